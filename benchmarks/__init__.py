@@ -1,0 +1,1 @@
+"""Speed and error beside QuantLib. Run `python -m benchmarks`."""

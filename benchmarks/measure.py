@@ -1,0 +1,48 @@
+"""Timing, and the rows of the report."""
+
+import statistics
+import time
+from dataclasses import dataclass
+
+import jax
+
+from jaxopt_price.numerics.batch import core_count
+
+
+@dataclass
+class Row:
+    """One line of the report. `versus` names the row that this one's speed is compared with."""
+
+    name: str
+    seconds: float  # per contract
+    contracts: int
+    threads: int
+    errors: dict[str, tuple[float, float]]  # reference set: (RMSE, largest)
+    compile_seconds: float | None = None
+    versus: str | None = None
+    note: str = ""
+
+
+def ours(name, call, contracts, errors=None, versus=None, repeats=5, note=""):
+    """The median of `repeats` calls. Compile time is what the first call took beyond that."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    typical = statistics.median(times[1:])
+    compiling = max(times[0] - typical, 0.0)
+    return Row(
+        name, typical / contracts, contracts, core_count(), errors or {}, compiling, versus, note
+    )
+
+
+def peer(name, calls, errors=None, note=""):
+    """Time QuantLib on one thread. `calls` yields prepared calls, so set-up is not counted."""
+    total, count = 0.0, 0
+    for call in calls:
+        start = time.perf_counter()
+        call()
+        total += time.perf_counter() - start
+        count += 1
+    return Row(name, total / count, count, 1, errors or {}, note=note)

@@ -1,0 +1,155 @@
+"""From a user's values to a method's rows and back: choice of method, checks and NaN masks."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .contracts import American, Bermudan, European, Option, option_limits
+from .limits import Limit, raise_first
+from .market.state import Market, check_market_types, escrow_limits, is_flat, market_limits
+from .methods.analytic.black_scholes import BlackScholes, has_closed_form
+from .methods.base import Method
+from .numerics.batch import is_traced, map_rows
+from .numerics.layout import lay_out
+
+# A function of rows: (method, option, market, *extras) to a pytree of arrays.
+Task = Callable[..., Any]
+
+
+def default_method(option: Option, market: Market) -> Method:
+    """The fastest method that is accurate for this kind of contract and market."""
+    if isinstance(option.exercise, European) and has_closed_form(market):
+        return BlackScholes()
+    if isinstance(option.exercise, American) and is_flat(market) and market.dividends is None:
+        from .methods.integral.method import IntegralEquation
+
+        return IntegralEquation()
+    from .methods.pde.finite_difference import FiniteDifference
+
+    return FiniteDifference()
+
+
+def _boolean_side(option: Option) -> Option:
+    """Accept 1 and 0 for `is_call`, but not -1, which elsewhere means a put."""
+    side = option.is_call
+    if type(side) is bool or getattr(side, "dtype", None) == np.bool_:
+        return option
+    traced = is_traced(side)
+    side = side if traced else np.asarray(side)
+    if side.dtype.kind not in "biuf":
+        raise ValueError(f"is_call must be True or False: got {option.is_call!r}")
+    unknown = (side != 0) & (side != 1)
+    if not traced:
+        broken = (unknown & (side == side)).ravel()
+        raise_first([Limit("is_call", side.ravel(), broken, "must be True or False")], side.shape)
+    strike = (
+        jnp.where(unknown, jnp.nan, option.strike) if traced or unknown.any() else option.strike
+    )
+    return replace(option, strike=strike, is_call=side == 1)
+
+
+def prepare(option: Option, market: Market, method: Method | None) -> tuple[Method, Option, Market]:
+    """Check the kinds of the arguments, and settle on a method that suits them."""
+    for name, given, kind in (("option", option, Option), ("market", market, Market)):
+        if not isinstance(given, kind):
+            raise TypeError(f"{name} must be a jaxopt_price.{kind.__name__}, not {given!r}")
+    if not isinstance(option.exercise, American | European | Bermudan):
+        raise TypeError(
+            f"exercise must be American(), European() or Bermudan(times), not {option.exercise!r}"
+        )
+    check_market_types(market)
+    if market.vol is None:
+        raise ValueError("vol is missing: only implied_vol takes a Market without it")
+    if market.dividends is not None and np.shape(market.dividends.times)[-1:] == (0,):
+        market = replace(market, dividends=None)
+    if method is None:
+        method = default_method(option, market)
+    elif not isinstance(method, Method):
+        raise TypeError(f"method must be a value such as IntegralEquation(), not {method!r}")
+    method.check(option, market)
+    option = _boolean_side(option)
+    if not is_traced((option, market, method)):
+        method = method.specialised(option, market)
+    return method, option, market
+
+
+def all_limits(method: Method, option: Option, market: Market) -> Iterator[Limit]:
+    yield from option_limits(option)
+    yield from market_limits(market)
+    yield from escrow_limits(market, option.expiry)
+    yield from method.limits(option, market)
+
+
+def _by_row(x: Any) -> Any:
+    return x.any(axis=tuple(range(1, x.ndim)))
+
+
+def bad_rows(method: Method, option: Option, market: Market) -> Array:
+    """The rows that hold a NaN or break a limit."""
+    masks = [limit.broken for limit in all_limits(method, option, market)]
+    masks += [x != x for x in jax.tree.leaves((method, option, market))]
+    return functools.reduce(jnp.logical_or, map(_by_row, masks))
+
+
+def mask_rows(bad: Array, outputs: Any) -> Any:
+    """NaN in the bad rows of each float output. A product, so that derivatives are NaN too."""
+
+    def mask(y: Array) -> Array:
+        if not jnp.issubdtype(y.dtype, jnp.floating):
+            return y
+        return y * jnp.expand_dims(jnp.where(bad, jnp.nan, 1).astype(y.dtype), range(1, y.ndim))
+
+    return jax.tree.map(mask, outputs)
+
+
+@functools.lru_cache(maxsize=256)
+def _guarded(task: Task) -> Task:
+    return lambda *args: mask_rows(bad_rows(*args[:3]), task(*args))
+
+
+def _concrete_rows(args: tuple[Any, ...]) -> tuple[Any, tuple[int, ...]]:
+    leaves, layout = lay_out(args)
+    leaves = [np.asarray(x, dtype) for x, dtype in zip(leaves, layout.dtypes, strict=True)]
+    return layout.treedef.unflatten(layout.rows(leaves, np)), layout.batch
+
+
+def run(
+    task: Task,
+    option: Option,
+    market: Market,
+    method: Method | None,
+    *extras: Any,
+    scalar: bool = False,
+    strict: bool = True,
+) -> Any:
+    """Run a task on every contract. `scalar` says that it returns one number a contract.
+
+    Bad values give NaN in their rows. With concrete inputs and `strict`, they raise instead;
+    the cause is looked for only once a NaN has appeared, so good inputs pay nothing.
+    """
+    args = (*prepare(option, market, method), *extras)
+    method = args[0]
+    outputs = map_rows(_guarded(task), args, method.tile(), scalar and method._reverse)
+    first = jax.tree.leaves(outputs)[0]
+    if strict and not isinstance(first, jax.core.Tracer) and np.isnan(np.asarray(first)).any():
+        rows, batch = _concrete_rows(args)
+        with np.errstate(all="ignore"):
+            raise_first(all_limits(*rows[:3]), batch)
+    return outputs
+
+
+def reasons(option: Option, market: Market, method: Method | None) -> list[str | None]:
+    """Why each of a flat batch of concrete contracts is refused; None where it is not."""
+    rows, _ = _concrete_rows(prepare(option, market, method))
+    found: list[str | None] = [None] * len(rows[1].strike)
+    with np.errstate(all="ignore"):
+        for limit in all_limits(*rows):
+            for index in np.argwhere(np.asarray(limit.broken)):
+                found[index[0]] = found[index[0]] or limit.reason(tuple(index))
+    return found

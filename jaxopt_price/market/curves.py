@@ -1,0 +1,99 @@
+"""Term structures of rate, yield and vol.
+
+The functions take a flat number or a curve, and times whose last axis is the contract.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..limits import Limit, finite, not_negative, positive
+from ..numerics.pytrees import Numbers, pytree, series
+from .model import Model
+
+
+def _accumulate(times: Array, totals: Array, start: Array, t: Array) -> Array:
+    """The rise over [start, start + t] of the broken line through the origin and the pillars."""
+    if times.shape[-1] == 1:
+        return jnp.broadcast_to(totals[:, 0] / times[:, 0], t.shape) * t
+    slopes = jnp.diff(totals, prepend=0) / jnp.diff(times, prepend=0)
+
+    def total(at: Array) -> Array:
+        first, kinks, turns = (
+            jnp.expand_dims(x, range(at.ndim - 1))
+            for x in (slopes[:, 0], times[:, :-1], jnp.diff(slopes))
+        )
+        past = at[..., None] - kinks
+        return first * at + jnp.sum(jnp.where(past > 0, past, 0) * turns, axis=-1)
+
+    start = jnp.broadcast_to(start, t.shape)
+    return total(start + t) - total(start)
+
+
+def _pillar_limits(field: str, times: Any, start: Any) -> Iterator[Limit]:
+    if not times.shape[-1]:
+        raise ValueError(f"{field}.times is empty: a curve needs at least one pillar")
+    yield from positive(f"{field}.times", times)
+    yield Limit(f"{field}.times", times[:, :-1], times[:, 1:] <= times[:, :-1], "must increase")
+    yield finite(f"{field}.start", start)
+
+
+@pytree()
+class RateCurve(Model):
+    """Continuously compounded zero `rates` (or yields) at `times`, on the last axis.
+
+    The forward rate is constant between pillars, and the last one carries on. `start` is the
+    time that has passed since the curve's date.
+    """
+
+    times: Numbers = series()
+    rates: Numbers = series()
+    start: Numbers = 0.0
+
+    def moved(self, level: Array, years: Array) -> Self:
+        return replace(self, rates=self.rates + level[..., None], start=self.start + years)
+
+    def limits(self, field: str) -> Iterator[Limit]:
+        yield from _pillar_limits(field, self.times, self.start)
+        yield finite(f"{field}.rates", self.rates)
+
+
+@pytree()
+class VolCurve(Model):
+    """Black-Scholes `vols` to `times`, on the last axis.
+
+    The forward variance is constant between pillars, and the last one carries on. `start` is the
+    time that has passed since the curve's date.
+    """
+
+    times: Numbers = series()
+    vols: Numbers = series()
+    start: Numbers = 0.0
+
+    def moved(self, level: Array, years: Array) -> Self:
+        return replace(self, vols=self.vols + level[..., None], start=self.start + years)
+
+    def limits(self, field: str) -> Iterator[Limit]:
+        yield from _pillar_limits(field, self.times, self.start)
+        yield from not_negative(f"{field}.vols", self.vols)
+        total = self.vols**2 * self.times
+        falls = total[:, 1:] < total[:, :-1] * (1 - 1e-6)  # a flat stretch may round downwards
+        rule = "must not fall so fast that total variance falls"
+        yield Limit(f"{field}.vols", self.vols[:, :-1], falls, rule)
+
+
+def accrued(rate: Any, t: Array) -> Array:
+    """The integral of a rate or yield from now to `t`."""
+    if isinstance(rate, RateCurve):
+        return _accumulate(rate.times, rate.rates * rate.times, rate.start, t)
+    return jnp.broadcast_to(rate, t.shape) * t
+
+
+def variance(vol: Any, t: Array) -> Array:
+    """The integral of the squared vol from now to `t`."""
+    if isinstance(vol, VolCurve):
+        return _accumulate(vol.times, vol.vols**2 * vol.times, vol.start, t)
+    return jnp.broadcast_to(vol * vol, t.shape) * t

@@ -1,0 +1,104 @@
+"""The market, and what methods ask of it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..limits import Limit, finite, not_negative
+from ..numerics.pytrees import Numbers, pytree
+from .curves import RateCurve, accrued
+from .dividends import CashDividends, counted_amounts, dividend_limits
+from .model import Model
+
+
+@pytree(kw_only=True)
+class Market:
+    """Spot, rates and vol: numbers, arrays or models.
+
+    `rate` and `dividend_yield` are continuously compounded decimals, or a `RateCurve`. `vol` is a
+    decimal, a `VolCurve`, a `LocalVol` or a nonlinear model; only `implied_vol` does without it.
+    For an option on a future set the yield to the rate; for a currency, to the foreign rate.
+    """
+
+    spot: Numbers
+    rate: Numbers
+    vol: Numbers = None
+    dividend_yield: Numbers = 0.0
+    dividends: CashDividends | None = None
+
+
+def is_flat(market: Market) -> bool:
+    """Whether rate, yield and vol are plain numbers."""
+    return not any(isinstance(x, Model) for x in (market.rate, market.dividend_yield, market.vol))
+
+
+def carry(market: Market, t: Array) -> Array:
+    """The integral of rate less yield from now to `t`."""
+    return accrued(market.rate, t) - accrued(market.dividend_yield, t)
+
+
+def escrow(market: Market, expiry: Array, t: Array) -> Array:
+    """The value at `t` (..., contract) of the cash dividends in (t, expiry].
+
+    They are discounted at rate less yield, so both dividend models have the same forward.
+    """
+    if market.dividends is None:
+        return jnp.zeros_like(t)
+    times = market.dividends.times.T
+    today = counted_amounts(market.dividends, expiry).T
+    today *= jnp.exp(-carry(market, jnp.where(today == 0, jnp.clip(times, 0, expiry[None]), times)))
+    times, today = (jnp.expand_dims(x, range(1, t.ndim)) for x in (times, today))
+    return jnp.sum(jnp.where(times > t[None], today, 0), axis=0) * jnp.exp(carry(market, t))
+
+
+def moved_market(
+    market: Market, *, spot: Array, vol: Array, rate: Array, dividend_yield: Array, years: Array
+) -> Market:
+    """The market with each amount added, `years` later. Curves keep their calendar dates."""
+
+    def move(x: Any, level: Array) -> Any:
+        return x.moved(level, years) if isinstance(x, Model) else x + level
+
+    dividends = market.dividends
+    if dividends is not None:
+        dividends = replace(dividends, times=dividends.times - years[..., None])
+    return Market(
+        spot=market.spot + spot,
+        rate=move(market.rate, rate),
+        vol=move(market.vol, vol),
+        dividend_yield=move(market.dividend_yield, dividend_yield),
+        dividends=dividends,
+    )
+
+
+def check_market_types(market: Market) -> None:
+    for name in ("rate", "dividend_yield"):
+        x = getattr(market, name)
+        if x is None or (isinstance(x, Model) and not isinstance(x, RateCurve)):
+            raise TypeError(f"{name} must be a number, an array or a RateCurve, not {x!r}")
+    if isinstance(market.vol, RateCurve):
+        raise TypeError("vol cannot be a RateCurve: use a VolCurve")
+    if not isinstance(market.dividends, CashDividends | None):
+        raise TypeError(f"dividends must be CashDividends or None, not {market.dividends!r}")
+
+
+def market_limits(market: Market) -> Iterator[Limit]:
+    yield from not_negative("spot", market.spot)
+    for name in ("rate", "dividend_yield", "vol"):
+        x = getattr(market, name)
+        if isinstance(x, Model):
+            yield from x.limits(name)
+        elif x is not None:
+            yield from not_negative(name, x) if name == "vol" else [finite(name, x)]
+    if market.dividends is not None:
+        yield from dividend_limits(market.dividends)
+
+
+def escrow_limits(market: Market, expiry: Array) -> Iterator[Limit]:
+    if market.dividends is not None and market.dividends.model == "escrowed":
+        owed = escrow(market, expiry, jnp.zeros_like(expiry))
+        rule = "must cover the escrowed dividends, worth {:.6g}; model='spot' has no such limit"
+        yield Limit("spot", market.spot, market.spot < owed, rule, owed)

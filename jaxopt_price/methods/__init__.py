@@ -1,0 +1,1 @@
+"""The pricing methods, one module or package each."""

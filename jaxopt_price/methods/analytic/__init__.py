@@ -1,0 +1,1 @@
+"""Closed forms and closed-form approximations."""

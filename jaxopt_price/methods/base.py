@@ -1,0 +1,80 @@
+"""What a pricing method is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import ClassVar, NoReturn
+
+import jax
+from jax import Array
+
+from ..contracts import Option
+from ..limits import Limit, UnsupportedError
+from ..market import Market
+from ..numerics.pytrees import pytree
+from .derivatives import Greeks, differentiate
+
+
+@pytree(kw_only=True)
+class Evaluation:
+    """A price. Methods extend this with their diagnostics."""
+
+    price: Array
+
+
+class Method(ABC):
+    """A way to price. Subclasses are pytrees and implement `check` and `solve`.
+
+    Except in `check`, `tile` and `specialised`, every leaf of the method, the option and the
+    market arrives broadcast, in the working precision, with one leading axis of contracts. Rows
+    must not affect each other. A row may hold bad values or NaN; its result is replaced by NaN,
+    so it need only not hang a loop.
+    """
+
+    # Whether gradients in many inputs are taken in reverse mode, which rules out `while_loop`.
+    _reverse: ClassVar[bool] = False
+
+    @classmethod
+    def presets(cls) -> dict[str, "Method"]:
+        """The names under which `--method` and `compare` offer this method."""
+        return {}
+
+    @abstractmethod
+    def check(self, option: Option, market: Market) -> None:
+        """Call `refuse` if the kind of exercise, market or dividend is not handled."""
+
+    def limits(self, option: Option, market: Market) -> Iterable[Limit]:
+        """The values that this method refuses."""
+        return ()
+
+    @abstractmethod
+    def solve(self, option: Option, market: Market) -> Evaluation:
+        """Price rows of contracts, with correct first and second derivatives."""
+
+    def tile(self) -> int:
+        """How many contracts to work on at once, so that a CPU's cache holds them."""
+        return 128
+
+    def specialised(self, option: Option, market: Market) -> "Method":
+        """A method that gives the same numbers on these concrete inputs for less work."""
+        return self
+
+    def greeks(self, option: Option, market: Market, higher: bool) -> Greeks:
+        return differentiate(
+            lambda o, m: self.solve(o, m).price, option, market, higher, self._reverse
+        )
+
+    def ladder(self, option: Option, market: Market, spots: Array) -> Array:
+        """Prices at `spots` (contract, rung). Override it to reuse one solve."""
+        return jax.lax.map(lambda s: self.solve(option, replace(market, spot=s)).price, spots.T).T
+
+    def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
+        """The exercise region's edges, nearest the strike and furthest, at times to expiry.
+
+        `times` and both results are (contract, time). An edge that does not exist is 0 for a put
+        and infinity for a call.
+        """
+        self.refuse("give an exercise boundary", "IntegralEquation or FiniteDifference")
+
+    def refuse(self, what: str, instead: str = "FiniteDifference") -> NoReturn:
+        raise UnsupportedError(f"{type(self).__name__} cannot {what}: use {instead}")

@@ -1,0 +1,71 @@
+"""Frozen dataclasses that are pytrees, and know which of their axes are batch axes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+# Callers give a number, a list or any array; inside a method it is always a jax.Array.
+Numbers: TypeAlias = Any
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """A size or a choice: part of the compiled program, not a leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def series(*, default: Any = dataclasses.MISSING) -> Any:
+    """A leaf whose last axis belongs to one contract (its dates, say), not to the batch."""
+    return dataclasses.field(default=default, metadata={"own_axes": 1})
+
+
+def shared(*, default: Any = dataclasses.MISSING) -> Any:
+    """A pytree that has no batch axes: every contract sees all of it."""
+    return dataclasses.field(default=default, metadata={"own_axes": None})
+
+
+def flag(*, default: Any = dataclasses.MISSING) -> Any:
+    """A leaf of booleans."""
+    return dataclasses.field(default=default, metadata={"dtype": np.bool_})
+
+
+def as_leaf(x: Any) -> Any:
+    """Turn a list into one array; left alone, JAX would take each item for a leaf."""
+    if not isinstance(x, list | tuple):
+        return x
+    traced = any(isinstance(item, jax.core.Tracer) for item in jax.tree.leaves(x))
+    return jnp.asarray(x) if traced else np.asarray(x)
+
+
+def _register(cls: type[T], kw_only: bool) -> type[T]:
+    own_post_init = getattr(cls, "__post_init__", None)
+    arrays: list[str] = []
+
+    def post_init(self: Any) -> None:
+        for name in arrays:
+            x = getattr(self, name)
+            if isinstance(x, list | tuple):
+                object.__setattr__(self, name, as_leaf(x))
+        if own_post_init:
+            own_post_init(self)
+
+    cls.__post_init__ = post_init  # type: ignore[attr-defined]
+    cls = dataclasses.dataclass(frozen=True, kw_only=kw_only)(cls)
+    for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+        if not field.metadata.get("static") and field.metadata.get("own_axes", 0) is not None:
+            arrays.append(field.name)
+    return jax.tree_util.register_dataclass(cls)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, series, shared, flag))
+def pytree(*, kw_only: bool = False) -> Callable[[type[T]], type[T]]:
+    """Make a class a frozen dataclass and register it with JAX.
+
+    JAX rebuilds instances around placeholders, so `__post_init__` may check static fields only.
+    """
+    return lambda cls: _register(cls, kw_only)

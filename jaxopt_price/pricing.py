@@ -1,0 +1,107 @@
+"""Prices, Greeks and exercise boundaries."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .contracts import American, European, Option
+from .engine import run
+from .limits import UnsupportedError, not_negative, raise_first
+from .market import Market
+from .methods.base import Evaluation, Method
+from .methods.derivatives import Greeks
+from .numerics.batch import is_traced
+from .numerics.pytrees import Numbers, as_leaf, pytree, series
+
+
+@pytree()
+class Points:
+    """Several times or spots for each contract."""
+
+    values: Numbers = series()
+
+
+def price_rows(method: Method, option: Option, market: Market) -> Array:
+    return method.solve(option, market).price
+
+
+def evaluation_rows(method: Method, option: Option, market: Market) -> Evaluation:
+    return method.solve(option, market)
+
+
+def greek_rows(method: Method, option: Option, market: Market) -> Greeks:
+    return method.greeks(option, market, False)
+
+
+def higher_greek_rows(method: Method, option: Option, market: Market) -> Greeks:
+    return method.greeks(option, market, True)
+
+
+def ladder_rows(method: Method, option: Option, market: Market, spots: Points) -> Array:
+    return jnp.where(spots.values >= 0, method.ladder(option, market, spots.values), jnp.nan)
+
+
+def boundary_rows(method: Method, option: Option, market: Market, times: Points) -> list[Array]:
+    edges = method.boundary(option, market, times.values)
+    return [jnp.where(times.values >= 0, edge, jnp.nan) for edge in edges]
+
+
+def price(option: Option, market: Market, method: Method | None = None) -> Array:
+    """The value of each option. With no method, the best one for the inputs is used.
+
+    >>> import jaxopt_price as jp
+    >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)
+    >>> print(f"{jp.price(option, jp.Market(spot=100.0, rate=0.05, vol=0.2)):.4f}")
+    6.0904
+    """
+    return run(price_rows, option, market, method, scalar=True)
+
+
+def evaluate(option: Option, market: Market, method: Method | None = None) -> Any:
+    """An `Evaluation`: `.price`, and the diagnostics that the method's docstring lists."""
+    return run(evaluation_rows, option, market, method)
+
+
+def greeks(
+    option: Option, market: Market, method: Method | None = None, *, higher: bool = False
+) -> Greeks:
+    """The price and its derivatives; with `higher`, also vanna, volga and charm.
+
+    >>> import jaxopt_price as jp
+    >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)
+    >>> result = jp.greeks(option, jp.Market(spot=100.0, rate=0.05, vol=0.2))
+    >>> print(f"{result.delta:.3f} {result.gamma:.4f} {result.vega:.2f}")
+    -0.411 0.0230 37.49
+    """
+    return run(higher_greek_rows if higher else greek_rows, option, market, method)
+
+
+def exercise_boundary(
+    option: Option,
+    market: Market,
+    times_to_expiry: Numbers,
+    method: Method | None = None,
+    *,
+    far: bool = False,
+) -> Array:
+    """The spot at which exercise becomes optimal, at each time to expiry (the last axis).
+
+    A put is exercised below it and a call above it; where exercise never pays it is 0 for a put
+    and infinity for a call. At negative rates the exercise region can end at a second boundary,
+    further from the strike, which `far=True` gives.
+
+    >>> import jaxopt_price as jp
+    >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)
+    >>> market = jp.Market(spot=100.0, rate=0.05, vol=0.2)
+    >>> [round(float(b), 1) for b in jp.exercise_boundary(option, market, [0.0, 1.0])]
+    [100.0, 80.9]
+    """
+    if isinstance(getattr(option, "exercise", American()), European):
+        raise UnsupportedError("a European option has no exercise boundary: use American()")
+    times = as_leaf(times_to_expiry)
+    if not is_traced(times):
+        raise_first(not_negative("times_to_expiry", np.ravel(times)), np.shape(times))
+    edge = run(boundary_rows, option, market, method, Points(times))[far]
+    return edge if np.ndim(times) else edge[..., 0]
