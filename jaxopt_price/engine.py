@@ -133,8 +133,8 @@ def run(
     Bad values give NaN in their rows. With concrete inputs and `strict`, they raise instead;
     the cause is looked for only once a NaN has appeared, so good inputs pay nothing.
     """
-    args = (*prepare(option, market, method), *extras)
-    method = args[0]
+    method, option, market = prepare(option, market, method)
+    args = (method, option, market, *extras)
     outputs = map_rows(_guarded(task), args, method.tile(), scalar and method._reverse)
     first = jax.tree.leaves(outputs)[0]
     if strict and not isinstance(first, jax.core.Tracer) and np.isnan(np.asarray(first)).any():

@@ -87,7 +87,7 @@ def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any]) -> Any:
     # One at a time, so that only one output is ever held twice.
     for i in range(len(outputs)):
         outputs[i] = jax.device_put(layout.restore(outputs[i]))
-    return treedef.unflatten(outputs)
+    return jax.tree.unflatten(treedef, outputs)
 
 
 def _on_devices(kernel: Kernel, layout: Layout, leaves: list[Any], devices: list[Any]) -> Any:

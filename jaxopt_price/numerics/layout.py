@@ -85,7 +85,8 @@ def _layout(treedef: Any, kinds: tuple[Any, ...], x64: bool) -> Layout:
             floats.add(kind[1].itemsize)
     working = np.dtype(np.float64 if x64 and max(floats, default=8) == 8 else np.float32)
 
-    batches, owns, dtypes = [], [], []
+    batches: list[Shape] = []
+    owns, dtypes = [], []
     for slot, shape, kind in zip(slots, shapes, kinds, strict=True):
         dtype = np.dtype(slot.dtype or working)
         if slot.own_axes is None:
