@@ -12,6 +12,9 @@ from .methods.analytic.black_scholes import BlackScholes as BlackScholes
 from .methods.base import Evaluation as Evaluation
 from .methods.base import Method as Method
 from .methods.derivatives import Greeks as Greeks
+from .methods.integral.method import IntegralEquation as IntegralEquation
+from .methods.trees.methods import Binomial as Binomial
+from .methods.trees.methods import Trinomial as Trinomial
 from .pricing import evaluate as evaluate
 from .pricing import exercise_boundary as exercise_boundary
 from .pricing import greeks as greeks

@@ -40,32 +40,34 @@ def differentiate(
 ) -> Greeks:
     """The Greeks of `price`, a function of rows of contracts."""
 
-    def moved(by: Array) -> Array:
-        spot, vol, years, rate, dividend_yield = by
+    def moved(spot: Array, vol: Array, years: Array, rate: Array, dividend_yield: Array) -> Array:
         later = moved_market(
             market, spot=spot, vol=vol, rate=rate, dividend_yield=dividend_yield, years=years
         )
         return price(aged_option(option, years), later)
 
-    origin = jnp.zeros((5, *market.spot.shape), market.spot.dtype)
-    axes = jnp.broadcast_to(jnp.eye(5, dtype=origin.dtype)[:, :, None], (5, *origin.shape))
+    zero, one = jnp.zeros_like(market.spot), jnp.ones_like(market.spot)
 
-    def along(fn: Callable[[Array], object], at: Array, directions: Array) -> tuple:
-        return jax.vmap(lambda d: jax.jvp(fn, (at,), (d,)), out_axes=(None, 0))(directions)
-
-    def first_order(at: Array) -> tuple[Array, Array]:
+    def first_order(spot: Array, vol: Array = zero) -> tuple[Array, list[Array]]:
+        at = (spot, vol, zero, zero, zero)
         if reverse:
-            value, pull = jax.vjp(moved, at)
-            return value, pull(jnp.ones_like(value))[0]
-        return along(moved, at, axes)
+            value, pull = jax.vjp(moved, *at)
+            return value, list(pull(one))
+        axes = tuple(jnp.eye(5, dtype=one.dtype)[:, :, None] * one[None, None])
+        value, slopes = jax.vmap(lambda d: jax.jvp(moved, at, d), out_axes=(None, 0))(axes)
+        return value, list(slopes)
 
-    (value, first), (_, second) = along(first_order, origin, axes[: 2 if higher else 1])
+    # Spot is moved on its own, so that work which does not depend on it is differentiated once.
+    (value, first), (_, by_spot) = jax.jvp(first_order, (zero,), (one,))
     delta, vega, theta, rho, dividend_rho = first
-    extra = {"vanna": second[0, 1], "volga": second[1, 1], "charm": second[0, 2]} if higher else {}
+    extra = {}
+    if higher:
+        _, (_, by_vol) = jax.jvp(lambda vol: first_order(zero, vol), (zero,), (one,))
+        extra = {"vanna": by_spot[1], "volga": by_vol[1], "charm": by_spot[2]}
     return Greeks(
         price=value,
         delta=delta,
-        gamma=second[0, 0],
+        gamma=by_spot[0],
         vega=vega,
         theta=theta,
         rho=rho,

@@ -1,7 +1,7 @@
 """Elementary functions whose derivatives stay usable at their corners. All pass NaN through."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 
@@ -14,3 +14,8 @@ def sqrt(x: Array) -> Array:
     """The square root, with slope zero at zero."""
     zero = x == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def lifted(x: Array, floor: Array) -> Array:
+    """`x` raised to a bound that only discretisation error can break, keeping `x`'s slopes."""
+    return lax.stop_gradient(jnp.maximum(x, floor)) + (x - lax.stop_gradient(x))

@@ -1,0 +1,1 @@
+"""The integral equation for American options in a flat market."""

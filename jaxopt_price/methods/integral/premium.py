@@ -1,0 +1,53 @@
+"""The early-exercise premium of a put with unit strike and unit expiry, given its boundary:
+
+∫ [r e^(-rt) Φ(-d₂) - q S e^(-qt) Φ(-d₁)] dt,    d for time t and moneyness S / B(1 - t).
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...numerics.normal import cdf, pdf
+from .boundary import Boundary, Rates, fall, log_boundary_now
+from .scheme import Scheme, sine_rule
+
+
+def _window(reach: float, rates: Rates, gap: Array, rise: Array) -> tuple[Array, Array]:
+    """The range of √t outside which both probabilities are 0 or 1, however low the vol.
+
+    The spot is `gap` deviations above a boundary that will climb `rise` deviations.
+    """
+    r, q, s = rates
+    speed = jnp.sqrt(((r - q) / s - s / 2) ** 2 + 2 * r)
+    low = 2 * gap / (reach + jnp.sqrt(reach**2 + 4 * gap * (speed + rise)))
+    slow = jnp.maximum(speed - rise, 1)
+    high = (reach + jnp.sqrt(reach**2 + 4 * gap * slow)) / (2 * slow)
+    return jnp.minimum(low, 1), jnp.minimum(high, 1)
+
+
+def premium(scheme: Scheme, rates: Rates, boundary: Boundary, log_spot: Array) -> Array:
+    """Valid for spots at or above today's boundary."""
+    r, q, s = rates
+    spot, edge = jnp.exp(log_spot), log_boundary_now(boundary, s)
+    gap, height = (log_spot - edge) / s, (log_spot - boundary.start) / s
+    drift = (r - q) / s + s / 2
+    low, high = _window(scheme.reach, *lax.stop_gradient((rates, gap, gap - height)))
+
+    nodes, weights = (x[:, None].astype(s.dtype) for x in sine_rule(scheme.price_points))
+    root_t = low[None] + (high - low)[None] * nodes
+    t, per_root_t = root_t * root_t, 1 / root_t
+    distance = height[None] + fall(scheme, boundary, (1 - root_t) * (1 + root_t))
+    d = distance * per_root_t + drift[None] * root_t
+    interest = r[None] * jnp.exp(-r[None] * t) * cdf(s[None] * root_t - d)
+    dividends = (q * spot)[None] * jnp.exp(-q[None] * t) * cdf(-d)
+
+    # Next to the boundary the integrand jumps at t ~ gap², too sharply for any fixed rule, and
+    # half of gamma comes from that jump. Integrate a driftless copy of it exactly instead.
+    gain = r - q * jnp.exp(edge)
+    jump = gain[None] * cdf(-gap[None] * per_root_t)
+    exact = gain * ((high * high + gap * gap) * cdf(-gap / high) - gap * high * pdf(gap / high))
+    inside = jnp.sum(weights * root_t * (interest - dividends - jump), axis=0) * 2 * (high - low)
+
+    last, d_last = high * high, gap / high + drift * high
+    after = jnp.where(d_last < s * high, jnp.exp(-r * last) - jnp.exp(-r), 0)
+    after -= jnp.where(d_last < 0, spot * (jnp.exp(-q * last) - jnp.exp(-q)), 0)
+    return inside + exact + jnp.where(high < 1, after, 0)

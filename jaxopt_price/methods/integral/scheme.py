@@ -1,0 +1,61 @@
+"""The sizes and constant tables of each accuracy preset."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ...numerics.quadrature import gauss_legendre, interpolation_matrix, radau_nodes
+
+
+class Scheme(NamedTuple):
+    nodes: int  # collocation times
+    points: int  # quadrature points behind each of them
+    steps: int  # Newton steps
+    price_points: int  # quadrature points of the premium
+    # The boundary is a polynomial in z = τ ** (1 / root), collocated at the Radau nodes of the
+    # weight z ** power. That weight mimics how a boundary error at τ reaches the price, so the
+    # price converges far faster than the boundary does near expiry.
+    root: int
+    power: float
+    # Terms below exp(-reach² / 2) are dropped, which bounds how stiff a problem can be.
+    reach: float
+
+
+SCHEMES = {
+    "fast": Scheme(5, 4, 2, 10, 4, 7, 4.5),
+    "standard": Scheme(9, 9, 3, 24, 4, 7, 5.5),
+    "high": Scheme(20, 24, 6, 64, 2, 2, 6.5),
+}
+
+
+def sine_rule(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre on [0, 1] through a = sin θ, which smooths a square root at a = 1."""
+    nodes, weights = gauss_legendre(n)
+    angle = np.pi / 2 * nodes
+    return np.sin(angle), np.pi / 2 * np.cos(angle) * weights
+
+
+class Tables(NamedTuple):
+    z: np.ndarray  # (node)
+    root_tau: np.ndarray  # (node)
+    root_t: np.ndarray  # (node, point): √t, where t is the time from the node
+    weight: np.ndarray  # (node, point): dt / √t
+    onto_points: np.ndarray  # (node, point, node): y at the nodes to √u y(u), u = τ - t
+    to_chebyshev: np.ndarray  # (node, node): y at the nodes to coefficients in 2z - 1
+
+
+@functools.cache
+def tables(scheme: Scheme) -> Tables:
+    z = radau_nodes(scheme.nodes, scheme.power)
+    root_tau = z ** (scheme.root / 2)
+    a, weights = sine_rule(scheme.points)
+    u = root_tau[:, None] ** 2 * (1 - a * a)
+    return Tables(
+        z,
+        root_tau,
+        root_tau[:, None] * a,
+        2 * root_tau[:, None] * weights,
+        np.sqrt(u)[..., None] * interpolation_matrix(z, u ** (1 / scheme.root)),
+        np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * z - 1, scheme.nodes - 1)),
+    )

@@ -1,0 +1,30 @@
+"""Many small dense linear systems at once, one per element of the last axis."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def _eliminate(matrix: Array, rhs: Array) -> Array:
+    n = len(matrix)
+    rows = jnp.arange(n)[:, None, None]
+
+    def step(k: Array, system: Array) -> Array:
+        row = lax.dynamic_index_in_dim(system, k, 0)
+        row = row * (1 / lax.dynamic_index_in_dim(row, k, 1))
+        return jnp.where(rows == k, row, system - lax.dynamic_index_in_dim(system, k, 1) * row)
+
+    return lax.fori_loop(0, n, step, jnp.concatenate([matrix, rhs[:, None]], axis=1))[:, n]
+
+
+def solve(matrix: Array, rhs: Array) -> Array:
+    """Solve `matrix` (n, n, system) for `rhs` (n, system) by Gauss-Jordan elimination.
+
+    There is no pivoting, so the diagonal must carry the weight. LAPACK would be called once per
+    system; this runs across systems in SIMD lanes.
+    """
+    return lax.custom_linear_solve(
+        lambda x: jnp.sum(matrix * x[None], axis=1),
+        rhs,
+        lambda _, b: _eliminate(matrix, b),
+        lambda _, b: _eliminate(matrix.swapaxes(0, 1), b),
+    )
