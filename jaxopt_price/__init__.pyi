@@ -1,3 +1,8 @@
+from .books.api import implied_vol_book as implied_vol_book
+from .books.api import price_book as price_book
+from .books.api import risk_report as risk_report
+from .books.messages import BookError as BookError
+from .books.risk import RiskReport as RiskReport
 from .contracts import American as American
 from .contracts import Bermudan as Bermudan
 from .contracts import European as European

@@ -1,0 +1,101 @@
+"""Books as data frames."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import polars as pl
+
+from . import jobs
+from .book import Book
+from .frames import extended, like
+from .messages import BookError, with_keywords
+from .risk import RiskReport, combine
+from .running import renames, with_results
+from .scenarios import Grid, Shocks
+from .settings import SPOT_SHOCKS, VOL_SHOCKS, Settings
+
+
+@contextlib.contextmanager
+def _in_python_terms() -> Iterator[None]:
+    try:
+        yield
+    except BookError as error:
+        error.args = (with_keywords(str(error)),)
+        raise
+
+
+def _extend(
+    frame: Any, job: Callable[[Book, Any], jobs.Results], need: str, client: Any, settings: Any
+) -> Any:
+    with _in_python_terms():
+        book = Book(frame, Settings(**settings), [need])
+        results = job(book, client)
+        foreign = not isinstance(frame, str | os.PathLike | pl.DataFrame | pl.LazyFrame)
+        names = book.table.header
+        if foreign and not book.pairs and len(set(names)) == len(names):
+            added = pl.concat(result for _, result in results)
+            return extended(frame, renames(names, added.columns), added)
+        return like(frame, pl.concat(rows for rows, _ in with_results(results)))
+
+
+def price_book(frame: Any, *, client: Any = None, **settings: Any) -> Any:
+    """A book with `model_price`, its Greeks and a `status` added to every row.
+
+    `frame` is a pandas or polars frame or an Arrow table, and the result is of the same kind; a
+    path gives a polars frame. Columns are found by meaning. `settings` are the command line's
+    flags, such as `rate`, `date`, `dividends`, `method`, `units`, `columns` and `devices`.
+    `client` is a Dask client, to run on its workers.
+
+    A bad row gets a reason for its status. A book that cannot be read raises `BookError`.
+
+    >>> import jaxopt_price as jp, polars as pl
+    >>> book = pl.DataFrame({"type": ["put", "put"], "strike": [100, -5], "vol": [0.2, 0.2]})
+    >>> priced = jp.price_book(book.with_columns(expiry=1.0), spot=100, rate=0.05)
+    >>> priced.select(pl.col("model_price").round(4), "status").rows()
+    [(6.0904, 'ok'), (None, 'strike must be positive')]
+    """
+    return _extend(frame, jobs.prices, "vol", client, settings)
+
+
+def implied_vol_book(frame: Any, *, client: Any = None, **settings: Any) -> Any:
+    """As `price_book`, with the vol `model_iv` implied from `price`, or else from `bid` and `ask`.
+
+    Bids and asks also get `model_iv_bid` and `model_iv_ask`. The Greeks are at `model_iv`.
+
+    >>> import jaxopt_price as jp, polars as pl
+    >>> book = pl.DataFrame({"type": "put", "strike": 100, "bid": [6.04, 7], "ask": [6.14, 6]})
+    >>> implied = jp.implied_vol_book(book.with_columns(expiry=1.0), spot=100, rate=0.05)
+    >>> implied.select(pl.col("model_iv").round(4), "status").rows()
+    [(0.2, 'ok'), (None, 'crossed quote')]
+    """
+    return _extend(frame, jobs.vols, "quotes", client, settings)
+
+
+def risk_report(
+    frame: Any,
+    *,
+    spot_shocks: Shocks = SPOT_SHOCKS,
+    vol_shocks: Shocks = VOL_SHOCKS,
+    rate_shocks: Shocks = (),
+    days: Shocks = (),
+    client: Any = None,
+    **settings: Any,
+) -> RiskReport:
+    """Value and Greeks by underlying, and profit under every combination of the shocks.
+
+    Spot shocks are shares of the spot, vol and rate shocks are added, and `days` pass. Positions
+    are `quantity` times `multiplier`. The other arguments are those of `price_book`.
+
+    >>> import jaxopt_price as jp, polars as pl
+    >>> book = pl.DataFrame({"type": ["put"], "strike": 100, "expiry": 1.0, "quantity": -10})
+    >>> report = jp.risk_report(book, spot=100, rate=0.05, vol=0.2, multiplier=100)
+    >>> report.positions.select("rows", "failed", pl.col("value", "delta").round()).row(-1)
+    (1, 0, -6090.0, 411.0)
+    """
+    with _in_python_terms():
+        grid = Grid.of(spot_shocks, vol_shocks, rate_shocks, days)
+        book = Book(frame, Settings(**settings), ["vol", "positions"])
+        report = combine(jobs.risks(book, grid, client))
+    return RiskReport(*(like(frame, table) for table in report))

@@ -1,0 +1,175 @@
+"""Contracts as options and markets, in the few batches that each compile once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+import polars as pl
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .. import engine
+from ..contracts import American, European, Option
+from ..limits import UnsupportedError
+from ..market import CashDividends, Market, RateCurve
+from ..market.model import Model
+from ..methods.analytic.black_scholes import BlackScholes, has_closed_form
+from ..methods.base import Method
+from ..methods.catalogue import named_methods
+from .book import Book
+from .messages import BookError, quoted
+from .settings import DividendModel, Units
+
+# Dividend counts are padded up to one of these.
+_WIDTHS = np.array([0, 1, 4, 16, 64, 256])
+
+
+class Batch(NamedTuple):
+    """Contracts of one kind. The arrays may be longer than `rows`: the last row is repeated."""
+
+    rows: np.ndarray
+    option: Option
+    market: Market
+    method: Method | None
+
+    def cut(self, values: Any) -> np.ndarray:
+        return np.asarray(values)[: len(self.rows)]
+
+
+def _method(given: Method | str | None) -> Method | None:
+    if given is None or isinstance(given, Method):
+        return given
+    methods = named_methods()
+    if str(given).lower() not in methods:
+        raise BookError(f"no method {quoted(given)} for --method: use {', '.join(methods)}")
+    return methods[given.lower()]
+
+
+def _devices(given: Any) -> list[Any]:
+    if not isinstance(given, int):
+        return list(given or ())
+    present = jax.local_devices()
+    if not 1 <= given <= len(present):
+        raise BookError(
+            f"cannot use {given} for --devices: JAX sees {len(present)} "
+            "(JAX_NUM_CPU_DEVICES sets their number on a CPU)"
+        )
+    return present[:given]
+
+
+def _padded(lists: pl.Series, width: int) -> np.ndarray:
+    matrix = np.zeros((len(lists), width))
+    matrix[np.arange(width) < lists.list.len().to_numpy()[:, None]] = lists.explode().to_numpy()
+    return matrix
+
+
+def _accepts(method: Method, option: Option, market: Market) -> bool:
+    try:
+        method.check(option, market)
+    except UnsupportedError:
+        return False
+    return True
+
+
+@dataclass(frozen=True)
+class Pricer:
+    """What pricing needs besides the contracts. It is small, and travels to cluster workers."""
+
+    method: Method | None = None
+    curve: tuple[np.ndarray, np.ndarray] | None = None
+    dividend_model: DividendModel = "spot"
+    devices: Any = None
+    units: Units = "plain"
+
+    @classmethod
+    def of(cls, book: Book) -> Self:
+        given = book.settings
+        with jax.enable_x64(True):
+            method = _method(given.method)
+        return cls(method, book.curve, given.dividend_model, given.devices, given.units)
+
+    def batches(self, contracts: pl.DataFrame) -> Iterator[Batch]:
+        """The rows whose status is null. Call it, and use them, under `jax.enable_x64(True)`."""
+        kinds = contracts["european"].cast(pl.Int64).to_numpy()
+        if "dividend_times" in contracts:
+            counts = contracts["dividend_times"].list.len().fill_null(0).to_numpy()
+            kinds = kinds + 2 * np.searchsorted(_WIDTHS, counts)
+        kinds = np.where(contracts["status"].is_null().to_numpy(), kinds, -1)
+        for kind in np.flatnonzero(np.bincount(kinds + 1)[1:]):
+            rows = np.flatnonzero(kinds == kind)
+            yield self._batch(contracts, rows, bool(kind % 2), _WIDTHS[kind // 2])
+
+    def _batch(
+        self, contracts: pl.DataFrame, rows: np.ndarray, european: bool, width: int
+    ) -> Batch:
+        devices = _devices(self.devices)
+        # A single contract would be compiled apart, and shards must be equal.
+        step = max(len(devices), 1)
+        padded = np.pad(rows, (0, -(-max(len(rows), 2) // step) * step - len(rows)), "edge")
+
+        def column(name: str) -> Any:
+            return contracts[name].to_numpy()[padded] if name in contracts else None
+
+        strike, dividends = column("strike"), None
+        if devices:
+            sharding = NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"))
+            strike = jax.device_put(strike, sharding)
+        if width:
+            times, amounts = (
+                _padded(contracts[f"dividend_{x}"].gather(padded), width)
+                for x in ("times", "amounts")
+            )
+            dividends = CashDividends(times, amounts, self.dividend_model)
+        option = Option(
+            strike=strike,
+            expiry=column("expiry"),
+            is_call=contracts["is_call"].fill_null(False).to_numpy()[padded],
+            exercise=European() if european else American(),
+        )
+        market = Market(
+            spot=column("spot"),
+            rate=self._rate(column("rate")),
+            dividend_yield=column("dividend_yield"),
+            vol=column("vol"),
+            dividends=dividends,
+        )
+        return Batch(rows, option, market, self._method_for(option, market))
+
+    def _rate(self, flat: np.ndarray) -> Any:
+        if self.curve is None:
+            return flat
+        times, rates = self.curve
+        return RateCurve(times, rates) if np.ptp(rates) else np.full_like(flat, rates[0])
+
+    def _method_for(self, option: Option, market: Market) -> Method | None:
+        if self.method is not None and isinstance(option.exercise, European):
+            from ..methods.integral.method import IntegralEquation
+
+            # The integral equation is the closed form plus a premium for early exercise.
+            if isinstance(self.method, IntegralEquation) and has_closed_form(market):
+                return BlackScholes()
+        return self.method
+
+
+def refusal(batch: Batch, error: UnsupportedError) -> str:
+    """The status of a batch that its method refuses, with the names of those that would not."""
+    methods = named_methods().items()
+    able = [name for name, method in methods if _accepts(method, batch.option, batch.market)]
+    return (
+        f"{error} (--method {', '.join(able[:4])}{', ...' * (len(able) > 4)})"
+        if able
+        else str(error)
+    )
+
+
+def causes(batch: Batch, failed: np.ndarray, otherwise: str) -> list[str]:
+    """Why the rows at the positions `failed` of a batch have no result."""
+    option, market = jax.tree.map(
+        lambda x: x if isinstance(x, Model) else np.asarray(x)[failed],
+        (batch.option, batch.market),
+        is_leaf=lambda x: isinstance(x, Model),
+    )
+    if market.vol is None:
+        market = replace(market, vol=0.2)  # it is being implied, so it is not the cause
+    return [reason or otherwise for reason in engine.reasons(option, market, batch.method)]

@@ -1,0 +1,42 @@
+"""Columns of cells as text, whatever their type."""
+
+from collections.abc import Callable
+from typing import Any
+
+import polars as pl
+
+
+def as_text(cells: pl.Series) -> pl.Series:
+    """Trimmed text, null where blank. A list becomes its items with spaces between."""
+    if isinstance(cells.dtype, pl.List | pl.Array):
+        cells = cells.cast(pl.List(pl.String)).list.eval(pl.element().fill_null("?")).list.join(" ")
+    elif cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary, pl.Duration):
+        cells = pl.Series(cells.name, [x if x is None else str(x) for x in cells], pl.String)
+    text = cells.cast(pl.String).str.strip_chars(" \t\r\n\0\xa0\u2009\u202f\u3000\ufeff")
+    return text.to_frame("x").select(pl.when(pl.col("x") != "").then("x"))["x"].alias(cells.name)
+
+
+def by_value(cells: pl.Series, meaning: Callable[[str], Any], dtype: Any) -> pl.Series:
+    """`meaning` of each cell's text, worked out once for each distinct cell."""
+    if cells.dtype != pl.String:
+        cells = as_text(cells)
+    distinct = cells.unique(maintain_order=True).drop_nulls()
+    meanings = pl.Series(
+        [None if x is None else meaning(x) for x in as_text(distinct)], dtype=dtype
+    )
+    if distinct.is_empty():
+        return pl.Series(cells.name, dtype=dtype).extend_constant(None, len(cells))
+    return cells.replace_strict(distinct, meanings, default=None, return_dtype=dtype)
+
+
+def is_filled(cells: pl.Series) -> pl.Series:
+    """Where there is more than a blank, or a word for one such as n/a."""
+    if cells.dtype.is_numeric():
+        return cells.cast(pl.Float64).is_not_nan().fill_null(False)
+    nothing = r"(?i)^(?:n/?a|nan|null|none|<na>|[-–—]+)$"
+    return ~as_text(cells).str.contains(nothing).fill_null(True)
+
+
+def share(mask: pl.Series) -> float:
+    """The share that is true of the values that are not null."""
+    return int(mask.sum()) / max(mask.count(), 1)

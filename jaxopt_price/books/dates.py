@@ -1,0 +1,216 @@
+"""Dates and times, as days since 1970 on the exchange's clock. A whole number has no time."""
+
+import datetime as dt
+import functools
+import re
+import warnings
+from collections.abc import Callable, Iterable
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import polars as pl
+
+from .cells import as_text, by_value
+from .messages import BookError, quoted
+from .numbers import read_numbers
+from .settings import DateOrder, DecimalMark, Settings
+
+DAYS_A_YEAR = 365
+# A number above this is not a time in years, though it may be a date.
+MAX_YEARS = 100
+
+_EPOCH = dt.datetime(1970, 1, 1)
+_SPREADSHEET_EPOCH = 25569
+_DIGITS = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)(.*)", re.DOTALL)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_ZONES = {
+    **dict.fromkeys(("ET", "EST", "EDT"), "America/New_York"),
+    **dict.fromkeys(("CT", "CST", "CDT"), "America/Chicago"),
+    **dict.fromkeys(("PT", "PST", "PDT"), "America/Los_Angeles"),
+    **dict.fromkeys(("CET", "CEST"), "Europe/Berlin"),
+    "BST": "Europe/London",
+}
+_IN_TEXT = re.compile(
+    r"(?<![\w.])(?:\d{4}[/.-]\d\d?[/.-]\d\d?|\d\d?([/.-])\d\d?\1(?:\d{4}|\d\d)|20\d\d[01]\d[0-3]\d"
+    rf"|{_MONTH} \d\d?(?:st|nd|rd|th)?,? (?:\d{{4}}|'\d\d)|\d\d?[ -]?{_MONTH}[ -]?(?:\d{{4}}|\d\d))"
+    r"(?!\d)(?:(?:T|[ ,@]+(?:at )?)\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
+    rf"(?: ?(?:Z|UTC|GMT|{'|'.join(_ZONES)})\b)?(?:[+-]\d\d?(?::?\d\d)?)?)?",
+    re.IGNORECASE,
+)
+
+# The text of a date, and the day that a symbol says it is, if there is one.
+Clue = tuple[str, float | None]
+
+
+def date_in(text: str) -> str | None:
+    """The first date within a longer text, with its time."""
+    found = _IN_TEXT.search(text)
+    return found[0] if found else None
+
+
+def _zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise BookError(
+            f"unknown time zone {quoted(name)}: --timezone takes a name such as Europe/London"
+        ) from None
+
+
+def _moment(text: str) -> dt.datetime | None:
+    """Any spelling in which day and month cannot be confused."""
+    try:
+        return dt.datetime.fromisoformat(text)
+    except ValueError:
+        from dateutil import parser
+
+    # The parser reads GMT-4 as POSIX does, four hours east, which no export means.
+    text = re.sub(r"(?:GMT|UTC)(?=[+-]\d)", "", text.replace("@", " "))
+    zones = {name: _zone(zone) for name, zone in _ZONES.items() if name in text}
+    try:
+        with warnings.catch_warnings(action="error"):  # an unknown zone is only a warning
+            first, second = (
+                parser.parse(text, default=dt.datetime(year, month, month), tzinfos=zones)
+                for year, month in ((2000, 1), (2004, 3))
+            )
+    except (ValueError, OverflowError, Warning):
+        return None
+    # They differ when the year, the month or the day was left to the default.
+    return first if first == second else None
+
+
+def _in_order(digits: re.Match[str], order: DateOrder) -> dt.datetime | None:
+    part = dict(zip(order, (int(digits[i]) for i in (1, 3, 4)), strict=True))
+    year = part["y"] + (2000 if part["y"] < 70 else 1900 if part["y"] < 100 else 0)
+    try:
+        day = dt.date(year, part["m"], part["d"])
+    except ValueError:
+        return None
+    return _moment(f"{day}{digits[5]}")
+
+
+def _from_number(number: float) -> dt.datetime | None:
+    if 19000101 <= number <= 21991231 and number == int(number):
+        return _moment(str(int(number)))
+    if 20_000 <= number < 110_000:
+        return _EPOCH + dt.timedelta(seconds=round((number - _SPREADSHEET_EPOCH) * 86400))
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if 5e8 <= number / per_second < 5e9:
+            return dt.datetime.fromtimestamp(number / per_second, dt.UTC)
+    return None
+
+
+def time_of_day(text: str) -> float | None:
+    """A time such as 16:00 or 4:00 PM, as a fraction of a day."""
+    moment = _moment(f"1970-01-01 {text}") if re.match(r"\d\d?:\d\d", text) else None
+    return None if moment is None or moment.tzinfo else (moment - _EPOCH) / dt.timedelta(1)
+
+
+class Calendar:
+    """Reads one file's dates. Its `clues`, in batches, are consulted only if the order matters."""
+
+    def __init__(
+        self, settings: Settings, clues: Callable[[], Iterable[Iterable[Clue]]] = list
+    ) -> None:
+        self.settings, self._clues = settings, clues
+
+    @functools.cached_property
+    def order(self) -> DateOrder | None:
+        if self.settings.date_order:
+            return self.settings.date_order
+        for batch in self._clues():
+            shown = {order for clue in batch if (order := self._only_order(*clue))}
+            if shown:
+                return shown.pop() if len(shown) == 1 else None
+        return None
+
+    def _readings(self, digits: re.Match[str]) -> dict[DateOrder, float]:
+        orders: list[DateOrder] = ["dmy", "mdy"]
+        if digits[2] == "-" and len(digits[4]) == 2:
+            orders.append("ymd")
+        moments = {order: _in_order(digits, order) for order in orders}
+        return {order: self._count(moment) for order, moment in moments.items() if moment}
+
+    def _only_order(self, text: str, known: float | None) -> DateOrder | None:
+        if not (digits := _DIGITS.match(text)):
+            return None
+        readings = self._readings(digits)
+        # Older symbols carry the Saturday after the last day of trading.
+        fits = [order for order, day in readings.items() if known is None or abs(day - known) < 4]
+        return fits[0] if len(fits) == 1 else None
+
+    def _count(self, moment: dt.datetime) -> float:
+        if moment.tzinfo and moment.time() != dt.time():
+            moment = moment.astimezone(_zone(self.settings.timezone))
+        return (moment.replace(tzinfo=None) - _EPOCH) / dt.timedelta(1)
+
+    def day(self, text: str) -> float | None:
+        text = re.sub(r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? +", "", text)
+        if re.fullmatch(r"\d+(?:[.,]\d*)?(?:e\+?\d+)?", text):
+            moment = _from_number(float(text.replace(",", ".")))
+        elif not (digits := _DIGITS.match(text)):
+            # Asking for a whole date first keeps the parser from making one out of anything.
+            moment = _moment(text) if date_in(text) else None
+        elif self.order:
+            moment = _in_order(digits, self.order)
+        else:
+            readings = self._readings(digits)
+            if len(set(readings.values())) > 1:
+                choices = " or ".join(f"--date-order {order}" for order in readings)
+                raise BookError(
+                    f"the date {quoted(text)} could have its day or its month first: pass {choices}"
+                )
+            return next(iter(readings.values()), None)
+        return self._count(moment) if moment and 1900 <= moment.year < 2200 else None
+
+    def days(self, cells: pl.Series) -> pl.Series:
+        if cells.dtype == pl.Date:
+            return cells.cast(pl.Int32).cast(pl.Float64)
+        if not isinstance(cells.dtype, pl.Datetime):
+            return by_value(cells, self.day, pl.Float64)
+        clock = cells.dt.replace_time_zone(None)
+        if cells.dtype.time_zone:
+            local = cells.dt.convert_time_zone(_zone(self.settings.timezone).key)
+            clock = clock.zip_with(clock.dt.time() == dt.time(), local.dt.replace_time_zone(None))
+        ticks, a_day = clock.dt.epoch("us"), 86_400_000_000
+        return ticks // a_day + ticks % a_day / a_day
+
+    def years_or_days(self, cells: pl.Series, mark: DecimalMark) -> tuple[pl.Series, pl.Series]:
+        """A column of times in years, dates or both, as one column of each."""
+        nulls = pl.repeat(None, len(cells), dtype=pl.Float64, eager=True)
+        if cells.dtype == pl.Duration:
+            return cells.dt.total_microseconds() / (DAYS_A_YEAR * 86_400e6), nulls
+        if cells.dtype.is_temporal():
+            return nulls, self.days(cells)
+        values, percent = read_numbers(cells, mark)
+        is_years = ((values <= MAX_YEARS) & ~percent).fill_null(False)
+        if is_years.all():
+            return values, nulls
+        rest = pl.select(pl.when(~is_years).then(cells)).to_series()
+        return values.zip_with(is_years, nulls), self.days(rest)
+
+    def valuation_day(self) -> float | None:
+        """The day of the `date` setting."""
+        given = self.settings.date
+        if given is None:
+            return None
+        text = str(dt.date.today() if given == "today" else given).strip()
+        if (day := Calendar(self.settings).day(text)) is None:
+            raise BookError(
+                f"cannot read {quoted(text)} for --date: write 2025-09-26 or '2025-09-26 15:30'"
+            )
+        return day
+
+
+def clues_in(cells: pl.Series) -> list[Clue]:
+    """The words of a column that may show whether days or months come first."""
+    if cells.dtype.is_numeric() or cells.dtype.is_temporal():
+        return []
+    words = as_text(cells).unique().str.split(" ").explode().drop_nulls().unique()
+    return [(word, None) for word in words]
+
+
+def years_between(valuation: pl.Expr, expiry: pl.Expr, close: float) -> pl.Expr:
+    """Actual/365: whole days, or to the second if the valuation has a time of day."""
+    ends = pl.when(expiry % 1 == 0).then(expiry + close).otherwise(expiry)
+    days = pl.when(valuation % 1 == 0).then(expiry.floor()).otherwise(ends) - valuation
+    return (days * 86400).round() / (DAYS_A_YEAR * 86400)

@@ -1,0 +1,190 @@
+"""CSV and its kin, in any encoding, a block at a time."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from .messages import BookError, first_line, log
+from .table import (
+    MAX_TITLE_LINES,
+    OVERFLOW,
+    Block,
+    HeaderScore,
+    Table,
+    check_width,
+    find_header,
+    unique_names,
+)
+
+MAX_LINE_BYTES = 100_000
+BLOCK_CHARACTERS = 16_000_000
+_SEPARATORS = ",;\t|"
+# Cells past the header that are looked at, to notice a row that an unquoted comma has shifted.
+_SPARE = 4
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+# From the escapes that stand for bytes that are not UTF-8.
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    for nuls, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
+        if nuls.count(0) > 0.7 * len(nuls):
+            return encoding
+    return "utf-8"
+
+
+class _Text:
+    """A file as UTF-8 with plain line ends, in pieces that end with a record."""
+
+    def __init__(self, path: Path, name: str, encoding: str | None) -> None:
+        self.path, self.name, self.encoding = path, name, encoding
+        self.warned = False
+
+    def pieces(self, size: int) -> Iterator[tuple[bytes, float]]:
+        try:
+            with self.path.open("rb") as raw:
+                stream: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+                encoding = self.encoding or _encoding(stream.peek(512)[:512])
+                lenient = not self.encoding and encoding.startswith("utf-8")
+                errors = "surrogateescape" if lenient else "strict"
+                with io.TextIOWrapper(stream, encoding, errors) as text:
+                    lines = 0
+                    while piece := self._piece(text, size):
+                        data = self._as_utf8(piece.removeprefix("\ufeff"))
+                        lines += self._count_lines(data, lines)
+                        yield data, raw.tell() / self.path.stat().st_size
+        except (UnicodeError, LookupError) as error:
+            raise BookError(f"cannot decode {self.name} ({error}): set --encoding") from None
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise BookError(f"{self.name} is damaged: {first_line(error)}") from None
+
+    @staticmethod
+    def _piece(text: io.TextIOWrapper, size: int) -> str:
+        parts = [text.read(size), text.readline(MAX_LINE_BYTES + 1)]
+        quotes, room = sum(part.count('"') for part in parts), MAX_LINE_BYTES
+        # An open quote means that the record goes on, unless it stays open for too long.
+        while quotes % 2 and room > 0 and (line := text.readline(MAX_LINE_BYTES + 1)):
+            parts.append(line)
+            quotes, room = quotes + line.count('"'), room - len(line)
+        piece = "".join(parts)
+        return piece if not piece or piece.endswith("\n") else piece + "\n"
+
+    def _as_utf8(self, piece: str) -> bytes:
+        try:
+            return piece.encode()
+        except UnicodeEncodeError:
+            if not self.warned:
+                log.warning(
+                    f"{self.name} is not UTF-8, so its text was read as Windows-1252; "
+                    "if names look wrong, set --encoding"
+                )
+            self.warned = True
+            return piece.translate(_WINDOWS_1252).encode()
+
+    def _count_lines(self, data: bytes, before: int) -> int:
+        ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+        long = np.flatnonzero(np.diff(ends, prepend=-1) > MAX_LINE_BYTES + 1)
+        if len(long):
+            raise BookError(
+                f"line {before + long[0] + 1:,} of {self.name} is longer than "
+                f"the limit of {MAX_LINE_BYTES:,} bytes"
+            )
+        return len(ends)
+
+
+def _records(lines: list[str], separator: str) -> Iterator[tuple[list[str], int]]:
+    """Each record and the count of lines up to its end. A stray quote harms its own line only."""
+    done = 0
+    while done < len(lines):
+        start = done
+        rest = (lines[i] + "\n" for i in range(start, len(lines)))
+        reader = csv.reader(rest, delimiter=separator, skipinitialspace=True, strict=True)
+        try:
+            for cells in reader:
+                done = start + reader.line_num
+                yield cells, done
+        except csv.Error:
+            done += 1
+            alone = csv.reader([lines[done - 1]], delimiter=separator, skipinitialspace=True)
+            yield next(alone), done
+
+
+def _is_regular(data: bytes, separator: str) -> bool:
+    """Whether all quotes are where RFC 4180 puts them, which the fast parser relies on."""
+    if b'"' not in data:
+        return True
+    ends = f"\\x{ord(separator):02x}\\n"
+    pattern = rf'\A(?:(?:"(?:[^"]|"")*"|[^"{ends}]*)[{ends}])*\z'
+    return bool(pl.Series([data.decode()]).str.contains(pattern).item())
+
+
+def _parse(data: bytes, separator: str, width: int) -> pl.DataFrame:
+    names = [str(i) for i in range(width)]
+    if _is_regular(data, separator):
+        return pl.read_csv(
+            f"{separator.join(names)}\n".encode() + data,
+            separator=separator,
+            infer_schema=False,
+            truncate_ragged_lines=True,
+            null_values=[""],
+        )
+    rows = [
+        [cell or None for cell in cells[:width]] + [None] * (width - len(cells))
+        for cells, _ in _records(data.decode().split("\n")[:-1], separator)
+    ]
+    return pl.DataFrame(rows, dict.fromkeys(names, pl.String), orient="row")
+
+
+def read_delimited(path: Path, name: str, score: HeaderScore, encoding: str | None) -> Table:
+    text = _Text(path, name, encoding)
+    start = next(text.pieces(10 * MAX_LINE_BYTES), (b"", 1))[0].decode()
+    if not start.strip():
+        raise BookError(f"{name} is empty")
+    if len(re.findall("[\x01-\x08\x0e-\x19]", start[:2000])) > 20:
+        raise BookError(f"{name} is not CSV, TSV, Parquet or xlsx")
+    lines = start.split("\n", MAX_TITLE_LINES + 1)[:-1]
+
+    readings = []
+    for separator in _SEPARATORS:
+        rows, ends = zip(*_records(lines, separator), strict=True)
+        at = find_header(rows, score)
+        readings.append(((score(rows[at]), len(rows[at])), separator, rows, at, ends[at]))
+    _, separator, rows, at, skipped = max(readings, key=lambda reading: reading[0])
+    header = [cell.strip() for cell in rows[at]]
+    check_width(name, len(header))
+    # A separator at the end of each line does not make a column.
+    while len(header) > 1 and not header[-1]:
+        if any("".join(row[len(header) - 1 : len(header)]).strip() for row in rows[at:]):
+            break
+        header.pop()
+    names, width = unique_names(header), len(header)
+    overflow = pl.any_horizontal(pl.nth(range(width, width + _SPARE)).str.contains(r"\S"))
+    first_size = sum(len(line) + 1 for line in lines[:skipped])
+
+    def blocks() -> Iterator[Block]:
+        skip = skipped
+        for data, done in text.pieces(max(BLOCK_CHARACTERS, first_size)):
+            cells = _parse(data.split(b"\n", skip)[-1], separator, width + _SPARE)
+            named = (pl.nth(i).alias(column) for i, column in enumerate(names))
+            yield cells.select(*named, overflow.fill_null(False).alias(OVERFLOW)), done
+            skip = 0
+
+    return Table(name, header, blocks, list(rows[:at]), separator, free_form=True)

@@ -1,0 +1,116 @@
+"""Cash dividends, from a book's own cells or from a table by underlying.
+
+Both give payments: the `row` of the book, `years` or the ex-`day`, and the `amount`.
+"""
+
+import numpy as np
+import polars as pl
+
+from .cells import as_text, by_value, is_filled
+from .dates import DAYS_A_YEAR
+from .messages import BookError, listed, log
+from .numbers import read_numbers
+from .reader import Reader
+from .settings import Settings
+from .side_tables import SideTable
+from .vocabulary import DIVIDEND_NAMES, ticker
+
+MAX_DIVIDENDS = 256
+
+
+def _items(cells: pl.Series) -> pl.Series:
+    """The items of "0.25 0.75", "0.25;0.75" or "[0.25, 0.75]"."""
+    text = as_text(cells)
+    text = text.set(~is_filled(text), None).fill_null("").str.replace_all(", ", " ", literal=True)
+    return text.str.extract_all(r"[^\s;|\[\]'\"]+")
+
+
+def listed_payments(reader: Reader, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series]:
+    """The payments in the dividend columns, and where those differ in length."""
+    times, amounts = (_items(rows[reader.columns[f"dividend_{x}"]]) for x in ("times", "amounts"))
+    # A lone 0 is how many books say "none".
+    none = (times.list.len() == 0) & amounts.list.join("").str.contains(r"^0(?:[.,]0*)?$")
+    uneven = (times.list.len() != amounts.list.len()) & ~none
+    lists = pl.select(time=times, amount=amounts).with_row_index("row")
+    flat = lists.filter(~uneven & (times.list.len() > 0)).explode("time", "amount")
+    years, days = reader.calendar.years_or_days(flat["time"], reader.marks["dividend_times"])
+    amount, percent = read_numbers(flat["amount"], reader.marks["dividend_amounts"])
+    return flat.select("row", years=years, day=days, amount=amount.set(percent, None)), uneven
+
+
+class Schedule:
+    """The `dividends` setting: an ex-date and an amount a row, for one underlying or several."""
+
+    def __init__(self, settings: Settings, underlyings: pl.Series | None) -> None:
+        table = SideTable("dividends", DIVIDEND_NAMES, settings)
+        rows, reader = table.rows, table.reader
+        years, days = reader.times(rows, table.first_of("ex_date"))
+        amounts = reader.amounts(rows, table.first_of("amount"))
+        table.require(years.fill_null(days).is_finite(), "has no readable ex-date")
+        table.require(amounts.is_finite() & (amounts >= 0), "needs an amount of zero or more")
+        self._payments = pl.select(years=years, day=days, amount=amounts)
+        table.report(*table.columns)
+
+        theirs = [] if underlyings is None else underlyings.drop_nulls().unique().sort().to_list()
+        self.by_underlying = "underlying" in table.columns and underlyings is not None
+        names = pl.repeat("", len(rows), eager=True)
+        if "underlying" in table.columns:
+            names = by_value(rows[table.columns["underlying"]], ticker, pl.String)
+            table.require(names.is_not_null(), "names no underlying")
+        if self.by_underlying:
+            self._payments = self._payments.with_columns(underlying=names)
+            if without := sorted(set(theirs) - set(names)):
+                log.warning(f"{table.name} have none for {listed(without)}")
+        elif names.n_unique() > 1:
+            raise BookError(
+                f"{table.name} are for several underlyings, but the book names none: "
+                "add a column, or point to it with --column underlying=NAME"
+            )
+        elif len(theirs) > 1:
+            raise BookError(
+                f"{table.name} need an underlying column, as the book has {listed(theirs)}"
+            )
+
+    def payments(self, contracts: pl.DataFrame) -> pl.DataFrame:
+        """Those of each contract's underlying; a long history is first cut to the book's span."""
+        day, start = pl.col("day"), contracts["date"]
+        last = start + contracts["expiry"] * DAYS_A_YEAR + 1
+        if self._payments["day"].count() and len(start) and not start.count():
+            raise BookError("ex-dates need a valuation date: pass --date")
+        near = day.is_between(pl.lit(start.min()), pl.lit(last.max())).fill_null(True)
+        rows = contracts.select("underlying").with_row_index("row")
+        if self.by_underlying:
+            return rows.join(self._payments.filter(near), on="underlying").drop("underlying")
+        return rows.drop("underlying").join(self._payments.filter(near), how="cross")
+
+
+def by_contract(payments: pl.DataFrame, contracts: pl.DataFrame) -> pl.DataFrame:
+    """The `dividend_times` and `dividend_amounts` within each contract's life, and any `fault`."""
+    own = contracts.select("date", "expiry")[payments["row"]]
+    amount, time, expiry = pl.col("amount"), pl.col("time"), pl.col("expiry")
+    dated = (pl.col("day").floor() - pl.col("date")) / DAYS_A_YEAR
+    flat = payments.hstack(own).with_columns(time=pl.coalesce("years", dated))
+    faults = flat.select(
+        "row",
+        fault=pl.when(pl.col("day").is_not_null() & pl.col("date").is_null())
+        .then(pl.lit("ex-dates need a valuation date: pass --date"))
+        .when(~(time.is_finite() & amount.is_finite()).fill_null(False))
+        .then(pl.lit("dividends cannot be read"))
+        .when(amount < 0)
+        .then(pl.lit("dividends must not be negative")),
+    )
+    # Rounding must not drop a dividend that goes ex on the day of expiry.
+    inside = (time > 0) & (time <= expiry + 4 * np.spacing(100.0)) & (amount > 0)
+    lists = (
+        flat.filter(inside)
+        .with_columns(time=pl.min_horizontal(time, expiry))
+        .sort("row", "time", "amount")
+        .group_by("row")
+        .agg(dividend_times=time, dividend_amounts=amount)
+    )
+    rows = pl.select(row=pl.int_range(len(contracts), dtype=payments["row"].dtype))
+    for part in (lists, faults.drop_nulls().unique("row", keep="first")):
+        rows = rows.join(part, on="row", how="left", maintain_order="left")
+    many = pl.when(pl.col("dividend_times").list.len() > MAX_DIVIDENDS)
+    limit = many.then(pl.lit(f"more than {MAX_DIVIDENDS} dividends before expiry"))
+    return rows.drop("row").with_columns(pl.col("fault").fill_null(limit))

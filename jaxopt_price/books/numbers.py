@@ -1,0 +1,94 @@
+"""Numbers as people write them."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import polars as pl
+
+from .cells import as_text
+from .messages import BookError, quoted
+from .settings import DecimalMark
+
+_CURRENCY = r"US\$|[$€£¥₹]|\b(?:USD|EUR|GBP|CHF|JPY)\b"
+
+
+class Numbers(NamedTuple):
+    """Values, null where there is no number, and which had a percent sign (now applied)."""
+
+    values: pl.Series
+    percent: pl.Series
+
+
+def _mended(text: pl.Series, mark: DecimalMark) -> pl.DataFrame:
+    point, group = (r"\.", "[, '’]") if mark == "point" else (",", "[. '’]")
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}})"
+    form = rf"^[+-]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?$"
+    tidy = (
+        as_text(text)
+        .str.normalize("NFKC")
+        .str.replace_all(_CURRENCY, "")
+        .str.replace_all("[−–]", "-")
+        .str.strip_chars()
+        .str.replace(r"^\((.*)\)$|^([^-]*\d)-$", "-${1}${2}")
+    )
+    percent = tidy.str.ends_with("%")
+    bare = tidy.str.strip_suffix("%").str.strip_chars()
+    digits = bare.str.replace_all(group, "").str.replace(",", ".", literal=True)
+    plain = digits.cast(pl.Float64, strict=False)
+    # Moving the point in the text gives exactly the number that the decimal would have been.
+    hundredths = (digits + "e-2").cast(pl.Float64, strict=False).fill_null(plain / 100)
+    value = pl.when(bare.str.contains(form)).then(hundredths.zip_with(percent, plain))
+    return pl.select(text=text, value=value, percent=percent)
+
+
+def read_numbers(cells: pl.Series, mark: DecimalMark = "point") -> Numbers:
+    percent = pl.repeat(False, len(cells), eager=True)
+    if cells.dtype.is_numeric():
+        return Numbers(cells.cast(pl.Float64).fill_nan(None), percent)
+    text = cells if cells.dtype == pl.String else as_text(cells)
+    values = text.cast(pl.Float64, strict=False)
+    if mark == "comma" or values.null_count() > text.null_count():
+        odd = text if mark == "comma" else text.filter(values.is_null())
+        mended = text.to_frame("text").join(
+            _mended(odd.unique(), mark), on="text", how="left", maintain_order="left"
+        )
+        values = mended["value"] if mark == "comma" else values.fill_null(mended["value"])
+        percent = mended["percent"].fill_null(False)
+    return Numbers(values.fill_nan(None).alias(cells.name), percent)
+
+
+def _votes(cells: pl.Series) -> tuple[int, int, str | None]:
+    """How many cells need a decimal point, how many a comma, and one that reads both ways."""
+    text = as_text(cells).str.split(" ").explode().drop_nulls().unique(maintain_order=True)
+    text = text.filter(text.str.contains("[.,]"))
+    point, comma = (_mended(text, mark)["value"].is_not_null() for mark in ("point", "comma"))
+    both = text.filter(point & comma)
+    return int((point & ~comma).sum()), int((comma & ~point).sum()), both[0] if len(both) else None
+
+
+def decimal_marks(
+    samples: Iterable[Mapping[str, pl.Series]], separator: str | None
+) -> dict[str, DecimalMark]:
+    """The mark of each column, from the first sample that shows any.
+
+    A column goes by most of its own cells, and failing that by the other columns.
+    """
+    doubt, names = None, []
+    for sample in samples:
+        names = list(sample)
+        votes = {name: _votes(x) for name, x in sample.items() if not x.dtype.is_numeric()}
+        leads = {name: point - comma for name, (point, comma, _) in votes.items()}
+        if any(leads.values()) or not votes:
+            overall = sum(leads.values())
+            return {
+                name: "comma" if (leads.get(name) or overall) < 0 else "point" for name in names
+            }
+        for _, _, both in votes.values():
+            if both and (separator == ";" or ("," in both and separator != ",")):
+                doubt = doubt or both
+    if doubt:
+        raise BookError(
+            f"{quoted(doubt)} could hold a decimal mark or a thousands separator: "
+            "pass --decimal point or --decimal comma"
+        )
+    return dict.fromkeys(names, "point")

@@ -1,0 +1,72 @@
+"""Implied vols of a chunk of quoted contracts."""
+
+import jax
+import numpy as np
+import polars as pl
+
+from ..implied import ImpliedVolStatus, implied_vol
+from ..limits import UnsupportedError
+from .batches import Pricer, causes, refusal
+from .valuation import value_contracts
+
+
+def with_quote(contracts: pl.DataFrame) -> pl.DataFrame:
+    """Add `quote`, the price or else the middle of bid and ask, and a status if there is none."""
+    bid, ask, price = (
+        pl.col(name) if name in contracts else pl.lit(None, pl.Float64)
+        for name in ("bid", "ask", "price")
+    )
+    fault = (
+        pl.when(pl.min_horizontal(bid, ask, price) < 0)
+        .then(pl.lit("negative quote"))
+        .when(price == 0)
+        .then(pl.lit("zero quote"))
+        .when(price.is_not_null())
+        .then(None)
+        .when(bid.is_null() & ask.is_null())
+        .then(pl.lit("no quote"))
+        .when(bid.is_null() | ask.is_null())
+        .then(pl.lit("one-sided quote"))
+        .when(bid > ask)
+        .then(pl.lit("crossed quote"))
+        .when(ask == 0)
+        .then(pl.lit("zero quote"))
+    )
+    return contracts.with_columns(
+        quote=pl.coalesce(price, (bid + ask) / 2), status=pl.coalesce("status", fault)
+    )
+
+
+def implied_vols(pricer: Pricer, contracts: pl.DataFrame, quotes: pl.Series) -> pl.DataFrame:
+    """The `vol` for each quote, or null and a `status`."""
+    vols, status = np.full(len(contracts), np.nan), contracts["status"].clone()
+    with jax.enable_x64(True):
+        for batch in pricer.batches(contracts):
+            extra = len(batch.option.expiry) - len(batch.rows)
+            quote = np.pad(quotes.to_numpy()[batch.rows], (0, extra), "edge")
+            try:
+                result = implied_vol(quote, *batch[1:])
+            except UnsupportedError as error:
+                status.scatter(batch.rows, refusal(batch, error))
+                continue
+            vols[batch.rows], codes = batch.cut(result.vol), batch.cut(result.status)
+            for code in map(ImpliedVolStatus, np.unique(codes[codes != ImpliedVolStatus.OK])):
+                failed = np.flatnonzero(codes == code)
+                bad = code == ImpliedVolStatus.BAD_INPUT
+                reasons = causes(batch, failed, code.message) if bad else code.message
+                status.scatter(batch.rows[failed], reasons)
+    return pl.DataFrame({"vol": vols}, nan_to_null=True).with_columns(status=status)
+
+
+def imply_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
+    """`model_iv`, the vols at bid and ask, and the price, Greeks and status at `model_iv`."""
+    quoted = with_quote(contracts)
+    middle = implied_vols(pricer, quoted, quoted["quote"])
+    vols = {"model_iv": middle["vol"]}
+    for side in (side for side in ("bid", "ask") if side in contracts):
+        # One side can have a vol where the middle has none, but not if the two are crossed.
+        usable = (pl.col(side) > 0) & quoted["status"].ne_missing("crossed quote")
+        fault = pl.when(~usable.fill_null(False)).then(pl.lit("no quote"))
+        one_side = contracts.with_columns(status=pl.coalesce("status", fault))
+        vols[f"model_iv_{side}"] = implied_vols(pricer, one_side, contracts[side])["vol"]
+    return pl.DataFrame(vols).hstack(value_contracts(pricer, contracts.with_columns(middle)))

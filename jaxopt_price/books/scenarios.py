@@ -1,0 +1,89 @@
+"""A grid of shocks, and contracts revalued in full under each."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from .. import engine, pricing
+from ..contracts import aged_option
+from ..market.state import moved_market
+from .batches import Batch
+from .dates import DAYS_A_YEAR
+from .messages import BookError
+from .units import typed_number
+
+SHOCKS = ("spot_shock", "vol_shock", "rate_shock", "days")
+MAX_SCENARIOS = 10_000
+
+Shocks = Sequence[float | str] | float | str
+
+
+def _axis(name: str, given: Shocks, largest: float | None) -> tuple[float, ...]:
+    items = given.replace(",", " ").split() if isinstance(given, str) else np.ravel(given).tolist()
+    # The unshocked case is always there: it is what profit is measured from.
+    return tuple(sorted({0.0, *(typed_number(name, item, largest) for item in items)}))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Spot moves by a share of itself, vol and rate by an amount, and time by days."""
+
+    spots: tuple[float, ...]
+    vols: tuple[float, ...]
+    rates: tuple[float, ...]
+    days: tuple[float, ...]
+
+    @classmethod
+    def of(cls, spots: Shocks, vols: Shocks, rates: Shocks, days: Shocks) -> Self:
+        grid = cls(
+            _axis("spot_shocks", spots, 0.99),
+            _axis("vol_shocks", vols, 0.99),
+            _axis("rate_shocks", rates, 0.2),
+            _axis("days", days, None),
+        )
+        if grid.spots[0] < -1:
+            raise BookError("spot cannot fall by more than 100%: check --spot-shocks")
+        if grid.days[0] < 0:
+            raise BookError("time only passes: the values of --days must not be negative")
+        if len(grid.spots) * len(grid.others) > MAX_SCENARIOS:
+            raise BookError(f"the shocks make more scenarios than the limit of {MAX_SCENARIOS:,}")
+        return grid
+
+    @property
+    def others(self) -> list[tuple[float, float, float]]:
+        """The shocks of vol, rate and time, each of which needs a solve of its own."""
+        return [(v, r, d) for d, r, v in itertools.product(self.days, self.rates, self.vols)]
+
+    def frame(self) -> pl.DataFrame:
+        rows = [(spot, *other) for other in self.others for spot in self.spots]
+        return pl.DataFrame(rows, list(SHOCKS), orient="row")
+
+
+def _ladder(batch: Batch, spots: np.ndarray, vol: float, rate: float, days: float) -> np.ndarray:
+    option, market = batch.option, batch.market
+    # A contract that expires on the way is worth its payoff, and vol stops at zero.
+    years = np.minimum(days / DAYS_A_YEAR, option.expiry)
+    zero = np.zeros_like(years)
+    by = {"vol": np.maximum(vol, -market.vol), "rate": zero + rate, "years": years}
+    later = moved_market(market, spot=zero, dividend_yield=zero, **by)  # type: ignore[arg-type]
+    aged = aged_option(option, years)  # type: ignore[arg-type]
+    points = pricing.Points(spots)
+    return batch.cut(
+        engine.run(pricing.ladder_rows, aged, later, batch.method, points, strict=False)
+    )
+
+
+def changes(batch: Batch, grid: Grid) -> Iterator[np.ndarray]:
+    """For each of `grid.others`, the change in each contract's price at each spot shock.
+
+    All spots share one solve. The base is read off the same ladder, so no shock is no change.
+    """
+    spots = batch.market.spot[:, None] * (1 + np.array(grid.spots))
+    unshocked = _ladder(batch, spots, 0, 0, 0)
+    base = unshocked[:, [grid.spots.index(0)]]
+    for other in grid.others:
+        yield (_ladder(batch, spots, *other) if any(other) else unshocked) - base

@@ -1,0 +1,72 @@
+"""Everything that can be said about a book besides its cells."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, get_args, get_origin
+
+from .messages import BookError
+
+Unit = Literal["decimal", "percent"]
+StrikeUnit = Literal["plain", "thousandths"]
+DateOrder = Literal["dmy", "mdy", "ymd"]
+DecimalMark = Literal["point", "comma"]
+Exercise = Literal["american", "european"]
+DividendModel = Literal["spot", "escrowed"]
+Units = Literal["plain", "desk"]
+
+SPOT_SHOCKS = "-20%,-10%,-5%,5%,10%,20%"
+VOL_SHOCKS = "-5%,5%"
+
+
+def flag_for(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The keywords of the book functions, which are also the flags. See docs/books.md."""
+
+    # These replace the book's own column.
+    rate: float | str | None = None
+    dividend_yield: float | str | None = None
+    spot: float | str | None = None
+    vol: float | str | None = None
+    multiplier: float | str | None = None
+    date: datetime.date | str | None = None
+    exercise: Exercise | None = None
+
+    # A path or a data frame.
+    dividends: Any = None
+    curve: Any = None
+    dividend_model: DividendModel = "spot"
+    expiry_time: datetime.time | str = "16:00"
+    timezone: str = "America/New_York"
+
+    # These settle what a file leaves open.
+    columns: Mapping[str, str] = field(default_factory=dict)
+    date_order: DateOrder | None = None
+    decimal: DecimalMark | None = None
+    vol_unit: Unit | None = None
+    rate_unit: Unit | None = None
+    yield_unit: Unit | None = None
+    strike_unit: StrikeUnit | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    method: Any = None  # a Method or the name of one
+    units: Units = "plain"
+    devices: Any = None  # a count, or JAX devices
+    chunk_rows: int | None = None
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            kinds = (item.type, *get_args(item.type))
+            choices = [c for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
+            value = getattr(self, item.name)
+            if choices and value not in (*choices, item.default):
+                raise BookError(f"{item.name} must be {' or '.join(choices)}, not {value!r}")
+        if self.rate is not None and self.curve is not None:
+            raise BookError("give either --rate or --curve, not both")
+        if self.chunk_rows is not None and self.chunk_rows < 1:
+            raise BookError("the value of --chunk-rows must be at least 1")

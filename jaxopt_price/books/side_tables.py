@@ -1,0 +1,59 @@
+"""The small tables that go with a book: dividends and the rate curve."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import polars as pl
+
+from .cells import as_text
+from .columns import check_not_repeated, named
+from .layout import data_blocks
+from .messages import BookError, listed, log, quoted
+from .reader import Reader
+from .settings import Settings
+from .sources import open_table
+from .table import OVERFLOW, visible
+from .vocabulary import header_score
+
+
+class SideTable:
+    """All of the table that the setting `name` points to. A bad row here is an error."""
+
+    def __init__(self, name: str, names: Mapping[str, Sequence[str]], settings: Settings) -> None:
+        table = open_table(getattr(settings, name), header_score(names), settings.encoding)
+        self.name = f"the {name} in {table.name}"
+        self.rows = pl.concat(rows for rows, _ in data_blocks(table, Counter(), dividers=False))
+        cells = visible(self.rows)
+        self.columns = {f: found[0] for f, x in names.items() if (found := named(x, cells))}
+        for field, column in self.columns.items():
+            check_not_repeated(field, column, cells, f"remove one from {self.name}")
+        times = {"ex_date", "time"}
+        self.reader = Reader(
+            self.columns,
+            lambda: [self.rows],
+            settings,
+            table.separator,
+            numbers=set(names) - {"underlying"},
+            dates=times,
+        )
+        if OVERFLOW in self.rows:
+            self.require(~self.rows[OVERFLOW], "has more cells than the header")
+
+    def first_of(self, *fields: str) -> str:
+        for field in fields:
+            if field in self.columns:
+                return field
+        raise BookError(
+            f"no column of {self.name} is named {' or '.join(fields)}: "
+            f"the columns are {listed(visible(self.rows).columns)}"
+        )
+
+    def require(self, good: pl.Series, complaint: str) -> None:
+        bad = (~good.fill_null(False)).arg_true()
+        if len(bad):
+            cells = ", ".join(as_text(column)[0] or "" for column in visible(self.rows)[bad[:1]])
+            raise BookError(f"row {bad[0] + 1} of {self.name} {complaint}: {quoted(cells)}")
+
+    def report(self, *fields: str) -> None:
+        taken = (f"{field} = {quoted(self.columns[field])}" for field in fields)
+        log.info(f"{self.name}: {', '.join(taken)}")

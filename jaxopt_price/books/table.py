@@ -1,0 +1,72 @@
+"""Cells under a header, before they have a meaning."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from .messages import BookError
+
+MAX_COLUMNS = 1_000
+MAX_TITLE_LINES = 100
+BLOCK_ROWS = 250_000
+
+# Columns that reading adds for its own use, and that are never written.
+OVERFLOW = "__overflow__"  # the line had more cells than the header
+DIVIDER = "__divider__"  # the date in the last divider row above
+
+# How much a row looks like the header that is being looked for.
+HeaderScore = Callable[[Sequence[str]], int]
+# Some rows, and the share of the table that is read once they are.
+Block = tuple[pl.DataFrame, float]
+
+
+@dataclass(frozen=True)
+class Table:
+    """`blocks()` reads the rows anew on each call, and yields at least one block."""
+
+    name: str
+    header: list[str]  # as written, so names may repeat
+    blocks: Callable[[], Iterator[Block]]
+    titles: list[list[str]] = field(default_factory=list)
+    separator: str | None = None  # of delimited text
+    free_form: bool = False  # text or a sheet, where not every row need be data
+
+
+def check_width(name: str, count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise BookError(f"{name} has {count:,} columns, and the limit is {MAX_COLUMNS:,}")
+
+
+def unique_names(header: Sequence[str]) -> list[str]:
+    """Number the repeats of a name, and name the blanks."""
+    names: list[str] = []
+    taken = set(header)
+    for position, written in enumerate(header, 1):
+        name = stem = written or f"column_{position}"
+        count = 1
+        while name in names or (name != written and name in taken):
+            count += 1
+            name = f"{stem}_{count}"
+        names.append(name)
+    return names
+
+
+def find_header(rows: Sequence[Sequence[str]], score: HeaderScore) -> int:
+    """The first of the rows that look most like a header, or else the first of the fullest."""
+    ranks = [score(row) for row in rows]
+    if not any(ranks):
+        ranks = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    return ranks.index(max(ranks))
+
+
+def visible(rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.drop(OVERFLOW, DIVIDER, strict=False)
+
+
+def frame_table(frame: pl.DataFrame, name: str, header: list[str] | None = None) -> Table:
+    def blocks() -> Iterator[Block]:
+        for start in range(0, max(len(frame), 1), BLOCK_ROWS):
+            yield frame.slice(start, BLOCK_ROWS), min(1, (start + BLOCK_ROWS) / max(len(frame), 1))
+
+    return Table(name, header or frame.columns, blocks)

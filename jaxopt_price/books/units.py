@@ -1,0 +1,79 @@
+"""Decimals or percent: told apart where the book says, and refused where it does not."""
+
+import math
+import re
+from typing import NamedTuple
+
+import polars as pl
+
+from .cells import share
+from .messages import BookError, quoted
+from .numbers import Numbers, read_numbers
+from .settings import Settings, Unit, flag_for
+
+
+class Ratio(NamedTuple):
+    setting: str
+    typical: float  # a column mostly above this may well be in percent
+    largest: float  # a cell above this is doubted, whatever the rest of its column
+
+
+# Real chains quote vols of up to 900% far from the money.
+RATIOS = {
+    "vol": Ratio("vol_unit", 3, 10),
+    "rate": Ratio("rate_unit", 0.5, 0.5),
+    "dividend_yield": Ratio("yield_unit", 0.5, 0.5),
+}
+
+
+def unit_advice(field: str) -> str:
+    flag = flag_for(RATIOS[field].setting)
+    return f"pass {flag} percent or {flag} decimal"
+
+
+def column_unit(field: str, label: str, sample: Numbers, settings: Settings) -> Unit | None:
+    """The unit of a column's bare numbers, if `label` or a setting states it."""
+    ratio = RATIOS[field]
+    if unit := getattr(settings, ratio.setting):
+        return unit
+    bare = sample.values.filter(~sample.percent & sample.values.is_finite())
+    if re.search("(?i)%|pct|percent", label):
+        # A spreadsheet stores a cell shown as 25% as 0.25, under the same heading.
+        if not len(bare) or (bare.abs() > min(ratio.typical, 1)).any():
+            return "percent"
+        raise BookError(
+            f"column {quoted(label)} is labelled percent but holds numbers as small as "
+            f"{bare[0]:g}: {unit_advice(field)}"
+        )
+    high = bare.abs() > ratio.typical
+    if share(high) >= 0.5:
+        raise BookError(
+            f"column {quoted(label)} has a {field} of {bare.filter(high)[0]:g} with no percent "
+            f"sign: {unit_advice(field)}"
+        )
+    return None
+
+
+def as_decimals(field: str, numbers: Numbers, unit: Unit | None) -> tuple[pl.Series, pl.Series]:
+    """The values as decimals, and where one is too large to be taken for a decimal."""
+    values, percent = numbers
+    if unit == "percent":
+        values = values.zip_with(percent, values / 100)
+    large = (values.abs() if field != "vol" else values) > RATIOS[field].largest
+    return values, (large & values.is_finite() & ~percent & (unit is None)).fill_null(False)
+
+
+def typed_number(name: str, given: float | str, largest: float | None = None) -> float:
+    """The value of a flag. With `largest` it is a ratio, and beyond that needs a percent sign."""
+    text = str(given)
+    values, percent = read_numbers(pl.Series([text]))
+    value, flag = values[0], flag_for(name)
+    if value is None or not math.isfinite(value) or (percent[0] and largest is None):
+        example = "100.5" if largest is None else "0.05 or 5%"
+        raise BookError(f"the value of {flag} must be a number such as {example}: {quoted(text)}")
+    if largest is not None and abs(value) > largest and not percent[0]:
+        raise BookError(
+            f"{value:g} for {flag} could be {value:g}% or {100 * value:g}%: "
+            "write the one you mean with its percent sign"
+        )
+    return value

@@ -1,0 +1,178 @@
+"""Streams of frames as CSV, TSV, Parquet or xlsx, in which text stays text."""
+
+import contextlib
+import io
+import itertools
+import math
+import queue
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, BinaryIO
+
+import polars as pl
+
+from .cells import as_text
+from .messages import BookError, first_line, log
+from .saving import whole_file
+
+Writer = Callable[[Iterable[pl.DataFrame], BinaryIO], None]
+
+MAX_SHEET_ROWS = 1_048_575
+_MAX_CELL = 32_767
+_FORMULA = r"^[\s\x00]*[=+\-@]"
+_SIGNED_NUMBER = r"^\s*(?:[+-][$€£]?[\d.,'’\s]*(?:[eE][+-]?\d+)?%?|-+)\s*$"
+# Text that a number can stand for without loss: no leading zeros, and no long identifiers.
+_PLAIN_NUMBER = r"^-?(?:0|[1-9]\d{0,14})(?:\.\d+)?(?:[eE][+-]?\d{1,2})?$"
+
+
+def _flat(column: pl.Series) -> pl.Series:
+    """What a cell cannot hold, as text."""
+    dtype = column.dtype
+    simple = dtype.is_numeric() or dtype in (pl.String, pl.Boolean, pl.Date, pl.Datetime, pl.Time)
+    return column if simple else as_text(column)
+
+
+def _defused(column: pl.Series) -> tuple[pl.Series, int]:
+    """An apostrophe before text that a spreadsheet would run as a formula, and how many."""
+    if column.dtype != pl.String or not (suspect := column.str.contains(_FORMULA)).any():
+        return column, 0
+    risky = (suspect & ~column.str.contains(_SIGNED_NUMBER)).fill_null(False)
+    return column.zip_with(~risky, "'" + column), int(risky.sum())
+
+
+def write_delimited(frames: Iterable[pl.DataFrame], file: BinaryIO, separator: str = ",") -> None:
+    defused = 0
+    for count, frame in enumerate(frames):
+        header = [] if count else [pl.DataFrame([frame.columns], orient="row")]
+        for part in (*header, frame):
+            columns, counts = zip(*(_defused(_flat(column)) for column in part), strict=True)
+            defused += sum(counts)
+            # Through memory, so that a full disk or a closed pipe raises Python's own error.
+            text = io.BytesIO()
+            pl.DataFrame(columns).write_csv(text, include_header=False, separator=separator)
+            file.write(text.getbuffer())
+    if defused:
+        log.warning(f"cells that a spreadsheet would run as formulas now start with ': {defused:,}")
+
+
+def write_parquet(frames: Iterable[pl.DataFrame], file: BinaryIO) -> None:
+    """polars pulls frames from a thread of its own, so they are handed over through a queue."""
+    from polars.io.plugins import register_io_source
+
+    frames = iter(frames)
+    first = next(frames)
+    waiting: queue.Queue[pl.DataFrame | None] = queue.Queue(1)
+
+    def source(*_: Any) -> Iterator[pl.DataFrame]:
+        while (frame := waiting.get()) is not None:
+            yield frame
+
+    def hand_over(frame: pl.DataFrame | None) -> None:
+        while not sink.done():
+            with contextlib.suppress(queue.Full):
+                return waiting.put(frame, timeout=0.05)
+        sink.result()
+
+    with ThreadPoolExecutor(1) as pool:
+        stream = register_io_source(source, schema=first.schema)
+        sink = pool.submit(stream.sink_parquet, file, compression="snappy")
+        try:
+            for frame in itertools.chain([first], frames):
+                hand_over(frame)
+        finally:
+            hand_over(None)
+    sink.result()
+
+
+def _write_cell(sheet: Any, row: int, column: int, value: Any, styles: dict[str, Any]) -> None:
+    if isinstance(value, str):
+        if len(value) > _MAX_CELL:
+            raise BookError(f"row {row:,} has more text than a sheet's cell holds: write CSV")
+        sheet.write_string(row, column, value)
+    elif isinstance(value, float) and not math.isfinite(value):
+        sheet.write_string(row, column, str(value))
+    elif value is not None:
+        sheet.write(row, column, value, styles.get(type(value).__name__))
+
+
+def write_workbook(frames: Iterable[pl.DataFrame], file: BinaryIO) -> None:
+    try:
+        from xlsxwriter import Workbook
+        from xlsxwriter.exceptions import FileCreateError
+    except ImportError:
+        raise BookError("to write xlsx, pip install 'jaxopt-price[excel]'") from None
+
+    with TemporaryDirectory() as scratch:
+        options = {"constant_memory": True, "remove_timezone": True, "tmpdir": scratch}
+        packed = io.BytesIO()
+        workbook = Workbook(packed, options)
+        sheet = workbook.add_worksheet()
+        sheet.freeze_panes(1, 0)
+        shown = {"date": "yyyy-mm-dd", "datetime": "yyyy-mm-dd hh:mm:ss", "time": "hh:mm:ss"}
+        styles = {kind: workbook.add_format({"num_format": x}) for kind, x in shown.items()}
+        written = 0
+        try:
+            for frame in frames:
+                rows = pl.DataFrame([_flat(column) for column in frame]).rows()
+                if not written:
+                    sheet.set_column(0, frame.width - 1, 14)
+                    rows.insert(0, tuple(frame.columns))
+                if written + len(rows) > MAX_SHEET_ROWS + 1:
+                    raise BookError(f"a sheet holds {MAX_SHEET_ROWS:,} rows: write CSV or Parquet")
+                for row, values in enumerate(rows, written):
+                    for column, value in enumerate(values):
+                        _write_cell(sheet, row, column, value, styles)
+                written += len(rows)
+            workbook.close()
+        except FileCreateError as error:
+            raise OSError(first_line(error)) from error
+    file.write(packed.getbuffer())
+
+
+_WRITERS: dict[str, Writer] = {
+    ".csv": write_delimited,
+    ".tsv": partial(write_delimited, separator="\t"),
+    ".parquet": write_parquet,
+    ".xlsx": write_workbook,
+}
+
+
+def writer_for(path: Path) -> Writer:
+    if path.exists() and not path.is_file():
+        return _WRITERS.get(path.suffix.lower(), write_delimited)
+    if path.suffix.lower() not in _WRITERS:
+        raise BookError(f"cannot tell the format of {path}: end it in {', '.join(_WRITERS)}")
+    return _WRITERS[path.suffix.lower()]
+
+
+def keeps_types(path: Path) -> bool:
+    return writer_for(path) in (write_parquet, write_workbook)
+
+
+def number_types(blocks: Iterable[pl.DataFrame]) -> dict[int, Any]:
+    """By position, a type for each column of text that holds only plain numbers."""
+    whole: dict[int, bool] = {}
+    text: set[int] = set()
+    for block in blocks:
+        for i, column in enumerate(block):
+            if i in text or not column.count():
+                continue
+            if column.dtype == pl.String and column.str.contains(_PLAIN_NUMBER).all():
+                whole[i] = whole.get(i, True) and not column.str.contains("[.eE]").any()
+            else:
+                text.add(i)
+    return {i: pl.Int64 if x else pl.Float64 for i, x in whole.items() if i not in text}
+
+
+def save(frames: Iterable[pl.DataFrame], path: Path) -> None:
+    """Write at least one frame to `path`, in the format that its name says."""
+    write = writer_for(path)
+    try:
+        with whole_file(path) as file:
+            write(frames, file)
+    except (OSError, pl.exceptions.ComputeError) as error:
+        cause = getattr(error, "strerror", None) or first_line(error)
+        raise BookError(f"cannot write {path}: {cause}") from error

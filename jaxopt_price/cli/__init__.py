@@ -1,0 +1,68 @@
+"""The command line.
+
+A command is a module with a function `command`, listed in `COMMANDS`. It imports JAX and the
+table libraries inside that function, so that `--help` loads none of them.
+"""
+
+import importlib
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from ..books.messages import BookError
+from . import cache
+from .terminal import notes, say
+
+COMMANDS = ("price", "iv", "risk")
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"jaxopt-price {version('jaxopt-price')}")
+        raise typer.Exit
+
+
+def _overview(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Price books of American and European options."""
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command in this process, and return its exit code."""
+    app = typer.Typer(
+        callback=_overview,
+        no_args_is_help=True,
+        add_completion=False,
+        # Plain help, because loading the rich one takes longer than all the rest.
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    for name in COMMANDS:
+        app.command(name)(importlib.import_module(f"{__name__}.{name}").command)
+    try:
+        with notes():
+            app(list(arguments), prog_name="jaxopt-price")
+    except BookError as error:
+        say(f"error: {error}")
+        return 2
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    return 0
+
+
+def main() -> None:
+    # Unwind, as on Ctrl-C, so that no draft of the output is left behind.
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    cache.enable()
+    sys.exit(run(sys.argv[1:]))

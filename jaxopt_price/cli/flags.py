@@ -1,0 +1,143 @@
+"""The argument and flags that commands on a book share."""
+
+import contextlib
+import functools
+import inspect
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..books.messages import BookError, quoted
+from ..books.settings import Settings, flag_for
+
+# A flag for each of these settings: its value's name, and its help.
+_READING = {
+    "rate": ("R", "Continuously compounded rate, such as 0.04 or 4%."),
+    "curve": ("FILE", "Zero curve, in place of a rate: columns tenor and rate."),
+    "dividend_yield": ("Q", "Continuous yield.  [default: the book's, or 0]"),
+    "dividends": ("FILE", "Cash dividends: columns underlying, ex_date and amount."),
+    "dividend_model": ("spot|escrowed", "How cash dividends move the stock.  [default: spot]"),
+    "spot": ("S", "Price of the underlying."),
+    "vol": ("V", "One vol for all rows, such as 0.2 or 20%."),
+    "multiplier": ("N", "Units of the underlying a contract.  [default: the book's, or 1]"),
+    "date": ("D", "Valuation date: 2025-09-26, '2025-09-26 15:30' or today."),
+    "exercise": ("american|european", "Style of all rows.  [default: the book's, or american]"),
+    "method": ("M", "Pricing method; an unknown name lists them.  [default: best for each row]"),
+    "units": ("plain|desk", "desk: theta per day, vega and rho per point.  [default: plain]"),
+    "date_order": ("dmy|mdy|ymd", "How to read a date such as 01/02/2026."),
+    "decimal": ("point|comma", "The decimal mark."),
+    "vol_unit": ("decimal|percent", "Unit of the book's vols."),
+    "rate_unit": ("decimal|percent", "Unit of the book's or the curve's rates."),
+    "yield_unit": ("decimal|percent", "Unit of the book's yields."),
+    "strike_unit": ("plain|thousandths", "Unit of the book's strikes."),
+    "expiry_time": ("HH:MM", "When contracts expire on their last day.  [default: 16:00]"),
+    "timezone": ("ZONE", "The exchange's time zone.  [default: America/New_York]"),
+    "encoding": ("NAME", "Encoding of text files, such as cp1251.  [default: detected]"),
+    "sheet": ("NAME", "Sheet of a workbook.  [default: the one that holds a book]"),
+}
+_COUNTS = {
+    "devices": "Shard each chunk over this many devices.",
+    "chunk_rows": "Rows to price at a time.",
+}
+
+Output = Annotated[
+    Path | None,
+    typer.Option(
+        "--output",
+        "-o",
+        metavar="FILE",
+        help="Write .csv, .tsv, .parquet or .xlsx.  [default: a table, or CSV in a pipe]",
+    ),
+]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if any row fails.")]
+Cluster = Annotated[
+    str | None, typer.Option("--cluster", metavar="ADDRESS", help="Run on this Dask scheduler.")
+]
+
+
+@dataclass(frozen=True)
+class Input:
+    """The book that a command was given, and what the flags say about it."""
+
+    path: Path
+    settings: Settings
+
+    @property
+    def files(self) -> list[Any]:
+        """What an output must not overwrite."""
+        return [self.path, self.settings.dividends, self.settings.curve]
+
+
+def _parameters(without: tuple[str, ...]) -> Iterator[inspect.Parameter]:
+    def option(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
+        hint = Annotated[kind | None, typer.Option(flag_for(name), metavar=metavar, help=text)]
+        return inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint
+        )
+
+    yield from (option(name, str, *x) for name, x in _READING.items() if name not in without)
+    text = "Take a field from this column, or with no name from none. May be repeated."
+    yield option("column", list[str], "FIELD=NAME", text)
+    yield from (option(name, int, "N", x) for name, x in _COUNTS.items() if name not in without)
+
+
+def _columns(pairs: list[str]) -> dict[str, str]:
+    columns = {}
+    for pair in pairs:
+        field, equals, name = pair.partition("=")
+        if not equals:
+            raise BookError(f"write --column FIELD=NAME, such as vol=IV, not {quoted(pair)}")
+        columns[field.strip().lower().replace("-", "_")] = name
+    return columns
+
+
+def _rereadable(name: Any, label: str, stack: contextlib.ExitStack) -> Path:
+    """A table is read more than once, so a pipe is first copied to a file."""
+    path = Path(name)
+    if str(name) != "-" and not (path.is_fifo() or path.is_char_device()):
+        return path
+    copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / label
+    try:
+        with copy.open("wb") as file:
+            piped = sys.stdin.buffer if str(name) == "-" else stack.enter_context(path.open("rb"))
+            shutil.copyfileobj(piped, file)
+    except OSError as error:
+        raise BookError(f"cannot copy {label} to a temporary file: {error.strerror}") from None
+    return copy
+
+
+def book_command(*without: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command BOOK and the shared flags, bar those named, as its first argument `Input`."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        shared = list(_parameters(without))
+
+        @functools.wraps(command)
+        def wrapped(book: str, **given: Any) -> None:
+            flags = {p.name: x for p in shared if (x := given.pop(p.name)) is not None}
+            if flags.get("devices", 0) > 1 and "jax" not in sys.modules:
+                # JAX shows a CPU as one device unless told otherwise before it starts.
+                os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(flags["devices"]))
+            with contextlib.ExitStack() as stack:
+                for name in flags.keys() & {"dividends", "curve"}:
+                    flags[name] = _rereadable(flags[name], "the pipe", stack)
+                settings = Settings(columns=_columns(flags.pop("column", [])), **flags)
+                command(Input(_rereadable(book, "the input", stack), settings), **given)
+
+        text = "CSV, TSV, Parquet or xlsx; - for standard input."
+        hint = Annotated[str, typer.Argument(metavar="BOOK", help=text, show_default=False)]
+        book = inspect.Parameter("book", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=hint)
+        own = list(inspect.signature(command).parameters.values())[1:]
+        parameters = [book, *own, *shared]
+        wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        wrapped.__annotations__ = {p.name: p.annotation for p in parameters}
+        return wrapped
+
+    return decorate

@@ -1,0 +1,105 @@
+"""Results to a file, a pipe or the terminal, and the exit code. Import it inside a command."""
+
+import functools
+import os
+import sys
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from pathlib import Path
+
+import polars as pl
+import typer
+
+from ..books.book import Book, Chunk
+from ..books.messages import BookError
+from ..books.running import with_results
+from ..books.saving import check_target
+from ..books.writing import keeps_types, number_types, save, write_delimited, writer_for
+from .flags import Input
+from .terminal import progress, say, show_table
+
+TERMINAL_ROWS = 50
+
+
+def open_book(given: Input, needs: Collection[str], output: Path | None) -> Book:
+    """The book, once it is clear that a table can be written to `output`."""
+    if output is not None:
+        check_target(output, given.files)
+        writer_for(output)
+    return Book(given.path, given.settings, needs)
+
+
+def on_terminal(output: Path | None) -> bool:
+    return output is None and sys.stdout.isatty()
+
+
+def deliver(frames: Iterable[pl.DataFrame], output: Path | None) -> None:
+    """To the file, or else as CSV to standard output."""
+    if output is not None:
+        return save(frames, output)
+    try:
+        write_delimited(frames, sys.stdout.buffer)
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        # Python would flush, and fail, once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            raise typer.Exit(128 + 13) from None  # as if by SIGPIPE
+        raise BookError(f"cannot write to standard output: {error.strerror}") from None
+
+
+def conclude(statuses: Mapping[str, int], strict: bool) -> None:
+    """Say how many rows have each status, and under `strict` fail if any is not ok."""
+    total, good = sum(statuses.values()), statuses.get("ok", 0)
+    say(f"{total:,} row{'s' * (total != 1)}: {good:,} ok, {total - good:,} failed")
+    failures = Counter({status: n for status, n in statuses.items() if status != "ok"})
+    for status, count in failures.most_common(20):
+        say(f"{count:>9,}  {status}")
+    if rest := sum(count for _, count in failures.most_common()[20:]):
+        say(f"{rest:>9,}  for other reasons")
+    if strict and total > good:
+        raise typer.Exit(1)
+
+
+def _first_rows(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    return functools.reduce(lambda top, more: top.vstack(more).head(TERMINAL_ROWS), frames)
+
+
+def _show(book: Book, rows: pl.DataFrame) -> None:
+    """What names each contract, and its results."""
+    columns = book.plan.reader.columns
+    described = {"strike", "expiry"} <= columns.keys() or "symbol" not in columns
+    fields = (
+        ["underlying", "type", "is_call", "strike", "expiry", "days"] if described else ["symbol"]
+    )
+    labels = [rows[columns[field]] for field in fields if columns.get(field) in rows.columns]
+    results = rows.get_columns()[len(book.columns) :]
+    header = [x.name for x in labels] + [x.name.removeprefix("model_") for x in results]
+    show_table(header, zip(*labels, *results, strict=True))
+
+
+def emit_rows(
+    book: Book, results: Iterable[tuple[Chunk, pl.DataFrame]], output: Path | None, strict: bool
+) -> None:
+    """Every row of a book beside its results."""
+    statuses: Counter[str] = Counter()
+    types = {}
+    if output is not None and book.table.separator and keeps_types(output):
+        types = number_types(book.rows())
+
+    def frames(advance: Callable[[float], None]) -> Iterator[pl.DataFrame]:
+        for frame, done in with_results(results):
+            statuses.update(dict(frame["status"].value_counts().rows()))
+            yield frame.with_columns(pl.nth(i).cast(dtype) for i, dtype in types.items())
+            advance(done)
+
+    if on_terminal(output):
+        with progress("pricing") as advance:
+            top = _first_rows(frames(advance)).head(TERMINAL_ROWS)
+        _show(book, top)
+        if statuses.total() > len(top):
+            say(f"the first {len(top)} rows are shown: -o FILE or a pipe gets all rows and columns")
+    else:
+        with progress("pricing") as advance:
+            deliver(frames(advance), output)
+    conclude(statuses, strict)

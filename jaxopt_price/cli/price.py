@@ -1,0 +1,16 @@
+"""`jaxopt-price price`."""
+
+from .flags import Cluster, Input, Output, Strict, book_command
+
+
+@book_command("multiplier")
+def command(
+    given: Input, output: Output = None, strict: Strict = False, cluster: Cluster = None
+) -> None:
+    """Add a price, Greeks and a status to every row of a book."""
+    from .output import emit_rows, open_book
+
+    book = open_book(given, ["vol"], output)
+    from ..books import jobs  # only now, so that a bad book is refused before JAX loads
+
+    emit_rows(book, jobs.prices(book, cluster), output, strict)

@@ -1,0 +1,76 @@
+"""`jaxopt-price risk`."""
+
+from collections import Counter
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS
+from .flags import Cluster, Input, Output, Strict, book_command
+from .terminal import progress, say, show_table
+
+if TYPE_CHECKING:
+    from ..books.risk import RiskReport
+
+
+def _shocks(text: str) -> Any:
+    return typer.Option(metavar="LIST", help=text)
+
+
+def _show(report: "RiskReport") -> None:
+    from ..books.risk import TOTAL
+
+    show_table(report.positions.columns, report.positions.rows(), ",.2f")
+    total = report.scenarios.filter(underlying=TOTAL)
+    spots = total["spot_shock"].unique().sort()
+    rows = [
+        [f"{100 * vol:+g}%", f"{100 * rate:+g}%", f"{days:g}", *part["pnl"], part["failed"].max()]
+        for (vol, rate, days), part in total.group_by(
+            "vol_shock", "rate_shock", "days", maintain_order=True
+        )
+    ]
+    header = ["vol", "rate", "days", *(f"{100 * spot:+g}%" for spot in spots), "failed"]
+    show_table(header, rows, ",.2f", "Profit and loss of the whole book, by move in spot")
+    if len(report.failures):
+        show_table(report.failures.columns, report.failures.head(50).rows(), title="Failed rows")
+
+
+@book_command()
+def command(
+    given: Input,
+    output: Output = None,
+    spot_shocks: Annotated[str, _shocks("Moves in spot, as shares of it.")] = SPOT_SHOCKS,
+    vol_shocks: Annotated[str, _shocks("Amounts added to every vol.")] = VOL_SHOCKS,
+    rate_shocks: Annotated[str, _shocks("Amounts added to every rate.")] = "0",
+    days: Annotated[str, _shocks("Calendar days that pass.")] = "0",
+    strict: Strict = False,
+    cluster: Cluster = None,
+) -> None:
+    """Sum value and Greeks by underlying, and revalue under shocks."""
+    from .output import conclude, deliver, on_terminal, open_book
+
+    book = open_book(given, ["vol", "positions"], output)
+    from ..books import jobs
+    from ..books.risk import as_one_table, combine
+    from ..books.scenarios import Grid
+
+    grid = Grid.of(spot_shocks, vol_shocks, rate_shocks, days)
+    with progress("revaluing") as advance:
+        report = combine(jobs.risks(book, grid, cluster), advance)
+    if on_terminal(output):
+        _show(report)
+    else:
+        deliver([as_one_table(report)], output)
+
+    rows, failed = report.positions.select("rows", "failed").row(-1)
+    statuses = Counter(ok=rows - failed)
+    for status, count in report.failures.select("status", "rows").rows():
+        statuses[status] += count
+    shocked = (report.scenarios["failed"].max() or 0) - failed
+    if failed:
+        say(f"warning: the totals leave out {failed:,} failed row{'s' * (failed > 1)}")
+    if shocked:
+        say(f"warning: up to {shocked:,} more fail under a shock: see the column 'failed'")
+    conclude(statuses, strict)
+    if strict and shocked:
+        raise typer.Exit(1)

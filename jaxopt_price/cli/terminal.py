@@ -1,0 +1,82 @@
+"""Messages, progress and tables. Nothing from a book is taken as markup or an escape code."""
+
+import contextlib
+import logging
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from ..books.messages import log
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+
+
+@contextlib.contextmanager
+def notes() -> Iterator[None]:
+    """Show what the reading of a book has to say."""
+    handler, level = _Notes(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+@contextlib.contextmanager
+def progress(label: str) -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal. Yields the function that is told the share done."""
+    if not sys.stderr.isatty():
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True, soft_wrap=True)
+    with Progress(console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=None)
+        yield lambda done: bar.update(task, total=1, completed=done)
+
+
+def show_table(
+    header: Sequence[str], rows: Iterable[Sequence[Any]], number: str = ",.4f", title: str = ""
+) -> None:
+    """Print a table. `number` is the format of floats, which are never cut short."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    def cell(value: Any) -> Text:
+        if isinstance(value, float):
+            return Text(format(value, f"z{number}"), justify="right")
+        if isinstance(value, int):
+            return Text(f"{value:,}", justify="right")
+        text = printable("" if value is None else str(value))
+        return Text(text if len(text) <= 40 else text[:37] + "...")
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=0)
+    cells = [[cell(value) for value in row] for row in rows]
+    for i, name in enumerate(header):
+        right = any(row[i].justify for row in cells)
+        table.add_column(Text(printable(name)), justify="right" if right else "left", no_wrap=True)
+    for row in cells:
+        table.add_row(*row)
+    if title:
+        print(f"\n{printable(title)}")
+    Console(width=10_000).print(table)
