@@ -42,7 +42,9 @@ def _whole_program(kernel: Kernel, layout: Layout) -> Callable[..., Any]:
 
 @functools.lru_cache(maxsize=256)
 def _chunk_program(kernel: Kernel) -> Callable[..., Any]:
-    return jax.jit(lambda used, *leaves: map_tiles(kernel, leaves, used))
+    # XLA stops at 256-bit vectors unless asked. A processor without wider ones is unaffected.
+    options = {"xla_cpu_prefer_vector_width": 512}
+    return jax.jit(lambda used, *leaves: map_tiles(kernel, leaves, used), compiler_options=options)
 
 
 @functools.lru_cache(maxsize=256)

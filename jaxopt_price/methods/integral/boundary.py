@@ -23,6 +23,7 @@ from jax import Array, lax
 
 from ...numerics import dense
 from ...numerics.normal import cdf, pdf
+from ...numerics.sums import product, spread
 from .scheme import Scheme, tables
 
 
@@ -48,35 +49,40 @@ def _start(r: Array, q: Array) -> Array:
 def _linearise(scheme: Scheme, y: Array, rates: Rates, start: Array) -> tuple[Array, Array]:
     """The residual (node, contract) and its Jacobian in y."""
     table = tables(scheme)
-    root_tau, root_t, weight = (
-        x[..., None].astype(y.dtype) for x in (table.root_tau, table.root_t, table.weight)
-    )
-    onto_points = table.onto_points.astype(y.dtype)
-    r, q, s, start = (x[None] for x in (*rates, start))
-    drift, top = (r - q) / s + s / 2, r * jnp.exp(-start)
-    q_up, q_down = jnp.where(q > 0, q, 0), jnp.where(q > 0, 0, -q)
+    points, nodes = table.root_t.shape
+    root_tau, root_t = (x[..., None].astype(y.dtype) for x in (table.root_tau, table.root_t))
+    r, q, s = rates
+    drift, top, per_s = (r - q) / s + s / 2, r * jnp.exp(-start), 1 / s
 
-    earlier = jnp.tensordot(onto_points, y, 1)
+    def integral(x: Array) -> Array:
+        return root_tau * product(table.weight, x)
+
+    def everywhere(x: Array) -> Array:
+        return spread(x, points, nodes)
+
+    earlier = product(table.onto_points, y)
     earlier = jnp.where(earlier < 0, 0, earlier)  # an early iterate may overshoot X
-    d = (earlier - (y * root_tau)[:, None]) * (1 / root_t) + drift[None] * root_t
-    weight = weight * jnp.exp(-q[None] * root_t**2)
-    density, interest = weight * pdf(d), top[None] * jnp.exp(s[None] * earlier)
-    gain = (interest - q[None]) * (1 / s)[None]
-    mass = jnp.sum(weight * root_t * cdf(d), axis=1)
+    d = (earlier - spread(y * root_tau, points)) * (1 / root_t) + everywhere(drift) * root_t
+    decay = jnp.exp(-everywhere(q) * root_t**2)
+    density = decay * pdf(d)
+    interest = everywhere(top) * jnp.exp(everywhere(s) * earlier)
+    gain = (interest - everywhere(q)) * everywhere(per_s)
+    mass = integral(decay * root_t * cdf(d))
 
-    d_expiry = start / s * (1 / root_tau) - y + drift * root_tau
+    q = spread(q, nodes)
+    q_up, q_down = jnp.where(q > 0, q, 0), jnp.where(q > 0, 0, -q)
+    d_expiry = spread(start * per_s, nodes) * (1 / root_tau) - y + spread(drift, nodes) * root_tau
     discount = jnp.exp(-q * root_tau**2)
     plus = discount * cdf(d_expiry) + q_up * mass
-    minus = jnp.sum(density * gain, axis=1) + q_down * mass
+    minus = integral(density * gain) + q_down * mass
 
-    per_minus = (1 / minus)[:, None]
-    by_gap = density * (
-        (q_up / plus - q_down / minus)[:, None] + gain * d * (1 / root_t) * per_minus
-    )
-    by_earlier = by_gap - density * interest * per_minus
-    diagonal = root_tau * jnp.sum(by_gap, axis=1) + discount * pdf(d_expiry) / plus
-    jacobian = jnp.einsum("ipj,ipc->ijc", onto_points, by_earlier)
-    jacobian -= np.eye(len(y), dtype=y.dtype)[..., None] * diagonal[:, None]
+    by_gap = density * ((q_up * minus / plus - q_down)[None] + gain * d * (1 / root_t))
+    by_earlier = (by_gap - density * interest) / minus[None]
+    diagonal = root_tau * integral(by_gap) / minus + discount * pdf(d_expiry) / plus
+    chain = table.weight[:, None, None] * table.root_tau[:, None] * table.onto_points
+    jacobian = -np.eye(nodes, dtype=y.dtype)[..., None] * diagonal[:, None]
+    for i in range(points):
+        jacobian += chain[i, :, :, None].astype(y.dtype) * by_earlier[i, :, None]
     return jnp.log(plus / minus), jacobian
 
 
@@ -153,7 +159,9 @@ def fall(scheme: Scheme, boundary: Boundary, tau: Array) -> Array:
     root = jnp.sqrt(jnp.minimum(tau, horizon))
     z = root * lax.rsqrt(horizon)
     x = 4 * (jnp.sqrt(z) if scheme.root == 4 else z) - 2
-    coefficients = (tables(scheme).to_chebyshev.astype(tau.dtype) @ boundary.depth)[:, None]
+    coefficients = [
+        spread(c, len(tau)) for c in product(tables(scheme).to_chebyshev, boundary.depth)
+    ]
     near, far = coefficients[-1], 0.0
     for c in coefficients[-2:0:-1]:
         near, far = c + x * near - far, near

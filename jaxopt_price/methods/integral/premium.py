@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...numerics.normal import cdf, pdf
+from ...numerics.sums import product, spread
 from .boundary import Boundary, Rates, fall, log_boundary_now
 from .scheme import Scheme, sine_rule
 
@@ -32,20 +33,23 @@ def premium(scheme: Scheme, rates: Rates, boundary: Boundary, log_spot: Array) -
     drift = (r - q) / s + s / 2
     low, high = _window(scheme.reach, *lax.stop_gradient((rates, gap, gap - height)))
 
-    nodes, weights = (x[:, None].astype(s.dtype) for x in sine_rule(scheme.price_points))
-    root_t = low[None] + (high - low)[None] * nodes
+    def each(x: Array) -> Array:
+        return spread(x, scheme.price_points)
+
+    nodes, weights = sine_rule(scheme.price_points)
+    root_t = low[None] + (high - low)[None] * nodes[:, None].astype(s.dtype)
     t, per_root_t = root_t * root_t, 1 / root_t
-    distance = height[None] + fall(scheme, boundary, (1 - root_t) * (1 + root_t))
-    d = distance * per_root_t + drift[None] * root_t
-    interest = r[None] * jnp.exp(-r[None] * t) * cdf(s[None] * root_t - d)
-    dividends = (q * spot)[None] * jnp.exp(-q[None] * t) * cdf(-d)
+    distance = each(height) + fall(scheme, boundary, (1 - root_t) * (1 + root_t))
+    d = distance * per_root_t + each(drift) * root_t
+    interest = each(r) * jnp.exp(-each(r) * t) * cdf(each(s) * root_t - d)
+    dividends = each(q * spot) * jnp.exp(-each(q) * t) * cdf(-d)
 
     # Next to the boundary the integrand jumps at t ~ gap², too sharply for any fixed rule, and
     # half of gamma comes from that jump. Integrate a driftless copy of it exactly instead.
     gain = r - q * jnp.exp(edge)
-    jump = gain[None] * cdf(-gap[None] * per_root_t)
+    jump = each(gain) * cdf(-each(gap) * per_root_t)
     exact = gain * ((high * high + gap * gap) * cdf(-gap / high) - gap * high * pdf(gap / high))
-    inside = jnp.sum(weights * root_t * (interest - dividends - jump), axis=0) * 2 * (high - low)
+    inside = product(weights, root_t * (interest - dividends - jump)) * 2 * (high - low)
 
     last, d_last = high * high, gap / high + drift * high
     after = jnp.where(d_last < s * high, jnp.exp(-r * last) - jnp.exp(-r), 0)

@@ -39,9 +39,9 @@ def sine_rule(n: int) -> tuple[np.ndarray, np.ndarray]:
 class Tables(NamedTuple):
     z: np.ndarray  # (node)
     root_tau: np.ndarray  # (node)
-    root_t: np.ndarray  # (node, point): √t, where t is the time from the node
-    weight: np.ndarray  # (node, point): dt / √t
-    onto_points: np.ndarray  # (node, point, node): y at the nodes to √u y(u), u = τ - t
+    root_t: np.ndarray  # (point, node): √t, where t is the time from the node
+    weight: np.ndarray  # (point): dt / √(t τ)
+    onto_points: np.ndarray  # (point, node, node): y at the nodes to √u y(u), u = τ - t
     to_chebyshev: np.ndarray  # (node, node): y at the nodes to coefficients in 2z - 1
 
 
@@ -50,12 +50,12 @@ def tables(scheme: Scheme) -> Tables:
     z = radau_nodes(scheme.nodes, scheme.power)
     root_tau = z ** (scheme.root / 2)
     a, weights = sine_rule(scheme.points)
-    u = root_tau[:, None] ** 2 * (1 - a * a)
+    u = np.outer(1 - a * a, root_tau**2)
     return Tables(
         z,
         root_tau,
-        root_tau[:, None] * a,
-        2 * root_tau[:, None] * weights,
+        np.outer(a, root_tau),
+        2 * weights,
         np.sqrt(u)[..., None] * interpolation_matrix(z, u ** (1 / scheme.root)),
         np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * z - 1, scheme.nodes - 1)),
     )

@@ -1,0 +1,24 @@
+"""Sums and broadcasts over a leading axis that stay vectorised on a CPU.
+
+XLA fuses a `sum` with the special functions that feed it and then runs the lot as scalar code,
+several times slower. It leaves matrix products alone, so these are written as products. `spread`
+matters in reverse mode, where each broadcast turns into a sum.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def product(matrix: np.ndarray, x: Array) -> Array:
+    """Contract a constant's last axis with `x`'s first, in full precision on a GPU too."""
+    flat = x.reshape(len(x), -1)
+    table = matrix.reshape(-1, len(x)).astype(x.dtype)
+    return jnp.dot(table, flat, precision=lax.Precision.HIGHEST).reshape(
+        matrix.shape[:-1] + x.shape[1:]
+    )
+
+
+def spread(x: Array, *sizes: int) -> Array:
+    """`x` repeated along new leading axes."""
+    return product(np.ones((*sizes, 1)), x[None])
