@@ -52,7 +52,7 @@ def _linearise(scheme: Scheme, y: Array, rates: Rates, start: Array) -> tuple[Ar
     points, nodes = table.root_t.shape
     root_tau, root_t = (x[..., None].astype(y.dtype) for x in (table.root_tau, table.root_t))
     r, q, s = rates
-    drift, top, per_s = (r - q) / s + s / 2, r * jnp.exp(-start), 1 / s
+    drift, top, per_s = (r - q) / s + s / 2, jnp.where(q > r, q, r), 1 / s  # top is r / X
 
     def integral(x: Array) -> Array:
         return root_tau * product(table.weight, x)
@@ -65,8 +65,8 @@ def _linearise(scheme: Scheme, y: Array, rates: Rates, start: Array) -> tuple[Ar
     d = (earlier - spread(y * root_tau, points)) * (1 / root_t) + everywhere(drift) * root_t
     decay = jnp.exp(-everywhere(q) * root_t**2)
     density = decay * pdf(d)
-    interest = everywhere(top) * jnp.exp(everywhere(s) * earlier)
-    gain = (interest - everywhere(q)) * everywhere(per_s)
+    growth = jnp.expm1(everywhere(s) * earlier)
+    gain = everywhere(top * per_s) * growth + everywhere((top - q) * per_s)  # (r / B - q) / s
     mass = integral(decay * root_t * cdf(d))
 
     q = spread(q, nodes)
@@ -77,7 +77,7 @@ def _linearise(scheme: Scheme, y: Array, rates: Rates, start: Array) -> tuple[Ar
     minus = integral(density * gain) + q_down * mass
 
     by_gap = density * ((q_up * minus / plus - q_down)[None] + gain * d * (1 / root_t))
-    by_earlier = (by_gap - density * interest) / minus[None]
+    by_earlier = (by_gap - density * top[None, None] * (1 + growth)) / minus[None]
     diagonal = root_tau * integral(by_gap) / minus + discount * pdf(d_expiry) / plus
     chain = table.weight[:, None, None] * table.root_tau[:, None] * table.onto_points
     jacobian = -np.eye(nodes, dtype=y.dtype)[..., None] * diagonal[:, None]

@@ -35,7 +35,7 @@ def as_put(option: Option, market: Market) -> Put:
 
 def is_random(put: Put) -> Array:
     """Whether the vol is large enough to show in this precision."""
-    return put.s > (1e-8 if put.s.dtype == jnp.float64 else 1e-5)
+    return put.s > (1e-7 if put.s.dtype == jnp.float64 else 1e-5)
 
 
 def has_one_boundary(put: Put) -> Array:
