@@ -1,0 +1,120 @@
+"""The nodes of a tree, and what is done at them. Values are (node, contract), per unit of strike.
+
+A tree's price is piecewise linear in everything that moves its nodes, so its literal second
+derivatives are useless. Three devices give the real ones and leave the price as it is. The tree
+has a spare node either side of the spot, stays still when the spot moves, and is read through a
+parabola. Derivatives are taken on the tree whose last step is Black-Scholes. And each choice
+between holding and exercising is differentiated as if it were spread over the neighbouring nodes.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...numerics import safe
+from ..analytic.black_scholes import black
+from .branching import Branching
+
+
+def log_range(dtype: Any) -> float:
+    """How far nodes may lie from the middle, in log spot, and leave room to differentiate."""
+    return 0.6 * math.log(jnp.finfo(dtype).max)
+
+
+def sharpness(blur: Array) -> Array:
+    """For `better`: round a corner over `blur` either side, or not at all if that is nothing."""
+    some = blur > float(jnp.finfo(blur.dtype).eps)
+    return lax.stop_gradient(jnp.where(some, 1 / blur, 0))
+
+
+@jax.custom_jvp
+def better(hold: Array, exercise: Array, sharp: Array) -> Array:
+    """The larger value, with the derivatives of a rounded corner."""
+    return jnp.where(hold < exercise, exercise, hold)
+
+
+@better.defjvp
+def _better_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    hold, exercise, sharp = primals
+    z = (exercise - hold) * sharp
+    # The integral of a hat function, whose copies at the nodes sum to one wherever the corner is.
+    rounded = 0.5 + z - 0.5 * z * jnp.abs(z)
+    share = jnp.where((jnp.abs(z) < 1) & (sharp > 0), rounded, (hold < exercise).astype(z.dtype))
+    return better(*primals), share * tangents[1] + (1 - share) * tangents[0]
+
+
+class Lattice(NamedTuple):
+    """A tile of trees. Each field is (1, contract); the last three are totals over one step."""
+
+    branching: Branching
+    side: Array
+    rate: Array
+    dividend_yield: Array
+    variance: Array
+
+    @property
+    def spread(self) -> int:
+        """How many nodes a step adds."""
+        return len(self.branching.probabilities) - 1
+
+    def width(self, step: int) -> int:
+        return self.spread * step + 3
+
+    def ratios(self, width: int) -> Array:
+        """Each of a row of nodes over the row's middle."""
+        spacing = self.branching.spacing
+        places = jnp.arange(width, dtype=spacing.dtype)[:, None] - (width - 1) / 2
+        reach = log_range(spacing.dtype)
+        return jnp.exp(jnp.clip(places * spacing, -reach, reach))
+
+    def growth(self, step: Array | int) -> Array:
+        """The middle of a step's row over the middle of the first."""
+        drift = self.branching.drift
+        return jnp.exp(drift * jnp.asarray(step).astype(drift.dtype))
+
+    def expect(self, values: Array) -> Array:
+        """The worth of holding for one step, on a row that is `spread` nodes shorter."""
+        count, discount = len(values) - self.spread, jnp.exp(-self.rate)
+        first, *rest = (
+            discount * chance * values[i : i + count]
+            for i, chance in enumerate(self.branching.probabilities)
+        )
+        return sum(rest, first)
+
+    def gain(self, spots: Array) -> Array:
+        return self.side * spots - self.side
+
+    def boundary_sharpness(self, spots: Array) -> Array:
+        """The American choice has a corner as deep as one step's wait is costly."""
+        cost = jnp.expm1(-self.rate) - spots * jnp.expm1(-self.dividend_yield)
+        return sharpness(self.side * cost)
+
+    def exercise(self, hold: Array, spots: Array) -> Array:
+        return better(hold, self.gain(spots), self.boundary_sharpness(spots))
+
+    def last_values(self, spots: Array, smoothing: bool) -> Array:
+        """The payoff, or with `smoothing` the Black-Scholes value of the last step."""
+        if smoothing:
+            asset, cash = spots * jnp.exp(-self.dividend_yield), jnp.exp(-self.rate)
+            return black(*jnp.broadcast_arrays(self.side, asset, cash, self.variance))
+        return safe.at_least(self.gain(spots), 0)
+
+
+def held_still(spot: Array, deviation: Array) -> Array:
+    """Where to root the tree. Nodes too close to tell apart move with the spot instead."""
+    eps = float(jnp.finfo(spot.dtype).eps)
+    apart = (deviation > eps**0.45) & (spot > eps**0.25)
+    return jnp.where(apart, lax.stop_gradient(spot), spot)
+
+
+def read(values: Array, root: Array, spacing: Array, spot: Array) -> Array:
+    """The parabola through three nodes about `root`, at `spot`."""
+    below, middle, above = values
+    flat = root * spacing <= float(jnp.finfo(spot.dtype).eps)
+    fall, rise = (jnp.where(flat, 1, jnp.abs(root * jnp.expm1(x))) for x in (-spacing, spacing))
+    left, right = (middle - below) / fall, (above - middle) / rise
+    move = spot - root
+    return middle + move * (left + (right - left) * (move + fall) / (rise + fall))
