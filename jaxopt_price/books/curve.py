@@ -9,6 +9,7 @@ import polars as pl
 from .cells import by_value
 from .dates import DAYS_A_YEAR
 from .messages import BookError
+from .numbers import divided
 from .settings import Settings
 from .side_tables import SideTable
 from .units import as_decimals, column_unit, unit_advice
@@ -37,7 +38,7 @@ class Curve:
         years, self._days = reader.times(rows, when)
         if when == "days":
             years, self._days = (
-                reader.amounts(rows, when) / DAYS_A_YEAR,
+                divided(reader.amounts(rows, when), DAYS_A_YEAR),
                 self._days.clear(len(rows)),
             )
         self._years = years.fill_null(by_value(rows[table.columns[when]], _tenor, pl.Float64))
@@ -62,7 +63,7 @@ class Curve:
                 raise BookError(
                     f"{table.name} has dates, so it needs one valuation date: pass --date"
                 )
-            years = years.fill_null((self._days.floor() - days[0]) / DAYS_A_YEAR)
+            years = years.fill_null(divided(self._days.floor() - days[0], DAYS_A_YEAR))
         table.require(years >= 0, "lies in the past")
         table.require(years.is_first_distinct(), "repeats a time")
         # A zero rate to time zero discounts nothing.

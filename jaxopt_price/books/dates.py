@@ -11,7 +11,7 @@ import polars as pl
 
 from .cells import as_text, by_value
 from .messages import BookError, quoted
-from .numbers import read_numbers
+from .numbers import divided, read_numbers
 from .settings import DateOrder, DecimalMark, Settings
 
 DAYS_A_YEAR = 365
@@ -178,7 +178,7 @@ class Calendar:
         """A column of times in years, dates or both, as one column of each."""
         nulls = pl.repeat(None, len(cells), dtype=pl.Float64, eager=True)
         if cells.dtype == pl.Duration:
-            return cells.dt.total_microseconds() / (DAYS_A_YEAR * 86_400e6), nulls
+            return divided(cells.dt.total_microseconds(), DAYS_A_YEAR * 86_400e6), nulls
         if cells.dtype.is_temporal():
             return nulls, self.days(cells)
         values, percent = read_numbers(cells, mark)
@@ -209,8 +209,8 @@ def clues_in(cells: pl.Series) -> list[Clue]:
     return [(word, None) for word in words]
 
 
-def years_between(valuation: pl.Expr, expiry: pl.Expr, close: float) -> pl.Expr:
+def years_between(valuation: pl.Series, expiry: pl.Series, close: float) -> pl.Series:
     """Actual/365: whole days, or to the second if the valuation has a time of day."""
     ends = pl.when(expiry % 1 == 0).then(expiry + close).otherwise(expiry)
     days = pl.when(valuation % 1 == 0).then(expiry.floor()).otherwise(ends) - valuation
-    return (days * 86400).round() / (DAYS_A_YEAR * 86400)
+    return divided(pl.select((days * 86400).round()).to_series(), DAYS_A_YEAR * 86400)

@@ -3,13 +3,12 @@
 Both give payments: the `row` of the book, `years` or the ex-`day`, and the `amount`.
 """
 
-import numpy as np
 import polars as pl
 
 from .cells import as_text, by_value, is_filled
 from .dates import DAYS_A_YEAR
 from .messages import BookError, listed, log
-from .numbers import read_numbers
+from .numbers import divided, read_numbers
 from .reader import Reader
 from .settings import Settings
 from .side_tables import SideTable
@@ -61,6 +60,8 @@ class Schedule:
             self._payments = self._payments.with_columns(underlying=names)
             if without := sorted(set(theirs) - set(names)):
                 log.warning(f"{table.name} have none for {listed(without)}")
+            if idle := sorted(set(names) - set(theirs)):
+                log.info(f"{table.name} for {listed(idle, 5)} match none of the book's first rows")
         elif names.n_unique() > 1:
             raise BookError(
                 f"{table.name} are for several underlyings, but the book names none: "
@@ -88,7 +89,7 @@ def by_contract(payments: pl.DataFrame, contracts: pl.DataFrame) -> pl.DataFrame
     """The `dividend_times` and `dividend_amounts` within each contract's life, and any `fault`."""
     own = contracts.select("date", "expiry")[payments["row"]]
     amount, time, expiry = pl.col("amount"), pl.col("time"), pl.col("expiry")
-    dated = (pl.col("day").floor() - pl.col("date")) / DAYS_A_YEAR
+    dated = divided(payments["day"].floor() - own["date"], DAYS_A_YEAR)
     flat = payments.hstack(own).with_columns(time=pl.coalesce("years", dated))
     faults = flat.select(
         "row",
@@ -99,16 +100,14 @@ def by_contract(payments: pl.DataFrame, contracts: pl.DataFrame) -> pl.DataFrame
         .when(amount < 0)
         .then(pl.lit("dividends must not be negative")),
     )
-    # Rounding must not drop a dividend that goes ex on the day of expiry.
-    inside = (time > 0) & (time <= expiry + 4 * np.spacing(100.0)) & (amount > 0)
+    inside = (time > 0) & (time <= expiry) & (amount > 0)
     lists = (
         flat.filter(inside)
-        .with_columns(time=pl.min_horizontal(time, expiry))
         .sort("row", "time", "amount")
         .group_by("row")
         .agg(dividend_times=time, dividend_amounts=amount)
     )
-    rows = pl.select(row=pl.int_range(len(contracts), dtype=payments["row"].dtype))
+    rows = contracts.with_row_index("row").select("row")
     for part in (lists, faults.drop_nulls().unique("row", keep="first")):
         rows = rows.join(part, on="row", how="left", maintain_order="left")
     many = pl.when(pl.col("dividend_times").list.len() > MAX_DIVIDENDS)

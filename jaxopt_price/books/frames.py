@@ -14,7 +14,7 @@ def _from_pandas(column: Any) -> pl.Series:
     if column.dtype.kind in "biufM" and not hasattr(column.dtype, "na_value"):
         return pl.Series(column.to_numpy())
     try:
-        return pl.from_pandas(column)
+        return pl.Series(pl.from_pandas(column))
     except (ImportError, TypeError, ValueError):
         # Without pyarrow, or with objects of mixed kinds, go through text.
         return pl.Series(

@@ -9,6 +9,7 @@ from .cells import by_value
 from .dates import DAYS_A_YEAR, MAX_YEARS, time_of_day, years_between
 from .dividends import Schedule, by_contract, listed_payments
 from .messages import BookError
+from .numbers import divided
 from .plan import Plan
 from .symbols import read_symbols
 from .table import DIVIDER, OVERFLOW
@@ -90,7 +91,7 @@ class _Rows:
     def strike(self) -> pl.Series:
         values = self.repeat(None)
         if "strike" in self.columns:
-            values = self.reader.amounts(self.rows, "strike") / self.plan.strike_divisor
+            values = divided(self.reader.amounts(self.rows, "strike"), self.plan.strike_divisor)
         values = self.or_symbol("strike", values, "strike", 0.011)
         return self.check("strike", values, "is not a number")
 
@@ -120,7 +121,7 @@ class _Rows:
 
     def expiry(self, date: pl.Series) -> pl.Series:
         if "days" in self.columns:
-            years = self.number("days") / DAYS_A_YEAR
+            years = divided(self.number("days"), DAYS_A_YEAR)
         else:
             years = days = self.repeat(None)
             if "expiry" in self.columns:
@@ -140,7 +141,7 @@ class _Rows:
                 "such as 2025-09-26 or today"
             )
         self.check("date", date.zip_with(days.is_not_null(), self.repeat(0)), "is not a date")
-        return pl.select(years_between(pl.lit(date), pl.lit(days), self.plan.close)).to_series()
+        return years_between(date, days, self.plan.close)
 
     def position(self) -> pl.Series:
         quantity, multiplier = self.number("quantity", 1), self.number("multiplier", 1)

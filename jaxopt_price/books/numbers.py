@@ -19,6 +19,11 @@ class Numbers(NamedTuple):
     percent: pl.Series
 
 
+def divided(values: pl.Series, by: float) -> pl.Series:
+    """Correctly rounded. polars multiplies by the reciprocal, and gets 73 / 365 < 0.2."""
+    return values if by == 1 else pl.Series(values.to_numpy() / by, nan_to_null=True)
+
+
 def _mended(text: pl.Series, mark: DecimalMark) -> pl.DataFrame:
     point, group = (r"\.", "[, '’]") if mark == "point" else (",", "[. '’]")
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}})"

@@ -8,7 +8,7 @@ import polars as pl
 
 from .cells import share
 from .messages import BookError, quoted
-from .numbers import Numbers, read_numbers
+from .numbers import Numbers, divided, read_numbers
 from .settings import Settings, Unit, flag_for
 
 
@@ -58,7 +58,7 @@ def as_decimals(field: str, numbers: Numbers, unit: Unit | None) -> tuple[pl.Ser
     """The values as decimals, and where one is too large to be taken for a decimal."""
     values, percent = numbers
     if unit == "percent":
-        values = values.zip_with(percent, values / 100)
+        values = values.zip_with(percent, divided(values, 100))
     large = (values.abs() if field != "vol" else values) > RATIOS[field].largest
     return values, (large & values.is_finite() & ~percent & (unit is None)).fill_null(False)
 

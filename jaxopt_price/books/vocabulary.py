@@ -51,7 +51,7 @@ BOOK_NAMES = _names(
 )
 DIVIDEND_NAMES = _names(
     underlying="underlyingsymbol ticker symbol stock root",
-    ex_date="exdividenddate exdivdate exdividend exdt date time years",
+    ex_date="exdividenddate exdivdate exdividend exeffdate exdt date time years",
     amount="cashamount dividendamount dividend dividends cash div value",
 )
 CURVE_NAMES = _names(
@@ -101,7 +101,7 @@ def plain(text: str) -> str:
 
 
 def ticker(text: str) -> str:
-    return unicodedata.normalize("NFC", text).upper()
+    return unicodedata.normalize("NFKC", text).upper().rstrip(". ")
 
 
 def split_side(name: str) -> tuple[bool | None, str]:

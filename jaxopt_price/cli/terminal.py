@@ -79,4 +79,4 @@ def show_table(
         table.add_row(*row)
     if title:
         print(f"\n{printable(title)}")
-    Console(width=10_000).print(table)
+    Console(width=10_000, height=25).print(table)

@@ -1,0 +1,127 @@
+"""The command line on files: ten million rows in a stream, and a whole process on one chain."""
+
+import datetime as dt
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from jaxopt_price.books.writing import save
+from jaxopt_price.numerics.batch import core_count
+
+from .books import random_book
+from .measure import Row
+
+COMMAND = [sys.executable, "-m", "jaxopt_price"]
+CHAIN_ROWS = 2122
+PART = 250_000
+
+# The real command, with a clock around the pricing of each chunk. All else that happens between
+# the first chunk and the end counts as reading and writing.
+CLOCKED = """
+import json, resource, sys, time
+from jaxopt_price import cli
+cli.cache.enable()
+from jaxopt_price.books import jobs
+
+value, spans = jobs.value_contracts, []
+
+def clocked(*args):
+    start = time.perf_counter()
+    result = value(*args)
+    spans.append(time.perf_counter() - start)
+    return result
+
+jobs.value_contracts = clocked
+start = time.perf_counter()
+code = cli.run(sys.argv[1:])
+total = time.perf_counter() - start
+if sys.platform == "linux":  # where ru_maxrss starts from that of the parent
+    peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+else:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(json.dumps([total, sum(spans), peak]))
+sys.exit(code)
+"""
+
+
+def _process(command, cache):
+    """The wall time and the output of a process that keeps its compiled programs in `cache`."""
+    environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(cache)}
+    start = time.perf_counter()
+    done = subprocess.run(list(map(str, command)), env=environment, capture_output=True, check=True)
+    return time.perf_counter() - start, done.stdout
+
+
+def chain(rows=CHAIN_ROWS):
+    """Calls and puts on one stock, laid out as a quote download is."""
+    rng, today = np.random.default_rng(0), dt.date(2025, 9, 26)
+    index = np.arange(rows)
+    expiries = [today + dt.timedelta(int(7 * 1.27 ** (i // 106))) for i in index]
+    strikes = 120.0 + 5 * (index // 2 % 53)
+    sides = np.where(index % 2, "put", "call")
+    return pl.DataFrame(
+        {
+            "contractSymbol": [
+                f"ACME{expiry:%y%m%d}{side[0].upper()}{1000 * strike:08.0f}"
+                for expiry, side, strike in zip(expiries, sides, strikes, strict=True)
+            ],
+            "strike": strikes,
+            "volume": rng.integers(0, 5000, rows),
+            "impliedVolatility": 0.25 + np.log(strikes / 255) ** 2 + rng.uniform(0, 0.02, rows),
+            "type": sides,
+            "expiration": expiries,
+            "stockPrice": 255.46,
+            "date": today,
+        }
+    )
+
+
+def start_up(folder):
+    chain().write_csv(book := folder / "chain.csv")
+    price = [*COMMAND, "price", book, "--rate", "0.04", "-o", folder / "priced.csv", "--strict"]
+    first, *later = (_process(price, folder / "cache")[0] for _ in range(4))
+    helped = statistics.median(_process([*COMMAND, "--help"], folder)[0] for _ in range(5))
+    for name, seconds, rows in (
+        ("price on a chain, first run", first, CHAIN_ROWS),
+        ("price on a chain, second run", statistics.median(later), CHAIN_ROWS),
+        ("--help", helped, 1),
+    ):
+        note = f"{seconds:.2f} s for the whole process"
+        yield Row(f"Command line: {name}", seconds / rows, rows, core_count(), {}, note=note)
+
+
+def _stream(folder, suffix, rows):
+    book, out = folder / f"book.{suffix}", folder / f"out.{suffix}"
+    sizes = [min(PART, rows - start) for start in range(0, rows, PART)]
+    save((pl.DataFrame(random_book(size, seed)) for seed, size in enumerate(sizes)), book)
+    command = [sys.executable, "-c", CLOCKED, "price", book, "-o", out, "--strict"]
+    figures = json.loads(_process(command, folder / "cache")[1])
+    book.unlink()
+    out.unlink()
+    return figures
+
+
+def streams(folder, rows):
+    for suffix, name in (("csv", "CSV"), ("parquet", "Parquet")):
+        fifth, _, _ = _stream(folder, suffix, rows // 5)
+        total, pricing, peak = _stream(folder, suffix, rows)
+        note = (
+            f"{total:.0f} s, {total / fifth:.1f} times that of a fifth of the rows; "
+            f"peak memory {peak / 1e9:.2f} GB; reading and writing {1 - pricing / total:.0%}"
+        )
+        title = f"Command line: price and Greeks, {name} to {name}"
+        yield Row(title, total / rows, rows, core_count(), {}, note=note)
+
+
+def run(rows=10_000_000):
+    with tempfile.TemporaryDirectory() as folder:
+        yield from start_up(Path(folder))
+        yield from streams(Path(folder), rows)

@@ -1,0 +1,106 @@
+import numpy as np
+import polars as pl
+import pytest
+
+import jaxopt_price as jp
+from jaxopt_price.books.book import Book
+from jaxopt_price.books.settings import Settings
+
+from .formulas import black_scholes
+
+BOOK = """underlying,type,strike,expiry
+acme,call,100,2026-03-29
+ACME,put,100,2026-01-20
+BOLT,put,100,2027-01-15
+"""
+MARKET = {"spot": 100, "vol": 0.2, "date": "2026-01-15"}
+LISTS = ["dividend_times", "dividend_amounts", "status"]
+
+
+def test_dividend_columns(read):
+    cells = [
+        "0.5 0.25 3,1 2 9",
+        '"[2026-03-29, 0.5]","[1, 0]"',
+        ",",
+        ",0",
+        "0.1 0.2,1",
+        "0.1,lots",
+        "0.1,-1",
+    ]
+    header = "type,strike,expiry,dividend_times,dividend_amounts\n"
+    contracts = read(header + "".join(f"put,100,1,{x}\n" for x in cells), **MARKET, rate=0)
+    assert contracts.select(LISTS).rows() == [
+        ([0.25, 0.5], [2, 1], None),
+        ([0.2], [1], None),
+        (None, None, None),
+        (None, None, None),
+        (None, None, "dividend_times and dividend_amounts differ in length"),
+        (None, None, "dividends cannot be read"),
+        (None, None, "dividends must not be negative"),
+    ]
+
+
+def test_lists_in_a_frame(read):
+    frame = pl.DataFrame({"dividend_times": [[0.5], []], "dividend_amounts": [[1.25], None]})
+    frame = frame.with_columns(type=pl.lit("put"), strike=100, expiry=1)
+    assert read(frame, **MARKET, rate=0).select(LISTS).rows() == [
+        ([0.5], [1.25], None),
+        (None, None, None),
+    ]
+
+
+def test_a_dividend_file_counts_ex_dates_after_today_up_to_expiry(read, file, caplog):
+    text = "Ticker;Ex-Date;Amount\nACME;15.01.2026;9\nACME;29.03.2026;0,5\nACME;30.03.2026;9\n"
+    contracts = read(BOOK, **MARKET, rate=0, dividends=file(text, "dividends.csv"))
+    assert contracts.select(LISTS).rows() == [([0.2], [0.5], None), *[(None, None, None)] * 2]
+    assert "none for 'BOLT'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("setting", "text", "cause"),
+    [
+        ("dividends", "ex_date,amount\n2026-02-01,1\n", "need an underlying column"),
+        ("dividends", "ticker,ex_date,amount\nACME,soon,1\n", "row 1 .* no readable ex-date"),
+        ("dividends", "ticker,ex_date,amount\nACME,2026-02-01,2%\n", "needs an amount"),
+        ("dividends", "ticker,pay_date,amount\nACME,2026-02-01,1\n", "named ex_date"),
+        ("curve", "tenor,rate\n1Y,4.1\n2Y,4.3\n", "--rate-unit"),
+        ("curve", "tenor,rate\n1Y,0.04\n12M,0.05\n", "row 2 .* repeats a time"),
+        ("curve", "date,rate\n2025-01-01,0.04\n", "lies in the past"),
+        ("curve", "1,0.04\n2,0.05\n", "no column"),
+    ],
+)
+def test_a_bad_side_file_stops_the_run(read, file, setting, text, cause):
+    rate = {"rate": 0} if setting == "dividends" else {}
+    with pytest.raises(jp.BookError, match=cause):
+        read(BOOK, **MARKET, **rate, **{setting: file(text, "side.csv")})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,rate\n1,0.05\n0.2,0.03\n0,0.01\n",
+        "Tenor,Zero rate (%)\n73D,3\n1 Yr,5\n",
+        "days,rate\n73,3%\n365,5%\n",
+        f"date,discount factor\n2026-03-29,{np.exp(-0.006)}\n2027-01-15,{np.exp(-0.05)}\n",
+    ],
+)
+def test_spellings_of_a_curve(file, text):
+    book = Book(file(BOOK), Settings(**MARKET, curve=file(text, "curve.csv")))
+    np.testing.assert_allclose(book.curve, [[0.2, 1], [0.03, 0.05]])
+
+
+def test_european_rows_on_a_curve_with_escrowed_dividends(file):
+    priced = jp.price_book(
+        file(BOOK),
+        **MARKET,
+        exercise="european",
+        curve=pl.DataFrame({"time": [0.2, 1], "rate": [0.03, 0.05]}),
+        dividends=pl.DataFrame({"underlying": "BOLT", "ex_date": "2026-03-29", "amount": 2}),
+        dividend_model="escrowed",
+    )
+    expected = [
+        black_scholes("call", 100, 100, 0.2, 0.03, 0.2),
+        black_scholes("put", 100, 100, 5 / 365, 0.03, 0.2),
+        black_scholes("put", 100 - 2 * np.exp(-0.006), 100, 1, 0.05, 0.2),
+    ]
+    np.testing.assert_allclose(priced["model_price"], expected, rtol=1e-12)

@@ -1,0 +1,118 @@
+"""The commands, run in this process."""
+
+import io
+import sys
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+from jaxopt_price import cli
+
+from ..books.formulas import black_scholes
+
+BOOK = """id,type,spot,strike,expiry,vol,exercise,status
+007,put,100,105.0,0.75,0.3,european,open
+008,put,100,oops,0.75,0.3,european,closed
+"""
+PRICE = black_scholes("put", 100, 105, 0.75, 0.05, 0.3)
+RATE = ("--rate", "5%")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command in a folder with book.csv, and give its exit code, output and messages."""
+    monkeypatch.chdir(tmp_path)
+    Path("book.csv").write_text(BOOK)
+    return lambda *arguments: (cli.run(arguments), *capsys.readouterr())
+
+
+def test_a_pipe_gets_every_cell_as_it_was(run):
+    code, out, err = run("price", "book.csv", *RATE)
+    assert code == 0
+    for written, given in zip(out.splitlines()[1:], BOOK.splitlines()[1:], strict=True):
+        assert written.startswith(given + ",")
+    priced = pl.read_csv(out.encode())
+    assert priced["model_price"].to_list() == [pytest.approx(PRICE), None]
+    assert priced.select("input_status", "status").row(1) == ("closed", "strike is not a number")
+    assert "strike = 'strike'" in err
+    assert err.endswith("2 rows: 1 ok, 1 failed\n        1  strike is not a number\n")
+
+
+def test_strict_fails_but_still_writes(run):
+    assert run("price", "book.csv", *RATE, "--strict", "-o", "out.csv")[:2] == (1, "")
+    assert len(pl.read_csv("out.csv")) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "read"), [("a.parquet", pl.read_parquet), ("a.xlsx", pl.read_excel)]
+)
+def test_typed_files_get_numbers_and_can_be_priced_again(run, name, read):
+    assert run("price", "book.csv", *RATE, "-o", name)[0] == 0
+    assert read(name).select("id", "spot", "vol").row(0) == ("007", 100, 0.3)
+    again = pl.read_csv(run("price", name, *RATE)[1].encode())
+    assert again["model_price"][0] == pytest.approx(again["input_model_price"][0])
+
+
+def test_standard_input_and_a_chosen_column(run, monkeypatch):
+    text = BOOK.replace("vol", "my guess")
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+    out = run("price", "-", *RATE, "--column", "vol=my guess")[1]
+    assert pl.read_csv(out.encode())["model_price"][0] == pytest.approx(PRICE)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["price", "book.csv"], "--rate"),
+        (["price", "absent.csv"], "No such file"),
+        (["price", "."], "cannot read"),
+        (["price", "book.csv", *RATE, "-o", "./book.csv"], "is an input"),
+        (["price", "book.csv", *RATE, "-o", "no/out.csv"], "folder does not exist"),
+        (["price", "book.csv", *RATE, "-o", "out.doc"], "end it in .csv"),
+        (["price", "book.csv", *RATE, "--column", "vol"], "FIELD=NAME"),
+        (["price", "book.csv", *RATE, "--method", "magic"], "black-scholes"),
+        (["price", "book.csv", *RATE, "--devices", "99"], "--devices"),
+        (["price", "book.csv", *RATE, "--curve", "book.csv"], "not both"),
+        (["iv", "book.csv", *RATE], "no price"),
+        (["risk", "book.csv", *RATE, "--spot-shocks", "ten"], "--spot-shocks"),
+    ],
+)
+def test_unusable_input_exits_2_with_one_line(run, arguments, cause):
+    code, out, err = run(*arguments)
+    (line,) = (line for line in err.splitlines() if line.startswith("error: "))
+    assert (code, out, err.splitlines()[-1]) == (2, "", line)
+    assert cause in line
+    assert [path.name for path in Path().iterdir()] == ["book.csv"]
+    assert Path("book.csv").read_text() == BOOK
+
+
+@pytest.mark.parametrize("command", ["price", "risk"])
+def test_a_terminal_gets_a_table_in_which_text_stays_text(run, monkeypatch, command):
+    name = "[B]X[/B] :SMILE: \x1b[31M"
+    Path("book.csv").write_text(BOOK.replace("id", "ticker").replace("007", name))
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "dumb")
+    out = run(command, "book.csv", *RATE)[1]
+    assert "[B]X[/B] :SMILE: \\x1b[31M" in out
+    assert "\x1b" not in out
+    assert f"{PRICE:.{4 if command == 'price' else 2}f}" in out
+
+
+def test_risk_as_one_table(run):
+    shocks = ("--spot-shocks", "-10%,20%", "--vol-shocks", "0", "--multiplier", "100")
+    code, out, err = run("risk", "book.csv", *RATE, *shocks, "--strict")
+    total = pl.read_csv(out.encode()).filter(underlying="(total)")
+    moved = [black_scholes("put", spot, 105, 0.75, 0.05, 0.3) for spot in (90, 100, 120)]
+    assert total["pnl"].to_list() == pytest.approx([100 * (x - PRICE) for x in moved])
+    assert total["value"].to_list() == [None, pytest.approx(100 * PRICE), None]
+    assert total["failed"].to_list() == [1] * 3
+    assert (code, "leave out 1 failed row" in err) == (1, True)
+
+
+@pytest.mark.parametrize("command", ["price", "risk"])
+def test_a_book_with_no_rows(run, command):
+    Path("book.csv").write_text(BOOK.splitlines()[0])
+    code, out, err = run(command, "book.csv", *RATE)
+    assert (code, len(out.splitlines())) == (0, 1)
+    assert "0 rows" in err
