@@ -67,7 +67,7 @@ def fixed_date_value(put: Put, at_expiry: Array) -> Array:
     cash, asset = put.strike * jnp.exp(-put.r * turn), put.spot * jnp.exp(-put.q * turn)
     bend = lax.stop_gradient(jnp.where(turn > 0, r * (q - r) * cash, 1))
     slope = jnp.where((turn > 0) & (bend > 1e-12 * strike), put.q * asset - put.r * cash, 0)
-    between = cash - asset + 0.5 * slope * (slope / jnp.where(slope == 0, bend + (bend == 0), bend))
+    between = cash - asset + 0.5 * slope * (slope / jnp.where(bend == 0, 1, bend))
     return safe.at_least(at_expiry, safe.at_least(between, 0))
 
 
