@@ -15,6 +15,8 @@ from .limits import Limit, raise_first
 from .market.state import Market, check_market_types, escrow_limits, is_flat, market_limits
 from .methods.analytic.black_scholes import BlackScholes, has_closed_form
 from .methods.base import Method
+from .methods.integral.method import IntegralEquation
+from .methods.pde.finite_difference import FiniteDifference
 from .numerics.batch import is_traced, map_rows
 from .numerics.layout import lay_out
 
@@ -27,11 +29,7 @@ def default_method(option: Option, market: Market) -> Method:
     if isinstance(option.exercise, European) and has_closed_form(market):
         return BlackScholes()
     if isinstance(option.exercise, American) and is_flat(market) and market.dividends is None:
-        from .methods.integral.method import IntegralEquation
-
         return IntegralEquation()
-    from .methods.pde.finite_difference import FiniteDifference
-
     return FiniteDifference()
 
 
@@ -119,6 +117,16 @@ def _concrete_rows(args: tuple[Any, ...]) -> tuple[Any, tuple[int, ...]]:
     return layout.treedef.unflatten(layout.rows(leaves, np)), layout.batch
 
 
+def map_method(task: Task, args: tuple[Any, ...], scalar: bool = False) -> Any:
+    """`task(method, option, market, *extras)` on the tiles that the method asks for."""
+    method = args[0]
+    return map_rows(task, args, method.tile(), scalar and method._reverse, _workload)
+
+
+def _workload(method: Method, option: Option, market: Market, *extras: Any) -> np.ndarray | None:
+    return method.workload(option, market)
+
+
 def run(
     task: Task,
     option: Option,
@@ -135,7 +143,7 @@ def run(
     """
     method, option, market = prepare(option, market, method)
     args = (method, option, market, *extras)
-    outputs = map_rows(_guarded(task), args, method.tile(), scalar and method._reverse)
+    outputs = map_method(_guarded(task), args, scalar)
     first = jax.tree.leaves(outputs)[0]
     if strict and not isinstance(first, jax.core.Tracer) and np.isnan(np.asarray(first)).any():
         rows, batch = _concrete_rows(args)

@@ -12,6 +12,8 @@ from .limits import UnsupportedError, not_negative, raise_first
 from .market import Market
 from .methods.base import Evaluation, Method
 from .methods.derivatives import Greeks
+from .methods.pde.finite_difference import FiniteDifference
+from .methods.pde.grid_method import GridMethod, ValueSurface
 from .numerics.batch import is_traced
 from .numerics.pytrees import Numbers, as_leaf, pytree, series
 
@@ -46,6 +48,10 @@ def ladder_rows(method: Method, option: Option, market: Market, spots: Points) -
 def boundary_rows(method: Method, option: Option, market: Market, times: Points) -> list[Array]:
     edges = method.boundary(option, market, times.values)
     return [jnp.where(times.values >= 0, edge, jnp.nan) for edge in edges]
+
+
+def surface_rows(method: GridMethod, option: Option, market: Market) -> ValueSurface:
+    return method.surface(option, market)
 
 
 def price(option: Option, market: Market, method: Method | None = None) -> Array:
@@ -105,3 +111,11 @@ def exercise_boundary(
         raise_first(not_negative("times_to_expiry", np.ravel(times)), np.shape(times))
     edge = run(boundary_rows, option, market, method, Points(times))[far]
     return edge if np.ndim(times) else edge[..., 0]
+
+
+def value_surface(option: Option, market: Market, method: Method | None = None) -> ValueSurface:
+    """The value V(S, t) on the whole grid of a `FiniteDifference` or `MethodOfLines` solve."""
+    method = FiniteDifference() if method is None else method
+    if not isinstance(method, GridMethod):
+        method.refuse("give a value surface")
+    return run(surface_rows, option, market, method)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import ClassVar, NoReturn
 
 import jax
+import numpy as np
 from jax import Array
 
 from ..contracts import Option
@@ -58,6 +59,10 @@ class Method(ABC):
     def specialised(self, option: Option, market: Market) -> "Method":
         """A method that gives the same numbers on these concrete inputs for less work."""
         return self
+
+    def workload(self, option: Option, market: Market) -> np.ndarray | None:
+        """A key, from NumPy rows, under which contracts that need the same work sort together."""
+        return None
 
     def greeks(self, option: Option, market: Market, higher: bool) -> Greeks:
         return differentiate(

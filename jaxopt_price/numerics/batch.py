@@ -18,6 +18,9 @@ from .tiling import Kernel, map_tiles, pad_rows, rowwise
 # compiled program serves every batch size and memory does not grow with the batch.
 _TILES_PER_CHUNK = 32
 
+# From the arguments as NumPy rows to a key to group rows by, or None.
+Workload = Callable[..., np.ndarray | None]
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
@@ -55,7 +58,7 @@ def _sharded_program(kernel: Kernel, mesh: Mesh) -> Callable[..., Any]:
     )
 
 
-def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any]) -> Any:
+def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workload) -> Any:
     """A tiled program runs on one core, so host threads each take chunks of the batch."""
     rows, size = layout.rows([np.asarray(x) for x in leaves], np), layout.size
     capacity, tiles = kernel.tile * _TILES_PER_CHUNK, -(-size // kernel.tile)
@@ -65,25 +68,31 @@ def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any]) -> Any:
     program = _chunk_program(kernel)
     x64, device = jax.enable_x64.value, jax.default_device.value
 
-    def run(start: int) -> Any:
-        used = min(stride, size - start)
+    shares: list[Any] = [slice(i, min(i + stride, size)) for i in range(0, size, stride)]
+    key = workload(*layout.treedef.unflatten(rows))
+    if key is not None:
+        # Like goes with like inside a tile, and tiles are dealt out in turn to balance the cores.
+        dealt = np.split(np.argsort(key), range(kernel.tile, size, kernel.tile))
+        shares = [np.concatenate(dealt[i::chunks]) for i in range(min(chunks, tiles))]
+
+    def run(share: Any) -> Any:
+        used = len(rows[0][share])
         chunk = [
-            pad_rows(np.ascontiguousarray(x[start : start + used], dtype), capacity, np)
+            pad_rows(np.ascontiguousarray(x[share], dtype), capacity, np)
             for x, dtype in zip(rows, layout.dtypes, strict=True)
         ]
         # JAX's settings belong to a thread.
         with jax.enable_x64(x64), jax.default_device(device):
             return jax.tree.map(lambda y: np.asarray(y)[:used], program(np.int32(used), *chunk))
 
-    starts = range(0, size, stride)
     outputs: list[Any] = []
     pool = ThreadPoolExecutor(workers)
     try:
-        for start, result in zip(starts, pool.map(run, starts), strict=True):
+        for share, result in zip(shares, pool.map(run, shares), strict=True):
             parts, treedef = jax.tree.flatten(result)
             outputs = outputs or [np.empty((size, *y.shape[1:]), y.dtype) for y in parts]
             for output, part in zip(outputs, parts, strict=True):
-                output[start : start + stride] = part
+                output[share] = part
     finally:
         pool.shutdown(cancel_futures=True)
     # One at a time, so that only one output is ever held twice.
@@ -105,7 +114,11 @@ def _on_devices(kernel: Kernel, layout: Layout, leaves: list[Any], devices: list
 
 
 def map_rows(
-    fn: Callable[..., Any], args: tuple[Any, ...], tile: int, reverse: bool = False
+    fn: Callable[..., Any],
+    args: tuple[Any, ...],
+    tile: int,
+    reverse: bool = False,
+    workload: Workload = lambda *_: None,
 ) -> Any:
     """`fn(*args)` for every element of the broadcast `args`.
 
@@ -120,5 +133,5 @@ def map_rows(
     placed = (x.devices() for x in leaves if isinstance(x, Array))
     devices = sorted(max(placed, key=len, default=jax.local_devices()[:1]), key=lambda d: d.id)
     if len(devices) == 1 and devices[0].platform == "cpu":
-        return _on_cores(kernel, layout, leaves)
+        return _on_cores(kernel, layout, leaves, workload)
     return _on_devices(kernel, layout, leaves, devices)

@@ -1,0 +1,1 @@
+"""One grid solver in small parts. Arrays are (node, contract) unless they say otherwise."""

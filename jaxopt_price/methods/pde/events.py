@@ -1,0 +1,94 @@
+"""The dates on which something happens, and what an option is worth at zero vol."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...contracts import American, Bermudan, Option, payoff
+from ...market import Market
+from ...market.curves import accrued
+from ...market.dividends import counted_amounts
+from ...market.state import carry
+from ...numerics.safe import at_least
+
+# Years within which two dates are the same one.
+SAME_DATE = 1e-9
+
+
+class Segments(NamedTuple):
+    """The stretches between ex-dates and exercise dates, latest first: (segment, contract).
+
+    Stretches that a contract does not have come last, and are empty.
+    """
+
+    top: Array
+    bottom: Array
+    dividend: Array  # paid at the bottom
+    exercise: Array  # whether the bottom is a Bermudan date
+    later: Array  # today's value of the dividends after the segment
+    last: Array  # (contract): the index of the segment that ends today
+
+
+def is_escrowed(market: Market) -> bool:
+    return market.dividends is not None and market.dividends.model == "escrowed"
+
+
+def segments(option: Option, market: Market) -> Segments:
+    expiry = option.expiry
+    none = jnp.zeros_like(expiry)[None]
+    # Each part is (times, amounts, counts). The stable sort keeps an exercise date after a
+    # dividend of the same day, as expiry is.
+    parts = []
+    if isinstance(option.exercise, Bermudan):
+        times = jnp.sort(option.exercise.times.T, axis=0)
+        fresh = jnp.diff(times, axis=0, prepend=none) > SAME_DATE
+        inside = (times > SAME_DATE) & (times < expiry[None] - SAME_DATE)
+        parts.append((times, jnp.zeros_like(times), fresh & inside))
+    if market.dividends is not None:
+        times, amounts = market.dividends.times.T, counted_amounts(market.dividends, expiry).T
+        parts.append((times, amounts, amounts != 0))
+    parts.append((none, none, none != 0))
+    times, amounts, counts = (jnp.concatenate(column) for column in zip(*parts, strict=True))
+
+    bottom, dividend = jnp.where(counts, times, 0), jnp.where(counts, amounts, 0)
+    if len(bottom) > 1:
+        order = jnp.argsort(-bottom, axis=0, stable=True)
+        bottom, dividend = (jnp.take_along_axis(x, order, axis=0) for x in (bottom, dividend))
+    today = dividend * jnp.exp(-carry(market, bottom))
+    return Segments(
+        top=jnp.concatenate([expiry[None], bottom[:-1]]),
+        bottom=bottom,
+        dividend=dividend,
+        exercise=(bottom > 0) & (dividend == 0),
+        later=jnp.cumsum(today, axis=0) - today,
+        last=jnp.sum(counts, axis=0, dtype=jnp.int32),
+    )
+
+
+def pick(x: Array, segment: Array) -> Array:
+    """Each contract's own row of a (segment, contract) array."""
+    return x[0] if len(x) == 1 else jnp.take_along_axis(x, segment[None], axis=0)[0]
+
+
+def certain_value(
+    option: Option, market: Market, dates: Segments, segment: Array, pure: Array
+) -> Array:
+    """Today's value of the best exercise on any date after `segment`, were the vol zero.
+
+    `pure` (..., contract) is today's value of the stock less that of its remaining dividends.
+    It is what the price tends to far from the strike.
+    """
+    index = jnp.arange(len(dates.top), dtype=jnp.int32)[:, None]
+    times, later, allowed = dates.top, dates.later, index <= segment[None]
+    if isinstance(option.exercise, American):
+        times, later = jnp.concatenate([times, dates.bottom]), jnp.concatenate([later, later])
+        allowed = jnp.concatenate([allowed, index < segment[None]])
+    else:
+        allowed &= jnp.concatenate([jnp.ones_like(allowed[:1]), dates.exercise[:-1]])
+    growth, discount = jnp.exp(carry(market, times)), jnp.exp(-accrued(market.rate, times))
+    later, allowed, growth, discount = (
+        jnp.expand_dims(x, range(1, pure.ndim)) for x in (later, allowed, growth, discount)
+    )
+    values = discount * payoff(option, at_least(pure[None] + later, 0) * growth)
+    return jnp.max(jnp.where(allowed, values, 0), axis=0)

@@ -1,0 +1,196 @@
+"""What every grid method shares: settings, checks, and the way from a march to results."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...contracts import Option, aged_option
+from ...limits import Limit, not_negative, positive
+from ...market import LocalVol, Market
+from ...market.nonlinear import NonlinearVol
+from ...market.state import moved_market
+from ...numerics.pytrees import Numbers, pytree, static
+from ..base import Evaluation, Method
+from .events import is_escrowed, segments
+from .grid import Spacing, build_grid, coarsened
+from .march import Advance, Problem, march, stiffness
+from .operator import EDGES
+from .readout import read_boundary, read_prices
+from .schedule import Timing
+
+
+@pytree(kw_only=True)
+class GridEvaluation(Evaluation):
+    residual: Array
+
+
+@pytree(kw_only=True)
+class ValueSurface:
+    """The value at every node of every time level, from today to expiry.
+
+    `times` is (..., level); `spots`, ascending, and `values` are (..., level, node). The nodes
+    may move with the forward, so each level has its own spots. At an ex-date or a Bermudan date
+    the level is the one just after it. Today is repeated where levels are left over.
+    """
+
+    times: Array
+    spots: Array
+    values: Array
+
+
+@pytree(kw_only=True)
+class GridMethod(Method):
+    space_steps: int = static(default=200)
+    time_steps: int | None = static(default=None)
+    space: Literal["log", "spot", "heat"] = static(default="log")
+    edges: Literal["dirichlet", "linear", "one-sided"] = static(default="dirichlet")
+    concentrated: bool | None = static(default=None)
+    spot_min: Numbers = None
+    spot_max: Numbers = None
+
+    _reverse: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        for name, choices in (("space", ("log", "spot", "heat")), ("edges", EDGES)):
+            if getattr(self, name) not in choices:
+                raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
+        if self.space_steps < 8:
+            raise ValueError(f"space_steps must be at least 8, not {self.space_steps}")
+        if self.time_steps is not None and self.time_steps < 1:
+            raise ValueError(f"time_steps must be at least 1, not {self.time_steps}")
+        if self.space == "heat" and self.concentrated:
+            raise ValueError("space='heat' has even cells: leave concentrated out")
+
+    @abstractmethod
+    def _timings(self) -> list[Timing]:
+        """The time steps of the grid, then of a coarse one to extrapolate with, if any."""
+
+    @abstractmethod
+    def _advance(self, problem: Problem) -> Advance: ...
+
+    @abstractmethod
+    def _stable_step(self) -> float:
+        """The largest stable product of a time step and the operator's diagonal."""
+
+    def _explicit_steps(self) -> int:
+        """Enough on default bounds, which span at least 8 deviations in even cells."""
+        return 12 * math.ceil((self.space_steps / 8) ** 2 / self._stable_step() / 12)
+
+    def _problem(self, option: Option, market: Market, spots: Array) -> Problem:
+        concentrated = self.concentrated
+        if concentrated is None:
+            concentrated = self.space == "log" and self._stable_step() == math.inf
+        dates = segments(option, market)
+        spots = spots - dates.later[-1][None] if is_escrowed(market) else spots
+        spacing = Spacing(self.space, self.space_steps, concentrated)
+        grid = build_grid(spacing, option, market, dates, spots, (self.spot_min, self.spot_max))
+        return Problem(option, market, dates, grid, self._timings()[0], self.edges)
+
+    def _prices(self, option: Option, market: Market, spots: Array) -> tuple[Array, Array]:
+        """Prices at `spots` (rung, contract) on a grid centred on the first."""
+        fine = self._problem(option, market, spots)
+        problems = [fine]
+        problems += [
+            fine._replace(grid=coarsened(fine.grid), timing=t) for t in self._timings()[1:]
+        ]
+        marched = [march(problem, self._advance(problem)) for problem in problems]
+        solved = [(p.grid, values) for p, (values, _, _) in zip(problems, marched, strict=True)]
+        return read_prices(fine, solved, spots), marched[0][1]
+
+    def check(self, option: Option, market: Market) -> None:
+        if self.space == "heat" and isinstance(market.vol, LocalVol | NonlinearVol):
+            self.refuse("turn local or nonlinear vol into the heat equation", "space='log'")
+
+    def limits(self, option: Option, market: Market) -> Iterator[Limit]:
+        if isinstance(market.vol, NonlinearVol):
+            yield from market.vol.horizon_limits(option.expiry)
+        if self.spot_min is not None:
+            yield from (not_negative if self.space == "spot" else positive)(
+                "spot_min", self.spot_min
+            )
+            yield Limit(
+                "spot", market.spot, market.spot < self.spot_min, "must not be below spot_min"
+            )
+        if self.spot_max is not None:
+            yield from positive("spot_max", self.spot_max)
+            yield Limit(
+                "spot", market.spot, market.spot > self.spot_max, "must not be above spot_max"
+            )
+        if self._stable_step() < math.inf:
+            problem = self._problem(option, market, jnp.asarray(market.spot)[None])
+            timing = problem.timing
+            longest = option.expiry * (2 if timing.graded else 1)
+            needed = jnp.ceil(lax.stop_gradient(stiffness(problem) * longest) / self._stable_step())
+            steps = jnp.full(needed.shape, timing.blocks * timing.size)
+            rule = "is too few for an explicit step to be stable: {:.0f} are needed"
+            yield Limit("time_steps", steps, steps.astype(needed.dtype) < needed, rule, needed)
+
+    def tile(self) -> int:
+        return max(8, min(128, 32768 // self.space_steps // 8 * 8))
+
+    def workload(self, option: Option, market: Market) -> np.ndarray | None:
+        if market.dividends is None:
+            return None
+        share = market.dividends.times / np.maximum(option.expiry, 1e-30)[:, None]
+        share = np.where((share > 0) & (share <= 1) & (market.dividends.amounts != 0), share, 0)
+        return (share > 0).sum(axis=-1) + share.max(axis=-1) / 2
+
+    def solve(self, option: Option, market: Market) -> GridEvaluation:
+        prices, residual = self._prices(option, market, market.spot[None])
+        return GridEvaluation(price=prices[0], residual=residual)
+
+    def ladder(self, option: Option, market: Market, spots: Array) -> Array:
+        prices = self._prices(option, market, jnp.concatenate([market.spot[None], spots.T]))[0][
+            1:
+        ].T
+        for bound, side in ((self.spot_min, -1), (self.spot_max, 1)):
+            if bound is not None:
+                prices = jnp.where(side * (spots - bound[:, None]) > 0, jnp.nan, prices)
+        return prices
+
+    def surface(self, option: Option, market: Market) -> ValueSurface:
+        problem = self._problem(option, market, jnp.stack([market.spot, option.strike]))
+        levels = march(problem, self._advance(problem), keep=True)[2]
+        assert levels is not None
+
+        def arranged(x: Array) -> Array:
+            return jnp.moveaxis(
+                jnp.where(option.is_call[None, None], x[::-1, ::-1], x[::-1]), -1, 0
+            )
+
+        spots, values = arranged(levels.spots), arranged(levels.values)
+        return ValueSurface(times=levels.times[::-1].T, spots=spots, values=values)
+
+    def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
+        """Each time gets solves of its own: one finds the edges, and one for each refines it."""
+        absent = jnp.where(option.is_call, jnp.inf, 0).astype(times.dtype)
+        # An explicit scheme keeps the grid that its stability was checked on.
+        refined = self._stable_step() == math.inf
+        reach = jnp.stack([option.strike / 1000, option.strike * 1000])
+
+        def at(tau: Array) -> Array:
+            zero, years = jnp.zeros_like(tau), option.expiry - tau
+            then = replace(aged_option(option, years), expiry=tau)
+            there = moved_market(
+                market, spot=zero, vol=zero, rate=zero, dividend_yield=zero, years=years
+            )
+
+            def search(centres: Array, turn: Array) -> tuple[Array, Array]:
+                spots = jnp.concatenate([centres[jnp.maximum(turn - 1, 0)][None], reach])
+                problem = self._problem(then, there, spots)
+                edges = jnp.stack(read_boundary(problem, march(problem, self._advance(problem))[0]))
+                return jnp.where((turn == 0) & (edges == edges), edges, centres), edges
+
+            start = jnp.stack([option.strike] * 2)
+            _, edges = lax.scan(search, start, jnp.arange(3 if refined else 1))
+            edges = jnp.stack([edges[1, 0], edges[2, 1]]) if refined else edges[0]
+            return jnp.where(edges == edges, edges, absent[None])
+
+        near, far = lax.map(at, times.T).transpose(1, 2, 0)
+        return near, far

@@ -1,0 +1,136 @@
+"""The Black-Scholes operator on a grid, integrated over one time step, and its edge rules.
+
+Discounting is exact and applied apart, so the operator is ½ variance S² V_SS + drift S V_S.
+Differences are taken in S whatever the spacing: a value linear in spot is then exact.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...market import LocalVol, Market
+from ...market.nonlinear import NonlinearVol
+from ...market.volatility import local_vol
+from ...numerics.safe import at_least
+from ...numerics.tridiagonal import following, previous
+from .grid import Grid
+
+EDGES = ("dirichlet", "linear", "one-sided")
+
+
+class Stencil(NamedTuple):
+    """Weights on the differences to the previous and the following node."""
+
+    second: tuple[Array, Array]  # of S² V_SS; zero in the edge rows
+    first: tuple[Array, Array]  # of S V_S
+    # An edge row governs V_edge - tie V_neighbour. With one-sided differences the edge shares its
+    # neighbour's V_SS, which this combination cancels, so the system stays tridiagonal.
+    tie: tuple[Array, Array]
+    cells: tuple[Array, Array]  # half the signed relative widths on either side
+
+
+class Moment(NamedTuple):
+    """The market at one time, per contract."""
+
+    t: Array
+    interest: Array  # accrued from today
+    carry: Array
+    frame: Array
+    variance: Array  # zero unless it is the same at every node
+    growth: Array  # of cash from here to expiry
+    edges: Array  # (2, contract): the values far from the strike
+    escrow: Array
+
+
+def is_edge(rows: int) -> tuple[np.ndarray, np.ndarray]:
+    index = np.arange(rows)[:, None]
+    return index == 0, index == rows - 1
+
+
+def make_stencil(grid: Grid, edges: str) -> Stencil:
+    x = grid.points
+    gaps = jnp.diff(x, axis=0)
+    back, ahead, inner = gaps[:-1], gaps[1:], x[1:-1]
+    zero = jnp.zeros_like(x[:1])
+
+    def rows(middle: Array, top: Array = zero, bottom: Array = zero) -> Array:
+        return jnp.concatenate([top, middle, bottom])
+
+    ties = (zero, zero)
+    if grid.spacing.space == "heat":
+        weight = rows(jnp.broadcast_to(1 / (grid.step * grid.scale) ** 2, inner.shape))
+        ties = (zero + 1, zero + 1) if edges == "one-sided" else ties
+        none = jnp.zeros_like(x)
+        return Stencil((weight, weight), (none, none), ties, (none, none))
+
+    if edges == "one-sided":
+        ties = ((x[:1] / x[1:2]) ** 2, (x[-1:] / x[-2:-1]) ** 2)
+    to_back, to_ahead = inner / (back * (back + ahead)), inner / (ahead * (back + ahead))
+    top, bottom = (x[:1] - ties[0] * x[1:2]) / gaps[:1], (ties[1] * x[-2:-1] - x[-1:]) / gaps[-1:]
+    return Stencil(
+        (rows(2 * inner * to_back), rows(2 * inner * to_ahead)),
+        (rows(-ahead * to_back, bottom=bottom), rows(back * to_ahead, top=top)),
+        ties,
+        (rows(ahead / (2 * inner)), rows(-back / (2 * inner))),
+    )
+
+
+def apply(weights: tuple[Array, Array], values: Array) -> Array:
+    return weights[0] * (previous(values) - values) + weights[1] * (following(values) - values)
+
+
+def weights(stencil: Stencil, variance: Array, drift: Array) -> tuple[Array, Array]:
+    """Central differences, with just enough added diffusion that no inner weight is negative."""
+    drift = drift[None]
+    half = at_least(variance / 2, jnp.maximum(drift * stencil.cells[0], drift * stencil.cells[1]))
+    return (
+        half * stencil.second[0] + drift * stencil.first[0],
+        half * stencil.second[1] + drift * stencil.first[1],
+    )
+
+
+def step_variance(
+    grid: Grid,
+    stencil: Stencil,
+    market: Market,
+    span: tuple[Moment, Moment],
+    at: Moment,
+    values: Array,
+) -> tuple[Array, Array]:
+    """The variance over the step `span`, with the vol as it is `at` one moment of it.
+
+    The second result is the derivative of variance × gamma in gamma, for Newton's method.
+    """
+    vol, dt = market.vol, (span[0].t - span[1].t)[None]
+    spots = grid.points * jnp.exp(at.frame)[None]
+    if isinstance(vol, NonlinearVol):
+        gamma = apply(stencil.second, values)
+        rate, slope = jax.jvp(lambda g: vol.variance(g, spots, at.growth), (gamma,), (gamma,))
+        return rate * dt, (rate + slope) * dt
+    if isinstance(vol, LocalVol):
+        # The edge rows have no diffusion, and a model may be singular at zero spot.
+        inner = local_vol(vol, spots[1:-1] + at.escrow[None], at.t) ** 2 * dt
+        return (jnp.pad(inner, [(1, 1), (0, 0)]),) * 2
+    return ((span[0].variance - span[1].variance)[None],) * 2
+
+
+def step_drift(grid: Grid, span: tuple[Moment, Moment]) -> Array:
+    """The drift over a step that the nodes do not follow."""
+    late, early = span
+    return (late.carry - early.carry) - (late.frame - early.frame)
+
+
+def tied(stencil: Stencil, values: Array) -> Array:
+    """What the edge rows take from their neighbours; zero in the other rows."""
+    top, bottom = is_edge(len(values))
+    return jnp.where(
+        top, stencil.tie[0] * values[1:2], jnp.where(bottom, stencil.tie[1] * values[-2:-1], 0)
+    )
+
+
+def with_edges(values: Array, edges: Array) -> Array:
+    top, bottom = is_edge(len(values))
+    return jnp.where(top, edges[:1], jnp.where(bottom, edges[1:], values))

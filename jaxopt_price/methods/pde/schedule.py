@@ -1,0 +1,69 @@
+"""Time steps that land on every contract's own dates.
+
+Steps come in equal blocks, and each segment gets whole blocks. Dividends are then applied between
+blocks rather than tested for at every step, and a contract's steps do not depend on its batch.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .events import Segments, pick
+
+
+class Timing(NamedTuple):
+    blocks: int  # over a life without events
+    size: int  # steps in a block
+    graded: bool
+
+
+class Block(NamedTuple):
+    """One block, for each contract."""
+
+    segment: Array
+    active: Array  # False once the contract has reached today
+    closes: Array  # whether it ends on an event
+    steps_before: Array  # within its segment
+    times: Array  # (2 size + 1, contract): the ends and middles of the steps, latest first
+
+
+def timing(steps: int, graded: bool, multiple: int = 1) -> Timing:
+    """Blocks of exactly `steps` steps in all, whose size is a multiple of `multiple`."""
+    size = max(k for k in range(multiple, 4 * multiple + 1, multiple) if steps % k == 0)
+    return Timing(steps // size, size, graded)
+
+
+def block_counts(plan: Timing, dates: Segments) -> Array:
+    """(segment, contract). No step is longer than it would be without the events."""
+    length, expiry = lax.stop_gradient((dates.top - dates.bottom, dates.top[:1]))
+    share = jnp.ceil(plan.blocks * length / jnp.where(expiry > 0, expiry, 1) - 1e-4)
+    exists = jnp.arange(len(length), dtype=jnp.int32)[:, None] <= dates.last[None]
+    return jnp.where(exists, jnp.where(share > 1, share, 1), 0).astype(jnp.int32)
+
+
+def most_blocks(plan: Timing, dates: Segments) -> int:
+    return plan.blocks + len(dates.top) - 1
+
+
+def block(plan: Timing, dates: Segments, counts: Array, index: Array) -> Block:
+    ends = jnp.cumsum(counts, axis=0, dtype=jnp.int32)
+    segment = jnp.minimum(jnp.sum(ends <= index, axis=0, dtype=jnp.int32), dates.last)
+    count, left = pick(counts, segment), pick(ends, segment) - index
+    top, bottom = pick(dates.top, segment), pick(dates.bottom, segment)
+
+    within = (np.arange(plan.size + 1) / plan.size).astype(top.dtype)[:, None]
+    done = jnp.minimum(
+        ((count - left).astype(top.dtype)[None] + within) / count.astype(top.dtype)[None], 1
+    )
+    # Even steps in √τ follow the boundary and the smoothing of each new kink.
+    edges = bottom[None] + (top - bottom)[None] * (1 - (done * done if plan.graded else done))
+    doubled = jnp.repeat(edges, 2, axis=0)
+    return Block(
+        segment,
+        left > 0,
+        (left == 1) & (segment < dates.last),
+        (count - left) * plan.size,
+        (doubled[:-1] + doubled[1:]) / 2,
+    )

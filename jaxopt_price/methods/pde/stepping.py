@@ -1,0 +1,118 @@
+"""One step back in time: the θ-scheme, or classical Runge-Kutta."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...market import Market
+from ...market.nonlinear import NonlinearVol
+from ...numerics import tridiagonal
+from ...numerics.complementarity import ComplementaritySolver, residual
+from ...numerics.safe import at_least
+from ...numerics.tridiagonal import Tridiagonal
+from .grid import Grid
+from .operator import (
+    Moment,
+    Stencil,
+    apply,
+    is_edge,
+    step_drift,
+    step_variance,
+    tied,
+    weights,
+    with_edges,
+)
+
+# Per time step, when the vol depends on gamma.
+_NEWTON_STEPS = 3
+
+
+class Step(NamedTuple):
+    grid: Grid
+    stencil: Stencil
+    market: Market
+    dirichlet: bool
+    late: Moment
+    middle: Moment
+    early: Moment
+    obstacle: Array | None
+    number: Array  # of steps since expiry or the last event
+
+    def variance(self, at: Moment, values: Array) -> tuple[Array, Array]:
+        return step_variance(
+            self.grid, self.stencil, self.market, (self.late, self.early), at, values
+        )
+
+    def drift(self) -> Array:
+        return step_drift(self.grid, (self.late, self.early))
+
+    def discount(self, at: Moment) -> Array:
+        return jnp.exp(self.early.interest - at.interest)[None]
+
+    def change(self, at: Moment, values: Array) -> Array:
+        """The explicit Euler increment."""
+        inner = apply(weights(self.stencil, self.variance(at, values)[0], self.drift()), values)
+        return inner if self.dirichlet else inner + tied(self.stencil, inner)
+
+    def pinned(self, at: Moment, values: Array) -> Array:
+        return with_edges(values, at.edges * self.discount(at)) if self.dirichlet else values
+
+    def finish(self, values: Array) -> tuple[Array, Array]:
+        values = self.pinned(self.early, values)
+        values = values if self.obstacle is None else at_least(values, self.obstacle)
+        return values, jnp.zeros_like(values[0])
+
+
+def euler_step(step: Step, values: Array) -> tuple[Array, Array]:
+    values = values * step.discount(step.late)
+    return step.finish(values + step.change(step.middle, values))
+
+
+def runge_kutta_step(step: Step, values: Array) -> tuple[Array, Array]:
+    values = values * step.discount(step.late)
+    k1 = step.change(step.late, values)
+    k2 = step.change(step.middle, step.pinned(step.middle, values + k1 / 2))
+    k3 = step.change(step.middle, step.pinned(step.middle, values + k2 / 2))
+    k4 = step.change(step.early, step.pinned(step.early, values + k3))
+    return step.finish(values + (k1 + 2 * (k2 + k3) + k4) / 6)
+
+
+def theta_step(
+    step: Step, values: Array, theta: Array, solver: ComplementaritySolver, inside: Array | bool
+) -> tuple[Array, Array]:
+    """The new values, and the residual of the complementarity problem."""
+    stencil, (top, bottom) = step.stencil, is_edge(len(values))
+    values = values * step.discount(step.late)
+    # This drift makes the scheme carry a linear value exactly.
+    rise = jnp.expm1(step.drift())
+    drift = rise / (1 + theta * rise)
+    theta = theta[None]
+    variance, tangent = step.variance(step.middle, values)
+    known = values + (1 - theta) * apply(weights(stencil, variance, drift), values)
+    known = step.pinned(step.early, known) if step.dirichlet else known - tied(stencil, values)
+
+    def implicit(tangent: Array, rhs: Array, guess: Array) -> tuple[Array, Array]:
+        lower, upper = (-theta * w for w in weights(stencil, tangent, drift))
+        if step.dirichlet:
+            lower, upper = jnp.where(bottom, 0, lower), jnp.where(top, 0, upper)
+        matrix = Tridiagonal(
+            lower - jnp.where(bottom, stencil.tie[1], 0),
+            1 - lower - upper,
+            upper - jnp.where(top, stencil.tie[0], 0),
+        )
+        if step.obstacle is None:
+            return tridiagonal.solve(matrix, rhs), jnp.zeros_like(rhs[0])
+        x = solver.step(matrix, rhs, step.obstacle, guess, inside)
+        return x, residual(*lax.stop_gradient((matrix, rhs, step.obstacle, x)))
+
+    if not isinstance(step.market.vol, NonlinearVol):
+        return implicit(tangent, known, values)
+
+    def newton(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        guess = state[0]
+        variance, tangent = step.variance(step.middle, guess)
+        exact, linear = (apply(weights(stencil, v, drift), guess) for v in (variance, tangent))
+        return implicit(tangent, known + theta * (exact - linear), guess)
+
+    return lax.fori_loop(0, _NEWTON_STEPS, newton, (values, jnp.zeros_like(values[0])))
