@@ -27,8 +27,14 @@ from .methods.integral.method import IntegralEquation as IntegralEquation
 from .methods.pde.finite_difference import FiniteDifference as FiniteDifference
 from .methods.pde.grid_method import ValueSurface as ValueSurface
 from .methods.pde.method_of_lines import MethodOfLines as MethodOfLines
+from .methods.montecarlo.given_paths import longstaff_schwartz as longstaff_schwartz
+from .methods.montecarlo.method import LeastSquaresMC as LeastSquaresMC
+from .methods.montecarlo.multi_asset import evaluate_multi_asset as evaluate_multi_asset
+from .methods.montecarlo.paths import brownian_paths as brownian_paths
+from .methods.montecarlo.paths import gbm_paths as gbm_paths
 from .methods.trees.methods import Binomial as Binomial
 from .methods.trees.methods import Trinomial as Trinomial
+from .numerics.polynomials import Polynomials as Polynomials
 from .numerics.complementarity import PSOR as PSOR
 from .numerics.complementarity import BrennanSchwartz as BrennanSchwartz
 from .numerics.complementarity import SolveThenProject as SolveThenProject

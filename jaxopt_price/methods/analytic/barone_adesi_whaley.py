@@ -1,0 +1,63 @@
+"""The quadratic approximation."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...numerics import safe
+from ...numerics.bracketed import bracketed_root
+from ...numerics.exponentials import exprel
+from ...numerics.normal import cdf
+from ...numerics.pytrees import pytree
+from ..base import Method
+from ..integral.put import Put, european
+from .approximation import Approximation, larger_root
+
+_STEPS = 12
+
+
+@pytree()
+class BaroneAdesiWhaley(Approximation):
+    """Barone-Adesi and Whaley (1987): the European price plus a power of the spot.
+
+    Good for months, poor for years; it errs on both sides. `evaluate` also gives `.critical_spot`.
+
+    >>> import jaxopt_price as jp
+    >>> option = jp.Option(strike=80.0, expiry=0.25, is_call=False)
+    >>> market = jp.Market(spot=80.0, rate=0.08, vol=0.4)
+    >>> print(f"{jp.price(option, market, jp.BaroneAdesiWhaley()):.4f}")
+    5.6799
+    """
+
+    @classmethod
+    def presets(cls) -> dict[str, Method]:
+        return {"barone-adesi-whaley": cls()}
+
+    def _held(self, put: Put, is_call: Array, depth: Array) -> tuple[Array, Array]:
+        r, q, s = put.r, put.q, put.s
+        # The premium is proportional to exp(power * depth) for the mirrored put. Only here do calls
+        # differ: the paper's time factor is built on the rate, which for them is the put's yield.
+        level = jnp.where(is_call, r - q + 1 / exprel(-q), 1 / exprel(-r))
+        power = larger_root(s * s, q - r + s * s / 2, level)
+        interest, income = -jnp.expm1(-r), -jnp.expm1(-q)
+
+        tiny = float(jnp.finfo(s.dtype).tiny)
+
+        def gain_and_loss(edge: Array, markup: Array | float) -> tuple[Array, Array]:
+            """Exercise value less European value is gain less loss; both are positive."""
+            d, spot = (r - q - edge) / s, markup * jnp.exp(-edge)
+            loss = spot * (jnp.exp(-q) * cdf(d + s / 2) + jnp.where(income < 0, 0, income))
+            gain = interest - spot * jnp.where(income < 0, income, 0)
+            return gain, loss - jnp.exp(-r) * cdf(d - s / 2)
+
+        def mismatch(edge: Array) -> Array:
+            """Smooth pasting, in logs, where even a tiny rate leaves it close to linear."""
+            gain, loss = gain_and_loss(edge, 1 + 1 / power)
+            return jnp.log(gain / safe.at_least(loss, tiny))
+
+        start = jnp.where(q > r, jnp.log(income / interest), 0)
+        high = start + jnp.log1p(1 / power) + jnp.abs(r - q) + s * (s / 2 + 9)
+        start += jnp.minimum(s, jnp.log1p(1 / power))
+        edge = bracketed_root(mismatch, jnp.zeros_like(s), high, start, _STEPS)
+        gain, loss = gain_and_loss(edge, 1)
+        premium = (gain - loss) * jnp.exp(power * jnp.where(depth < edge, depth - edge, 0))
+        return european(put) + put.strike * premium, edge

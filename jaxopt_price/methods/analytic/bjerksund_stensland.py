@@ -1,0 +1,150 @@
+"""The value of exercising at a flat or two-step trigger.
+
+The papers price a call. In this module that call has strike 1 and expiry 1, and the spot and the
+triggers are logs.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...numerics import bivariate
+from ...numerics.exponentials import exprel
+from ...numerics.pytrees import pytree, static
+from ..base import Method
+from ..integral.put import Put
+from .approximation import Approximation, larger_root
+
+_SPLIT = (math.sqrt(5) - 1) / 2  # when the trigger steps down
+
+
+class _Call(NamedTuple):
+    rate: Array
+    carry: Array
+    deviation: Array
+    excess: Array  # β - 1, where spot**β discounted is a martingale
+
+
+class _Claims(NamedTuple):
+    """Stacked claims to exp(power * (spot - anchor)), paid if the spot ends below `cap`."""
+
+    power: Array
+    anchor: Array
+    cap: Array
+    growth: Array  # the discounted payment's expected growth a year
+
+
+def _trigger(call: _Call, time: float, scaled: bool) -> Array:
+    """Between the boundaries at expiry and for ever: B0 + (B∞ - B0)(1 - exp(h))."""
+    dividend = call.rate - call.carry
+    high = (call.carry > 0) & (dividend > 0)
+    first = jnp.where(high, call.rate, 1) / jnp.where(high, dividend, 1)
+    # B∞ - B0 = gap / excess, where the gap is written so that nothing cancels or overflows.
+    drift = call.carry + call.deviation**2 * (1 + call.excess) / 2
+    gap = jnp.where(high, call.deviation**2 * (1 + call.excess) / jnp.where(high, 2 * drift, 1), 1)
+    reach = (call.carry * time + 2 * call.deviation * math.sqrt(time)) * (
+        1 / first if scaled else first
+    )
+    # Where the reach is negative the papers' trigger falls below the strike, and means nothing.
+    reach = jnp.where(reach > 0, reach, 0)
+    return jnp.log(first + reach * exprel(-reach * call.excess / gap))
+
+
+def _claims(call: _Call, caps: list[Array], trigger: Array) -> _Claims:
+    """The stock and cash below each cap, then the claim that is worth 1 at the trigger."""
+    zero = jnp.zeros_like(trigger)
+    stock, cash = (zero + 1, zero, call.carry - call.rate), (zero, zero, -call.rate)
+    rows = [(p, a, cap, g) for cap in caps for p, a, g in (stock, cash)]
+    rows.append((1 + call.excess, trigger, caps[0], zero))
+    return _Claims(*(jnp.stack(column) for column in zip(*rows, strict=True)))
+
+
+def _drift(call: _Call, claims: _Claims) -> tuple[Array, Array]:
+    """The log spot's drift in each claim's own measure, and its exponent of reflection."""
+    variance = call.deviation[None] ** 2
+    drift = call.carry[None] + (claims.power - 0.5) * variance
+    return drift, 2 * drift / variance
+
+
+def _one_barrier(call: _Call, claims: _Claims, spot: Array, barrier: Array, time: float) -> Array:
+    """The papers' φ: the claims paid at `time`, unless the spot has touched the barrier."""
+    (drift, kappa), spot, barrier = _drift(call, claims), spot[None], barrier[None]
+    size = claims.growth * time + claims.power * (spot - claims.anchor)
+    room = jnp.stack([claims.cap - x - drift * time for x in (spot, 2 * barrier - spot)])
+    direct, image = bivariate.scaled_cdf(
+        room / (call.deviation[None, None] * math.sqrt(time)),
+        jnp.stack([size, size + kappa * (barrier - spot)]),
+    )
+    return direct - image
+
+
+def _two_barriers(call: _Call, claims: _Claims, spot: Array, early: Array, late: Array) -> Array:
+    """The papers' ψ: as φ at expiry, with one barrier before the split and another after."""
+    (drift, kappa), spot, early, late = _drift(call, claims), spot[None], early[None], late[None]
+    size = claims.growth + claims.power * (spot - claims.anchor)
+    terms = []
+    for start, weight in ((spot, size), (2 * early - spot, size + kappa * (early - spot))):
+        terms.append((late - start - drift * _SPLIT, claims.cap - start - drift, weight))
+        mirrored = claims.cap - (2 * late - start) - drift
+        terms.append((late - start + drift * _SPLIT, mirrored, weight + kappa * (late - start)))
+    a, b, log_scale = (jnp.stack(column) for column in zip(*terms, strict=True))
+    deviation, root = call.deviation[None, None], math.sqrt(_SPLIT)
+    rho = jnp.array([root, -root, root, -root], a.dtype)[:, None, None]
+    chance = bivariate.cdf(a / (deviation * root), b / deviation, rho, log_scale)
+    return chance[0] - chance[1] - chance[2] + chance[3]
+
+
+def _between(values: Array) -> Array:
+    """The payoff between the two caps of `_claims`."""
+    return values[0] - values[1] - values[2] + values[3]
+
+
+@pytree()
+class BjerksundStensland(Approximation):
+    """Bjerksund and Stensland's lower bounds: one flat trigger (1993), or two (2002).
+
+    Puts are priced as the calls that mirror them. `evaluate` also gives `.critical_spot`.
+
+    >>> import jaxopt_price as jp
+    >>> option = jp.Option(strike=40.0, expiry=0.75, is_call=True)
+    >>> market = jp.Market(spot=42.0, rate=0.04, dividend_yield=0.08, vol=0.35)
+    >>> print(f"{jp.price(option, market, jp.BjerksundStensland(version=1993)):.4f}")
+    5.2704
+    """
+
+    version: Literal[1993, 2002] = static(default=2002)
+
+    def __post_init__(self) -> None:
+        if self.version not in (1993, 2002):
+            raise ValueError(f"version must be 1993 or 2002: got {self.version!r}")
+
+    @classmethod
+    def presets(cls) -> dict[str, Method]:
+        return {"bjerksund-stensland": cls(), "bjerksund-stensland-1993": cls(1993)}
+
+    def _held(self, put: Put, is_call: Array, depth: Array) -> tuple[Array, Array]:
+        variance, carry, two_steps = put.s**2, put.q - put.r, self.version == 2002
+        call = _Call(put.q, carry, put.s, larger_root(variance, carry + variance / 2, put.r))
+        early, strike = _trigger(call, 1, two_steps), jnp.zeros_like(depth)
+        spot = jnp.where(depth < early, depth, early)
+        late, time = strike, 1.0
+        if two_steps:
+            late, time = _trigger(call, _SPLIT, True), _SPLIT
+            late = jnp.where(late < early, late, early)
+
+        claims = _claims(call, [early, late], early)
+        if two_steps:
+            # One more claim: worth 1 at the late trigger, and alive if below it at the split.
+            extra = _claims(call, [late], late)
+            claims = _Claims(
+                *(jnp.concatenate([a, b[-1:]]) for a, b in zip(claims, extra, strict=True))
+            )
+        first = _one_barrier(call, claims, spot, early, time)
+        touches = jnp.exp((1 + call.excess) * (spot - early)) - first[4]
+        value = jnp.expm1(early) * touches + _between(first)
+        if two_steps:
+            second = _two_barriers(call, _claims(call, [late, strike], late), spot, early, late)
+            value += jnp.expm1(late) * (first[5] - second[4]) + _between(second)
+        return put.spot * value, early

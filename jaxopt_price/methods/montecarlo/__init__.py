@@ -1,0 +1,1 @@
+"""Simulation and least-squares Monte Carlo."""

@@ -1,0 +1,142 @@
+"""Fit an exercise policy on one set of paths, and value it on others."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...numerics.surrogate import slopes_only
+from .claims import Vanilla
+from .noise import correlated, normals
+from .policy import Rule, advantage, fit_policy, rule_at
+from .timeline import advance, per_asset
+
+# As a share of the mean gain from stopping, which is about the most that stopping can gain.
+_KERNEL_WIDTH = 0.7
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A claim, and the factor of its assets' correlation (None if they are independent)."""
+
+    claim: Vanilla
+    lower: Array | None
+
+    @property
+    def dates(self) -> int:
+        return len(self.claim.open)
+
+    def step(self, key: Array, k: Array, state: Array) -> Array:
+        draws = correlated(self.lower, normals(key, k, state.shape, state.dtype))
+        return advance(self.claim.line, self.claim.model, k, state, draws)
+
+
+def fan_out(start: Array, shape: tuple[int, int]) -> Array:
+    """One state, or an array of them, as the start of a sample each."""
+    return jnp.broadcast_to(start[..., None, None], (*start.shape, *shape))
+
+
+def train(simulation: Simulation, key: Array, state: Array) -> tuple[Simulation, Rule]:
+    def forward(state: Array, k: Array) -> tuple[Array, Array]:
+        state = simulation.step(key, k, state)
+        return state, state
+
+    last, history = lax.scan(forward, state, jnp.arange(simulation.dates, dtype=jnp.int32))
+    claim = simulation.claim.trained(last)
+    policy, _ = fit_policy(lambda k: claim.look(k, history[k]), simulation.dates, claim.basis)
+    return Simulation(claim, simulation.lower), policy
+
+
+def _switching(gain: Array, width: Array) -> Array:
+    """Zero, with the second derivatives that come from paths changing their exercise date.
+
+    The value is a maximum over stopping and holding, so its corner adds the density of `gain` at
+    zero times the square of its slope. A kernel of half-width `width` estimates that density.
+    """
+    z = lax.stop_gradient(gain / width)
+    density = lax.stop_gradient(jnp.where(jnp.abs(z) < 1, 0.75 * (1 - z * z) / width, 0))
+    return slopes_only(0.5 * density * slopes_only(gain) ** 2)
+
+
+def follow(
+    simulation: Simulation, policy: Rule, key: Array, state: Array, first: Array | int = 0
+) -> tuple[Array, Array]:
+    """What each path collects from date `first` on: net of the control, and as it is."""
+    claim, last = simulation.claim, simulation.dates - 1
+
+    def step(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        state, alive, net, gross = carry
+        k = jnp.asarray(k, jnp.int32)
+        state = simulation.step(key, k, state)
+        look, rule = claim.look(k, state), rule_at(policy, k)
+        gain = advantage(look, rule, claim.basis)
+        stops = (look.eligible & (gain > 0)) | (k == last)
+        corner = _switching(gain, _KERNEL_WIDTH * rule.margin * look.unit)
+        flow = jnp.where(stops, look.reward, -look.on_leaving) + look.on_arrival
+        net += jnp.where(alive, flow + jnp.where(claim.open[k] & (k < last), corner, 0), 0)
+        gross += jnp.where(alive & stops, look.reward + claim.control(k, state), 0)
+        return state, alive & ~stops, net, gross
+
+    zero = jnp.zeros_like(state[0])
+    return lax.fori_loop(first, last + 1, step, (state, zero == 0, zero, zero))[2:]
+
+
+def spot_terms(simulation: Simulation, policy: Rule, key: Array, start: Array, net: Array) -> Array:
+    """Zero, with the derivatives in `start` of the mean of `net`, which was simulated without any.
+
+    The first is pathwise. The second is the pathwise one times the likelihood ratio of the first
+    step, which moves no exercise decision.
+    """
+    claim, still, shape = simulation.claim, lax.stop_gradient(start), (net.shape[0], net.shape[1])
+    slopes = jax.jacfwd(lambda x: follow(simulation, policy, key, fan_out(x, shape))[0])(still)
+    slopes = lax.stop_gradient(jnp.moveaxis(slopes, -1, 0))
+
+    draws = normals(key, jnp.int32(0), slopes.shape, slopes.dtype)
+    if simulation.lower is not None:
+        draws = correlated(jnp.linalg.inv(simulation.lower).T, draws)
+    spread = claim.line.deviation[0] * still
+    random = spread > float(jnp.finfo(spread.dtype).eps) ** 0.5 * jnp.maximum(still, 1e-6)
+    score = draws * per_asset(jnp.where(random, 1 / jnp.where(random, spread, 1), 0), draws)
+
+    move = slopes_only(start)
+    delta = slopes.mean(axis=(1, 2))
+    gamma = (slopes[:, None] * score[None]).mean(axis=(2, 3))
+    gamma -= jnp.diag(jnp.where(random, delta / jnp.where(random, still, 1), 0))
+    crossed = slopes_only(((net - net.mean())[None] * score).mean(axis=(1, 2)))
+    curvature = jnp.sum(lax.stop_gradient(gamma) * move[None], axis=1)
+    return slopes_only(jnp.sum(move * (delta + crossed + curvature / 2)))
+
+
+def duality_gaps(
+    simulation: Simulation,
+    policy: Rule,
+    key: Array,
+    start: Array,
+    outer: int,
+    inner: tuple[int, int],
+) -> Array:
+    """Samples whose mean bounds what the policy loses (Andersen and Broadie, 2004).
+
+    Along each outer path, inner paths value holding at every date. Dates where stopping cannot
+    be best are left out of the maximum (Broadie and Cao, 2008).
+    """
+    claim, (outer_key, inner_key) = simulation.claim, jax.random.split(key)
+
+    def step(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
+        state, regret, worst = carry
+        state = simulation.step(outer_key, k, state)
+        look = claim.look(k, state)
+        stops = look.eligible & (advantage(look, rule_at(policy, k), claim.basis) > 0)
+        first = jnp.where(look.eligible.any(), k + 1, simulation.dates)
+        nested = jax.random.fold_in(inner_key, k)
+        held = follow(simulation, policy, nested, fan_out(state, inner), first)[0]
+        gain = look.reward - (held.mean(axis=(-2, -1)) - look.on_leaving)
+        here = jnp.where(look.eligible, regret + jnp.where(stops, 0, gain), -jnp.inf)
+        return (state, regret - jnp.where(stops, gain, 0), jnp.maximum(worst, here)), None
+
+    state = fan_out(start, (1, outer))
+    zero = jnp.zeros_like(state[0])
+    dates = jnp.arange(simulation.dates - 1, dtype=jnp.int32)
+    (_, regret, worst), _ = lax.scan(step, (state, zero, zero), dates)
+    return jnp.maximum(worst, regret)

@@ -1,0 +1,104 @@
+"""Least-squares Monte Carlo on the user's own paths, payoff and basis."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...numerics.pytrees import Numbers, as_leaf, pytree
+from .noise import mean_and_error
+from .policy import Look, advantage, fit_policy, rule_at
+
+
+@pytree(kw_only=True)
+class Stopping:
+    """What `longstaff_schwartz` found."""
+
+    price: Array
+    standard_error: Array  # taking the paths to be independent
+    exercise_step: Array  # for each path, counted from 1; 0 if it is never exercised
+    coefficients: Array  # (date, function) for all dates but the last, in each date's money
+
+
+def _as_paths(name: str, paths: Numbers) -> Array:
+    paths = jnp.asarray(as_leaf(paths))
+    if paths.ndim not in (2, 3) or 0 in paths.shape:
+        raise ValueError(f"{name} must be (path, date) or (path, date, state): got {paths.shape}")
+    return paths if jnp.issubdtype(paths.dtype, jnp.floating) else paths.astype(float)
+
+
+def _unchanged(columns: Sequence[Array], low: Array, high: Array) -> Sequence[Array]:
+    return columns
+
+
+def longstaff_schwartz(
+    paths: Numbers,
+    payoff: Callable[[Array], Array],
+    basis: Callable[[Array], Array],
+    discount: Numbers,
+    *,
+    training_paths: Numbers = None,
+) -> Stopping:
+    """The value of the right to take `payoff` on any date of `paths` (Longstaff and Schwartz, 2001).
+
+    `paths` is (path, date) or (path, date, state), without today. Given one date's states,
+    `payoff` returns (path,) and `basis` returns (path, function). `discount` is the factor over
+    one step: a number, or one for each date. The rule is fitted on the paths that are in the
+    money. With `training_paths` it is fitted on those, and the price is a true lower bound.
+
+    Derivatives hold each path's exercise date fixed, so only the first are meaningful.
+
+    >>> import jaxopt_price as jp
+    >>> paths = [[0.7, 0.9], [0.9, 0.6], [1.2, 0.8], [1.1, 1.3]]
+    >>> put = lambda spot: jnp.maximum(1 - spot, 0)
+    >>> result = jp.longstaff_schwartz(paths, put, jp.Polynomials("monomial", 1), discount=1.0)
+    >>> print(f"{result.price:.3f}", result.exercise_step)
+    0.225 [1 2 2 0]
+    """
+    paths = _as_paths("paths", paths)
+    training = paths if training_paths is None else _as_paths("training_paths", training_paths)
+    if training.shape[1:] != paths.shape[1:]:
+        raise ValueError(f"training_paths is {training.shape}, which does not match {paths.shape}")
+    dates, discount = paths.shape[1], jnp.asarray(as_leaf(discount), paths.dtype)
+    if discount.shape not in ((), (dates,)):
+        raise ValueError(
+            f"discount must be a number or one per date ({dates}): got {discount.shape}"
+        )
+    to_today = jnp.cumprod(jnp.broadcast_to(discount, dates))
+
+    def looker(paths: Array) -> Callable[[Array], Look]:
+        by_date = jnp.moveaxis(paths, 1, 0)
+
+        def look_at(k: Array) -> Look:
+            worth, columns = (jnp.asarray(f(by_date[k]), paths.dtype) for f in (payoff, basis))
+            if worth.shape != paths.shape[:1] or columns.shape[:-1] != worth.shape:
+                raise ValueError(
+                    f"payoff must return (path,) and basis (path, function), for {len(paths)} "
+                    f"paths: got {worth.shape} and {columns.shape}"
+                )
+            return Look(jnp.where(worth < 0, 0, worth) * to_today[k], worth > 0, list(columns.T))
+
+        return look_at
+
+    policy, _ = fit_policy(looker(training.astype(paths.dtype)), dates, _unchanged)
+    look_at = looker(paths)
+
+    def back(later: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        look = look_at(k)
+        gain = advantage(look, rule_at(policy, k), _unchanged)
+        stops = look.eligible & ((gain > 0) | (k == dates - 1))
+        value = jnp.where(gain != gain, jnp.nan, jnp.where(stops, look.reward, later[0]))
+        return (
+            jnp.where(later[0] != later[0], jnp.nan, value),
+            jnp.where(stops, k + 1, later[1]),
+        ), None
+
+    never = jnp.zeros(len(paths), paths.dtype), jnp.zeros(len(paths), jnp.int32)
+    (values, steps), _ = lax.scan(back, never, jnp.arange(dates, dtype=jnp.int32), reverse=True)
+    price, error = mean_and_error(values[None])
+    return Stopping(
+        price=price,
+        standard_error=error,
+        exercise_step=steps,
+        coefficients=policy.coefficients[:-1] / to_today[:-1, None],
+    )

@@ -1,0 +1,168 @@
+"""Least-squares Monte Carlo as a pricing method."""
+
+from collections.abc import Callable
+from dataclasses import field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...contracts import American, Bermudan, Option, sign
+from ...market import Market
+from ...numerics import safe
+from ...numerics.polynomials import Polynomials
+from ...numerics.pytrees import pytree, static
+from ...numerics.surrogate import slopes_only
+from ..base import Evaluation, Method
+from . import estimator, noise
+from .claims import Vanilla
+from .timeline import Timeline, build_timeline, dividend_model, ex_dates, first_state, is_lognormal
+
+
+@pytree(kw_only=True)
+class MonteCarloEvaluation(Evaluation):
+    """The last two are None unless the method asks for the upper bound."""
+
+    standard_error: Array
+    upper_bound: Array | None = None
+    upper_standard_error: Array | None = None
+
+
+def _schedule(option: Option, market: Market, steps: int) -> tuple[Timeline, Array, Array | bool]:
+    """One contract's dates, which of them are open to exercise, and whether today is."""
+    expiry, exercise = option.expiry, option.exercise
+    dates = jnp.zeros(0, expiry.dtype)
+    if isinstance(exercise, Bermudan):
+        dates = jnp.where((exercise.times > 0) & (exercise.times < expiry), exercise.times, expiry)
+    elif isinstance(exercise, American):
+        dates = jnp.arange(1, steps, dtype=expiry.dtype) * (expiry / steps)
+        if market.dividends is not None:
+            # Dates give way to nearby ex-dates: a very short step would make theta very noisy.
+            paid_on = ex_dates(market, expiry)[0]
+            nearest = paid_on[jnp.argmin(jnp.abs(dates[:, None] - paid_on[None]), axis=1)]
+            dates = jnp.where(jnp.abs(dates - nearest) < expiry / (2 * steps), nearest, dates)
+    line = build_timeline(jnp.append(dates, expiry), expiry, market)
+    distinct = (jnp.diff(line.times, prepend=0) > 0) | line.pays
+    if isinstance(exercise, Bermudan):
+        listed = jnp.any(line.times[:, None] == exercise.times[None], axis=1)
+        return line, distinct & listed, jnp.any(exercise.times == 0)
+    american = isinstance(exercise, American)
+    return line, distinct & american, american
+
+
+@pytree()
+class LeastSquaresMC(Method):
+    """Longstaff and Schwartz (2001): an exercise rule by regression, valued on fresh paths.
+
+    An American option may be exercised today, on `steps` evenly spaced dates and either side of
+    each ex-date; a Bermudan uses its own dates. The rule is fitted on `training_paths` (by default
+    a quarter of `paths`, but no fewer than 4,096) with polynomials of the family `basis`, up to
+    `degree`; `basis` may also be a `Polynomials`. Contracts that share a key share their draws.
+
+    `evaluate` also gives `.standard_error`. With `upper_bound=True` it adds `.upper_bound` and
+    `.upper_standard_error`, from `outer_paths` paths with `inner_paths` nested at each date.
+
+    >>> import jaxopt_price as jp
+    >>> option = jp.Option(strike=40.0, expiry=1.0, is_call=False)
+    >>> market = jp.Market(spot=36.0, rate=0.06, vol=0.2)
+    >>> method = jp.LeastSquaresMC(jax.random.key(0), paths=100_000, steps=50)
+    >>> print(f"{jp.price(option, market, method):.2f}")
+    4.48
+    """
+
+    key: Any = field(metadata={"own_axes": 1, "dtype": np.uint32})
+    paths: int = static(default=100_000)
+    steps: int = static(default=50)
+    basis: str | Polynomials = static(default="chebyshev")
+    degree: int = static(default=4)
+    training_paths: int | None = static(default=None)
+    antithetic: bool = static(default=True)
+    control_variate: bool = static(default=True)
+    upper_bound: bool = static(default=False)
+    outer_paths: int = static(default=256)
+    inner_paths: int = static(default=128)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "key", noise.key_words(self.key))
+        for name, least in (("paths", 4), ("steps", 1), ("outer_paths", 2), ("inner_paths", 1)):
+            noise.check_count(name, getattr(self, name), least)
+        if self.training_paths is not None:
+            noise.check_count("training_paths", self.training_paths, 1)
+        self._polynomials()
+
+    def _polynomials(self) -> Polynomials:
+        given = self.basis
+        return given if isinstance(given, Polynomials) else Polynomials(given, self.degree)
+
+    @classmethod
+    def presets(cls) -> dict[str, Method]:
+        return {"monte-carlo": cls(np.zeros(2, np.uint32))}
+
+    def check(self, option: Option, market: Market) -> None:
+        noise.check_key(self.key)
+        if not is_lognormal(market):
+            self.refuse("price with local or nonlinear vol")
+
+    def tile(self) -> int:
+        return 1
+
+    def solve(self, option: Option, market: Market) -> MonteCarloEvaluation:
+        def one(row: tuple[LeastSquaresMC, Option, Market]) -> MonteCarloEvaluation:
+            method, option, market = row
+            return method.estimate(option, jax.tree.map(lambda x: x[None], market), None, Vanilla)
+
+        # One contract at a time, on any device: its paths are work enough, and memory stays flat.
+        return lax.map(one, (self, option, market))
+
+    def estimate(
+        self, option: Option, market: Market, lower: Array | None, kind: Callable[..., Vanilla]
+    ) -> MonteCarloEvaluation:
+        """Price one contract in a market with a row per asset, correlated by the factor `lower`."""
+        # Per unit of strike, so that the strike inherits the spot's second derivatives.
+        unit = jnp.where(option.strike > 0, option.strike, 1)
+        strike = (option.strike > 0).astype(unit.dtype) + jnp.where(
+            option.strike > 0, 0, option.strike
+        )
+        spot, model = market.spot / unit, dividend_model(market)
+        line, open_dates, open_now = _schedule(option, market, self.steps)
+        line = line._replace(drop=line.drop / unit, owed=line.owed / unit)
+        claim = kind(line, model, open_dates, sign(option), strike, self._polynomials())
+        start = first_state(line, model, spot)
+        still = lax.stop_gradient(start)
+
+        def sample(paths: int) -> Array:
+            return estimator.fan_out(still, noise.sample_shape(paths, self.antithetic))
+
+        training_key, key, dual_key = jax.random.split(noise.as_key(self.key), 3)
+        training = sample(self.training_paths or max(self.paths // 4, 4096))
+        simulation, policy = estimator.train(
+            estimator.Simulation(claim, lower), training_key, training
+        )
+        net, gross = estimator.follow(simulation, policy, key, sample(self.paths))
+        held, error = noise.mean_and_error(net)
+        held += simulation.claim.control(None, start)
+        held += estimator.spot_terms(simulation, policy, key, start, net)
+        if not self.control_variate:
+            plain, error = noise.mean_and_error(lax.stop_gradient(gross))
+            held = plain + slopes_only(held)
+
+        now = claim.payoff(spot)
+
+        def settled(value: Array) -> Array:
+            return unit * jnp.where(
+                open_now & (value <= now) & (now > 0), now, safe.lifted(value, 0 * now)
+            )
+
+        result = MonteCarloEvaluation(price=settled(held), standard_error=unit * error)
+        if not self.upper_bound:
+            return result
+        inner = noise.sample_shape(self.inner_paths, self.antithetic)
+        gaps = estimator.duality_gaps(simulation, policy, dual_key, still, self.outer_paths, inner)
+        gap, gap_error = lax.stop_gradient(noise.mean_and_error(gaps))
+        return replace(
+            result,
+            upper_bound=settled(held + gap),
+            upper_standard_error=unit * lax.stop_gradient(jnp.hypot(error, gap_error)),
+        )

@@ -1,0 +1,108 @@
+"""Options on several assets."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...contracts import American, Bermudan, European, Option, option_limits
+from ...limits import Limit, finite, not_negative, raise_first
+from ...market.state import Market, escrow_limits, market_limits
+from ...numerics.batch import is_traced
+from ...numerics.pytrees import Numbers, as_leaf
+from . import noise
+from .assets import as_rows, asset_rows, correlation_limits, soundness
+from .claims import MultiAsset
+from .method import LeastSquaresMC, MonteCarloEvaluation
+
+_KINDS = ("max", "min", "basket", "spread")
+
+
+def _weights(kind: str, weights: Numbers, assets: int, dtype: Any) -> Array:
+    if kind not in _KINDS:
+        raise ValueError(f"on must be one of {list(_KINDS)}: got {kind!r}")
+    if weights is None:
+        weights = np.full(assets, 1 / assets if kind == "basket" else 1.0)
+    weights = jnp.asarray(as_leaf(weights), dtype)
+    if weights.shape != (assets,):
+        raise ValueError(f"weights must be one per asset ({assets}): got shape {weights.shape}")
+    return weights.at[1:].multiply(-1) if kind == "spread" else weights
+
+
+def _option_limits(option: Option) -> Iterator[Limit]:
+    """As for one asset, but a strike of zero makes sense: it is an exchange option."""
+    yield from not_negative("strike", option.strike)
+    yield from (limit for limit in option_limits(option) if limit.field != "strike")
+
+
+@functools.partial(jax.jit, static_argnames="kind")
+def _evaluate(
+    rows: tuple[LeastSquaresMC, Option],
+    market: Market,
+    matrix: Array | None,
+    weights: Array,
+    kind: str,
+) -> MonteCarloEvaluation:
+    lower = None if matrix is None else noise.factor(matrix)
+    claim = functools.partial(MultiAsset, kind=kind, weights=weights)
+
+    def one(row: tuple[LeastSquaresMC, Option]) -> MonteCarloEvaluation:
+        method, option = row
+        expiries = jnp.broadcast_to(option.expiry, weights.shape)
+        limits = [*_option_limits(option), *escrow_limits(market, expiries)]
+        sound = soundness(limits, option, weights.dtype)
+        return jax.tree.map(lambda y: sound * y, method.estimate(option, market, lower, claim))
+
+    return lax.map(one, rows)
+
+
+def evaluate_multi_asset(
+    option: Option,
+    market: Market,
+    method: LeastSquaresMC,
+    *,
+    on: Literal["max", "min", "basket", "spread"],
+    weights: Numbers = None,
+    correlation: Numbers = None,
+) -> MonteCarloEvaluation:
+    """Price a call or put `on` several assets; the result is as from `evaluate`.
+
+    The market's one axis is the asset, and its rate is common to all. Each asset is multiplied
+    by its weight, and the option is written on the largest, the smallest, the sum ("basket"), or
+    the first less the others ("spread"). Weights default to 1, or for a basket to the average.
+    `correlation` is a matrix or one number for every pair. The option may be an array.
+
+    >>> import jaxopt_price as jp
+    >>> dates = jp.Bermudan([i / 3 for i in range(1, 10)])
+    >>> option = jp.Option(strike=100.0, expiry=3.0, is_call=True, exercise=dates)
+    >>> market = jp.Market(spot=[100.0, 100.0], rate=0.05, dividend_yield=0.1, vol=0.2)
+    >>> method = jp.LeastSquaresMC(jax.random.key(0), paths=400_000)
+    >>> print(f"{jp.evaluate_multi_asset(option, market, method, on='max').price:.1f}")
+    13.9
+    """
+    if not isinstance(method, LeastSquaresMC):
+        raise TypeError(f"method must be a LeastSquaresMC, not {method!r}")
+    if not isinstance(getattr(option, "exercise", None), American | European | Bermudan):
+        raise TypeError(f"option must be an Option with a known exercise style, not {option!r}")
+    if jnp.asarray(option.is_call).dtype != np.bool_:
+        raise ValueError(f"is_call must be True or False: got {option.is_call!r}")
+    noise.check_key(method.key)
+    assets, matrix, _ = asset_rows(market, correlation)
+    if as_rows(Market(spot=0.0, rate=market.rate))[1]:
+        raise ValueError("rate must be one number or one curve, common to all the assets")
+    dtype = assets.spot.dtype
+    weights = _weights(on, weights, len(assets.spot), dtype)
+    rows, batch = as_rows((method, option))
+    rows = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, rows)
+
+    limits = [*market_limits(assets), *correlation_limits(matrix), finite("weights", weights)]
+    if not is_traced(rows[1]) and rows[1].expiry.size:
+        raise_first(_option_limits(rows[1]), batch)
+        limits += escrow_limits(assets, jnp.full_like(weights, rows[1].expiry.max()))
+    sound = soundness(limits, (assets, matrix, weights), dtype)
+    result = _evaluate(rows, assets, matrix, weights, on)
+    return jax.tree.map(lambda y: (sound * y).reshape(batch), result)

@@ -1,0 +1,130 @@
+"""Brownian and geometric Brownian paths."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...limits import Limit, not_negative
+from ...market.state import Market, escrow_limits, market_limits
+from ...numerics import safe
+from ...numerics.pytrees import Numbers, as_leaf
+from . import noise
+from .assets import as_correlation, asset_rows, correlation_limits, soundness
+from .timeline import advance, build_timeline, dividend_model, first_state, stock
+
+
+def _checked(key: Any, times: Numbers, paths: int) -> tuple[Array, Array]:
+    words = noise.key_words(key)
+    noise.check_key(words)
+    if words.ndim > 1:
+        raise ValueError(f"key must be one key, not {words.shape[:-1]}: vmap over several")
+    noise.check_count("paths", paths, 1)
+    times = jnp.asarray(as_leaf(times))
+    if times.ndim != 1 or not len(times):
+        raise ValueError(f"times must be a list of times, not empty: got shape {times.shape}")
+    return words, times if jnp.issubdtype(times.dtype, jnp.floating) else times.astype(float)
+
+
+def _time_limits(times: Array) -> Iterator[Limit]:
+    yield from not_negative("times", times)
+    yield Limit("times", times, jnp.diff(times, prepend=0) < 0, "must not decrease")
+
+
+def _by_path(history: Array, paths: int) -> Array:
+    """From (date, asset, side, draw) to (path, date, asset)."""
+    return history.reshape(*history.shape[:2], -1)[..., :paths].transpose(2, 0, 1)
+
+
+@functools.partial(jax.jit, static_argnames=("paths", "antithetic"))
+def _brownian(
+    words: Array, times: Array, matrix: Array | None, paths: int, antithetic: bool
+) -> Array:
+    lower = None if matrix is None else noise.factor(matrix)
+    shape = (1 if matrix is None else len(matrix), *noise.sample_shape(paths, antithetic))
+    deviation = safe.sqrt(jnp.diff(times, prepend=0))
+
+    def step(level: Array, k: Array) -> tuple[Array, Array]:
+        draws = noise.normals(noise.as_key(words), k, shape, times.dtype)
+        level += deviation[k] * noise.correlated(lower, draws)
+        return level, level
+
+    dates = jnp.arange(len(times), dtype=jnp.int32)
+    return _by_path(lax.scan(step, jnp.zeros(shape, times.dtype), dates)[1], paths)
+
+
+def brownian_paths(
+    key: Any, times: Numbers, paths: int, *, correlation: Numbers = None, antithetic: bool = False
+) -> Array:
+    """Standard Brownian motion at `times`, as (path, date).
+
+    With a `correlation` matrix, or one number for two motions, it is (path, date, motion). With
+    `antithetic`, the second half of the paths mirrors the first.
+
+    >>> import jaxopt_price as jp
+    >>> w = jp.brownian_paths(jax.random.key(0), [1.0, 4.0], 100_000)
+    >>> print(w.shape, f"{w[:, 1].std():.1f}")
+    (100000, 2) 2.0
+    """
+    words, times = _checked(key, times, paths)
+    matrix = None if correlation is None else as_correlation(correlation, 2, times.dtype)
+    limits = [*_time_limits(times), *correlation_limits(matrix)]
+    sound = soundness(limits, (times, matrix), times.dtype)
+    motion = sound * _brownian(words, times, matrix, paths, antithetic)
+    return motion[..., 0] if matrix is None else motion
+
+
+@functools.partial(jax.jit, static_argnames=("paths", "antithetic"))
+def _geometric(
+    words: Array, market: Market, times: Array, matrix: Array | None, paths: int, antithetic: bool
+) -> Array:
+    lower = None if matrix is None else noise.factor(matrix)
+    line, model = build_timeline(times, times[-1], market), dividend_model(market)
+    shape = (len(market.spot), *noise.sample_shape(paths, antithetic))
+
+    def step(state: Array, k: Array) -> tuple[Array, Array]:
+        draws = noise.correlated(lower, noise.normals(noise.as_key(words), k, shape, times.dtype))
+        state = advance(line, model, k, state, draws)
+        return state, stock(line, model, k, state)
+
+    start = jnp.broadcast_to(first_state(line, model, market.spot)[:, None, None], shape)
+    history = lax.scan(step, start, jnp.arange(len(line.times), dtype=jnp.int32))[1]
+    return _by_path(history[jnp.searchsorted(line.times, times, side="right") - 1], paths)
+
+
+def gbm_paths(
+    key: Any,
+    market: Market,
+    times: Numbers,
+    paths: int,
+    *,
+    correlation: Numbers = None,
+    antithetic: bool = False,
+) -> Array:
+    """Risk-neutral stock prices at `times`, as (path, date), with no discretisation error.
+
+    The market may hold term structures and cash dividends; on an ex-date the price is the one
+    after the drop. If its numbers have an axis, that is the asset, the result is (path, date,
+    asset), and `correlation` is a matrix or one number for every pair.
+
+    >>> import jaxopt_price as jp
+    >>> market = jp.Market(spot=[100.0, 50.0], rate=0.05, vol=[0.2, 0.3])
+    >>> spots = jp.gbm_paths(jax.random.key(0), market, [0.5, 1.0], 100_000, correlation=0.6)
+    >>> print(spots.shape, f"{spots[:, -1, 0].mean():.0f}")
+    (100000, 2, 2) 105
+    """
+    words, times = _checked(key, times, paths)
+    market, matrix, several = asset_rows(market, correlation)
+    times = times.astype(market.spot.dtype)
+    limits = [
+        *_time_limits(times),
+        *market_limits(market),
+        *escrow_limits(market, jnp.broadcast_to(times[-1], market.spot.shape)),
+        *correlation_limits(matrix),
+    ]
+    sound = soundness(limits, (market, times, matrix), times.dtype)
+    spots = sound * _geometric(words, market, times, matrix, paths, antithetic)
+    return spots if several else spots[..., 0]

@@ -1,0 +1,76 @@
+"""Longstaff and Schwartz's backward induction, and the exercise rule that it leaves."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...numerics.least_squares import combine, regress
+
+
+class Look(NamedTuple):
+    """The paths at one date, in today's money.
+
+    Where a control martingale is in use, values are net of it. It may jump when a dividend is
+    paid; a path collects `on_arrival` and, if held, gives up `on_leaving`, which makes that good.
+    """
+
+    reward: Array  # for stopping here
+    eligible: Array  # where stopping might be best
+    variables: Sequence[Array]  # what the value of holding is regressed on
+    unit: Array | float = 1.0  # and what it is measured in
+    on_arrival: Array | float = 0.0
+    on_leaving: Array | float = 0.0
+
+
+class Rule(NamedTuple):
+    """When to stop at one date; stacked over dates, a policy."""
+
+    coefficients: Array
+    low: Array  # each variable's range on the paths that were regressed
+    high: Array
+    margin: Array  # by how much stopping won, on average, where it did
+
+
+# From the variables and their ranges to the regression's functions.
+Basis = Callable[[Sequence[Array], Array, Array], Sequence[Array]]
+
+
+def advantage(look: Look, rule: Rule, basis: Basis) -> Array:
+    """Stopping less holding. The fit's derivatives are those of its targets alone."""
+    columns, unit = lax.stop_gradient((basis(look.variables, rule.low, rule.high), look.unit))
+    return look.reward - unit * combine(columns, rule.coefficients)
+
+
+def fit_policy(look_at: Callable[[Array], Look], dates: int, basis: Basis) -> tuple[Rule, Array]:
+    """The rules for every date, and each path's value under them. All stop at the last date."""
+
+    def back(later: Array, k: Array) -> tuple[Array, Rule]:
+        look = look_at(k)
+        held, used = later - look.on_leaving, look.eligible & (k < dates - 1)
+        variables = lax.stop_gradient(look.variables)
+        low, high = (
+            jnp.where(
+                used.any(), jnp.stack([end(x, where=used, initial=far) for x in variables]), 0
+            )
+            for end, far in ((jnp.min, jnp.inf), (jnp.max, -jnp.inf))
+        )
+        target = held / lax.stop_gradient(look.unit)
+        coefficients = regress(basis(variables, low, high), target, used)
+        gain = advantage(look, Rule(coefficients, low, high, low[0]), basis)
+        wins = used & (gain > 0)
+        count = jnp.maximum(wins.sum().astype(gain.dtype), 1)
+        margin = lax.stop_gradient(jnp.sum(gain / look.unit, where=wins) / count)
+        value = look.on_arrival + jnp.where(wins | (k == dates - 1), look.reward, held)
+        return value, Rule(coefficients, low, high, margin)
+
+    order = jnp.arange(dates, dtype=jnp.int32)
+    shape = jax.eval_shape(look_at, order[0]).reward
+    values, policy = lax.scan(back, jnp.zeros(shape.shape, shape.dtype), order, reverse=True)
+    return policy, values
+
+
+def rule_at(policy: Rule, k: Array) -> Rule:
+    return jax.tree.map(lambda x: x[k], policy)

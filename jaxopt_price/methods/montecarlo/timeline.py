@@ -1,0 +1,104 @@
+"""The dates of a simulation, and the exact lognormal step from each to the next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...market import VolCurve
+from ...market.curves import accrued, variance
+from ...market.dividends import counted_amounts
+from ...market.model import Model
+from ...market.state import Market, carry
+from ...numerics import safe
+
+
+class Timeline(NamedTuple):
+    """Dates in order, as (date,) or (date, asset); a step is named for the date it ends on.
+
+    An ex-date appears twice: a step arrives at it, then a step of no length pays the dividend.
+    With escrowed dividends the simulated state is the stock less `owed`.
+    """
+
+    times: Array
+    pays: Array  # whether the step is the payment of a dividend
+    discount: Array
+    growth: Array  # of the forward since today, before cash dividends
+    variance: Array  # since today
+    drift: Array  # of the log state over the step
+    deviation: Array
+    drop: Array  # the step's dividend
+    owed: Array  # what the dividends still to come are worth at the date
+
+
+def is_lognormal(market: Market) -> bool:
+    return isinstance(market.vol, VolCurve) or not isinstance(market.vol, Model)
+
+
+def dividend_model(market: Market) -> str | None:
+    return None if market.dividends is None else market.dividends.model
+
+
+def ex_dates(market: Market, horizon: Array) -> tuple[Array, Array]:
+    """Every asset's dates (ex-date,) and amounts (ex-date, asset). Unused dates are `horizon`."""
+    assets, dtype = len(market.spot), market.spot.dtype
+    if market.dividends is None:
+        return jnp.zeros(0, dtype), jnp.zeros((0, assets), dtype)
+    amounts = counted_amounts(market.dividends, jnp.broadcast_to(horizon, assets))
+    times = jnp.where(amounts == 0, horizon, market.dividends.times)
+    whose = jnp.eye(assets, dtype=dtype)[:, None]
+    return times.ravel(), (amounts[..., None] * whose).reshape(-1, assets)
+
+
+def build_timeline(dates: Array, horizon: Array, market: Market) -> Timeline:
+    """The timeline through `dates`, for a market with one row per asset."""
+    assets = len(market.spot)
+    if assets > 1 and isinstance(market.vol, VolCurve):
+        # A step has the stated correlation only if no vol changes within it.
+        pillars = (market.vol.times - market.vol.start[:, None]).ravel()
+        dates = jnp.append(dates, jnp.where((pillars > 0) & (pillars < horizon), pillars, horizon))
+    paid_on, amounts = ex_dates(market, horizon)
+    times = jnp.concatenate([dates, paid_on, paid_on])
+    order = jnp.argsort(times, stable=True)
+    times = times[order]
+    drop = jnp.pad(amounts, ((len(dates) + len(paid_on), 0), (0, 0)))[order]
+
+    each = jnp.broadcast_to(times[:, None], drop.shape)
+    carried, total = carry(market, each), variance(market.vol, each)
+    moves = (jnp.diff(times, prepend=0) > 0)[:, None]
+    step = jnp.where(moves, safe.at_least(jnp.diff(total, axis=0, prepend=0), 0), 0)
+    growth = jnp.exp(carried)
+    to_come = jnp.cumsum((drop / growth)[::-1], axis=0)[::-1]
+    return Timeline(
+        times=times,
+        pays=jnp.any(drop != 0, axis=1),
+        discount=jnp.exp(-accrued(market.rate, each)[:, 0]),
+        growth=growth,
+        variance=total,
+        drift=jnp.diff(carried, axis=0, prepend=0) - step / 2,
+        deviation=safe.sqrt(step),
+        drop=drop,
+        owed=jnp.pad(to_come[1:], ((0, 1), (0, 0))) * growth,
+    )
+
+
+def per_asset(x: Array, like: Array) -> Array:
+    """Line (asset,) up with states, which are (asset, ...)."""
+    return jnp.expand_dims(x, range(1, like.ndim))
+
+
+def first_state(line: Timeline, model: str | None, spot: Array) -> Array:
+    return spot - line.owed[0] / line.growth[0] if model == "escrowed" else spot
+
+
+def advance(line: Timeline, model: str | None, k: Array, state: Array, draws: Array) -> Array:
+    """The state at date `k`, from the one before."""
+    drift, deviation, drop = (
+        per_asset(x[k], state) for x in (line.drift, line.deviation, line.drop)
+    )
+    state = state * jnp.exp(drift + deviation * draws)
+    return jnp.where(state < drop, 0, state - drop) if model == "spot" else state
+
+
+def stock(line: Timeline, model: str | None, k: Array, state: Array) -> Array:
+    return state + per_asset(line.owed[k], state) if model == "escrowed" else state
