@@ -1,7 +1,6 @@
 """The command line on files: ten million rows in a stream, and a whole process on one chain."""
 
 import datetime as dt
-import json
 import os
 import statistics
 import subprocess
@@ -23,32 +22,28 @@ COMMAND = [sys.executable, "-m", "jaxopt_price"]
 CHAIN_ROWS = 2122
 PART = 250_000
 
-# The real command, with a clock around the pricing of each chunk. All else that happens between
-# the first chunk and the end counts as reading and writing.
-CLOCKED = """
-import json, resource, sys, time
+# The real command, which then prints its peak memory. With "replay" it prices one chunk and reuses
+# those results, so that its time is that of reading and writing, background threads included.
+MEASURED = """
+import atexit, resource, sys
 from jaxopt_price import cli
-cli.cache.enable()
-from jaxopt_price.books import jobs
 
-value, spans = jobs.value_contracts, []
+def peak():
+    if sys.platform == "linux":  # where ru_maxrss starts from that of the parent
+        return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
-def clocked(*args):
-    start = time.perf_counter()
-    result = value(*args)
-    spans.append(time.perf_counter() - start)
-    return result
+def replay(pricer, contracts, first=[]):
+    if not first:
+        first.append(value(pricer, contracts))
+    return first[0].vstack(first[0]).head(len(contracts))
 
-jobs.value_contracts = clocked
-start = time.perf_counter()
-code = cli.run(sys.argv[1:])
-total = time.perf_counter() - start
-if sys.platform == "linux":  # where ru_maxrss starts from that of the parent
-    peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-else:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(json.dumps([total, sum(spans), peak]))
-sys.exit(code)
+if sys.argv.pop() == "replay":
+    cli.cache.enable()
+    from jaxopt_price.books import jobs
+    value, jobs.value_contracts = jobs.value_contracts, replay
+atexit.register(lambda: print(peak()))
+cli.main()
 """
 
 
@@ -98,24 +93,26 @@ def start_up(folder):
         yield Row(f"Command line: {name}", seconds / rows, rows, core_count(), {}, note=note)
 
 
-def _stream(folder, suffix, rows):
+def _stream(folder, suffix, rows, *modes):
+    """The seconds and the peak bytes of pricing a new book, in each mode."""
     book, out = folder / f"book.{suffix}", folder / f"out.{suffix}"
     sizes = [min(PART, rows - start) for start in range(0, rows, PART)]
     save((pl.DataFrame(random_book(size, seed)) for seed, size in enumerate(sizes)), book)
-    command = [sys.executable, "-c", CLOCKED, "price", book, "-o", out, "--strict"]
-    figures = json.loads(_process(command, folder / "cache")[1])
+    for mode in modes:
+        command = [sys.executable, "-c", MEASURED, "price", book, "-o", out, "--strict", mode]
+        seconds, peak = _process(command, folder / "cache")
+        out.unlink()
+        yield seconds, int(peak)
     book.unlink()
-    out.unlink()
-    return figures
 
 
 def streams(folder, rows):
     for suffix, name in (("csv", "CSV"), ("parquet", "Parquet")):
-        fifth, _, _ = _stream(folder, suffix, rows // 5)
-        total, pricing, peak = _stream(folder, suffix, rows)
+        ((fifth, _),) = _stream(folder, suffix, rows // 5, "price")
+        (total, peak), (files, _) = _stream(folder, suffix, rows, "price", "replay")
         note = (
-            f"{total:.0f} s, {total / fifth:.1f} times that of a fifth of the rows; "
-            f"peak memory {peak / 1e9:.2f} GB; reading and writing {1 - pricing / total:.0%}"
+            f"{total:.0f} s, {total / fifth:.1f} times that of a fifth of the rows; peak memory "
+            f"{peak / 1e9:.2f} GB; start-up, reading and writing {files / total:.0%}"
         )
         title = f"Command line: price and Greeks, {name} to {name}"
         yield Row(title, total / rows, rows, core_count(), {}, note=note)

@@ -18,11 +18,13 @@ from ..methods.analytic.black_scholes import BlackScholes, has_closed_form
 from ..methods.base import Method
 from ..methods.catalogue import named_methods
 from .book import Book
+from .dividends import MAX_DIVIDENDS
 from .messages import BookError, quoted
 from .settings import DividendModel, Units
 
-# Dividend counts are padded up to one of these.
-_WIDTHS = np.array([0, 1, 4, 16, 64, 256])
+# Dividend counts are padded up to one of these. Each compiles anew, which costs far more than the
+# padding does, so the first covers three years of quarterly payments.
+_WIDTHS = np.array([0, 12, 64, MAX_DIVIDENDS])
 
 
 class Batch(NamedTuple):
@@ -62,14 +64,6 @@ def _padded(lists: pl.Series, width: int) -> np.ndarray:
     matrix = np.zeros((len(lists), width))
     matrix[np.arange(width) < lists.list.len().to_numpy()[:, None]] = lists.explode().to_numpy()
     return matrix
-
-
-def _accepts(method: Method, option: Option, market: Market) -> bool:
-    try:
-        method.check(option, market)
-    except UnsupportedError:
-        return False
-    return True
 
 
 @dataclass(frozen=True)
@@ -153,14 +147,14 @@ class Pricer:
 
 
 def refusal(batch: Batch, error: UnsupportedError) -> str:
-    """The status of a batch that its method refuses, with the names of those that would not."""
-    methods = named_methods().items()
-    able = [name for name, method in methods if _accepts(method, batch.option, batch.market)]
-    return (
-        f"{error} (--method {', '.join(able[:4])}{', ...' * (len(able) > 4)})"
-        if able
-        else str(error)
-    )
+    """The status of a batch that its method refuses, with the name of one that would not."""
+    best = engine.default_method(batch.option, batch.market)
+    names = [
+        name
+        for name, method in named_methods().items()
+        if type(method) is type(best) and method == best
+    ]
+    return f"{error} (--method {names[0]})" if names else str(error)
 
 
 def causes(batch: Batch, failed: np.ndarray, otherwise: str) -> list[str]:

@@ -1,5 +1,6 @@
 """Between the user's kind of data frame and polars."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,20 +11,19 @@ from narwhals.dependencies import is_pandas_dataframe, is_pyarrow_table
 from .table import Table, frame_table, unique_names
 
 
+def _text(cell: Any) -> str:
+    many = isinstance(cell, list | tuple) or getattr(cell, "ndim", 0)
+    return " ".join(map(str, cell)) if many else str(cell)
+
+
 def _from_pandas(column: Any) -> pl.Series:
-    if column.dtype.kind in "biufM" and not hasattr(column.dtype, "na_value"):
-        return pl.Series(column.to_numpy())
-    try:
-        return pl.Series(pl.from_pandas(column))
-    except (ImportError, TypeError, ValueError):
-        # Without pyarrow, or with objects of mixed kinds, go through text.
-        return pl.Series(
-            [
-                None if blank else " ".join(map(str, x)) if isinstance(x, list | tuple) else str(x)
-                for x, blank in zip(column, column.isna(), strict=True)
-            ],
-            dtype=pl.String,
-        )
+    # Objects of mixed kinds go through text: Arrow would make a date of a number beside a date.
+    if column.dtype != object:
+        # pyarrow may be absent, and some types have no counterpart.
+        with contextlib.suppress(ImportError, TypeError, ValueError, NotImplementedError):
+            return pl.Series(pl.from_pandas(column))
+    cells = zip(column.tolist(), column.isna().tolist(), strict=True)
+    return pl.Series([None if blank else _text(cell) for cell, blank in cells], dtype=pl.String)
 
 
 def to_table(frame: Any) -> Table:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import polars as pl
 
 from .dates import date_in
+from .messages import BookError, quoted
 from .numbers import read_numbers
 from .symbols import holds_symbols
 from .table import DIVIDER, OVERFLOW, Block, Table, unique_names, visible
@@ -29,24 +30,42 @@ def _divider(cells: list[str], names: set[str]) -> str | None:
     return None
 
 
+def _repeated_headers(table: Table, rows: pl.DataFrame) -> list[int]:
+    names = [name for name in table.header if name]
+    texts = [i for i, name in enumerate(table.header) if name and rows.dtypes[i] == pl.String]
+    if not texts:
+        return []
+    named = pl.any_horizontal(pl.nth(texts[:2]).str.strip_chars().is_in(names))
+    suspects, found = rows.select(named).to_series().arg_true(), []
+    for at, row in zip(suspects, rows[suspects].iter_rows(), strict=True):
+        cells = {i: (row[i] or "").strip() for i in texts}
+        if sum(cell in names for cell in cells.values()) > max(len(texts) / 2, len(names) > 1):
+            if any(cell not in ("", table.header[i]) for i, cell in cells.items()):
+                raise BookError(
+                    f"{table.name} has a second header with other columns, "
+                    f"{quoted(', '.join(cells.values()))}: save each table as a file of its own"
+                )
+            found.append(at)
+    return found
+
+
 def data_blocks(table: Table, skipped: Counter[str], dividers: bool = True) -> Iterator[Block]:
     """The rows without blank lines, repeated headers and dividers, which `skipped` counts."""
     width, above = len(table.header), None
     for rows, done in table.blocks():
-        filled, repeats = [], [pl.lit(False)]
-        for i, (name, dtype) in enumerate(zip(table.header, rows.dtypes, strict=False)):
-            cell = pl.nth(i).str.strip_chars()
-            filled.append((cell != "") if dtype == pl.String else pl.nth(i).is_not_null())
-            repeats += [cell == name] if name and dtype == pl.String else []
-        counts = rows.select(
-            filled=pl.sum_horizontal(filled) + (pl.col(OVERFLOW) if OVERFLOW in rows else 0),
-            header=pl.sum_horizontal(repeats) >= min(2, width),
-        )
-        drop = (counts["filled"] == 0) | counts["header"]
-        skipped["repeated header"] += int(counts["header"].sum())
+        filled = [
+            pl.nth(i).str.contains(r"\S") if dtype == pl.String else pl.nth(i).is_not_null()
+            for i, dtype in enumerate(rows.dtypes[:width])
+        ]
+        filled += [pl.col(OVERFLOW)] if OVERFLOW in rows else []
+        counts = rows.select(pl.sum_horizontal(filled).cast(pl.Int32)).to_series()
+        drop = counts == 0
+        if repeats := _repeated_headers(table, rows):
+            drop = drop.scatter(repeats, True)
+            skipped["repeated header"] += len(repeats)
         dates = pl.repeat(None, len(rows), dtype=pl.String, eager=True)
         if dividers:
-            sparse = (~drop & (counts["filled"] <= min(3, width // 2))).arg_true()
+            sparse = (~drop & (counts <= min(3, width // 2))).arg_true()
             found = {}
             for at, row in zip(sparse, visible(rows)[sparse].iter_rows(), strict=True):
                 cells = [text for x in row if x is not None and (text := str(x).strip())]

@@ -48,6 +48,9 @@ def _mended(text: pl.Series, mark: DecimalMark) -> pl.DataFrame:
 
 def read_numbers(cells: pl.Series, mark: DecimalMark = "point") -> Numbers:
     percent = pl.repeat(False, len(cells), eager=True)
+    if cells.dtype.is_nested():
+        # As text, [1, 200] would be twelve hundred.
+        cells = as_text(cells).str.replace_all(" ", ";", literal=True)
     if cells.dtype.is_numeric():
         return Numbers(cells.cast(pl.Float64).fill_nan(None), percent)
     text = cells if cells.dtype == pl.String else as_text(cells)

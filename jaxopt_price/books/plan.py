@@ -7,7 +7,7 @@ import polars as pl
 
 from .cells import as_text, share
 from .columns import assign
-from .dates import time_of_day
+from .dates import MAX_YEARS, time_of_day
 from .messages import BookError, listed, log, quoted
 from .numbers import read_numbers
 from .reader import Reader
@@ -64,8 +64,11 @@ def _choose_columns(
         if getattr(settings, flag) is not None and field in columns
     ]
     dated = "date" in columns or settings.date is not None
-    if "days" in columns and not dated and not titles.dates:
-        columns.pop("expiry", None)
+    if {"days", "expiry"} <= columns.keys() and not dated and not titles.dates:
+        # Dates are of no use without a valuation date, but a count of days is.
+        in_years = read_numbers(sample[columns["expiry"]]).values <= MAX_YEARS
+        if not in_years.any():
+            del columns["expiry"]
     for better, worse in (("type", "is_call"), ("expiry", "days"), ("price", "last")):
         if better in columns:
             columns.pop(worse, None)
@@ -157,6 +160,22 @@ def _report(plan: Plan, sample: pl.DataFrame, have: set[str], remarks: list[str]
         log.info(f"assuming {', '.join(defaults)}")
 
 
+def _warn(reader: Reader, sample: pl.DataFrame, constants: dict[str, float]) -> None:
+    """Of what is valid, but more often a mistake."""
+    columns = reader.columns
+    if "expiry" in columns:
+        years = reader.times(sample, "expiry")[0]
+        if share(years > 10) > 0.5:
+            log.warning(
+                f"column {quoted(columns['expiry'])} is read as years, up to {years.max()!s}: "
+                "if it counts days, pass --column days=NAME"
+            )
+    if "spot" in constants and "underlying" in columns:
+        names = as_text(sample[columns["underlying"]]).drop_nulls().unique().sort()
+        if len(names) > 1:
+            log.warning(f"one spot, {constants['spot']}, is used for all of {listed(names, 5)}")
+
+
 def make_plan(
     table: Table,
     sample: pl.DataFrame,
@@ -170,6 +189,8 @@ def make_plan(
     dates = ("expiry", "date", "dividend_times")
     reader = Reader(columns, blocks, settings, table.separator, numbers=_NUMBERS, dates=dates)
 
+    if count := sum(any(map(str.strip, line)) for line in table.titles):
+        remarks.append(f"skipped {count} title line{'s' * (count > 1)} above the header")
     first_expiry = None
     if _expiry_from_dividers(reader, sample, titles):
         columns["expiry"], first_expiry = DIVIDER, titles.expiry
@@ -202,4 +223,5 @@ def make_plan(
     underlying = titles.underlying and ticker(titles.underlying)
     plan = Plan(reader, needs, constants, units, underlying, first_expiry, 1, close)
     _report(plan, sample, have, remarks)
+    _warn(reader, sample, constants)
     return replace(plan, strike_divisor=_strike_divisor(reader, sample, constants))

@@ -1,7 +1,9 @@
 """The small tables that go with a book: dividends and the rate curve."""
 
+import functools
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import polars as pl
 
@@ -27,15 +29,19 @@ class SideTable:
         self.columns = {f: found[0] for f, x in names.items() if (found := named(x, cells))}
         for field, column in self.columns.items():
             check_not_repeated(field, column, cells, f"remove one from {self.name}")
-        times = {"ex_date", "time"}
-        self.reader = Reader(
+        reader = functools.partial(
+            Reader,
             self.columns,
             lambda: [self.rows],
-            settings,
-            table.separator,
-            numbers=set(names) - {"underlying"},
-            dates=times,
+            separator=table.separator,
+            numbers=[field for field in names if field != "underlying"],
+            dates=("ex_date", "time"),
         )
+        # This file may come from elsewhere than the book, so the flag only settles a doubt.
+        try:
+            self.reader = reader(replace(settings, decimal=None))
+        except BookError:
+            self.reader = reader(settings)
         if OVERFLOW in self.rows:
             self.require(~self.rows[OVERFLOW], "has more cells than the header")
 

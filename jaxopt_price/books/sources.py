@@ -42,7 +42,9 @@ def _read_parquet(path: Path, name: str) -> Table:
 
     def blocks() -> Iterator[Block]:
         for start in range(0, count, size):
-            yield collect(scan.slice(start, size)), min(1, (start + size) / count)
+            rows = collect(scan.slice(start, size))
+            rows.columns = unique_names(header)
+            yield rows, min(1, (start + size) / count)
 
     return Table(name, header, blocks)
 
@@ -78,7 +80,6 @@ def _read_workbook(path: Path, name: str, score: HeaderScore, sheet: str | None)
         )
     except fastexcel.FastExcelError as error:
         raise BookError(f"cannot read {name} as a workbook: {first_line(error)}") from None
-    body.columns = unique_names(rows[at])
     return replace(frame_table(body, name, rows[at]), titles=rows[:at], free_form=True)
 
 

@@ -43,7 +43,9 @@ def unique_names(header: Sequence[str]) -> list[str]:
     names: list[str] = []
     taken = set(header)
     for position, written in enumerate(header, 1):
-        name = stem = written or f"column_{position}"
+        # polars takes these for patterns, not names.
+        pattern = written == "*" or (written.startswith("^") and written.endswith("$"))
+        name = stem = f"column_{position}" if not written else written + " " * pattern
         count = 1
         while name in names or (name != written and name in taken):
             count += 1
@@ -65,8 +67,12 @@ def visible(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def frame_table(frame: pl.DataFrame, name: str, header: list[str] | None = None) -> Table:
+    header = header or frame.columns
+    frame = frame.clone()
+    frame.columns = unique_names(header)
+
     def blocks() -> Iterator[Block]:
         for start in range(0, max(len(frame), 1), BLOCK_ROWS):
             yield frame.slice(start, BLOCK_ROWS), min(1, (start + BLOCK_ROWS) / max(len(frame), 1))
 
-    return Table(name, header or frame.columns, blocks)
+    return Table(name, header, blocks)

@@ -4,6 +4,8 @@ A command is a module with a function `command`, listed in `COMMANDS`. It import
 table libraries inside that function, so that `--help` loads none of them.
 """
 
+import atexit
+import gc
 import importlib
 import signal
 import sys
@@ -64,5 +66,9 @@ def main() -> None:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    # Importing and tracing make a million small objects that live to the end. Looking them over
+    # for cycles, as they are made and again at exit, would take a fifth of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     cache.enable()
     sys.exit(run(sys.argv[1:]))

@@ -76,6 +76,14 @@ def test_a_method_that_refuses_a_row_names_another():
         jp.price_book(book({}), method="magic")
 
 
+def test_an_integral_preset_leaves_only_the_rows_with_cash_dividends():
+    american = {"exercise": "american", "dividend_amounts": "1"}
+    frame = book(american | {"dividend_times": "0.5"}, american | {"dividend_times": "2"})
+    statuses = jp.price_book(frame, method="standard")["status"]
+    assert "--method finite-difference" in statuses[0]
+    assert statuses[1] == "ok"
+
+
 def test_european_rows_take_the_closed_form_under_an_integral_preset():
     price = jp.price_book(book({}), method="fast")["model_price"][0]
     assert price == pytest.approx(black_scholes(**ROW), rel=1e-13)
@@ -104,6 +112,14 @@ def test_pandas_keeps_its_index_and_its_columns():
     )
     assert priced["status"].tolist() == ["ok", "ok", "strike is not a number"]
     np.testing.assert_allclose(priced["model_price"], [black_scholes(**ROW)] * 2 + [np.nan])
+
+
+def test_dates_and_years_in_one_pandas_column():
+    frame = pd.DataFrame(
+        [ROW | {"expiry": pd.Timestamp("2026-03-29").date()}, ROW | {"expiry": 0.2}]
+    )
+    prices = jp.price_book(frame, date="2026-01-15")["model_price"]
+    np.testing.assert_allclose(prices, black_scholes(**ROW | {"expiry": 0.2}))
 
 
 def test_side_by_side_in_pandas():

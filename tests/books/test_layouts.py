@@ -30,6 +30,13 @@ Expiration Date,Calls,Bid,Ask,Vol,IV,Strike,Puts,Bid,Ask,Vol,IV
 09/22/2023,ACME230922C00050000,2.4,2.5,19,0.31,50.000,ACME230922P00050000,0.2,0.3,20,0.32
 10/20/2023,ACME231020C00052500,1.8,1.9,0,0.29,52.500,ACME231020P00052500,2.1,2.2,1,0.3
 """,
+    "contracts described with a letter for the month": """\
+ACME (Acme Inc.),52.1,+0.82,
+Sep 14 2023,Bid,52,Ask,52.2,
+Calls,Bid,Ask,IV,Puts,Bid,Ask,IV,
+23 Sep 50.00 (ACME2322I50),2.4,2.5,0.31,23 Sep 50.00 (ACME2322U50),0.2,0.3,0.32,
+23 Oct 52.50 (ACME2320J52.5-E),1.8,1.9,0.29,23 Oct 52.50 (ACME2320V52.5-E),2.1,2.2,0.3,
+""",
     "labelled titles and weekdays": """\
 
 Acme Inc,Last: 52.1,Change:  0.53

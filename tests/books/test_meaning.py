@@ -92,6 +92,17 @@ def test_the_choice_of_columns_is_told(read, caplog):
         assert remark in caplog.text
 
 
+def test_likely_mistakes_are_pointed_out(read, caplog):
+    read(book(ticker=["A", "B"], expiry=[30, 60]), **MARKET)
+    assert "--column days=NAME" in caplog.text
+    assert "one spot, 100.0, is used for all of 'A', 'B'" in caplog.text
+
+
+@pytest.mark.parametrize(("expiry", "years"), [("2026-03-29", 0.2), ("0.25", 0.25)])
+def test_days_stand_in_for_dates_but_not_for_years(read, expiry, years):
+    assert read(book(expiry=[expiry], dte=[73]), **MARKET)["expiry"][0] == years
+
+
 def test_a_trade_date_is_not_a_valuation_date(read):
     with pytest.raises(BookError, match="valuation date"):
         read(book(trade_date=["2025-01-02"], expiry=["2026-01-02"]), **MARKET)
