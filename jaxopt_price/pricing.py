@@ -26,7 +26,7 @@ class Points:
 
 
 def price_rows(method: Method, option: Option, market: Market) -> Array:
-    return method.solve(option, market).price
+    return method.price(option, market)
 
 
 def evaluation_rows(method: Method, option: Option, market: Market) -> Evaluation:

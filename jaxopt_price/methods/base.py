@@ -52,6 +52,10 @@ class Method(ABC):
     def solve(self, option: Option, market: Market) -> Evaluation:
         """Price rows of contracts, with correct first and second derivatives."""
 
+    def price(self, option: Option, market: Market) -> Array:
+        """The price alone. Override it if the diagnostics cost time inside a loop."""
+        return self.solve(option, market).price
+
     def tile(self) -> int:
         """How many contracts to work on at once, so that a CPU's cache holds them."""
         return 128
@@ -60,18 +64,20 @@ class Method(ABC):
         """A method that gives the same numbers on these concrete inputs for less work."""
         return self
 
+    def rough(self) -> "Method | None":
+        """A much cheaper method with nearly the same prices, to start an implied vol from."""
+        return None
+
     def workload(self, option: Option, market: Market) -> np.ndarray | None:
         """A key, from NumPy rows, under which contracts that need the same work sort together."""
         return None
 
     def greeks(self, option: Option, market: Market, higher: bool) -> Greeks:
-        return differentiate(
-            lambda o, m: self.solve(o, m).price, option, market, higher, self._reverse
-        )
+        return differentiate(self.price, option, market, higher, self._reverse)
 
     def ladder(self, option: Option, market: Market, spots: Array) -> Array:
         """Prices at `spots` (contract, rung). Override it to reuse one solve."""
-        return jax.lax.map(lambda s: self.solve(option, replace(market, spot=s)).price, spots.T).T
+        return jax.lax.map(lambda s: self.price(option, replace(market, spot=s)), spots.T).T
 
     def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
         """The exercise region's edges, nearest the strike and furthest, at times to expiry.

@@ -1,21 +1,20 @@
 """The default method for American options in a flat market."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import ClassVar, Literal
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ...contracts import American, Option
-from ...limits import Limit
 from ...market import Market
 from ...market.state import is_flat
 from ...numerics.pytrees import pytree, static
 from ..base import Evaluation, Method
+from . import two_boundaries
 from .boundary import log_boundary_now
-from .put import as_put, boundary_of, has_one_boundary, has_two_boundaries, value
+from .put import as_put, boundary_of, has_one_boundary, value
 from .scheme import SCHEMES
 
 
@@ -29,6 +28,7 @@ class IntegralEquation(Method):
     """The early-exercise boundary by spectral collocation, then the premium by quadrature.
 
     After Andersen, Lake and Offengenden (2016), "High-performance American option pricing".
+    A contract with two boundaries (a put with q < r < 0, a call with r < q < 0) goes to a grid.
     `evaluate` adds `correction`, the last Newton step on today's boundary in standard deviations;
     the error that remains is of the order of its square.
 
@@ -42,6 +42,7 @@ class IntegralEquation(Method):
     accuracy: Literal["fast", "standard", "high"] = static(default="standard")
 
     _reverse: ClassVar[bool] = True
+    _grid_fallback: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.accuracy not in SCHEMES:
@@ -59,14 +60,64 @@ class IntegralEquation(Method):
         if not is_flat(market):
             self.refuse("price curves, or local or nonlinear vol")
 
-    def limits(self, option: Option, market: Market) -> Iterator[Limit]:
-        two = has_two_boundaries(as_put(option, market))
-        yield Limit("rate", market.rate, two, "gives two exercise boundaries")
+    def rough(self) -> Method | None:
+        # Ignoring a second boundary costs those rows a step or two, and spares a grid's compile.
+        return None if self.accuracy == "fast" else _OneBoundary("fast")
 
-    def solve(self, option: Option, market: Market) -> IntegralEvaluation:
+    def specialised(self, option: Option, market: Market) -> Method:
+        rates = market.rate, market.dividend_yield
+        if all(type(x) is float for x in rates):
+            negative = max(rates) < 0
+        else:
+            negative = ((np.asarray(rates[0]) < 0) & (np.asarray(rates[1]) < 0)).any()
+        return self if negative else _OneBoundary(self.accuracy)
+
+    def _prices(self, option: Option, market: Market, spots: Array) -> tuple[Array, Array]:
+        """Prices at `spots` (rung, contract) from one boundary, and its last correction."""
         scheme, put = SCHEMES[self.accuracy], as_put(option, market)
         rates, boundary = boundary_of(scheme, put)
-        return IntegralEvaluation(
-            price=value(scheme, put, rates, boundary),
-            correction=jnp.where(has_one_boundary(put), boundary.correction, 0),
-        )
+
+        def at(spot: Array) -> Array:
+            return value(scheme, as_put(option, replace(market, spot=spot)), rates, boundary)
+
+        prices = at(spots[0])[None] if len(spots) == 1 else lax.map(at, spots)
+        if self._grid_fallback:
+            prices = two_boundaries.mend_prices(prices, option, market, spots)
+        return prices, jnp.where(has_one_boundary(put), boundary.correction, 0)
+
+    def solve(self, option: Option, market: Market) -> IntegralEvaluation:
+        prices, correction = self._prices(option, market, market.spot[None])
+        return IntegralEvaluation(price=prices[0], correction=correction)
+
+    def ladder(self, option: Option, market: Market, spots: Array) -> Array:
+        return self._prices(option, market, spots.T)[0].T
+
+    def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
+        """Each time gets a solve that ends there, since the last node is the most accurate."""
+
+        def at(tau: Array) -> Array:
+            then = replace(option, expiry=tau)
+            put = as_put(then, market)
+            rates, boundary = boundary_of(SCHEMES[self.accuracy], put)
+            # Without vol or time left, exercise pays exactly where r K > q S.
+            _, _, r, q, _ = as_put(replace(option, expiry=jnp.ones_like(tau)), market)
+            ratio = r / jnp.where(q == 0, 1, q)
+            near = jnp.where(q < r, 1, jnp.where(r > 0, ratio, 0))
+            near = jnp.where(
+                has_one_boundary(put), jnp.exp(log_boundary_now(boundary, rates.s)), near
+            )
+            edges = jnp.stack([near, jnp.where((q < r) & (r < 0), ratio, 0)])
+            strike, absent = option.strike[None], edges == 0
+            mirrored = jnp.where(absent, jnp.inf, strike / jnp.where(absent, 1, edges))
+            edges = jnp.where(option.is_call[None], mirrored, strike * edges)
+            return two_boundaries.mend_edges(edges, then, market) if self._grid_fallback else edges
+
+        near, far = lax.map(at, times.T).transpose(1, 2, 0)
+        return near, far
+
+
+@pytree()
+class _OneBoundary(IntegralEquation):
+    """For inputs known not to need the grid, which then is not even compiled."""
+
+    _grid_fallback: ClassVar[bool] = False

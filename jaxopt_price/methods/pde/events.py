@@ -26,12 +26,19 @@ class Segments(NamedTuple):
     bottom: Array
     dividend: Array  # paid at the bottom
     exercise: Array  # whether the bottom is a Bermudan date
+    kinked: Array  # whether the value at the top has a kink from exercise
     later: Array  # today's value of the dividends after the segment
     last: Array  # (contract): the index of the segment that ends today
 
 
 def is_escrowed(market: Market) -> bool:
     return market.dividends is not None and market.dividends.model == "escrowed"
+
+
+def may_exercise_now(option: Option) -> Array:
+    if isinstance(option.exercise, Bermudan):
+        return (abs(option.exercise.times) <= SAME_DATE).any(axis=-1)
+    return jnp.full(option.strike.shape, isinstance(option.exercise, American))
 
 
 def segments(option: Option, market: Market) -> Segments:
@@ -56,11 +63,15 @@ def segments(option: Option, market: Market) -> Segments:
         order = jnp.argsort(-bottom, axis=0, stable=True)
         bottom, dividend = (jnp.take_along_axis(x, order, axis=0) for x in (bottom, dividend))
     today = dividend * jnp.exp(-carry(market, bottom))
+    exercise = (bottom > 0) & (dividend == 0)
+    # A put is never exercised just before the stock drops.
+    kink = exercise | (option.is_call & isinstance(option.exercise, American))[None]
     return Segments(
         top=jnp.concatenate([expiry[None], bottom[:-1]]),
         bottom=bottom,
         dividend=dividend,
-        exercise=(bottom > 0) & (dividend == 0),
+        exercise=exercise,
+        kinked=jnp.concatenate([none == 0, kink[:-1]]),
         later=jnp.cumsum(today, axis=0) - today,
         last=jnp.sum(counts, axis=0, dtype=jnp.int32),
     )

@@ -37,7 +37,8 @@ class FiniteDifference(GridMethod):
         time_steps: steps over the contract's life; each ex-date or exercise date adds a few.
             By default 48, or for `theta` below ½ enough to be stable on default bounds.
         theta: 0 is explicit, ½ Crank-Nicolson and 1 implicit.
-        rannacher: fully implicit steps after expiry and after each event (Rannacher, 1984).
+        rannacher: fully implicit steps after expiry and each later kink (Rannacher, 1984), and one
+            to finish an American option. Default: 1 if graded, else 2. With 0 there are none.
         graded: even steps in the root of time, not in time. Default: for Crank-Nicolson.
         richardson: extrapolate from a grid half as fine. Default: for Crank-Nicolson, if both
             step counts are even.
@@ -58,7 +59,7 @@ class FiniteDifference(GridMethod):
     """
 
     theta: float = static(default=0.5)
-    rannacher: int = static(default=2)
+    rannacher: int | None = static(default=None)
     graded: bool | None = static(default=None)
     richardson: bool | None = static(default=None)
     solver: ComplementaritySolver = BrennanSchwartz()
@@ -67,7 +68,7 @@ class FiniteDifference(GridMethod):
         super().__post_init__()
         if not 0 <= self.theta <= 1:
             raise ValueError(f"theta must lie between 0 and 1, not {self.theta}")
-        if self.rannacher < 0:
+        if (self.rannacher or 0) < 0:
             raise ValueError(f"rannacher must not be negative, not {self.rannacher}")
         if self.richardson and not self._can_halve():
             raise ValueError(
@@ -103,10 +104,18 @@ class FiniteDifference(GridMethod):
     def _advance(self, problem: Problem) -> Advance:
         if self.theta == 0:
             return euler_step
+        rannacher = self.rannacher
+        if rannacher is None:
+            rannacher = 1 if problem.timing.graded else 2
         inside = _has_negative_yield(problem.market)
 
         def advance(step: Step, values: Array) -> tuple[Array, Array]:
-            theta = jnp.where(step.number < self.rannacher, 1, self.theta).astype(values.dtype)
+            damped = step.since_kink < rannacher
+            if step.obstacle is not None and rannacher:
+                # The moving boundary keeps exciting the modes that Crank-Nicolson does not damp.
+                damped |= step.to_go == 1
+            # A quotient, which XLA computes once a contract and not again at every node.
+            theta = 1 / jnp.where(damped, 1, 1 / self.theta).astype(values.dtype)
             return theta_step(step, values, theta, self.solver, inside)
 
         return advance

@@ -155,30 +155,32 @@ def position(grid: Grid, x: Array) -> Array:
     return jnp.clip((u - grid.first[None]) / grid.step[None], -1, grid.spacing.intervals + 1)
 
 
-def stencil(grid: Grid, values: Array, at: Array, width: int) -> tuple[list[Array], list[Array]]:
-    """The `width` nodes around the fractional index `at`, and Newton's divided differences."""
-    start = jnp.clip(jnp.floor(at + 1 - width / 2), 0, len(values) - width).astype(jnp.int32)
-    nodes, column = (
-        [jnp.take_along_axis(a, start + k, axis=0, mode="clip") for k in range(width)]
-        for a in (grid.points, values)
-    )
-    differences = [column[0]]
+def newton_form(
+    grid: Grid, values: Array, at: Array, width: int
+) -> tuple[list[Array], list[Array]]:
+    """The nodes and divided differences of the polynomial through `width` nodes around `at`."""
+    points, count = grid.points, len(values) - width + 1
+    differences = [values]
     for k in range(1, width):
-        column = [(column[i + 1] - column[i]) / (nodes[i + k] - nodes[i]) for i in range(width - k)]
-        differences.append(column[0])
-    return nodes, differences
+        differences.append(jnp.diff(differences[-1], axis=0) / (points[k:] - points[:-k]))
+    # Looking up is what costs, so everything that one polynomial needs lies side by side.
+    table = jnp.stack(
+        [points[k:][:count] for k in range(width - 1)] + [d[:count] for d in differences], axis=-1
+    )
+    row = jnp.clip(jnp.floor(at + 1 - width / 2).astype(jnp.int32), 0, count - 1)
+    index = row * values.shape[1] + np.arange(values.shape[1], dtype=np.int32)[None]
+    found = jnp.unstack(
+        table.reshape(-1, table.shape[-1]).at[index].get(mode="promise_in_bounds"), axis=-1
+    )
+    return list(found[: width - 1]), list(found[width - 1 :])
 
 
-def interpolate(grid: Grid, values: Array, x: Array, width: int) -> Array:
-    """The polynomial through `width` nearby nodes; beyond the edges, a straight line."""
-    at = position(grid, x)
-    nodes, differences = stencil(grid, values, at, width)
-    total = differences[-1]
-    for node, difference in zip(nodes[-2::-1], differences[-2::-1], strict=True):
-        total = difference + (x - node) * total
-
-    def line(edge: int, inner: int) -> Array:
-        slope = (values[edge] - values[inner]) / (grid.points[edge] - grid.points[inner])
-        return values[edge][None] + slope[None] * (x - grid.points[edge][None])
-
-    return jnp.where(at < 0, line(0, 1), jnp.where(at > len(values) - 1, line(-1, -2), total))
+def interpolate(grid: Grid, values: Array, x: Array) -> Array:
+    """The cubic through the nodes around `x` (..., contract); below the grid, a straight line."""
+    (x0, x1, x2), (a, b, c, d) = newton_form(grid, values, position(grid, x), 4)
+    points = grid.points
+    low, next_low, value, next_value = (
+        jnp.where(grid.step > 0, y[k], y[-1 - k])[None] for y in (points, values) for k in (0, 1)
+    )
+    line = value + (x - low) * ((next_value - value) / (next_low - low))
+    return jnp.where(x < low, line, a + (x - x0) * (b + (x - x1) * (c + (x - x2) * d)))

@@ -46,7 +46,7 @@ class ValueSurface:
 
 @pytree(kw_only=True)
 class GridMethod(Method):
-    space_steps: int = static(default=200)
+    space_steps: int = static(default=160)
     time_steps: int | None = static(default=None)
     space: Literal["log", "spot", "heat"] = static(default="log")
     edges: Literal["dirichlet", "linear", "one-sided"] = static(default="dirichlet")
@@ -92,14 +92,16 @@ class GridMethod(Method):
         grid = build_grid(spacing, option, market, dates, spots, (self.spot_min, self.spot_max))
         return Problem(option, market, dates, grid, self._timings()[0], self.edges)
 
-    def _prices(self, option: Option, market: Market, spots: Array) -> tuple[Array, Array]:
+    def prices(
+        self, option: Option, market: Market, spots: Array, audit: bool = False
+    ) -> tuple[Array, Array]:
         """Prices at `spots` (rung, contract) on a grid centred on the first."""
         fine = self._problem(option, market, spots)
         problems = [fine]
         problems += [
             fine._replace(grid=coarsened(fine.grid), timing=t) for t in self._timings()[1:]
         ]
-        marched = [march(problem, self._advance(problem)) for problem in problems]
+        marched = [march(p, self._advance(p), audit=audit and p is fine) for p in problems]
         solved = [(p.grid, values) for p, (values, _, _) in zip(problems, marched, strict=True)]
         return read_prices(fine, solved, spots), marched[0][1]
 
@@ -125,7 +127,7 @@ class GridMethod(Method):
         if self._stable_step() < math.inf:
             problem = self._problem(option, market, jnp.asarray(market.spot)[None])
             timing = problem.timing
-            longest = option.expiry * (2 if timing.graded else 1)
+            longest = option.expiry * (1.39 if timing.graded else 1)
             needed = jnp.ceil(lax.stop_gradient(stiffness(problem) * longest) / self._stable_step())
             steps = jnp.full(needed.shape, timing.blocks * timing.size)
             rule = "is too few for an explicit step to be stable: {:.0f} are needed"
@@ -142,13 +144,14 @@ class GridMethod(Method):
         return (share > 0).sum(axis=-1) + share.max(axis=-1) / 2
 
     def solve(self, option: Option, market: Market) -> GridEvaluation:
-        prices, residual = self._prices(option, market, market.spot[None])
+        prices, residual = self.prices(option, market, market.spot[None], audit=True)
         return GridEvaluation(price=prices[0], residual=residual)
 
+    def price(self, option: Option, market: Market) -> Array:
+        return self.prices(option, market, market.spot[None])[0][0]
+
     def ladder(self, option: Option, market: Market, spots: Array) -> Array:
-        prices = self._prices(option, market, jnp.concatenate([market.spot[None], spots.T]))[0][
-            1:
-        ].T
+        prices = self.prices(option, market, jnp.concatenate([market.spot[None], spots.T]))[0][1:].T
         for bound, side in ((self.spot_min, -1), (self.spot_max, 1)):
             if bound is not None:
                 prices = jnp.where(side * (spots - bound[:, None]) > 0, jnp.nan, prices)

@@ -97,7 +97,7 @@ def _event(problem: Problem, part: Block, at: Moment, values: Array) -> Array:
         spots += amount[None]
     elif market.dividends is not None:
         dropped = at_least(grid.points - (amount * jnp.exp(-at.frame))[None], 0)
-        before = jnp.where(amount[None] != 0, interpolate(grid, values, dropped, 4), values)
+        before = jnp.where(amount[None] != 0, interpolate(grid, values, dropped), values)
     may = pick(dates.exercise, part.segment) | isinstance(option.exercise, American)
     before = jnp.where(may[None], _exercised(before, proceeds(option, spots)), before)
     return jnp.where(part.closes[None], before, values)
@@ -116,15 +116,22 @@ def _over_blocks(
         thirds = [jax.tree.map(lambda x, k=k: x[k:][: 2 * timing.size : 2], at) for k in range(3)]
 
         def make_step(item: Any) -> Step:
-            (late, middle, early), k = item
+            (late, middle, early), *counters = item
             american = isinstance(option.exercise, American)
             obstacle = at_least(proceeds(option, stock(grid, early)), 0) if american else None
-            number = part.steps_before + k
             return Step(
-                grid, stencil, market, edges == "dirichlet", late, middle, early, obstacle, number
+                grid,
+                stencil,
+                market,
+                edges == "dirichlet",
+                late,
+                middle,
+                early,
+                obstacle,
+                *counters,
             )
 
-        return visit(state, part, make_step, (thirds, jnp.arange(timing.size, dtype=jnp.int32)))
+        return visit(state, part, make_step, (thirds, part.since_kink, part.to_go))
 
     # Reverse mode keeps one level a block, and recomputes the steps between.
     indices = jnp.arange(most_blocks(timing, dates), dtype=jnp.int32)
@@ -132,9 +139,9 @@ def _over_blocks(
 
 
 def march(
-    problem: Problem, advance: Advance, keep: bool = False
+    problem: Problem, advance: Advance, keep: bool = False, audit: bool = False
 ) -> tuple[Array, Array, Levels | None]:
-    """Today's values, the largest complementarity residual, and with `keep` every level."""
+    """Today's values; with `audit` the solver's largest residual; with `keep` every level."""
     has_events = len(problem.dates.top) > 1
 
     def visit(state: Any, part: Block, make_step: Callable, items: Any) -> Any:
@@ -142,7 +149,7 @@ def march(
             step = make_step(item)
             values, residual = advance(step, state[0])
             level = Levels(step.early.t, stock(problem.grid, step.early), values) if keep else None
-            return (values, jnp.maximum(state[1], residual)), level
+            return (values, jnp.maximum(state[1], residual) if audit else state[1]), level
 
         if not has_events:
             return lax.scan(one_step, state, items)

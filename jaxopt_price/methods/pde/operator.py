@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ...market import LocalVol, Market
 from ...market.nonlinear import NonlinearVol
@@ -70,6 +70,8 @@ def make_stencil(grid: Grid, edges: str) -> Stencil:
         ties = ((x[:1] / x[1:2]) ** 2, (x[-1:] / x[-2:-1]) ** 2)
     to_back, to_ahead = inner / (back * (back + ahead)), inner / (ahead * (back + ahead))
     top, bottom = (x[:1] - ties[0] * x[1:2]) / gaps[:1], (ties[1] * x[-2:-1] - x[-1:]) / gaps[-1:]
+    if edges == "dirichlet":
+        top = bottom = zero
     return Stencil(
         (rows(2 * inner * to_back), rows(2 * inner * to_ahead)),
         (rows(-ahead * to_back, bottom=bottom), rows(back * to_ahead, top=top)),
@@ -132,5 +134,5 @@ def tied(stencil: Stencil, values: Array) -> Array:
 
 
 def with_edges(values: Array, edges: Array) -> Array:
-    top, bottom = is_edge(len(values))
-    return jnp.where(top, edges[:1], jnp.where(bottom, edges[1:], values))
+    last = lax.dynamic_update_slice_in_dim(values, edges[1:], len(values) - 1, 0)
+    return lax.dynamic_update_slice_in_dim(last, edges[:1], 0, 0)

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...contracts import American, Bermudan, Option, payoff, sign
+from ...contracts import American, payoff, sign
 from ...market.curves import accrued
 from ...numerics.safe import at_least, lifted
-from .events import SAME_DATE, certain_value, is_escrowed
-from .grid import Grid, position, smallest_spot, stencil
+from .events import certain_value, is_escrowed, may_exercise_now
+from .grid import Grid, newton_form, position, smallest_spot
 from .march import Problem, proceeds
 
 
@@ -16,17 +16,10 @@ def _escrow_today(problem: Problem) -> Array:
     return owed if is_escrowed(problem.market) else jnp.zeros_like(owed)
 
 
-def _may_exercise_now(option: Option) -> Array:
-    if isinstance(option.exercise, Bermudan):
-        return (abs(option.exercise.times) <= SAME_DATE).any(axis=-1)
-    return jnp.full(option.strike.shape, isinstance(option.exercise, American))
-
-
 def _taylor(grid: Grid, values: Array, x: Array) -> Array:
     """Value, slope and half the curvature at `x` of the parabola through the nearest nodes."""
-    fixed = lax.stop_gradient(x)
-    nodes, (value, slope, bend) = stencil(grid, values, position(grid, x), 3)
-    a, b = fixed - nodes[0], fixed - nodes[1]
+    nodes, (value, slope, bend) = newton_form(grid, values, position(grid, x), 3)
+    a, b = (lax.stop_gradient(x) - node for node in nodes)
     return jnp.stack([value + a * (slope + b * bend), slope + (a + b) * bend, bend])
 
 
@@ -41,13 +34,17 @@ def read_prices(problem: Problem, solved: list[tuple[Grid, Array]], spots: Array
         # Next to the boundary and in the far tails the two grids are not comparable.
         bend = jnp.where(bend * fine[2] > 0, bend, fine[2])
     offset = x - lax.stop_gradient(x)
-    price = lifted(value + offset * (slope + offset * bend), jnp.zeros_like(x))
+    price = value + offset * (slope + offset * bend)
 
     certain = certain_value(option, market, dates, dates.last, spots - dates.later[-1][None])
+    # That is a lower bound wherever the payoff is convex in spot. A put's is not if a dividend
+    # can wipe out the stock.
+    convex = option.is_call | (dates.later[-1] == 0) | is_escrowed(market)
+    price = lifted(price, jnp.where(convex[None], certain, 0))
     off_grid = (x < smallest_spot(option)[None]) | (option.expiry == 0)[None]
     price, now = jnp.where(off_grid, certain, price), payoff(option, spots)
     if not isinstance(option.exercise, American):
-        return jnp.where(_may_exercise_now(option)[None], at_least(price, now), price)
+        return jnp.where(may_exercise_now(option)[None], at_least(price, now), price)
     nearest = jnp.round(position(grid, x)).astype(jnp.int32)
     contact = _contact(problem, solved[0][1])
     stopped = jnp.take_along_axis(contact, jnp.clip(nearest, 0, len(contact) - 1), axis=0)
@@ -65,7 +62,7 @@ def _contact(problem: Problem, values: Array) -> Array:
     spots, excess = _excess(problem, values)
     noise = 8 * float(jnp.finfo(values.dtype).eps) * (spots + option.strike[None])
     if not isinstance(option.exercise, American):
-        return (excess < -100 * noise) & _may_exercise_now(option)[None]
+        return (excess < -100 * noise) & may_exercise_now(option)[None]
     # Waiting an instant must cost something, or deep in the money rounding would decide.
     instant = jnp.full_like(option.strike, 1e-4)
     interest, income = (accrued(x, instant)[None] for x in (market.rate, market.dividend_yield))

@@ -4,6 +4,7 @@ Steps come in equal blocks, and each segment gets whole blocks. Dividends are th
 blocks rather than tested for at every step, and a contract's steps do not depend on its batch.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,7 +26,8 @@ class Block(NamedTuple):
     segment: Array
     active: Array  # False once the contract has reached today
     closes: Array  # whether it ends on an event
-    steps_before: Array  # within its segment
+    since_kink: Array  # (size, contract): steps taken since the last kink
+    to_go: Array  # (size, contract): steps to today, this one included
     times: Array  # (2 size + 1, contract): the ends and middles of the steps, latest first
 
 
@@ -38,13 +40,16 @@ def timing(steps: int, graded: bool, multiple: int = 1) -> Timing:
 def block_counts(plan: Timing, dates: Segments) -> Array:
     """(segment, contract). No step is longer than it would be without the events."""
     length, expiry = lax.stop_gradient((dates.top - dates.bottom, dates.top[:1]))
-    share = jnp.ceil(plan.blocks * length / jnp.where(expiry > 0, expiry, 1) - 1e-4)
+    share = length / jnp.where(expiry > 0, expiry, 1)
+    # A kink takes about as many graded steps to resolve in a short segment as in a long one.
+    share = jnp.ceil(plan.blocks * (jnp.sqrt(share) if plan.graded else share) - 1e-4)
     exists = jnp.arange(len(length), dtype=jnp.int32)[:, None] <= dates.last[None]
     return jnp.where(exists, jnp.where(share > 1, share, 1), 0).astype(jnp.int32)
 
 
 def most_blocks(plan: Timing, dates: Segments) -> int:
-    return plan.blocks + len(dates.top) - 1
+    count = len(dates.top)
+    return math.ceil(plan.blocks * (math.sqrt(count) if plan.graded else 1)) + count - 1
 
 
 def block(plan: Timing, dates: Segments, counts: Array, index: Array) -> Block:
@@ -57,13 +62,19 @@ def block(plan: Timing, dates: Segments, counts: Array, index: Array) -> Block:
     done = jnp.minimum(
         ((count - left).astype(top.dtype)[None] + within) / count.astype(top.dtype)[None], 1
     )
-    # Even steps in √τ follow the boundary and the smoothing of each new kink.
-    edges = bottom[None] + (top - bottom)[None] * (1 - (done * done if plan.graded else done))
-    doubled = jnp.repeat(edges, 2, axis=0)
+    kinked = pick(dates.kinked, segment)
+    if plan.graded:
+        # Steps start even in √τ, to follow the boundary and the spreading of a new kink. They
+        # shorten again at the end, where one may be implicit.
+        done = jnp.where(kinked[None], done * done * (2.5 - 1.5 * done), done)
+    doubled = jnp.repeat(bottom[None] + (top - bottom)[None] * (1 - done), 2, axis=0)
+    since_kink = jnp.where(kinked, count - left, ends[-1]) * plan.size
+    steps = np.arange(plan.size, dtype=np.int32)[:, None]
     return Block(
         segment,
         left > 0,
         (left == 1) & (segment < dates.last),
-        (count - left) * plan.size,
+        since_kink[None] + steps,
+        ((ends[-1] - index) * plan.size)[None] - steps,
         (doubled[:-1] + doubled[1:]) / 2,
     )

@@ -37,7 +37,8 @@ class Step(NamedTuple):
     middle: Moment
     early: Moment
     obstacle: Array | None
-    number: Array  # of steps since expiry or the last event
+    since_kink: Array
+    to_go: Array
 
     def variance(self, at: Moment, values: Array) -> tuple[Array, Array]:
         return step_variance(
@@ -81,38 +82,44 @@ def runge_kutta_step(step: Step, values: Array) -> tuple[Array, Array]:
 def theta_step(
     step: Step, values: Array, theta: Array, solver: ComplementaritySolver, inside: Array | bool
 ) -> tuple[Array, Array]:
-    """The new values, and the residual of the complementarity problem."""
+    """The new values, and the residual of the complementarity problem.
+
+    The unknown is the blend θ new + (1 - θ) old, which an implicit step of length θ dt gives from
+    the old values. The operator is then never applied explicitly.
+    """
     stencil, (top, bottom) = step.stencil, is_edge(len(values))
     values = values * step.discount(step.late)
     # This drift makes the scheme carry a linear value exactly.
     rise = jnp.expm1(step.drift())
-    drift = rise / (1 + theta * rise)
+    drift = theta * rise / (1 + theta * rise)
     theta = theta[None]
-    variance, tangent = step.variance(step.middle, values)
-    known = values + (1 - theta) * apply(weights(stencil, variance, drift), values)
-    known = step.pinned(step.early, known) if step.dirichlet else known - tied(stencil, values)
+    old = (1 - theta) * values
+    floor = None if step.obstacle is None else theta * step.obstacle + old
+    if step.dirichlet:
+        known = with_edges(values, theta * step.early.edges + old[:: len(old) - 1])
+    else:
+        known = values - tied(stencil, values)
 
-    def implicit(tangent: Array, rhs: Array, guess: Array) -> tuple[Array, Array]:
-        lower, upper = (-theta * w for w in weights(stencil, tangent, drift))
-        if step.dirichlet:
-            lower, upper = jnp.where(bottom, 0, lower), jnp.where(top, 0, upper)
-        matrix = Tridiagonal(
-            lower - jnp.where(bottom, stencil.tie[1], 0),
-            1 - lower - upper,
-            upper - jnp.where(top, stencil.tie[0], 0),
-        )
-        if step.obstacle is None:
-            return tridiagonal.solve(matrix, rhs), jnp.zeros_like(rhs[0])
-        x = solver.step(matrix, rhs, step.obstacle, guess, inside)
-        return x, residual(*lax.stop_gradient((matrix, rhs, step.obstacle, x)))
-
-    if not isinstance(step.market.vol, NonlinearVol):
-        return implicit(tangent, known, values)
-
-    def newton(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        guess = state[0]
+    def implicit(_: object, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        guess, rhs = state[0], known
         variance, tangent = step.variance(step.middle, guess)
-        exact, linear = (apply(weights(stencil, v, drift), guess) for v in (variance, tangent))
-        return implicit(tangent, known + theta * (exact - linear), guess)
+        lower, upper = linear = weights(stencil, theta * tangent, drift)
+        if nonlinear:
+            rhs += apply(weights(stencil, theta * variance, drift), guess) - apply(linear, guess)
+        matrix = Tridiagonal(-lower, 1 + lower + upper, -upper)
+        if not step.dirichlet:
+            matrix = matrix._replace(
+                lower=-lower - jnp.where(bottom, stencil.tie[1], 0),
+                upper=-upper - jnp.where(top, stencil.tie[0], 0),
+            )
+        if floor is None:
+            return tridiagonal.solve(matrix, rhs), state[1]
+        x = solver.step(matrix, rhs, floor, guess, inside)
+        return x, residual(*lax.stop_gradient((matrix, rhs, floor, x)))
 
-    return lax.fori_loop(0, _NEWTON_STEPS, newton, (values, jnp.zeros_like(values[0])))
+    nonlinear, start = isinstance(step.market.vol, NonlinearVol), (values, jnp.zeros_like(drift))
+    blend, left = (
+        lax.fori_loop(0, _NEWTON_STEPS, implicit, start) if nonlinear else implicit(0, start)
+    )
+    new = (blend - old) * (1 / theta)
+    return new if floor is None else jnp.where(blend <= floor, step.obstacle, new), left

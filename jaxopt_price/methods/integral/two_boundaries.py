@@ -1,0 +1,68 @@
+"""Contracts with two exercise boundaries, handed to the grid solver a few at a time.
+
+Each hand-over sits behind a branch, so a batch without such contracts pays only for the test.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...contracts import Option
+from ...market import Market
+from ...numerics.safe import lifted
+from ...numerics.tiling import Kernel, rowwise
+from ..pde.finite_difference import FiniteDifference
+from .put import as_put, has_two_boundaries
+
+# One grid without extrapolation, because every traced call has to compile it.
+_GRID = FiniteDifference(space_steps=1000, time_steps=240, richardson=False)
+_GROUP = 16
+
+
+def _prices(option: Option, market: Market, spots: Array) -> Array:
+    return _GRID.prices(option, market, spots.T)[0].T
+
+
+def _edges(option: Option, market: Market, unused: Array) -> Array:
+    return jnp.concatenate(_GRID.boundary(option, market, option.expiry[:, None]), axis=1)
+
+
+@functools.lru_cache(maxsize=16)
+def _grouped(task: Callable[..., Array], treedef: Any) -> Callable[..., Array]:
+    def group(needed: Array, *leaves: Array) -> Array:
+        option, market, extra = treedef.unflatten(leaves)
+        return lax.cond(needed.any(), task, lambda *_: jnp.zeros_like(extra), option, market, extra)
+
+    return rowwise(Kernel(group, _GROUP))
+
+
+def _mend(
+    task: Callable[..., Array], option: Option, market: Market, extra: Array
+) -> tuple[Array, Array]:
+    """Which contracts need the grid, and its results for them, shaped like `extra`."""
+    needed = has_two_boundaries(as_put(option, market))
+
+    def on_grid(option: Option, market: Market, extra: Array) -> Array:
+        leaves, treedef = jax.tree.flatten((option, market, extra.T))
+        return _grouped(task, treedef)(needed, *leaves).T
+
+    results = lax.cond(
+        needed.any(), on_grid, lambda *_: jnp.zeros_like(extra), option, market, extra
+    )
+    return needed[None], results
+
+
+def mend_prices(floors: Array, option: Option, market: Market, spots: Array) -> Array:
+    """`floors` (rung, contract) are prices, but only lower bounds under two boundaries."""
+    needed, prices = _mend(_prices, option, replace(market, spot=option.strike), spots)
+    return jnp.where(needed, lifted(prices, floors), floors)
+
+
+def mend_edges(edges: Array, option: Option, market: Market) -> Array:
+    needed, found = _mend(_edges, option, market, lax.stop_gradient(edges))
+    return jnp.where(needed, found, edges)
