@@ -117,10 +117,10 @@ def _concrete_rows(args: tuple[Any, ...]) -> tuple[Any, tuple[int, ...]]:
     return layout.treedef.unflatten(layout.rows(leaves, np)), layout.batch
 
 
-def map_method(task: Task, args: tuple[Any, ...], scalar: bool = False) -> Any:
-    """`task(method, option, market, *extras)` on the tiles that the method asks for."""
+def map_method(task: Task, args: tuple[Any, ...], scalar: bool = False, pooled: int = 1) -> Any:
+    """`task(method, option, market, *extras)` on `pooled` of the method's tiles at a time."""
     method = args[0]
-    return map_rows(task, args, method.tile(), scalar and method._reverse, _workload)
+    return map_rows(task, args, pooled * method.tile(), scalar and method._reverse, _workload)
 
 
 def _workload(method: Method, option: Option, market: Market, *extras: Any) -> np.ndarray | None:

@@ -14,9 +14,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .layout import Layout, lay_out
 from .tiling import Kernel, map_tiles, pad_rows, rowwise
 
-# A plain call sends buffers of this many tiles and says how much of each is in use, so that one
+# A plain call sends buffers of at most this size and says how much of each is in use, so that one
 # compiled program serves every batch size and memory does not grow with the batch.
-_TILES_PER_CHUNK = 32
+_TILES_PER_CHUNK, _ROWS_PER_CHUNK = 64, 8192
 
 # From the arguments as NumPy rows to a key to group rows by, or None.
 Workload = Callable[..., np.ndarray | None]
@@ -61,9 +61,10 @@ def _sharded_program(kernel: Kernel, mesh: Mesh) -> Callable[..., Any]:
 def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workload) -> Any:
     """A tiled program runs on one core, so host threads each take chunks of the batch."""
     rows, size = layout.rows([np.asarray(x) for x in leaves], np), layout.size
-    capacity, tiles = kernel.tile * _TILES_PER_CHUNK, -(-size // kernel.tile)
+    per_chunk = max(1, min(_TILES_PER_CHUNK, _ROWS_PER_CHUNK // kernel.tile))
+    capacity, tiles = kernel.tile * per_chunk, -(-size // kernel.tile)
     workers = min(core_count(), tiles)
-    chunks = workers * -(-tiles // (workers * _TILES_PER_CHUNK))
+    chunks = workers * -(-tiles // (workers * per_chunk))
     stride = kernel.tile * -(-tiles // chunks)
     program = _chunk_program(kernel)
     x64, device = jax.enable_x64.value, jax.default_device.value

@@ -1,14 +1,14 @@
 """The European closed form."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...contracts import European, Option, sign
 from ...market import Market, VolCurve
 from ...market.curves import accrued, variance
 from ...market.model import Model
 from ...market.state import escrow
-from ...numerics.normal import cdf
+from ...numerics.normal import INV_SQRT_2PI, cdf, pdf
 from ...numerics.pytrees import pytree
 from ...numerics.safe import at_least
 from ..base import Evaluation, Method
@@ -22,8 +22,37 @@ def black(side: Array | float, asset: Array, cash: Array, total_variance: Array)
     a, c, v = (jnp.where(certain, 1, x) for x in (asset, cash, total_variance))
     deviation = jnp.sqrt(v)
     d = jnp.log(a / c) / deviation + 0.5 * deviation
-    value = side * (a * cdf(side * d) - c * cdf(side * (d - deviation)))
-    return jnp.where(certain, at_least(side * (asset - cash), 0), value)
+    # By parity from the side that is out of the money, whose time value keeps all its digits.
+    intrinsic = at_least(side * (asset - cash), 0)
+    side = jnp.where(intrinsic > 0, -side, side)
+    time_value = side * (a * cdf(side * d) - c * cdf(side * (d - deviation)))
+    return intrinsic + jnp.where(certain, 0, time_value)
+
+
+def implied_deviation(
+    option: Option, asset: Array, cash: Array, quote: Array
+) -> tuple[Array, Array]:
+    """The σ√T at which `black` gives `quote`, and the price's slope in it; NaN if there is none.
+
+    The log of the time value is concave in σ√T, so Newton's method rises to it from below.
+    """
+    small, large = jnp.minimum(asset, cash), jnp.maximum(asset, cash)
+    target, distance = quote - at_least(sign(option) * (asset - cash), 0), jnp.log(large / small)
+    share = jnp.where(target < small, target, jnp.nan) / jnp.sqrt(small * large)
+    start = jnp.maximum(distance / jnp.sqrt(-2 * jnp.log(share)), share / INV_SQRT_2PI)
+    tolerance = float(jnp.finfo(quote.dtype).eps) ** 0.55
+
+    def step(state: tuple) -> tuple:
+        deviation, _, busy, count = state
+        d = deviation / 2 - distance / deviation
+        value, slope = small * cdf(d) - large * cdf(d - deviation), small * pdf(d)
+        change = jnp.where(value > 0, jnp.log(target / value) * value / slope, deviation)
+        change = jnp.where(busy, jnp.clip(change, -deviation / 2, deviation), 0)
+        return deviation + change, slope, abs(change) > tolerance * deviation, count + 1
+
+    state = (start, start, start > 0, 0)
+    deviation, slope, _, _ = lax.while_loop(lambda s: s[2].any() & (s[3] < 64), step, state)
+    return deviation, slope
 
 
 def present_values(option: Option, market: Market) -> tuple[Array, Array]:

@@ -1,0 +1,37 @@
+"""The prices at zero and at infinite vol, between which any quote must lie."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..contracts import American, European, Option, payoff
+from ..market import Market, RateCurve
+from ..market.curves import accrued
+from ..market.state import is_flat
+from ..numerics.safe import at_least
+from .analytic.black_scholes import present_values
+from .integral.put import as_put, fixed_date_value
+from .pde.events import certain_value, is_escrowed, may_exercise_now, segments
+
+
+def _most_discount(rate: Array | RateCurve, option: Option) -> Array:
+    """The largest discount factor to any date on which the option might be exercised."""
+    times = option.expiry[None]
+    if not isinstance(option.exercise, European):
+        pillars = (rate.times - rate.start[:, None]).T if isinstance(rate, RateCurve) else times
+        times = jnp.concatenate([times, 0 * times, jnp.clip(pillars, 0, times)])
+    return jnp.exp(-accrued(rate, times).min(axis=0))
+
+
+def price_bounds(option: Option, market: Market) -> tuple[Array, Array]:
+    """No price lies outside these. With dividends or curves they may not be the tightest."""
+    dates = segments(option, market)
+    lower = certain_value(option, market, dates, dates.last, market.spot - dates.later[-1])
+    lower = jnp.where(may_exercise_now(option), at_least(lower, payoff(option, market.spot)), lower)
+    if isinstance(option.exercise, American) and is_flat(market) and market.dividends is None:
+        lower = fixed_date_value(as_put(option, market), lower)
+
+    call = market.spot * _most_discount(market.dividend_yield, option)
+    if isinstance(option.exercise, European) and is_escrowed(market):
+        call = present_values(option, market)[0]
+    upper = jnp.where(option.is_call, call, option.strike * _most_discount(market.rate, option))
+    return lower, jnp.where((option.expiry > 0) & (market.spot > 0), upper, lower)
