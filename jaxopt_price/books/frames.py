@@ -12,7 +12,7 @@ from .table import Table, frame_table, unique_names
 
 
 def _text(cell: Any) -> str:
-    many = isinstance(cell, list | tuple) or getattr(cell, "ndim", 0)
+    many = isinstance(cell, list | tuple) or getattr(cell, "ndim", 0) > 0
     return " ".join(map(str, cell)) if many else str(cell)
 
 

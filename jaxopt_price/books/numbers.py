@@ -77,19 +77,18 @@ def _votes(cells: pl.Series) -> tuple[int, int, str | None]:
 def decimal_marks(
     samples: Iterable[Mapping[str, pl.Series]], separator: str | None
 ) -> dict[str, DecimalMark]:
-    """The mark of each column, from the first sample that shows any.
+    """The mark of each column, from the first sample that shows any; empty if none does.
 
     A column goes by most of its own cells, and failing that by the other columns.
     """
-    doubt, names = None, []
+    doubt = None
     for sample in samples:
-        names = list(sample)
         votes = {name: _votes(x) for name, x in sample.items() if not x.dtype.is_numeric()}
         leads = {name: point - comma for name, (point, comma, _) in votes.items()}
         if any(leads.values()) or not votes:
             overall = sum(leads.values())
             return {
-                name: "comma" if (leads.get(name) or overall) < 0 else "point" for name in names
+                name: "comma" if (leads.get(name) or overall) < 0 else "point" for name in sample
             }
         for _, _, both in votes.values():
             if both and (separator == ";" or ("," in both and separator != ",")):
@@ -99,4 +98,4 @@ def decimal_marks(
             f"{quoted(doubt)} could hold a decimal mark or a thousands separator: "
             "pass --decimal point or --decimal comma"
         )
-    return dict.fromkeys(names, "point")
+    return {}

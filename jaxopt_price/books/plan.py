@@ -11,7 +11,7 @@ from .dates import MAX_YEARS, time_of_day
 from .messages import BookError, listed, log, quoted
 from .numbers import read_numbers
 from .reader import Reader
-from .settings import Settings, Unit, flag_for
+from .settings import DecimalMark, Settings, Unit, flag_for
 from .symbols import read_symbols
 from .table import DIVIDER, Table, visible
 from .titles import Titles, read_titles
@@ -203,8 +203,9 @@ def make_plan(
         constants["date"] = day
         remarks.append(f"valuation date {quoted(titles.dates[0])}, from the title")
     if titles.spot and "spot" not in {*columns, *constants}:
-        mark = reader.marks.get("strike", "point")
-        if (spot := read_numbers(pl.Series([titles.spot]), mark).values[0]) is not None:
+        marks: list[DecimalMark] = [*reader.marks.values(), "point", "comma"]
+        readings = (read_numbers(pl.Series([titles.spot]), mark).values[0] for mark in marks)
+        if (spot := next(filter(None, readings), None)) is not None:
             constants["spot"] = spot
             remarks.append(f"spot {spot}, from the title")
 

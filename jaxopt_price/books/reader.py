@@ -29,11 +29,9 @@ class Reader:
         self._dates = [field for field in dates if field in columns]
         self.calendar = Calendar(settings, self._clues)
         fields = [field for field in numbers if field in columns]
-        self.marks: dict[str, DecimalMark] = (
-            dict.fromkeys(fields, settings.decimal)
-            if settings.decimal
-            else decimal_marks(self._samples(fields), separator)
-        )
+        self.marks: dict[str, DecimalMark] = dict.fromkeys(fields, settings.decimal or "point")
+        if not settings.decimal:
+            self.marks |= decimal_marks(self._samples(fields), separator)
 
     def _samples(self, fields: list[str]) -> Iterator[dict[str, pl.Series]]:
         for block in self._blocks():

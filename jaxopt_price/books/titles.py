@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from .dates import date_in
 
-_NUMBER = r"[$€£]?\d[\d.,]*(?<![.,])"
+# Taken whole or not at all, and not if an unquoted comma has left its thousands in the next cell.
+_NUMBER = r"[$€£]?(?!\d{1,3}\t\d{3}\b)(?>\d+(?:[.,]\d+|[ '’\xa0\u202f]\d{3}\b)*)"
 _LABELLED_SPOT = re.compile(
     r"(?i)(?:^|\t|[,;|] *|  )(?:(?:underlying|stock|spot|last|current|index)(?: (?:price|last|value"
     rf"|sale|level))?|price|close)[ :=\t]+({_NUMBER})(?![\d/:%-])"
@@ -30,6 +31,8 @@ def read_titles(lines: list[list[str]]) -> Titles:
         if not cells:
             continue
         text = "\t".join(cells)
+        while date := date_in(text):
+            text = text.replace(date, "?")
         spots += [found[1] or found[2] for found in _LABELLED_SPOT.finditer(text)]
         # A quote line is a ticker and its price, or a name, a price and its change.
         name = re.fullmatch(_TICKER, cells[0]) or re.search(r"\(([A-Z.]{1,6})\)", cells[0])
@@ -44,6 +47,8 @@ def read_titles(lines: list[list[str]]) -> Titles:
             label, _, rest = rest.partition(date)
             if re.search(r"(?i)\bexp(?:ir|\b)|maturity", label):
                 expiry = date
+            elif re.search(r"(?i)as.?of|valu|pricing|quote", label):
+                dates.insert(0, date)  # ahead of, say, the day of the export
             else:
                 dates.append(date)
     return Titles(next(iter(spots), None), next(iter(names), None), dates, expiry)

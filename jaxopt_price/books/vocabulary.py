@@ -97,7 +97,7 @@ def key(name: str) -> str:
 
 def plain(text: str) -> str:
     """A cell as the tables of words above spell it."""
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold())
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold()).rstrip(".")
 
 
 def ticker(text: str) -> str:

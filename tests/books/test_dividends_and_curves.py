@@ -1,11 +1,16 @@
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 import pytest
+import QuantLib as ql
 
 import jaxopt_price as jp
+from jaxopt_price.books.batches import Pricer
 from jaxopt_price.books.book import Book
 from jaxopt_price.books.settings import Settings
 
+from .. import quantlib
 from .formulas import black_scholes
 
 BOOK = """underlying,type,strike,expiry
@@ -87,6 +92,21 @@ def test_a_bad_side_file_stops_the_run(read, file, setting, text, cause):
 def test_spellings_of_a_curve(file, text):
     book = Book(file(BOOK), Settings(**MARKET, curve=file(text, "curve.csv")))
     np.testing.assert_allclose(book.curve, [[0.2, 1], [0.03, 0.05]])
+
+
+def test_only_the_sample_books_dividend_payers_leave_the_fast_path():
+    path = Path(__file__).parents[2] / "examples/book.csv"
+    book, rows = Book(path, Settings(), ["vol"]), pl.read_csv(path)
+    *plain, paying = Pricer.of(book).batches(book.contracts())
+    assert [batch.market.dividends for batch in plain] == [None, None]
+    assert sum(len(batch.rows) for batch in plain) == rows["dividend_times"].null_count()
+
+    def grid(process, row):
+        return ql.FdBlackScholesVanillaEngine(process, quantlib.dividends(row), 800, 800)
+
+    # Prices alone, since the grid's Greeks are slow to compile.
+    true = quantlib.prices(rows[paying.rows].to_dict(), grid)
+    np.testing.assert_allclose(jp.price(paying.option, paying.market), true, atol=1.2e-3)
 
 
 def test_european_rows_on_a_curve_with_escrowed_dividends(file):

@@ -52,6 +52,7 @@ Fri Oct 20 2023,ACME231020C00052500,1.8,1.9,0,0.29,52.5,ACME231020P00052500,2.1,
 """,
     "expiries in dividers, and puts first": """\
 Underlying price: 52.10
+Printed 15 Sep 2023
 As of 14 Sep 2023
 Expires September 22, 2023
 Puts,,,,Calls,,
@@ -102,6 +103,27 @@ def check(contracts):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layouts(read, layout):
     check(read(LAYOUTS[layout], ("vol", "quotes"), rate=0.05))
+
+
+@pytest.mark.parametrize(
+    ("title", "spot"),
+    [
+        ("Spot: 1 052.5", 1052.5),
+        ('"Last: $1,052.50",Change: 2', 1052.5),
+        ("Acme Inc,1052.5,-3", 1052.5),
+        ("Spot,1,052.5", None),
+        ("Close 14 Sep 2023", None),
+        ("Last: 2.5%", None),
+        ("Rows,25", None),
+    ],
+)
+def test_the_spot_in_a_title(read, title, spot):
+    text = f"{title}\ntype,strike,expiry,vol,rate\nput,1000,1,0.2,0\n"
+    if spot:
+        assert read(text)["spot"][0] == spot
+    else:
+        with pytest.raises(BookError, match="no spot"):
+            read(text)
 
 
 def test_names_that_pandas_has_numbered(read):

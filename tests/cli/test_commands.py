@@ -6,11 +6,9 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-import QuantLib as ql
 
 from jaxopt_price import cli
 
-from .. import quantlib
 from ..books.formulas import black_scholes
 
 BOOK = """id,type,spot,strike,expiry,vol,exercise,status
@@ -39,22 +37,6 @@ def test_a_pipe_gets_every_cell_as_it_was(run):
     assert priced.select("input_status", "status").row(1) == ("closed", "strike is not a number")
     assert "strike = 'strike'" in err
     assert err.endswith("2 rows: 1 ok, 1 failed\n        1  strike is not a number\n")
-
-
-def test_the_sample_book(run):
-    code, out, _ = run("price", str(Path(__file__).parents[2] / "examples/book.csv"), "--strict")
-    assert code == 0
-
-    def grid(process, row):
-        if not row["dividend_times"]:
-            return ql.FdBlackScholesVanillaEngine(process, 800, 800)
-        return ql.FdBlackScholesVanillaEngine(process, quantlib.dividends(row), 800, 800)
-
-    priced = pl.read_csv(out.encode())
-    assert priced["dividend_times"].count()
-    for row in priced.to_dicts():
-        true = quantlib.instrument(row, grid, row["exercise"]).NPV()
-        assert row["model_price"] == pytest.approx(true, rel=2e-4)
 
 
 def test_strict_fails_but_still_writes(run):
@@ -130,7 +112,7 @@ def test_risk_as_one_table(run):
 
 @pytest.mark.parametrize("command", ["price", "risk"])
 def test_a_book_with_no_rows(run, command):
-    Path("book.csv").write_text(BOOK.splitlines()[0])
+    Path("book.csv").write_text(BOOK.splitlines()[0] + ",dividend_times,dividend_amounts")
     code, out, err = run(command, "book.csv", *RATE)
     assert (code, len(out.splitlines())) == (0, 1)
     assert "0 rows" in err

@@ -1,0 +1,160 @@
+"""A book's vols and forwards from a fitted surface."""
+
+import datetime as dt
+import os
+
+import jax
+import numpy as np
+import polars as pl
+
+from ..calibration.chain import SurfaceError, forward
+from ..calibration.fit import zero_rates
+from ..calibration.surface import VolSurface
+from ..market import CashDividends, RateCurve
+from .dates import DAYS_A_YEAR
+from .messages import BookError, listed, log, quoted
+from .settings import Settings, flag_for
+from .vocabulary import ticker
+
+RESULTS = {"vol": "model_vol", "forward": "model_forward"}
+
+
+def open_surface(given: object) -> VolSurface:
+    if isinstance(given, VolSurface):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        raise BookError(f"surface must be a path or a VolSurface, not a {type(given).__name__}")
+    try:
+        return VolSurface.load(given)
+    except SurfaceError as error:
+        raise BookError(str(error)) from None
+
+
+class Marks:
+    """The `surface` setting. `defaults` serve a book that lacks those fields."""
+
+    def __init__(self, settings: Settings) -> None:
+        for name in ("vol", "dividend_yield", "dividends"):
+            if getattr(settings, name) is not None:
+                raise BookError(
+                    f"give either --surface or {flag_for(name)}: a surface has its own vols "
+                    "and forwards"
+                )
+        self.surface = surface = open_surface(settings.surface)
+        self.dividend_model = (surface.dividends or CashDividends([], [])).model
+        if surface.dividends and settings.dividend_model not in ("spot", self.dividend_model):
+            raise BookError("the surface was fitted with --dividend-model spot, and needs it")
+        self.defaults = {"spot": float(surface.spot), "rate": np.nan}
+        if surface.date is not None:
+            moment = dt.datetime.fromisoformat(surface.date.isoformat())
+            self.defaults["date"] = (moment - dt.datetime(1970, 1, 1)) / dt.timedelta(days=1)
+        self._said: set[str] = set()
+        log.info("vols and forwards are the surface's, in place of any that the book has")
+
+    def _warn(self, where: np.ndarray | bool, message: str) -> None:
+        if np.any(where) and message not in self._said:
+            self._said.add(message)
+            log.warning(message)
+
+    def _status(self, contracts: pl.DataFrame) -> pl.Series:
+        names, own = contracts["underlying"], self.surface.underlying
+        if own is None and names.drop_nulls().n_unique() > 1:
+            several = listed(names.drop_nulls().unique().sort(), 5)
+            raise BookError(
+                f"the surface names no underlying, and the book has {several}: calibrate it "
+                "with --underlying"
+            )
+        fault = pl.when(names != (own and ticker(own)) if own else False).then(
+            pl.lit(f"the surface is for {quoted(own)}")
+        )
+        for name in ("spot", "strike"):
+            sound = pl.col(name).is_finite() & (pl.col(name) > 0)
+            fault = fault.when(~sound).then(pl.lit(f"{name} must be positive and finite"))
+        return contracts.select(pl.coalesce("status", fault)).to_series()
+
+    def apply(
+        self, contracts: pl.DataFrame, curve: tuple[np.ndarray, np.ndarray] | None, rated: bool
+    ) -> pl.DataFrame:
+        """Add `vol` and `forward`, and set the rest to match. `rated`: the book has a rate."""
+        surface, status = self.surface, self._status(contracts)
+        good = status.is_null().to_numpy()
+        spot, strike, expiry, rate, own_yield = (
+            np.where(good, contracts[name].to_numpy(), np.nan)
+            for name in ("spot", "strike", "expiry", "rate", "dividend_yield")
+        )
+        passed = np.zeros(len(contracts))
+        if "date" in self.defaults:
+            days = contracts["date"].fill_null(self.defaults["date"]).to_numpy()
+            passed = np.where(good, days - self.defaults["date"], 0)
+            # A date with no time of day stands for the whole day.
+            timeless = (days % 1 == 0) | (self.defaults["date"] % 1 == 0)
+            same = timeless & (np.floor(days) == np.floor(self.defaults["date"]))
+            self._warn(
+                (abs(passed) > 1e-6) & ~same,
+                f"the surface is dated {surface.date}: it is read by time to expiry, as if unchanged",
+            )
+
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            fitted = np.asarray(surface.rate(expiry))
+            carry = fitted - np.asarray(surface.dividend_yield(expiry))
+            if curve is not None:
+                rate = zero_rates(RateCurve(*curve), expiry)
+            elif not rated:
+                rate = fitted
+            contracts, forwards = self._with_dividends(contracts, spot, carry, expiry, passed)
+            vol = np.asarray(surface.smile(np.log(strike / forwards), expiry))
+
+        self._warn(
+            abs(spot / surface.spot - 1) > 1e-6,
+            f"the surface was fitted at a spot of {surface.spot:.7g}: its forwards and smiles "
+            "move with the book's spot",
+        )
+        self._warn(
+            abs(rate - fitted) > 1e-6,
+            "the surface was fitted at another rate: the book's discounts, and the forwards stay",
+        )
+        self._warn(
+            (expiry > surface.times[-1] + 1e-9)
+            | ((expiry > 0) & (expiry < surface.times[0] - 1e-9)),
+            f"expiries outside the fitted {surface.times[0]:.4g} to {surface.times[-1]:.4g} years "
+            "are extrapolated",
+        )
+        self._warn(abs(own_yield) > 0, "the surface's forwards replace the book's dividend yield")
+        lacking = pl.when(pl.Series(~np.isfinite(vol))).then(pl.lit("the surface gives no vol"))
+        return contracts.with_columns(
+            rate=rate,
+            dividend_yield=rate - carry,
+            vol=vol,
+            forward=forwards,
+            status=pl.coalesce(status, lacking),
+        )
+
+    def _with_dividends(
+        self,
+        contracts: pl.DataFrame,
+        spot: np.ndarray,
+        carry: np.ndarray,
+        expiry: np.ndarray,
+        passed: np.ndarray,
+    ) -> tuple[pl.DataFrame, np.ndarray]:
+        """The surface's cash dividends, which keep their dates as days pass, and the forwards."""
+        names = "dividend_times", "dividend_amounts"
+        if names[0] in contracts:
+            listing = contracts[names[0]].count() > 0
+            self._warn(listing, "the surface's forwards replace the book's cash dividends")
+        contracts, dividends = contracts.drop(names, strict=False), self.surface.dividends
+        if dividends is None:
+            return contracts, forward(spot, None, carry, expiry, np)
+        # Rounded, so that an ex-date on an expiry stays on it.
+        times = np.asarray(dividends.times)[:, None] - passed / DAYS_A_YEAR
+        times = np.where(abs(times - expiry) < 1e-12, expiry, np.where(times < 1e-12, 0, times))
+        amounts = np.broadcast_to(np.asarray(dividends.amounts)[:, None], times.shape)
+        due = (times > 0) & (times <= expiry)
+        worth = np.where(due, amounts * np.exp(-carry * times), 0).sum(axis=0)
+        lists = (
+            pl.Series(name, np.where(due, x, np.nan).T)
+            .arr.to_list()
+            .list.eval(pl.element().drop_nans())
+            for name, x in zip(names, (times, amounts), strict=True)
+        )
+        return contracts.with_columns(*lists), forward(spot - worth, None, carry, expiry, np)

@@ -1,0 +1,80 @@
+"""`jaxopt-price calibrate`."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..books.messages import BookError, quoted
+from .flags import Input, book_command
+from .terminal import progress, say, show_table
+
+if TYPE_CHECKING:
+    from ..calibration.report import SurfaceFit
+
+_Surface = typer.Option("--output", "-o", metavar="FILE", help="Save the surface, as .json.")
+_Model = typer.Option(
+    metavar="mixture|svi", help="mixture is free of arbitrage; svi fits each expiry on its own."
+)
+_Given = typer.Option("--given-forwards", help="Keep the given yield instead of implying one.")
+_Underlying = typer.Option(metavar="NAME", help="The one to fit, or a name for the only one.")
+
+
+def _conclude(fit: "SurfaceFit") -> None:
+    inside = "" if math.isnan(fit.inside) else f"{fit.inside:.1%} inside bid-ask, "
+    if fit.quotes:
+        say(
+            f"{fit.quotes:,} out-of-the-money quotes with a bid: {inside}"
+            f"vol error {fit.vol_error:.2f} points (root mean square)"
+        )
+    points, butterfly, calendar = fit.arbitrage
+    if fit.arbitrage.free:
+        say(f"no butterfly or calendar arbitrage on a grid of {points:,} points")
+    else:
+        say(
+            f"warning: of {points:,} grid points, {butterfly:,} show butterfly arbitrage and "
+            f"{calendar:,} calendar arbitrage"
+        )
+
+
+@book_command("vol", "multiplier", "method", "units", "devices", "chunk_rows", "surface")
+def command(
+    given: Input,
+    output: Annotated[Path | None, _Surface] = None,
+    model: Annotated[str, _Model] = "mixture",
+    given_forwards: Annotated[bool, _Given] = False,
+    underlying: Annotated[str | None, _Underlying] = None,
+) -> None:
+    """Fit forwards and a vol surface to a chain of quotes, and report the fit by expiry."""
+    import polars as pl
+
+    from ..books.saving import check_target
+    from .output import deliver, on_terminal, open_book
+
+    if model not in ("mixture", "svi"):
+        raise BookError(f"--model takes mixture or svi, not {quoted(model)}")
+    if output is not None:
+        check_target(output, given.files)
+        if output.suffix.lower() in (".csv", ".tsv", ".parquet", ".xlsx", ".gz"):
+            raise BookError(f"a surface is saved as JSON: write -o {output.with_suffix('.json')}")
+    book = open_book(given, ["quotes"], None)
+    from ..books.chains import fit_book
+
+    with progress("fitting"):
+        fit = fit_book(book, model, not given_forwards, underlying)
+    if output is not None:
+        try:
+            fit.surface.save(output)
+        except OSError as error:
+            raise BookError(f"cannot write {output}: {error.strerror}") from None
+        except ValueError as error:
+            raise BookError(str(error)) from None
+    report = pl.DataFrame(fit.report).fill_nan(None)
+    if on_terminal(None):
+        show_table(report.columns, report.with_columns(pl.col("fitted").cast(pl.String)).rows())
+    else:
+        deliver([report], None)
+    _conclude(fit)
+    if output is None:
+        say("the surface is not saved: -o surface.json does that")
