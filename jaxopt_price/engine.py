@@ -72,9 +72,7 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
         raise TypeError(f"method must be a value such as IntegralEquation(), not {method!r}")
     method.check(option, market)
     option = _boolean_side(option)
-    if not is_traced((option, market, method)):
-        method = method.specialised(option, market)
-    return method, option, market
+    return method.specialised(option, market), option, market
 
 
 def all_limits(method: Method, option: Option, market: Market) -> Iterator[Limit]:
@@ -146,10 +144,22 @@ def run(
     outputs = map_method(_guarded(task), args, scalar)
     first = jax.tree.leaves(outputs)[0]
     if strict and not isinstance(first, jax.core.Tracer) and np.isnan(np.asarray(first)).any():
-        rows, batch = _concrete_rows(args)
-        with np.errstate(all="ignore"):
-            raise_first(all_limits(*rows[:3]), batch)
+        _raise_cause(args)
     return outputs
+
+
+def _raise_cause(args: tuple[Any, ...]) -> None:
+    rows, batch = _concrete_rows(args)
+    with np.errstate(all="ignore"):
+        raise_first(all_limits(*rows[:3]), batch)
+
+
+def check_values(option: Option, market: Market, method: Method | None) -> None:
+    """Raise what `run` would for bad concrete values, without pricing them."""
+    args = prepare(option, market, method)
+    if not is_traced(args):
+        with jax.ensure_compile_time_eval():
+            _raise_cause(args)
 
 
 def reasons(option: Option, market: Market, method: Method | None) -> list[str | None]:

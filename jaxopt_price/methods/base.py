@@ -61,7 +61,7 @@ class Method(ABC):
         return 128
 
     def specialised(self, option: Option, market: Market) -> "Method":
-        """A method that gives the same numbers on these concrete inputs for less work."""
+        """A method that gives the same numbers for less work, judging by what is not traced."""
         return self
 
     def rough(self) -> "Method | None":

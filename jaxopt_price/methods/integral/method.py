@@ -10,6 +10,7 @@ from jax import Array, lax
 from ...contracts import American, Option
 from ...market import Market
 from ...market.state import is_flat
+from ...numerics.batch import is_traced
 from ...numerics.pytrees import pytree, static
 from ..base import Evaluation, Method
 from . import two_boundaries
@@ -69,7 +70,8 @@ class IntegralEquation(Method):
         if all(type(x) is float for x in rates):
             negative = max(rates) < 0
         else:
-            negative = ((np.asarray(rates[0]) < 0) & (np.asarray(rates[1]) < 0)).any()
+            signs = [np.True_ if is_traced(x) else np.asarray(x) < 0 for x in rates]
+            negative = (signs[0] & signs[1]).any()
         return self if negative else _OneBoundary(self.accuracy)
 
     def _prices(self, option: Option, market: Market, spots: Array) -> tuple[Array, Array]:
