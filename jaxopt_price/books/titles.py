@@ -25,7 +25,8 @@ class Titles(NamedTuple):
 
 
 def read_titles(lines: list[list[str]]) -> Titles:
-    spots, names, dates, expiry = [], [], [], None
+    dates: list[str] = []
+    spots, names, expiry = [], [], None
     for line in lines:
         cells = [cell.strip() for cell in line if cell.strip()]
         if not cells:
