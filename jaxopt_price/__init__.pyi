@@ -1,8 +1,14 @@
+from .books.api import fit_chain as fit_chain
 from .books.api import implied_vol_book as implied_vol_book
 from .books.api import price_book as price_book
 from .books.api import risk_report as risk_report
 from .books.messages import BookError as BookError
 from .books.risk import RiskReport as RiskReport
+from .calibration.fit import fit_surface as fit_surface
+from .calibration.parameters import Calibration as Calibration
+from .calibration.parameters import calibrate as calibrate
+from .calibration.report import SurfaceFit as SurfaceFit
+from .calibration.surface import VolSurface as VolSurface
 from .contracts import American as American
 from .contracts import Bermudan as Bermudan
 from .contracts import European as European

@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -15,6 +15,9 @@ from .risk import RiskReport, combine
 from .running import renames, with_results
 from .scenarios import Grid, Shocks
 from .settings import SPOT_SHOCKS, VOL_SHOCKS, Settings
+
+if TYPE_CHECKING:
+    from ..calibration.report import SurfaceFit
 
 
 @contextlib.contextmanager
@@ -45,7 +48,7 @@ def price_book(frame: Any, *, client: Any = None, **settings: Any) -> Any:
 
     `frame` is a pandas or polars frame or an Arrow table, and the result is of the same kind; a
     path gives a polars frame. Columns are found by meaning. `settings` are the command line's
-    flags, such as `rate`, `date`, `dividends`, `method`, `units`, `columns` and `devices`.
+    flags, such as `rate`, `date`, `dividends`, `surface`, `method`, `units` and `columns`.
     `client` is a Dask client, to run on its workers.
 
     A bad row gets a reason for its status. A book that cannot be read raises `BookError`.
@@ -99,3 +102,27 @@ def risk_report(
         book = Book(frame, Settings(**settings), ["vol", "positions"])
         report = combine(jobs.risks(book, grid, client))
     return RiskReport(*(like(frame, table) for table in report))
+
+
+def fit_chain(
+    frame: Any,
+    *,
+    model: str = "mixture",
+    given_forwards: bool = False,
+    underlying: str | None = None,
+    **settings: Any,
+) -> "SurfaceFit":
+    """`fit_surface` for a book of quotes, which is read as by `implied_vol_book`.
+
+    `underlying` picks one of several, or names the only one.
+
+    >>> import jaxopt_price as jp
+    >>> fit = jp.fit_chain("examples/chain.csv", rate=0.04)
+    >>> print(f"{fit.surface.underlying} {fit.inside:.0%} {fit.surface.forward(364 / 365):.1f}")
+    ACME 100% 101.5
+    """
+    from .chains import fit_book
+
+    with _in_python_terms():
+        book = Book(frame, Settings(**settings), ["quotes"] + ["forwards"] * (not given_forwards))
+        return fit_book(book, model, given_forwards, underlying)

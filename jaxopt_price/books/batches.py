@@ -81,7 +81,8 @@ class Pricer:
         given = book.settings
         with jax.enable_x64(True):
             method = _method(given.method)
-        return cls(method, book.curve, given.dividend_model, given.devices, given.units)
+        model = book.marks.dividend_model if book.marks else given.dividend_model
+        return cls(method, book.curve, model, given.devices, given.units)
 
     def batches(self, contracts: pl.DataFrame) -> Iterator[Batch]:
         """The rows whose status is null. Call it, and use them, under `jax.enable_x64(True)`."""

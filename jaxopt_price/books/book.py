@@ -40,6 +40,7 @@ class Book:
       "quotes", those of `bid`, `ask` and `price` that the book has, null where blank
     - if the book has dividends, the lists `dividend_times` and `dividend_amounts`, null where
       none falls within the contract's life
+    - with a surface, `forward`
     - `status`: null, or why the row cannot be read
     """
 
@@ -54,7 +55,13 @@ class Book:
             first = next(self._blocks(Counter()))[0]
         sample = first.head(SAMPLE_ROWS)
         self.columns = visible(sample).columns
-        self.plan = make_plan(table, sample, self._rows, needs, settings)
+        self.marks = None
+        if settings.surface is not None:
+            from .surfaces import Marks
+
+            self.marks, needs = Marks(settings, needs), set(needs) - {"vol"}
+        defaults = self.marks.defaults if self.marks else {}
+        self.plan = make_plan(table, sample, self._rows, needs, settings, defaults)
         self._schedule = None
         if settings.dividends is not None:
             self._schedule = Schedule(settings, underlyings(self.plan, first))
@@ -64,6 +71,8 @@ class Book:
         if settings.curve is not None:
             dates = (valuation_dates(self.plan, rows).unique() for rows in self._rows())
             self.curve = Curve(settings).pillars(dates)
+        if self.marks:
+            self.marks.curve, self.curve = self.curve, None
 
     def _blocks(self, skipped: Counter[str]) -> Iterator[Block]:
         table = self.table
@@ -88,7 +97,9 @@ class Book:
             for start in range(0, count, size):
                 rows = block.slice(start, size)
                 reached = before + (done - before) * min(1, (start + size) / count)
-                yield Chunk(visible(rows), normalise(self.plan, rows, self._schedule), reached)
+                contracts = normalise(self.plan, rows, self._schedule)
+                contracts = self.marks.apply(contracts, self.plan) if self.marks else contracts
+                yield Chunk(visible(rows), contracts, reached)
             before = done
         for kind, count in (+skipped).items():
             log.info(f"skipped {count:,} {kind} row{'s' * (count > 1)}")

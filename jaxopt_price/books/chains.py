@@ -77,12 +77,12 @@ def _dividends(rows: pl.DataFrame, model: Any) -> CashDividends | None:
     return CashDividends(times, amounts, model)
 
 
-def _remark(fit: SurfaceFit, book: Book, imply_forwards: bool) -> None:
-    if imply_forwards and fit.expiries[0].source == "given":
+def _remark(fit: SurfaceFit, book: Book, given_forwards: bool) -> None:
+    if not given_forwards and fit.expiries[0].source == "given":
         log.warning(
             "no call and put on one strike imply a forward: using the given yield and dividends"
         )
-    elif imply_forwards and (
+    elif not given_forwards and (
         "dividend_yield" in book.plan.constants or "dividend_yield" in book.plan.reader.columns
     ):
         log.warning(
@@ -94,7 +94,7 @@ def _remark(fit: SurfaceFit, book: Book, imply_forwards: bool) -> None:
         log.warning("most quotes are repriced outside their spreads: check the report")
 
 
-def fit_book(book: Book, model: str, imply_forwards: bool, underlying: str | None) -> SurfaceFit:
+def fit_book(book: Book, model: str, given_forwards: bool, underlying: str | None) -> SurfaceFit:
     for name in ("method", "vol", "devices"):
         if getattr(book.settings, name) is not None:
             raise BookError(f"a chain's fit takes no {name}")
@@ -108,9 +108,9 @@ def fit_book(book: Book, model: str, imply_forwards: bool, underlying: str | Non
     stock = Stock(spot, _dividends(rows, book.settings.dividend_model))
     quotes = Quotes(**{name: rows[name].to_numpy() for name in Quotes.__annotations__})
     try:
-        fit = fit_quotes(stock, quotes, model, imply_forwards)
+        fit = fit_quotes(stock, quotes, model, given_forwards)
     except SurfaceError as error:
         raise BookError(str(error)) from None
-    _remark(fit, book, imply_forwards)
+    _remark(fit, book, given_forwards)
     date = None if day is None else _moment(day)
     return replace(fit, surface=replace(fit.surface, underlying=name, date=date))

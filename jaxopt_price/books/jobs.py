@@ -18,7 +18,8 @@ Results = Iterator[tuple[Chunk, pl.DataFrame]]
 
 
 def prices(book: Book, client: Any = None) -> Results:
-    return run(book, partial(value_contracts, Pricer.of(book)), client)
+    results = run(book, partial(value_contracts, Pricer.of(book)), client)
+    return map(book.marks.labelled, results) if book.marks else results
 
 
 def vols(book: Book, client: Any = None) -> Results:

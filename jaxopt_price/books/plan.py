@@ -1,6 +1,6 @@
 """Where each of a book's values comes from: a flag, a column, a symbol or a title."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import polars as pl
@@ -151,7 +151,9 @@ def _report(plan: Plan, sample: pl.DataFrame, have: set[str], remarks: list[str]
     assumed = {
         "American exercise": "exercise" in have or settings.exercise,
         "no dividends": have & {"dividend_yield", "dividend_times"}
-        or settings.dividends is not None,
+        or settings.dividends is not None
+        or settings.surface is not None
+        or "forwards" in plan.needs,
         "a quantity of 1": "quantity" in have or "positions" not in plan.needs,
         "a multiplier of 1 (see --multiplier)": "multiplier" in have
         or "positions" not in plan.needs,
@@ -182,8 +184,12 @@ def make_plan(
     blocks: Callable[[], Iterable[pl.DataFrame]],
     needs: Collection[str],
     settings: Settings,
+    defaults: Mapping[str, float],
 ) -> Plan:
-    """Settle everything that holds for the whole book, from its titles and its first rows."""
+    """Settle everything that holds for the whole book, from its titles and its first rows.
+
+    `defaults` are a surface's values, for the fields that the book lacks.
+    """
     constants, titles = _flags(settings), read_titles(table.titles)
     columns, remarks = _choose_columns(visible(sample), titles, needs, settings)
     dates = ("expiry", "date", "dividend_times")
@@ -208,6 +214,10 @@ def make_plan(
         if (spot := next(filter(None, readings), None)) is not None:
             constants["spot"] = spot
             remarks.append(f"spot {spot}, from the title")
+
+    if lacking := [field for field in defaults if field not in {*columns, *constants}]:
+        constants |= {field: defaults[field] for field in lacking}
+        remarks.append(f"{', '.join(lacking)} from the surface")
 
     have = {*columns, *constants, *(["rate"] if settings.curve is not None else [])}
     _check_complete(have, needs, table)

@@ -39,6 +39,7 @@ class Settings:
     # A path or a data frame.
     dividends: Any = None
     curve: Any = None
+    surface: Any = None  # a path or a VolSurface
     dividend_model: DividendModel = "spot"
     expiry_time: datetime.time | str = "16:00"
     timezone: str = "America/New_York"

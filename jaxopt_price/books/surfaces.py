@@ -2,6 +2,8 @@
 
 import datetime as dt
 import os
+from collections.abc import Collection
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,10 +15,9 @@ from ..calibration.surface import VolSurface
 from ..market import CashDividends, RateCurve
 from .dates import DAYS_A_YEAR
 from .messages import BookError, listed, log, quoted
+from .plan import Plan
 from .settings import Settings, flag_for
 from .vocabulary import ticker
-
-RESULTS = {"vol": "model_vol", "forward": "model_forward"}
 
 
 def open_surface(given: object) -> VolSurface:
@@ -33,7 +34,9 @@ def open_surface(given: object) -> VolSurface:
 class Marks:
     """The `surface` setting. `defaults` serve a book that lacks those fields."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, needs: Collection[str]) -> None:
+        if "vol" not in needs:
+            raise BookError("a surface prices a book, and has no part in fitting its quotes")
         for name in ("vol", "dividend_yield", "dividends"):
             if getattr(settings, name) is not None:
                 raise BookError(
@@ -44,7 +47,10 @@ class Marks:
         self.dividend_model = (surface.dividends or CashDividends([], [])).model
         if surface.dividends and settings.dividend_model not in ("spot", self.dividend_model):
             raise BookError("the surface was fitted with --dividend-model spot, and needs it")
-        self.defaults = {"spot": float(surface.spot), "rate": np.nan}
+        self.defaults = {"spot": float(surface.spot)}
+        if settings.curve is None:
+            self.defaults["rate"] = np.nan  # it depends on the expiry
+        self.curve: tuple[np.ndarray, np.ndarray] | None = None
         if surface.date is not None:
             moment = dt.datetime.fromisoformat(surface.date.isoformat())
             self.defaults["date"] = (moment - dt.datetime(1970, 1, 1)) / dt.timedelta(days=1)
@@ -64,19 +70,25 @@ class Marks:
                 f"the surface names no underlying, and the book has {several}: calibrate it "
                 "with --underlying"
             )
-        fault = pl.when(names != (own and ticker(own)) if own else False).then(
-            pl.lit(f"the surface is for {quoted(own)}")
-        )
+        other = pl.col("underlying") != ticker(own) if own else pl.lit(False)
+        fault: Any = pl.when(other).then(pl.lit(f"the surface is for {quoted(own)}"))
         for name in ("spot", "strike"):
             sound = pl.col(name).is_finite() & (pl.col(name) > 0)
             fault = fault.when(~sound).then(pl.lit(f"{name} must be positive and finite"))
         return contracts.select(pl.coalesce("status", fault)).to_series()
 
-    def apply(
-        self, contracts: pl.DataFrame, curve: tuple[np.ndarray, np.ndarray] | None, rated: bool
-    ) -> pl.DataFrame:
-        """Add `vol` and `forward`, and set the rest to match. `rated`: the book has a rate."""
+    @staticmethod
+    def labelled(result: tuple[Any, pl.DataFrame]) -> tuple[Any, pl.DataFrame]:
+        """A chunk's results, after the vol and the forward that gave them."""
+        chunk, added = result
+        priced = pl.when(added["status"] == "ok")
+        used = (priced.then(name).alias(f"model_{name}") for name in ("vol", "forward"))
+        return chunk, chunk.contracts.select(used).hstack(added)
+
+    def apply(self, contracts: pl.DataFrame, plan: Plan) -> pl.DataFrame:
+        """Add `vol` and `forward`, and set the yield and the dividends to match."""
         surface, status = self.surface, self._status(contracts)
+        rated = not np.isnan(plan.constants.get("rate", 0))
         good = status.is_null().to_numpy()
         spot, strike, expiry, rate, own_yield = (
             np.where(good, contracts[name].to_numpy(), np.nan)
@@ -91,14 +103,14 @@ class Marks:
             same = timeless & (np.floor(days) == np.floor(self.defaults["date"]))
             self._warn(
                 (abs(passed) > 1e-6) & ~same,
-                f"the surface is dated {surface.date}: it is read by time to expiry, as if unchanged",
+                f"the surface is dated {surface.date}: it is read by time to expiry",
             )
 
         with jax.enable_x64(True), np.errstate(all="ignore"):
             fitted = np.asarray(surface.rate(expiry))
             carry = fitted - np.asarray(surface.dividend_yield(expiry))
-            if curve is not None:
-                rate = zero_rates(RateCurve(*curve), expiry)
+            if self.curve is not None:
+                rate = zero_rates(RateCurve(*self.curve), expiry)
             elif not rated:
                 rate = fitted
             contracts, forwards = self._with_dividends(contracts, spot, carry, expiry, passed)

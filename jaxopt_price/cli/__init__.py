@@ -18,7 +18,7 @@ from ..books.messages import BookError
 from . import cache
 from .terminal import notes, say
 
-COMMANDS = ("price", "iv", "risk")
+COMMANDS = ("price", "iv", "calibrate", "risk")
 
 
 def _version(asked: bool) -> None:

@@ -58,11 +58,11 @@ def command(
         check_target(output, given.files)
         if output.suffix.lower() in (".csv", ".tsv", ".parquet", ".xlsx", ".gz"):
             raise BookError(f"a surface is saved as JSON: write -o {output.with_suffix('.json')}")
-    book = open_book(given, ["quotes"], None)
+    book = open_book(given, ["quotes"] + ["forwards"] * (not given_forwards), None)
     from ..books.chains import fit_book
 
     with progress("fitting"):
-        fit = fit_book(book, model, not given_forwards, underlying)
+        fit = fit_book(book, model, given_forwards, underlying)
     if output is not None:
         try:
             fit.surface.save(output)

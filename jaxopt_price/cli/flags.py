@@ -26,6 +26,7 @@ _READING = {
     "dividend_model": ("spot|escrowed", "How cash dividends move the stock.  [default: spot]"),
     "spot": ("S", "Price of the underlying."),
     "vol": ("V", "One vol for all rows, such as 0.2 or 20%."),
+    "surface": ("FILE", "Take vols and forwards from this result of calibrate."),
     "multiplier": ("N", "Units of the underlying a contract.  [default: the book's, or 1]"),
     "date": ("D", "Valuation date: 2025-09-26, '2025-09-26 15:30' or today."),
     "exercise": ("american|european", "Style of all rows.  [default: the book's, or american]"),
@@ -72,7 +73,7 @@ class Input:
     @property
     def files(self) -> list[Any]:
         """What an output must not overwrite."""
-        return [self.path, self.settings.dividends, self.settings.curve]
+        return [self.path, self.settings.dividends, self.settings.curve, self.settings.surface]
 
 
 def _parameters(without: tuple[str, ...]) -> Iterator[inspect.Parameter]:

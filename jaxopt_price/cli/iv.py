@@ -3,7 +3,7 @@
 from .flags import Cluster, Input, Output, Strict, book_command
 
 
-@book_command("vol", "multiplier")
+@book_command("vol", "multiplier", "surface")
 def command(
     given: Input, output: Output = None, strict: Strict = False, cluster: Cluster = None
 ) -> None:

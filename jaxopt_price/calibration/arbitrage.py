@@ -1,0 +1,47 @@
+"""A search for static arbitrage that knows nothing of a surface but its vols."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .black import log_time_value
+
+_STRIKES, _BETWEEN = 401, 3
+_ROUNDING = 1e-9
+
+
+class Arbitrage(NamedTuple):
+    """Of the `points` of a grid, how many show each kind of arbitrage. A NaN counts as both."""
+
+    points: int
+    butterfly: int
+    calendar: int
+
+    @property
+    def free(self) -> bool:
+        return not (self.butterfly or self.calendar)
+
+
+def check_arbitrage(smile: Callable[[Any, Any], Any], expiries: np.ndarray) -> Arbitrage:
+    """Black prices must fall and be convex in strike, and total variance must not fall in time.
+
+    The grid has the expiries, times between, before and after them, and strikes out to six
+    standard deviations of the last expiry, closest together at the money.
+    """
+    knots = np.concatenate([[0], expiries, [1.5 * expiries[-1]]])
+    places = np.arange(1, _BETWEEN * (len(knots) - 1) + 1) / _BETWEEN
+    times = np.interp(places, np.arange(len(knots)), knots)[:, None]
+    first, last = np.asarray(smile(0.0, expiries[[0, -1]])) * np.sqrt(expiries[[0, -1]])
+    k = first * np.sinh(np.linspace(-1, 1, _STRIKES) * np.arcsinh(6 * last / first))
+    variance = np.asarray(smile(k, times)) ** 2 * times
+    calendar = ~(np.diff(variance, axis=0) >= -_ROUNDING * variance[1:])
+
+    strikes = np.exp(k)
+    logs = jax.jit(log_time_value)(*np.broadcast_arrays(k, np.sqrt(variance)))
+    # The slope of the call, with that of its intrinsic value added apart to spare the digits.
+    slopes = np.diff(np.exp(np.asarray(logs))) / np.diff(strikes)
+    slopes += np.diff(np.maximum(1 - strikes, 0)) / np.diff(strikes)
+    butterfly = ~(np.diff(slopes, prepend=-1, append=0) >= -_ROUNDING)
+    return Arbitrage(variance.size, int(butterfly.sum()), int(calendar.sum()))

@@ -1,0 +1,59 @@
+"""Black's formula and its inverse in logs, so that the far wings of a smile do not underflow.
+
+The forward is 1, `k` is the log of the strike, and the deviation is σ√T.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import erfcx
+
+_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+_FAR = 25.0
+
+
+def _mills_gap(distance: Array, deviation: Array) -> tuple[Array, Array]:
+    """For a call `distance` out of the money: -d₁, and the price over the normal density at it."""
+    a = distance / deviation - deviation / 2
+    far = a > _FAR
+    near = jnp.where(far, 0, a)
+    gap = erfcx(near / math.sqrt(2)) - erfcx((near + deviation) / math.sqrt(2))
+    # Far out the two ratios cancel, so their series are subtracted term by term.
+    x = jnp.where(far, a, _FAR)
+    inverse = 1 / (x * (x + deviation))
+    series = deviation * inverse * (1 - 3 * inverse + (15 - deviation**2) * inverse**2)
+    return a, jnp.where(far, series, math.sqrt(math.pi / 2) * gap)
+
+
+def _log_call(distance: Array, deviation: Array) -> tuple[Array, Array]:
+    a, gap = _mills_gap(distance, deviation)
+    return jnp.log(gap) - a * a / 2 - _LOG_ROOT_2PI, gap
+
+
+def _fold(k: Array) -> tuple[Array, Array]:
+    """|k| and min(k, 0), with the call's slopes at zero: the money is not a kink."""
+    return jnp.where(k < 0, -k, k), jnp.where(k < 0, k, 0)
+
+
+def log_time_value(k: Array, deviation: Array) -> Array:
+    """The log of the price of the put if `k` is negative, and else of the call."""
+    distance, shift = _fold(k)
+    return _log_call(distance, deviation)[0] + shift
+
+
+def deviation_of(k: Array, log_value: Array) -> Array:
+    """The inverse of `log_time_value`, which is concave, so Newton's method rises to the root."""
+    distance, shift = _fold(k)
+    wanted = distance, log_value - shift
+
+    def newton(deviation: Array, distance: Array, target: Array) -> Array:
+        value, gap = _log_call(distance, deviation)
+        return deviation + (target - value) * gap
+
+    fixed = lax.stop_gradient(wanted)
+    share = fixed[1] - fixed[0] / 2
+    start = jnp.maximum(fixed[0] / jnp.sqrt(-2 * share), jnp.exp(share + _LOG_ROOT_2PI))
+    root = lax.fori_loop(0, 24, lambda _, x: newton(x, *fixed), start)
+    # Two steps from the root carry its first three derivatives.
+    return lax.fori_loop(0, 2, lambda _, x: newton(x, *wanted), root)

@@ -1,0 +1,236 @@
+"""Fit the parameters of a user's model to quoted prices."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from ..contracts import Option
+from ..engine import check_values, prepare
+from ..limits import not_negative, positive, raise_first
+from ..market import Market
+from ..methods.analytic.black_scholes import implied_deviation, present_values
+from ..methods.base import Method
+from ..numerics.batch import is_traced, map_rows
+from ..numerics.pytrees import Numbers, as_leaf, pytree, shared
+from ..pricing import Points, price
+from .bounds import bounded, check_start, spread_over
+from .descent import Objective, descend
+
+_LOSSES = {"squares": optax.l2_loss, "huber": optax.huber_loss}
+_LBFGS = optax.lbfgs()
+
+
+@pytree(kw_only=True)
+class Calibration:
+    """The best `params` met, and their `loss` and `residuals`: model price less quote.
+
+    `history` has the loss at the start and after each of the `steps`, and then NaN.
+    """
+
+    params: Any = shared()
+    residuals: Array
+    loss: Array
+    history: Array
+    steps: Array
+    converged: Array
+
+
+class _Setup(NamedTuple):
+    model: Callable[..., Market]
+    loss: str
+    optimizer: Any
+    max_steps: int
+    by_vega: bool
+
+
+class _Data(NamedTuple):
+    quotes: Array
+    option: Option
+    method: Method | None
+    args: tuple[Any, ...]
+    weights: Array
+    scale: Array
+    bounds: Any
+    tolerance: Array
+
+
+def _vega_rows(option: Option, market: Market, quote: Points) -> Array:
+    """Black's vega at the quote, but at least a twentieth of what it is at the money."""
+    asset, cash = present_values(option, market)
+    vega = implied_deviation(option, asset, cash, quote.values[:, 0])[1]
+    # A quote with no European vol has next to no vega either.
+    vega = jnp.where(vega > 0.02 * asset, vega, 0.02 * asset)
+    return vega * jnp.sqrt(jnp.maximum(option.expiry, 1e-4))
+
+
+def _objective(setup: _Setup, data: _Data) -> Objective:
+    used = data.weights != 0
+
+    def misses(params: Any) -> Array:
+        prices = price(data.option, setup.model(params, *data.args), data.method)
+        return jnp.where(used, prices - data.quotes, 0)
+
+    def cost(misses: Array) -> Array:
+        each = _LOSSES[setup.loss](data.weights * misses / data.scale)
+        return each * data.scale**2 / used.sum()
+
+    return Objective(misses, cost, cost(jnp.where(used, data.tolerance * data.quotes, 0)).sum())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(setup: _Setup, start: Any, data: _Data) -> tuple[Any, Calibration]:
+    best, history, steps = descend(
+        _objective(setup, data),
+        start,
+        data.bounds,
+        setup.optimizer,
+        setup.max_steps,
+        data.tolerance,
+    )
+    params = jax.tree.map(bounded, best.free, *data.bounds)
+    return best.free, Calibration(
+        params=jax.tree.map(lambda x: jnp.where(jnp.isnan(best.loss), jnp.nan, x), params),
+        residuals=best.misses,
+        loss=best.loss,
+        history=history,
+        steps=steps,
+        converged=best.settled,
+    )
+
+
+@_solve.defjvp
+def _solve_slope(setup: _Setup, primals: Any, tangents: Any) -> Any:
+    """The minimum moves so that the gradient there stays zero."""
+    free, result = _solve(setup, *primals)
+    (flat, unravel), data = ravel_pytree(free), primals[1]
+
+    def outputs(flat: Array, data: _Data) -> tuple[Array, Any]:
+        objective, params = (
+            _objective(setup, data),
+            jax.tree.map(bounded, unravel(flat), *data.bounds),
+        )
+        misses = objective.misses(params)
+        loss = objective.cost(misses).sum()
+        return loss, (unravel(flat), replace(result, params=params, residuals=misses, loss=loss))
+
+    gradient = jax.grad(lambda *at: outputs(*at)[0])
+    pull = jax.jvp(lambda d: gradient(flat, d), (data,), (tangents[1],))[1]
+    hessian = jax.jacfwd(gradient)(flat, data)
+    # A parameter that is pinned, or that no price depends on, stays where it is.
+    hessian += jnp.diag(~hessian.any(axis=0))
+    moved = -jnp.linalg.solve(hessian, pull)
+    return (free, result), jax.jvp(outputs, (flat, data), (moved, tangents[1]))[1][1]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _calibrate(setup: _Setup, start: Any, data: _Data) -> Calibration:
+    market = setup.model(start, *data.args)
+    shape = jax.eval_shape(lambda: price(data.option, market, data.method)).shape
+    if jnp.broadcast_shapes(shape, data.quotes.shape, data.weights.shape) != data.quotes.shape:
+        raise ValueError(
+            f"the quotes have shape {data.quotes.shape}, but the prices have {shape} and the "
+            f"weights {data.weights.shape}"
+        )
+    weights = jnp.broadcast_to(data.weights, data.quotes.shape)
+    # Padding may hold anything, and its NaN would reach the gradient through a zero weight.
+    used = weights != 0
+    terms = (jnp.broadcast_to(x, used.shape) for x in (data.option.strike, data.option.expiry))
+    strike, expiry = (jnp.where(used, x, x.ravel()[used.argmax()]) for x in terms)
+    option = replace(data.option, strike=strike, expiry=expiry)
+    if setup.by_vega:
+        rows = option, lax.stop_gradient(replace(market, vol=0.2)), Points(data.quotes[..., None])
+        weights /= map_rows(_vega_rows, lax.stop_gradient(rows), 512)
+    weights = jnp.where((weights >= 0) & ~(used & (data.quotes < 0)), weights, jnp.nan)
+    result = _solve(setup, start, data._replace(option=option, weights=weights))[1]
+    return replace(result, residuals=jnp.where(used, result.residuals, jnp.nan))
+
+
+def _check(name: str, values: Any, rule: Callable[..., Any]) -> None:
+    if not is_traced(values):
+        raise_first(rule(name, np.ravel(values)), np.shape(values))
+
+
+def calibrate(
+    model: Callable[..., Market],
+    params: Any,
+    quotes: Numbers,
+    option: Option,
+    method: Method | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    bounds: tuple[Any, Any] = (None, None),
+    weights: Numbers | Literal["vega"] = 1.0,
+    spreads: Numbers | None = None,
+    loss: Literal["squares", "huber"] = "squares",
+    loss_scale: Numbers = 1.0,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = 200,
+    tolerance: float | None = None,
+) -> Calibration:
+    """The `params` at which `option`, in the market `model(params, *args)`, is worth `quotes`.
+
+    Args:
+        model: define it once, and pass what changes in `args`: a new function compiles anew.
+        params: any pytree of numbers to start from.
+        bounds: the lower and the upper. Each is a pytree like `params`, in which one number, or
+            None for no bound, may stand for a subtree.
+        weights: multiply the price errors; a zero leaves its quote out. "vega" makes them errors
+            in vol.
+        spreads: ask less bid. Errors are then measured in half spreads.
+        loss: "huber" grows only linearly with weighted errors beyond `loss_scale`.
+        optimizer: any of optax's. The default is L-BFGS (Liu and Nocedal, 1989).
+        tolerance: the relative price error that counts as none; 1e-7, or 1e-5 in float32.
+
+    It works under `jit` and `vmap`, and is differentiable in the quotes, options and `args`.
+
+    >>> import jaxopt_price as jp
+    >>> option = jp.Option(strike=[90.0, 110.0], expiry=1.0, is_call=True, exercise=jp.European())
+    >>> def model(params):
+    ...     return jp.Market(spot=100.0, rate=0.05, vol=params["vol"], dividend_yield=params["q"])
+    >>> fit = jp.calibrate(model, {"vol": 0.4, "q": 0.0}, [15.1237, 5.1886], option)
+    >>> print(f"{fit.params['vol']:.3f} {fit.params['q']:.3f} {fit.converged}")
+    0.200 0.020 True
+    """
+    if loss not in _LOSSES:
+        raise ValueError(f"loss must be one of {list(_LOSSES)}, not {loss!r}")
+    if max_steps < 1:
+        raise ValueError(f"max_steps must be at least 1, not {max_steps}")
+    by_vega = isinstance(weights, str)
+    if by_vega and (weights != "vega" or spreads is not None):
+        raise ValueError(
+            "weights must be numbers or 'vega'; to weight by spread, give spreads= alone"
+        )
+    quotes, weights = as_leaf(quotes), 1.0 if by_vega else as_leaf(weights)
+    dtype = jnp.result_type(float)
+    params = jax.tree.map(lambda x: jnp.asarray(x, dtype), params)
+    if not jax.tree.leaves(params) or not np.size(quotes):
+        raise ValueError("calibrate needs at least one parameter and one quote")
+    lower, upper = bounds
+    sides = spread_over(lower, params, -np.inf), spread_over(upper, params, np.inf)
+    check_start(params, *sides)
+    _check("weights", weights, not_negative)
+    _check("loss_scale", loss_scale, positive)
+    market = model(params, *args)
+    option = prepare(option, market, method)[1]
+    if not is_traced(weights) and np.all(weights):
+        _check("quotes", quotes, not_negative)
+        _check("spreads", 1.0 if spreads is None else as_leaf(spreads), positive)
+        check_values(option, market, method)
+
+    quotes, weights, scale = (jnp.asarray(x, dtype) for x in (quotes, weights, loss_scale))
+    if spreads is not None:
+        weights, spreads = jnp.broadcast_arrays(weights, jnp.asarray(spreads, dtype))
+        weights = 2 * weights / jnp.where(weights == 0, 1, spreads)
+    if tolerance is None:
+        tolerance = 1e-7 if dtype == jnp.float64 else 1e-5
+    setup = _Setup(model, loss, optimizer or _LBFGS, max_steps, by_vega)
+    data = _Data(quotes, option, method, args, weights, scale, sides, jnp.asarray(tolerance, dtype))
+    return _calibrate(setup, params, data)

@@ -1,0 +1,130 @@
+"""A fitted surface: forwards and vols for any strike and expiry."""
+
+import datetime
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..contracts import Option
+from ..limits import not_negative, positive, raise_first
+from ..market import CashDividends, Market
+from ..numerics.batch import is_traced
+from ..numerics.pytrees import Numbers, pytree, static
+from .arbitrage import Arbitrage, check_arbitrage
+from .chain import forward
+from .smiles import Mixture, Svi
+
+_ROWS = 512
+# At expiry the vol no longer matters and has no limit, so it is read a minute before.
+_MINUTE = 1 / (365 * 24 * 60)
+
+
+def to_expiry(times: Any, values: Any, expiry: Any, xp: Any) -> Any:
+    """A rate or yield that accrues evenly between `times`, and is constant outside them."""
+    within = xp.where(expiry < times[0], times[0], xp.where(expiry > times[-1], times[-1], expiry))
+    return xp.interp(within, times, values * times) / within
+
+
+@jax.jit
+def _vols(smiles: Mixture | Svi, times: Array, k: Array, expiry: Array) -> Array:
+    def vol(point: tuple[Array, Array]) -> Array:
+        t = jnp.where(point[1] < _MINUTE, _MINUTE, point[1])
+        return jnp.sqrt(smiles.total_variance(times, point[0], t) / t)
+
+    return lax.map(vol, (k, expiry), batch_size=_ROWS) * jnp.where(expiry < 0, jnp.nan, 1)
+
+
+@pytree(kw_only=True)
+class VolSurface:
+    """The result of `fit_surface`, `fit_chain` or `VolSurface.load`.
+
+    `rates` and `yields` run from now to each of `times`; the yields come on top of any cash
+    `dividends`. The methods work under `jit`, `vmap` and `grad`.
+    """
+
+    spot: Numbers
+    times: Numbers
+    rates: Numbers
+    yields: Numbers
+    smiles: Mixture | Svi
+    dividends: CashDividends | None = None
+    underlying: str | None = static(default=None)
+    date: datetime.date | None = static(default=None)
+
+    def rate(self, expiry: Numbers) -> Array:
+        return jnp.asarray(self._to(self.rates, expiry))
+
+    def dividend_yield(self, expiry: Numbers) -> Array:
+        return jnp.asarray(self._to(self.yields, expiry))
+
+    def forward(self, expiry: Numbers) -> Array:
+        return jnp.asarray(self._forward(expiry))
+
+    def vol(self, strike: Numbers, expiry: Numbers) -> Array:
+        """The flat vol that prices this strike and expiry, with its rate and yield."""
+        xp = self._library(strike, expiry)
+        strike, expiry = xp.broadcast_arrays(xp.asarray(strike, float), xp.asarray(expiry, float))
+        if xp is np:
+            limits = *positive("strike", strike.ravel()), *not_negative("expiry", expiry.ravel())
+            raise_first(limits, strike.shape)
+        with np.errstate(invalid="ignore"):
+            return self.smile(xp.log(strike / self._forward(expiry)), expiry)
+
+    def smile(self, log_moneyness: Numbers, expiry: Numbers) -> Array:
+        """The vol by the log of strike over forward."""
+        xp = self._library(log_moneyness, expiry)
+        k, t = xp.broadcast_arrays(xp.asarray(log_moneyness, float), xp.asarray(expiry, float))
+        if xp is jnp:
+            return _vols(self.smiles, self.times, k.ravel(), t.ravel()).reshape(k.shape)
+        # Blocks of one size, so that one compiled program serves every call.
+        count = k.size // _ROWS + 1
+        blocks = (np.resize(x, (count, _ROWS)) for x in (k, t))
+        vols = [_vols(self.smiles, self.times, *block) for block in zip(*blocks, strict=True)]
+        if is_traced(vols):
+            return jnp.concatenate(vols)[: k.size].reshape(k.shape)
+        return jnp.asarray(np.concatenate(vols)[: k.size].reshape(k.shape))
+
+    def market(self, option: Option) -> Market:
+        """The market in which `price` and `greeks` value these options on the surface."""
+        return Market(
+            spot=self.spot,
+            rate=self.rate(option.expiry),
+            dividend_yield=self.dividend_yield(option.expiry),
+            vol=self.vol(option.strike, option.expiry),
+            dividends=self.dividends,
+        )
+
+    def arbitrage(self) -> Arbitrage:
+        """Look for butterfly and calendar arbitrage on a dense grid."""
+        with jax.enable_x64(True):
+            return check_arbitrage(self.smile, np.asarray(self.times))
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a JSON file that every later release opens. It appears whole or not at all."""
+        from .surface_file import save
+
+        save(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike) -> "VolSurface":
+        """Open a saved surface. A damaged file or an unknown version raises a ValueError."""
+        from .surface_file import load
+
+        return load(path)
+
+    def _library(self, *given: Numbers) -> Any:
+        """NumPy where it will do: JAX would compile each small operation anew for each shape."""
+        return jnp if is_traced((self, given)) else np
+
+    def _to(self, values: Numbers, expiry: Numbers) -> Any:
+        xp = self._library(expiry)
+        times, values, expiry = (xp.asarray(x, float) for x in (self.times, values, expiry))
+        return to_expiry(times, values, expiry, xp)
+
+    def _forward(self, expiry: Numbers) -> Any:
+        xp, carry = self._library(expiry), self._to(self.rates - self.yields, expiry)
+        return forward(self.spot, self.dividends, carry, xp.asarray(expiry, float), xp)
