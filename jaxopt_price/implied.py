@@ -85,7 +85,7 @@ def _search(contracts: Contracts, quote: Array) -> tuple[Array, Array]:
     found = vol == vol
     if not exact:
         wanted = ~functools.reduce(jnp.logical_or, (case for case, _ in known))
-        target = jnp.sqrt(quote - lower)
+        target = quote - lower
 
         def gap(rows: Any, vol: Array) -> Array:
             # The time value is quadratic in vol where exercise stops being optimal, so its root
@@ -93,7 +93,7 @@ def _search(contracts: Contracts, quote: Array) -> tuple[Array, Array]:
             (method, option, market), lower, target = rows
             refused = bad_rows(method, option, replace(market, vol=vol))
             excess = mask_rows(refused, _price(rows[0], vol)) - lower
-            return jnp.sign(excess) * jnp.sqrt(abs(excess)) - target
+            return jnp.sign(excess) * jnp.sqrt(abs(excess) / target) - 1
 
         guess = vol, vega / (2 * target)
         tolerance = max(2e-6, 500 * eps)
@@ -108,8 +108,8 @@ def _search(contracts: Contracts, quote: Array) -> tuple[Array, Array]:
             (found & (vol < 1.01 * least), ImpliedVolStatus.BELOW_BOUND),
             (found & (vol > 0.99 * most), ImpliedVolStatus.NOT_IDENTIFIABLE),
         ]
-    # The quote's last digit must not be worth much vol.
-    flat = vega < jnp.maximum(eps**0.6 * quote, eps * option.strike)
+    # Neither the quote's last digit nor the terms that a method drops may be worth much vol.
+    flat = vega < jnp.maximum(eps**0.6 * quote, max(eps, 0 if exact else 1e-10) * option.strike)
     known += [(~found, ImpliedVolStatus.NOT_CONVERGED), (flat, ImpliedVolStatus.NOT_IDENTIFIABLE)]
     status = jnp.zeros(quote.shape, jnp.int32)
     for case, code in reversed(known):

@@ -50,3 +50,32 @@ def errors(values, truth):
     """RMSE and the largest error."""
     error = np.asarray(values) - truth
     return np.sqrt(np.mean(error**2)), np.max(np.abs(error))
+
+
+def extreme_book(size, seed):
+    """Contracts over the whole supported range, with its corners and zeros well represented."""
+    rng = np.random.default_rng(seed)
+
+    def mixed(*sources):
+        return np.choose(rng.integers(len(sources), size=size), sources)
+
+    def log_uniform(low, high):
+        return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+    def positive(tiny, most):
+        values = mixed(log_uniform(tiny, most), rng.uniform(0, most, size))
+        return np.where(rng.random(size) < 0.02, 0.0, values)
+
+    def rate():
+        return mixed(positive(1e-12, 0.5), rng.uniform(-0.1, 0.5, size), rng.uniform(0, 0.1, size))
+
+    rates = rate()
+    return {
+        "type": rng.choice(["call", "put"], size),
+        "spot": 100 * mixed(log_uniform(0.01, 100), log_uniform(0.8, 1.25)),
+        "strike": np.full(size, 100.0),
+        "expiry": positive(1e-7, 50),
+        "rate": rates,
+        "dividend_yield": np.where(rng.random(size) < 0.1, rates, rate()),
+        "vol": positive(1e-8, 5),
+    }

@@ -53,7 +53,9 @@ def instrument(row, engine, exercise="american"):
     elif exercise == "european":
         rights = ql.EuropeanExercise(TODAY + DAYS)
     else:
-        rights = ql.BermudanExercise(sorted({date(row, t) for t in [*exercise, row["expiry"]]}))
+        rights = ql.BermudanExercise(
+            sorted({date(row, t) for t in [*exercise, row["expiry"]] if t <= row["expiry"]})
+        )
     side = ql.Option.Call if row["type"] == "call" else ql.Option.Put
     option = ql.VanillaOption(ql.PlainVanillaPayoff(side, float(row["strike"])), rights)
     option.setPricingEngine(engine(process(row), row))

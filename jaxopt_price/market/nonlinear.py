@@ -12,6 +12,7 @@ from jax import Array
 
 from ..limits import Limit, not_negative, positive
 from ..numerics.pytrees import Numbers, pytree
+from ..numerics.safe import is_positive
 from .model import Model
 
 
@@ -51,7 +52,7 @@ class Leland(NonlinearVol):
 
     def variance(self, cash_gamma: Array, spot: Array, growth: Array) -> Array:
         extra = (self.vol * self._surcharge())[None]
-        return (self.vol**2)[None] + jnp.where(cash_gamma < 0, -extra, extra)
+        return (self.vol**2)[None] + jnp.where(is_positive(-cash_gamma), -extra, extra)
 
     def limits(self, field: str) -> Iterator[Limit]:
         yield from super().limits(field)

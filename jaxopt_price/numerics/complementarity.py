@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..limits import Limit
 from . import tridiagonal
 from .pytrees import Numbers, pytree, static
-from .safe import at_least
+from .safe import at_least, is_positive
 from .tridiagonal import Tridiagonal, following, previous, sweep
 
 
@@ -39,7 +39,7 @@ def _solved(x: Array, matrix: Tridiagonal, rhs: Array, obstacle: Array) -> Array
 def _solved_slope(primals: Any, tangents: Any) -> Any:
     (_, matrix, _, obstacle), (_, d_matrix, d_rhs, d_obstacle) = primals, tangents
     x = _solved(*primals)
-    free = x > obstacle
+    free = is_positive(x - obstacle - 16 * float(jnp.finfo(x.dtype).eps) * abs(obstacle))
     reduced = Tridiagonal(*(jnp.where(free, a, b) for a, b in zip(matrix, (0, 1, 0), strict=True)))
     return x, tridiagonal.solve(reduced, jnp.where(free, d_rhs - d_matrix.times(x), d_obstacle))
 

@@ -1,13 +1,40 @@
 """Elementary functions whose derivatives stay usable at their corners. All pass NaN through."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .surrogate import slopes_only
+
+
+def is_positive(x: Array) -> Array:
+    """`x > 0`, decided once.
+
+    XLA repeats cheap expressions wherever they are used, and may round each copy differently. If
+    `x` can be rounding noise, the copies of a comparison then disagree and mix two branches. A
+    quotient is not repeated.
+    """
+    x = lax.stop_gradient(x)
+    return jnp.where(x > 0, x, 0) / jnp.where(x > 0, x, 1) != 0
+
+
+@jax.custom_jvp
+def _larger(x: Array, floor: Array) -> Array:
+    return jnp.maximum(x, floor)
+
+
+@_larger.defjvp
+def _larger_slope(primals: Any, tangents: Any) -> Any:
+    return _larger(*primals), jnp.where(is_positive(primals[0] - primals[1]), *tangents)
+
 
 def at_least(x: ArrayLike, floor: ArrayLike) -> Array:
     """`maximum`, but a tie takes the floor's slope instead of half of each."""
-    return jnp.where((x <= floor) | (floor != floor), floor, x)  # type: ignore[operator]
+    dtype = jnp.result_type(x, floor)
+    return _larger(*jnp.broadcast_arrays(jnp.asarray(x, dtype), jnp.asarray(floor, dtype)))
 
 
 def sqrt(x: Array) -> Array:
@@ -18,4 +45,4 @@ def sqrt(x: Array) -> Array:
 
 def lifted(x: Array, floor: Array) -> Array:
     """`x` raised to a bound that only discretisation error can break, keeping `x`'s slopes."""
-    return lax.stop_gradient(jnp.maximum(x, floor)) + (x - lax.stop_gradient(x))
+    return lax.stop_gradient(jnp.maximum(x, floor)) + slopes_only(x)

@@ -35,7 +35,8 @@ def _advance(state: Search, f: Array, tolerance: float) -> Search:
     patient = (state.steps < 8) | (state.steps % 2 == 0)
     usable = (slope > 0) & (proposal >= low) & (proposal <= high)
     target = jnp.where(usable & patient, proposal, jnp.sqrt(low * high))
-    near = (state.steps == 0) | (abs(x - state.last_x) < 0.02 * x)
+    # A short step proves nothing if its slope is a guess or comes from far away.
+    near = ((state.steps == 0) | (abs(x - state.last_x) < 0.02 * x)) & (abs(f) < 0.01)
     settled = usable & near & (abs(proposal - x) <= tolerance * x)
     found = settled | (f == 0) | ((high - low <= 0.01 * tolerance * x) & (f == f))
     target = jnp.where(settled, proposal, jnp.where(found, x, jnp.clip(target, x / 3, 3 * x)))
@@ -55,7 +56,7 @@ def find_roots(
 ) -> Search:
     """Solve `fn(rows, x) = 0` for positive x in the `wanted` rows, from a `guess` of x and slope.
 
-    A row ends once a step is below `tolerance` relative to x; that step is still taken. `fn` gets
+    `fn` is a relative error. A row ends once a step is below `tolerance` relative to x; that step is still taken. `fn` gets
     `width` unfinished rows at a time, so the work follows the average row and not the worst.
     """
     size = len(wanted)

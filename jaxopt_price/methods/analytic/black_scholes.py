@@ -10,7 +10,7 @@ from ...market.model import Model
 from ...market.state import escrow
 from ...numerics.normal import INV_SQRT_2PI, cdf, pdf
 from ...numerics.pytrees import pytree
-from ...numerics.safe import at_least
+from ...numerics.safe import at_least, is_positive, lifted
 from ..base import Evaluation, Method
 
 
@@ -23,8 +23,10 @@ def black(side: Array | float, asset: Array, cash: Array, total_variance: Array)
     deviation = jnp.sqrt(v)
     d = jnp.log(a / c) / deviation + 0.5 * deviation
     # By parity from the side that is out of the money, whose time value keeps all its digits.
-    intrinsic = at_least(side * (asset - cash), 0)
-    side = jnp.where(intrinsic > 0, -side, side)
+    gain = side * (asset - cash)
+    pays = is_positive(gain)
+    intrinsic = lifted(jnp.where(pays, gain, 0 * gain), jnp.zeros_like(gain))
+    side = jnp.where(pays, -1, 1).astype(gain.dtype) * side
     time_value = side * (a * cdf(side * d) - c * cdf(side * (d - deviation)))
     return intrinsic + jnp.where(certain, 0, time_value)
 

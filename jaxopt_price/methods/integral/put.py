@@ -79,7 +79,7 @@ def value(scheme: Scheme, put: Put, rates: Rates, boundary: Boundary) -> Array:
     usable = has_one_boundary(put) & (put.spot > tiny * put.strike) & (put.strike > tiny * put.spot)
     log_spot = jnp.log(jnp.where(usable, put.spot, 1) / jnp.where(usable, put.strike, 1))
     edge = log_boundary_now(boundary, rates.s)
-    exercised = log_spot <= edge
+    exercised = ~safe.is_positive(log_spot - edge) & (edge == edge)
     held = at_expiry + put.strike * premium(
         scheme, rates, boundary, jnp.where(exercised, edge, log_spot)
     )
