@@ -13,6 +13,7 @@ from jax import Array
 
 from . import normal
 from .quadrature import gauss_legendre
+from .sums import product
 
 _NEAR = gauss_legendre(13)
 _FAR = np.polynomial.laguerre.laggauss(14)
@@ -20,13 +21,16 @@ _HUGE = 1e9  # as good as infinite, and its square is finite in float32
 
 
 @jax.custom_jvp
+@jax.jit
 def scaled_cdf(x: Array, log_scale: Array) -> Array:
     """exp(log_scale) Φ(x), wherever that product is of moderate size."""
     far = x < -8
-    depth = fraction = jnp.where(far, -x, 8)
-    for k in range(14, 0, -1):  # Laplace's continued fraction
-        fraction = depth + k / fraction
-    rest = jnp.where(far, normal.INV_SQRT_2PI / fraction, normal.cdf(x))
+    depth = jnp.where(far, -x, 8)
+    # Laplace's continued fraction for the tail over the density, with one division in all.
+    u, below, above = 1 / (depth * depth), 1.0, 1.0
+    for k in range(14, 0, -1):
+        below, above = below + k * u * above, below  # type: ignore[assignment]
+    rest = jnp.where(far, normal.INV_SQRT_2PI * above / (below * depth), normal.cdf(x))
     return jnp.exp(log_scale - jnp.where(far, 0.5 * x * x, 0)) * rest
 
 
@@ -37,6 +41,10 @@ def _scaled_cdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
     return value, density * tangents[0] + value * tangents[1]
 
 
+def _along_first_axis(nodes: np.ndarray, like: Array) -> np.ndarray:
+    return nodes.astype(like.dtype).reshape(-1, *[1] * like.ndim)
+
+
 def _wedge(h: Array, k: Array, log_scale: Array, tail: Array) -> Array:
     """The scaled chance that X > h and Y > X k / h, for independent normals and h, k ≥ 0.
 
@@ -45,21 +53,16 @@ def _wedge(h: Array, k: Array, log_scale: Array, tail: Array) -> Array:
     swap = k > h
     long, short = jnp.where(swap, k, h), jnp.where(swap, h, k)
     slope, exponent = short / long, log_scale - 0.5 * long * long
-    owen = slope * sum(
-        float(w / (2 * math.pi))
-        * jnp.exp(exponent - 0.5 * (float(x) * short) ** 2)
-        / (1 + (float(x) * slope) ** 2)
-        for x, w in zip(*_NEAR, strict=True)
-    )
+    x = _along_first_axis(_NEAR[0], h)
+    heights = jnp.exp(exponent[None] - 0.5 * (x * short[None]) ** 2) / (1 + (x * slope[None]) ** 2)
+    owen = slope * product(_NEAR[1] / (2 * math.pi), heights)
     near = jnp.where(
         swap, owen - scaled_cdf(-k, log_scale) * (normal.cdf(h) - 0.5), tail / 2 - owen
     )
     # For large k that difference cancels, so integrate outwards from the wedge's corner instead.
-    corner = h * h + k * k
-    outwards = sum(
-        float(w / (2 * math.pi)) * jax.lax.rsqrt(k * k + float(2 * u)) / (corner + float(2 * u))
-        for u, w in zip(*_FAR, strict=True)
-    )
+    corner, u = h * h + k * k, _along_first_axis(2 * _FAR[0], h)
+    heights = jax.lax.rsqrt(k[None] ** 2 + u) / (corner[None] + u)
+    outwards = product(_FAR[1] / (2 * math.pi), heights)
     return jnp.where(k < 3, near, h * jnp.exp(log_scale - 0.5 * corner) * outwards)
 
 

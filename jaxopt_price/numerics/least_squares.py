@@ -16,7 +16,10 @@ def regress(columns: Sequence[Array], target: Array, used: Array) -> Array:
     samples and none are all safe. The normal equations would square the condition number, which
     float32 cannot afford; so they only whiten the functions, and the fit is made on those.
     """
-    design = lax.stop_gradient(jnp.stack([jnp.where(used, x, 0).ravel() for x in columns]))
+    # Row by row: `stack` would make XLA compute the functions without vector instructions.
+    design = jnp.zeros((len(columns), target.size), target.dtype)
+    for i, x in enumerate(lax.stop_gradient(columns)):
+        design = lax.dynamic_update_index_in_dim(design, jnp.where(used, x, 0).ravel(), i, 0)
     gram = _dot(design, design.T)
     size = jnp.diagonal(gram)
     unit = lax.rsqrt(jnp.where(size > 0, size, 1))

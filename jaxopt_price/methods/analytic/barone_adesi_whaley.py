@@ -9,7 +9,7 @@ from ...numerics.exponentials import exprel
 from ...numerics.normal import cdf
 from ...numerics.pytrees import pytree
 from ..base import Method
-from ..integral.put import Put, european
+from ..integral.put import Put, european, fixed_date_value
 from .approximation import Approximation, larger_root
 
 _STEPS = 12
@@ -52,7 +52,7 @@ class BaroneAdesiWhaley(Approximation):
         def mismatch(edge: Array) -> Array:
             """Smooth pasting, in logs, where even a tiny rate leaves it close to linear."""
             gain, loss = gain_and_loss(edge, 1 + 1 / power)
-            return jnp.log(gain / safe.at_least(loss, tiny))
+            return jnp.log(gain) - jnp.log(safe.at_least(loss, tiny))
 
         start = jnp.where(q > r, jnp.log(income / interest), 0)
         high = start + jnp.log1p(1 / power) + jnp.abs(r - q) + s * (s / 2 + 9)
@@ -60,4 +60,9 @@ class BaroneAdesiWhaley(Approximation):
         edge = bracketed_root(mismatch, jnp.zeros_like(s), high, start, _STEPS)
         gain, loss = gain_and_loss(edge, 1)
         premium = (gain - loss) * jnp.exp(power * jnp.where(depth < edge, depth - edge, 0))
-        return european(put) + put.strike * premium, edge
+        # The formula does not tend to the true price as vol vanishes. This bound does: chance can
+        # add no more than the stock's expected worst shortfall against its forward.
+        at_expiry, shortfall = european(put), s * (0.8 + s / 2) * jnp.exp(safe.at_least(-q, 0))
+        ceiling = fixed_date_value(put, at_expiry) + put.spot * shortfall
+        value = at_expiry + put.strike * premium
+        return jnp.where(value > ceiling, ceiling, value), edge

@@ -36,7 +36,7 @@ class _Claims(NamedTuple):
     growth: Array  # the discounted payment's expected growth a year
 
 
-def _trigger(call: _Call, time: float, scaled: bool) -> Array:
+def _trigger(call: _Call, time: float, revised: bool) -> Array:
     """Between the boundaries at expiry and for ever: B0 + (B∞ - B0)(1 - exp(h))."""
     dividend = call.rate - call.carry
     high = (call.carry > 0) & (dividend > 0)
@@ -44,20 +44,23 @@ def _trigger(call: _Call, time: float, scaled: bool) -> Array:
     # B∞ - B0 = gap / excess, where the gap is written so that nothing cancels or overflows.
     drift = call.carry + call.deviation**2 * (1 + call.excess) / 2
     gap = jnp.where(high, call.deviation**2 * (1 + call.excess) / jnp.where(high, 2 * drift, 1), 1)
-    reach = (call.carry * time + 2 * call.deviation * math.sqrt(time)) * (
-        1 / first if scaled else first
-    )
-    # Where the reach is negative the papers' trigger falls below the strike, and means nothing.
-    reach = jnp.where(reach > 0, reach, 0)
+    reach = call.carry * time + 2 * call.deviation * math.sqrt(time)
+    if revised:
+        # With negative carry the reach peaks and falls again, but the two-step formula needs the
+        # trigger to rise with the time left, as the true boundary does. So it stays at its peak.
+        past = call.carry * math.sqrt(time) < -call.deviation
+        reach = jnp.where(past, call.deviation**2 / jnp.where(past, -call.carry, 1), reach) / first
+    else:
+        reach = jnp.where(reach > 0, reach, 0) * first  # never below the strike
     return jnp.log(first + reach * exprel(-reach * call.excess / gap))
 
 
-def _claims(call: _Call, caps: list[Array], trigger: Array) -> _Claims:
-    """The stock and cash below each cap, then the claim that is worth 1 at the trigger."""
-    zero = jnp.zeros_like(trigger)
+def _claims(call: _Call, caps: tuple[Array, Array], triggers: tuple[Array, ...]) -> _Claims:
+    """The stock and cash below each cap, then for each trigger a claim that is worth 1 there."""
+    zero = jnp.zeros_like(call.rate)
     stock, cash = (zero + 1, zero, call.carry - call.rate), (zero, zero, -call.rate)
     rows = [(p, a, cap, g) for cap in caps for p, a, g in (stock, cash)]
-    rows.append((1 + call.excess, trigger, caps[0], zero))
+    rows += [(1 + call.excess, trigger, trigger, zero) for trigger in triggers]
     return _Claims(*(jnp.stack(column) for column in zip(*rows, strict=True)))
 
 
@@ -129,22 +132,15 @@ class BjerksundStensland(Approximation):
         call = _Call(put.q, carry, put.s, larger_root(variance, carry + variance / 2, put.r))
         early, strike = _trigger(call, 1, two_steps), jnp.zeros_like(depth)
         spot = jnp.where(depth < early, depth, early)
-        late, time = strike, 1.0
         if two_steps:
-            late, time = _trigger(call, _SPLIT, True), _SPLIT
-            late = jnp.where(late < early, late, early)
-
-        claims = _claims(call, [early, late], early)
-        if two_steps:
-            # One more claim: worth 1 at the late trigger, and alive if below it at the split.
-            extra = _claims(call, [late], late)
-            claims = _Claims(
-                *(jnp.concatenate([a, b[-1:]]) for a, b in zip(claims, extra, strict=True))
-            )
-        first = _one_barrier(call, claims, spot, early, time)
+            late = _trigger(call, _SPLIT, True)
+            claims = _claims(call, (early, late), (early, late))
+            first = _one_barrier(call, claims, spot, early, _SPLIT)
+            second = _two_barriers(call, _claims(call, (late, strike), (late,)), spot, early, late)
+            rest = jnp.expm1(late) * (first[5] - second[4]) + _between(second)
+        else:
+            first = _one_barrier(call, _claims(call, (early, strike), (early,)), spot, early, 1)
+            rest = jnp.zeros_like(depth)
         touches = jnp.exp((1 + call.excess) * (spot - early)) - first[4]
-        value = jnp.expm1(early) * touches + _between(first)
-        if two_steps:
-            second = _two_barriers(call, _claims(call, [late, strike], late), spot, early, late)
-            value += jnp.expm1(late) * (first[5] - second[4]) + _between(second)
+        value = jnp.expm1(early) * touches + _between(first) + rest
         return put.spot * value, early

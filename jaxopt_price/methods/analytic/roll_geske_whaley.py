@@ -1,5 +1,6 @@
 """The American call with one escrowed dividend."""
 
+import math
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -40,11 +41,11 @@ def _critical(excess: Array, low: Array, income: Array, variance: Array) -> Arra
 
     def mismatch(x: Array) -> Array:
         put = black(-1, jnp.exp(x - income), jnp.ones_like(x), variance)
-        return jnp.log(excess / safe.at_least(put + jnp.exp(x) * jnp.expm1(-income), tiny))
+        return jnp.log(excess) - jnp.log(safe.at_least(put + jnp.exp(x) * jnp.expm1(-income), tiny))
 
     deviation = jnp.sqrt(variance)
-    high = deviation * (deviation / 2 + 9)
-    start = jnp.where(excess < 0.4 * deviation, deviation * deviation / 2 + deviation, low)
+    high = jnp.minimum(deviation * (deviation / 2 + 9), -math.log(tiny) / 4)
+    start = jnp.where(excess < 0.4 * deviation, jnp.minimum(variance / 2 + deviation, high), low)
     return bracketed_root(mismatch, low - 1e-3, high, start, _STEPS)
 
 
@@ -100,7 +101,7 @@ class RollGeskeWhaley(Method):
         eps = float(jnp.finfo(strike.dtype).eps)
         discounted = strike * jnp.exp(-rate * left)
         excess = (amount + strike * jnp.expm1(-rate * left)) / discounted
-        tempting = excess > 0.01 * eps
+        tempting = excess > eps
         uncertain = (before > eps**2) & (after > 100 * eps * before) & (after > 1e4 * eps**2)
         choice = tempting & (amount < strike) & uncertain & (asset > eps**2 * cash)
         excess, low, a, c, before, after = (

@@ -138,5 +138,6 @@ def duality_gaps(
     state = fan_out(start, (1, outer))
     zero = jnp.zeros_like(state[0])
     dates = jnp.arange(simulation.dates - 1, dtype=jnp.int32)
-    (_, regret, worst), _ = lax.scan(step, (state, zero, zero), dates)
+    outset: tuple[Array, ...] = (state, zero, zero)
+    (_, regret, worst), _ = lax.scan(step, outset, dates)
     return jnp.maximum(worst, regret)

@@ -39,7 +39,7 @@ def longstaff_schwartz(
     *,
     training_paths: Numbers = None,
 ) -> Stopping:
-    """The value of the right to take `payoff` on any date of `paths` (Longstaff and Schwartz, 2001).
+    """Value the right to take `payoff` on any date of `paths` (Longstaff and Schwartz, 2001).
 
     `paths` is (path, date) or (path, date, state), without today. Given one date's states,
     `payoff` returns (path,) and `basis` returns (path, function). `discount` is the factor over

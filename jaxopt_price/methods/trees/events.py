@@ -129,7 +129,7 @@ def roll_back_through_events(
         def choose(values: Array, spots: Array, allowed: Array) -> Array:
             asset, cash = jnp.exp(-lattice.dividend_yield * late), jnp.exp(-lattice.rate * late)
             worth = lattice.side * (spots * asset - cash)
-            sharp = sharpness(jnp.abs(jnp.gradient(worth - values, axis=0)))
+            sharp = sharpness(jnp.abs(jnp.asarray(jnp.gradient(worth - values, axis=0))))
             return jnp.where(allowed, better(values, worth, sharp), values)
 
         # A date that ties with an ex-date is open on both sides of it.

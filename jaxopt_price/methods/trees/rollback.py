@@ -5,8 +5,6 @@ from jax import Array, lax
 
 from .lattice import Lattice, better
 
-# A loop's arrays cannot shrink, so the triangle is cut into bands. More compile for longer.
-_MOST_BANDS = 6
 _PAIRS_PER_BAND = 48
 
 
@@ -38,11 +36,14 @@ def _band(
 
 def roll_back(lattice: Lattice, root: Array, last: int, smoothing: bool, american: bool) -> Array:
     """Today's three values, from those at step `last`."""
+    # A loop's arrays cannot shrink, so the triangle is cut into bands. More of them run faster but
+    # compile for longer, above all in the smoothed tree, which is the one that is differentiated.
+    bands = min(2 if smoothing else 6, -(-(last // 2) // _PAIRS_PER_BAND))
     spots = lattice.ratios(lattice.width(last)) * (root * lattice.growth(last))
     values, step = lattice.last_values(spots, smoothing), last
     if smoothing and american:
         values = lattice.exercise(values, spots)
-    for left in range(min(_MOST_BANDS, -(-(last // 2) // _PAIRS_PER_BAND)), 0, -1):
+    for left in range(bands, 0, -1):
         pairs = step // 2 // left
         values, step = _band(lattice, root, values, step, pairs, american), step - 2 * pairs
     if step:
