@@ -1,3 +1,4 @@
+from . import plots as plots
 from .books.api import fit_chain as fit_chain
 from .books.api import implied_vol_book as implied_vol_book
 from .books.api import price_book as price_book
@@ -9,6 +10,7 @@ from .calibration.parameters import Calibration as Calibration
 from .calibration.parameters import calibrate as calibrate
 from .calibration.report import SurfaceFit as SurfaceFit
 from .calibration.surface import VolSurface as VolSurface
+from .comparison import compare as compare
 from .contracts import American as American
 from .contracts import Bermudan as Bermudan
 from .contracts import European as European

@@ -26,7 +26,8 @@ class Bermudan:
     """Exercise at `times` (years from now, on the last axis, in any order) and at expiry.
 
     A time of zero is now. Times in the past or after a contract's expiry do not count, so one
-    schedule can serve many expiries, and schedules of different lengths can be padded.
+    schedule can serve many expiries, and schedules of different lengths can be padded. A time that
+    is also an ex-date is open both just before the dividend and after it.
     """
 
     times: Numbers = series()

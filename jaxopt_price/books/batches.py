@@ -16,10 +16,10 @@ from ..market import CashDividends, Market, RateCurve
 from ..market.model import Model
 from ..methods.analytic.black_scholes import BlackScholes, has_closed_form
 from ..methods.base import Method
-from ..methods.catalogue import named_methods
+from ..methods.catalogue import method_named
 from .book import Book
 from .dividends import MAX_DIVIDENDS
-from .messages import BookError, quoted
+from .messages import BookError
 from .settings import DividendModel, Units
 
 # Dividend counts are padded up to one of these. Each compiles anew, which costs far more than the
@@ -42,10 +42,10 @@ class Batch(NamedTuple):
 def _method(given: Method | str | None) -> Method | None:
     if given is None or isinstance(given, Method):
         return given
-    methods = named_methods()
-    if str(given).lower() not in methods:
-        raise BookError(f"no method {quoted(given)} for --method: use {', '.join(methods)}")
-    return methods[given.lower()]
+    try:
+        return method_named(str(given))
+    except ValueError as error:
+        raise BookError(str(error)) from None
 
 
 def _devices(given: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 """The command line.
 
-A command is a module with a function `command`, listed in `COMMANDS`. It imports JAX and the
+A command is a module with a function or a group named `command`, listed in `COMMANDS`. It imports JAX and the
 table libraries inside that function, so that `--help` loads none of them.
 """
 
@@ -18,7 +18,7 @@ from ..books.messages import BookError
 from . import cache
 from .terminal import notes, say
 
-COMMANDS = ("price", "iv", "calibrate", "risk")
+COMMANDS = ("price", "iv", "calibrate", "risk", "compare", "plot")
 
 
 def _version(asked: bool) -> None:
@@ -49,7 +49,11 @@ def run(arguments: Sequence[str]) -> int:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     for name in COMMANDS:
-        app.command(name)(importlib.import_module(f"{__name__}.{name}").command)
+        command = importlib.import_module(f"{__name__}.{name}").command
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
     try:
         with notes():
             app(list(arguments), prog_name="jaxopt-price")

@@ -19,6 +19,22 @@ _Model = typer.Option(
 )
 _Given = typer.Option("--given-forwards", help="Keep the given yield instead of implying one.")
 _Underlying = typer.Option(metavar="NAME", help="The one to fit, or a name for the only one.")
+Model = Annotated[str, _Model]
+GivenForwards = Annotated[bool, _Given]
+Underlying = Annotated[str | None, _Underlying]
+UNUSED_FLAGS = ("vol", "multiplier", "method", "units", "devices", "chunk_rows", "surface")
+
+
+def fitted(given: Input, model: str, given_forwards: bool, underlying: str | None) -> "SurfaceFit":
+    from .output import open_book
+
+    if model not in ("mixture", "svi"):
+        raise BookError(f"--model takes mixture or svi, not {quoted(model)}")
+    book = open_book(given, ["quotes"] + ["forwards"] * (not given_forwards), None)
+    from ..books.chains import fit_book
+
+    with progress("fitting"):
+        return fit_book(book, model, given_forwards, underlying)
 
 
 def _conclude(fit: "SurfaceFit") -> None:
@@ -38,31 +54,25 @@ def _conclude(fit: "SurfaceFit") -> None:
         )
 
 
-@book_command("vol", "multiplier", "method", "units", "devices", "chunk_rows", "surface")
+@book_command(*UNUSED_FLAGS)
 def command(
     given: Input,
     output: Annotated[Path | None, _Surface] = None,
-    model: Annotated[str, _Model] = "mixture",
-    given_forwards: Annotated[bool, _Given] = False,
-    underlying: Annotated[str | None, _Underlying] = None,
+    model: Model = "mixture",
+    given_forwards: GivenForwards = False,
+    underlying: Underlying = None,
 ) -> None:
     """Fit forwards and a vol surface to a chain of quotes, and report the fit by expiry."""
     import polars as pl
 
     from ..books.saving import check_target
-    from .output import deliver, on_terminal, open_book
+    from .output import deliver, on_terminal
 
-    if model not in ("mixture", "svi"):
-        raise BookError(f"--model takes mixture or svi, not {quoted(model)}")
     if output is not None:
         check_target(output, given.files)
         if output.suffix.lower() in (".csv", ".tsv", ".parquet", ".xlsx", ".gz"):
             raise BookError(f"a surface is saved as JSON: write -o {output.with_suffix('.json')}")
-    book = open_book(given, ["quotes"] + ["forwards"] * (not given_forwards), None)
-    from ..books.chains import fit_book
-
-    with progress("fitting"):
-        fit = fit_book(book, model, given_forwards, underlying)
+    fit = fitted(given, model, given_forwards, underlying)
     if output is not None:
         try:
             fit.surface.save(output)

@@ -1,6 +1,7 @@
 """`jaxopt-price risk`."""
 
 from collections import Counter
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -15,6 +16,27 @@ if TYPE_CHECKING:
 
 def _shocks(text: str) -> Any:
     return typer.Option(metavar="LIST", help=text)
+
+
+SpotShocks = Annotated[str, _shocks("Moves in spot, as shares of it.")]
+VolShocks = Annotated[str, _shocks("Amounts added to every vol.")]
+RateShocks = Annotated[str, _shocks("Amounts added to every rate.")]
+Days = Annotated[str, _shocks("Calendar days that pass.")]
+
+
+def revalued(
+    given: Input, output: Path | None, shocks: tuple[str, str, str, str], cluster: str | None = None
+) -> "RiskReport":
+    from .output import open_book
+
+    book = open_book(given, ["vol", "positions"], output)
+    from ..books import jobs
+    from ..books.risk import combine
+    from ..books.scenarios import Grid
+
+    grid = Grid.of(*shocks)
+    with progress("revaluing") as advance:
+        return combine(jobs.risks(book, grid, cluster), advance)
 
 
 def _show(report: "RiskReport") -> None:
@@ -39,24 +61,19 @@ def _show(report: "RiskReport") -> None:
 def command(
     given: Input,
     output: Output = None,
-    spot_shocks: Annotated[str, _shocks("Moves in spot, as shares of it.")] = SPOT_SHOCKS,
-    vol_shocks: Annotated[str, _shocks("Amounts added to every vol.")] = VOL_SHOCKS,
-    rate_shocks: Annotated[str, _shocks("Amounts added to every rate.")] = "0",
-    days: Annotated[str, _shocks("Calendar days that pass.")] = "0",
+    spot_shocks: SpotShocks = SPOT_SHOCKS,
+    vol_shocks: VolShocks = VOL_SHOCKS,
+    rate_shocks: RateShocks = "0",
+    days: Days = "0",
     strict: Strict = False,
     cluster: Cluster = None,
 ) -> None:
     """Sum value and Greeks by underlying, and revalue under shocks."""
-    from .output import conclude, deliver, on_terminal, open_book
+    from .output import conclude, deliver, on_terminal
 
-    book = open_book(given, ["vol", "positions"], output)
-    from ..books import jobs
-    from ..books.risk import as_one_table, combine
-    from ..books.scenarios import Grid
+    report = revalued(given, output, (spot_shocks, vol_shocks, rate_shocks, days), cluster)
+    from ..books.risk import as_one_table
 
-    grid = Grid.of(spot_shocks, vol_shocks, rate_shocks, days)
-    with progress("revaluing") as advance:
-        report = combine(jobs.risks(book, grid, cluster), advance)
     if on_terminal(output):
         _show(report)
     else:

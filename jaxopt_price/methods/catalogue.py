@@ -26,3 +26,10 @@ def named_methods() -> dict[str, Method]:
     _import_all()
     classes = [cls for cls in _descendants(Method) if "presets" in vars(cls)]  # type: ignore[type-abstract]
     return dict(sorted(item for cls in classes for item in cls.presets().items()))
+
+
+def method_named(name: str) -> Method:
+    known = named_methods()
+    if name.lower() not in known:
+        raise ValueError(f"no method {name[:40]!r} for --method: use {', '.join(known)}")
+    return known[name.lower()]

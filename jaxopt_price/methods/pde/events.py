@@ -44,8 +44,8 @@ def may_exercise_now(option: Option) -> Array:
 def segments(option: Option, market: Market) -> Segments:
     expiry = option.expiry
     none = jnp.zeros_like(expiry)[None]
-    # Each part is (times, amounts, counts). The stable sort keeps an exercise date after a
-    # dividend of the same day, as expiry is.
+    # Each part is (times, amounts, counts). The stable sort meets an exercise date before a
+    # dividend of the same day.
     parts = []
     if isinstance(option.exercise, Bermudan):
         times = jnp.sort(option.exercise.times.T, axis=0)
@@ -63,7 +63,11 @@ def segments(option: Option, market: Market) -> Segments:
         order = jnp.argsort(-bottom, axis=0, stable=True)
         bottom, dividend = (jnp.take_along_axis(x, order, axis=0) for x in (bottom, dividend))
     today = dividend * jnp.exp(-carry(market, bottom))
-    exercise = (bottom > 0) & (dividend == 0)
+    exercise = jnp.zeros(bottom.shape, bool)
+    if isinstance(option.exercise, Bermudan):
+        # An exercise date that is an ex-date too is open on both sides of the drop.
+        listed = abs(bottom[..., None] - option.exercise.times[None]) <= SAME_DATE
+        exercise = (bottom > 0) & listed.any(axis=-1)
     # A put is never exercised just before the stock drops.
     kink = exercise | (option.is_call & isinstance(option.exercise, American))[None]
     return Segments(

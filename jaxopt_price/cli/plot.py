@@ -1,0 +1,111 @@
+"""`jaxopt-price plot`."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..books.messages import BookError
+from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS
+from . import calibrate, risk
+from .compare import Methods, compared
+from .contract import contract_command
+from .flags import Input, book_command
+from .terminal import say
+
+Picture = Annotated[
+    Path, typer.Option("--output", "-o", metavar="FILE", help="Write .png, .svg or .pdf.")
+]
+OneMethod = Annotated[str | None, typer.Option("--method", metavar="M", help="Pricing method.")]
+
+
+@contextlib.contextmanager
+def _drawing(output: Path, inputs: Iterable[Any] = ()) -> Iterator[Any]:
+    """Yield the module of pictures, and save the one that is drawn meanwhile."""
+    from ..books.saving import check_target, whole_file
+
+    check_target(output, inputs)
+    kind = output.suffix.lower().removeprefix(".")
+    if kind not in ("png", "svg", "pdf"):
+        raise BookError(f"cannot write {output}: a picture ends in .png, .svg or .pdf")
+    try:
+        from .. import plots
+    except ImportError as error:
+        raise BookError(str(error)) from None
+    plots.pyplot.switch_backend("agg")
+    try:
+        yield plots
+        with whole_file(output) as file:
+            plots.pyplot.gcf().savefig(file, format=kind, dpi=130)
+    except OSError as error:
+        raise BookError(f"cannot write {output}: {error.strerror}") from None
+    except ValueError as error:
+        raise BookError(str(error)) from None
+    finally:
+        plots.pyplot.close()
+    say(f"wrote {output}")
+
+
+def _of_contract(name: str, summary: str) -> Callable[..., None]:
+    def draw(option: Any, market: Any, output: Picture, method: OneMethod = None) -> None:
+        from ..methods.catalogue import method_named
+
+        with _drawing(output) as plots:
+            getattr(plots, name)(option, market, method and method_named(method))
+
+    draw.__doc__ = summary
+    return contract_command(draw)
+
+
+@contract_command
+def _methods(option: Any, market: Any, output: Picture, method: Methods = None) -> None:
+    """Error against time, by method."""
+    with _drawing(output) as plots:
+        plots.methods(compared(option, market, method))
+
+
+@book_command(*calibrate.UNUSED_FLAGS)
+def _smiles(
+    given: Input,
+    output: Picture,
+    model: calibrate.Model = "mixture",
+    given_forwards: calibrate.GivenForwards = False,
+    underlying: calibrate.Underlying = None,
+) -> None:
+    """Fit a chain, and draw its smiles with bid-ask bars."""
+    with _drawing(output, given.files) as plots:
+        plots.smiles(calibrate.fitted(given, model, given_forwards, underlying))
+
+
+@book_command()
+def _scenarios(
+    given: Input,
+    output: Picture,
+    spot_shocks: risk.SpotShocks = SPOT_SHOCKS,
+    vol_shocks: risk.VolShocks = VOL_SHOCKS,
+    rate_shocks: risk.RateShocks = "0",
+    days: risk.Days = "0",
+    underlying: Annotated[
+        str | None, typer.Option(metavar="NAME", help="[default: the whole book]")
+    ] = None,
+) -> None:
+    """A book's profit and loss under shocks, as a heat map."""
+    with _drawing(output, given.files) as plots:
+        plots.scenarios(
+            risk.revalued(given, None, (spot_shocks, vol_shocks, rate_shocks, days)), underlying
+        )
+
+
+command = typer.Typer(help="Draw a picture.", no_args_is_help=True, rich_markup_mode=None)
+for _name, _command in {
+    "value": _of_contract("value", "Value against spot, with the payoff and the European price."),
+    "surface": _of_contract("surface", "Value over spot and time."),
+    "boundary": _of_contract("boundary", "The exercise boundary and its two regions."),
+    "greeks": _of_contract("greeks", "The Greeks against spot."),
+    "methods": _methods,
+    "smiles": _smiles,
+    "scenarios": _scenarios,
+}.items():
+    command.command(_name)(_command)

@@ -1,0 +1,226 @@
+"""Pictures. Each function returns a Matplotlib figure; those of a contract take a single one."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import pricing
+from .comparison import Comparison
+from .contracts import Bermudan, European, Option
+from .market import Market, VolCurve
+from .market.model import Model
+from .methods.base import Method
+from .numerics.layout import lay_out
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import PercentFormatter
+except ImportError as error:
+    raise ImportError("pictures need Matplotlib: pip install matplotlib") from error
+
+if TYPE_CHECKING:
+    from .books.risk import RiskReport
+    from .calibration.report import SurfaceFit
+
+__all__ = ["boundary", "greeks", "methods", "scenarios", "smiles", "surface", "value"]
+
+
+def _figure(title: str, count: int = 1, columns: int = 1, **axes: Any) -> tuple[Figure, list[Any]]:
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    size = (7.5, 4.8) if count == 1 else (3.6 * columns, 2.7 * rows + 0.7)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    # A title may hold a user's text, in which a dollar sign is not mathematics.
+    figure.suptitle(title, parse_math=False)
+    panels = [figure.add_subplot(rows, columns, i + 1, **axes) for i in range(count)]
+    for panel in panels:
+        panel.grid(alpha=0.25)
+    return figure, panels
+
+
+def _title(option: Option, market: Market) -> str:
+    if lay_out((option, market))[1].batch:
+        raise ValueError("a picture shows one contract, not an array of them")
+    kind = f"{type(option.exercise).__name__} {'call' if option.is_call else 'put'}"
+    return f"{kind}, strike {float(option.strike):g}, expiry {float(option.expiry):.3g} years"
+
+
+def _spots(option: Option, market: Market) -> np.ndarray:
+    """A range that shows the bend of the value, the strike and today's spot."""
+    vol = market.vol
+    if isinstance(vol, Model):
+        vol = np.max(vol.vols) if isinstance(vol, VolCurve) else getattr(vol, "vol", 0.25)
+    width = np.clip(2.5 * float(vol) * math.sqrt(max(float(option.expiry), 0)), 0.02, 0.8)
+    ends = float(option.strike), float(market.spot)
+    return np.linspace(min(ends) * math.exp(-width), max(ends) * math.exp(width), 200)
+
+
+def value(option: Option, market: Market, method: Method | None = None) -> Figure:
+    """Value against spot, with the payoff and the European price."""
+    title, spots = _title(option, market), _spots(option, market)
+    spread, today = replace(market, spot=spots), float(pricing.price(option, market, method))
+    figure, (axes,) = _figure(title)
+    axes.plot(spots, pricing.price(option, spread, method), label=type(option.exercise).__name__)
+    if not isinstance(option.exercise, European):
+        european = pricing.price(replace(option, exercise=European()), spread)
+        axes.plot(spots, european, "--", label="European")
+    payoff = np.maximum((1 if option.is_call else -1) * (spots - float(option.strike)), 0)
+    axes.plot(spots, payoff, ":", color="black", label="payoff")
+    axes.plot(market.spot, today, "o", color="C0", label=f"today: {today:.4f}")
+    axes.set(xlabel="spot", ylabel="value")
+    axes.legend()
+    return figure
+
+
+def surface(option: Option, market: Market, method: Method | None = None) -> Figure:
+    """The value over spot and time, from a grid method."""
+    title, spots = _title(option, market), _spots(option, market)
+    grid = pricing.value_surface(option, market, method)
+    times, levels = np.unique(np.asarray(grid.times), return_index=True)
+    nodes, values = np.asarray(grid.spots)[levels], np.asarray(grid.values)[levels]
+    shown = [np.interp(spots, *level, np.nan, np.nan) for level in zip(nodes, values, strict=True)]
+    figure, (axes,) = _figure(title, projection="3d")
+    axes.plot_surface(*np.meshgrid(spots, times), np.array(shown), cmap="viridis", rcount=100)
+    axes.set(xlabel="spot", ylabel="years from today", zlabel="value")
+    axes.view_init(24, -125 if option.is_call else -55)
+    return figure
+
+
+def boundary(option: Option, market: Market, method: Method | None = None) -> Figure:
+    """The exercise boundary through time, with the regions to exercise and to hold in."""
+    title, expiry = _title(option, market), float(option.expiry)
+    left = expiry * np.linspace(0, 1, 101) ** 2
+    if isinstance(option.exercise, Bermudan):
+        left = expiry - np.atleast_1d(option.exercise.times)
+    elif market.dividends is not None:
+        # A call may be exercised only in the instant before an ex-date.
+        dates = expiry - np.atleast_1d(market.dividends.times)
+        left = np.concatenate([left, dates - 1e-5 * expiry, dates + 1e-5 * expiry])
+    left = np.sort(left[(left >= 0) & (left <= expiry)])
+    near, far = (
+        np.asarray(pricing.exercise_boundary(option, market, left, method, far=x))
+        for x in (False, True)
+    )
+    real = np.isfinite(near) & (near > 0)
+    seen = np.concatenate(
+        [near[real], far[np.isfinite(far) & (far > 0)], [option.strike, market.spot]]
+    )
+    low, high = 0.85 * seen.min(), min(1.15 * seen.max(), 5 * max(seen[-2:]))
+
+    figure, (axes,) = _figure(title)
+    times, edges = expiry - left, np.clip([near, far], low, high)
+    axes.axhspan(low, high, color="#e3eef7", label="hold")
+    if isinstance(option.exercise, Bermudan):
+        axes.vlines(times, *edges, color="#f6c9a0", linewidth=5, label="exercise")
+        axes.plot(times[real], near[real], "o", color="C3", label="boundary")
+    else:
+        axes.fill_between(times, *edges, color="#f6c9a0", label="exercise")
+        for edge, label in ((near, "boundary"), (far, None)):
+            axes.plot(
+                times,
+                np.where((edge > low) & (edge < high), edge, np.nan),
+                ".-",
+                color="C3",
+                markersize=2,
+                label=label,
+            )
+    axes.axhline(option.strike, color="black", linestyle=":", label="strike")
+    axes.set(xlabel="years from today", ylabel="spot", ylim=(low, high))
+    axes.margins(x=0.01)
+    axes.legend()
+    return figure
+
+
+def greeks(option: Option, market: Market, method: Method | None = None) -> Figure:
+    """The price and five Greeks against spot."""
+    title, spots = _title(option, market), _spots(option, market)
+    result = pricing.greeks(option, replace(market, spot=spots), method)
+    names = ("price", "delta", "gamma", "vega", "theta", "rho")
+    figure, panels = _figure(title, len(names), 3)
+    for axes, name in zip(panels, names, strict=True):
+        axes.plot(spots, getattr(result, name))
+        axes.axvline(market.spot, color="black", linestyle=":")
+        axes.set(title=name, xlabel="spot")
+    return figure
+
+
+def methods(rows: Iterable[Comparison]) -> Figure:
+    """Error against time, from the result of `compare`. An exact price is drawn at the bottom."""
+    rows = sorted(rows, key=lambda row: -abs(row.error))
+    floor = min((abs(row.error) for row in rows if row.error), default=1e-12) / 10
+    figure, (axes,) = _figure("Error against time, for one contract")
+    for i, row in enumerate(rows):
+        marker, label = "os^Dv"[i // 4 % 5], row.method + " (no error)" * (row.error == 0)
+        axes.loglog(
+            1e6 * row.seconds, abs(row.error) or floor, marker, color=f"C{i % 10}", label=label
+        )
+    axes.set(xlabel="µs for one compiled call", ylabel="distance from the best method")
+    figure.legend(loc="outside right center", fontsize="small")
+    return figure
+
+
+def smiles(fit: "SurfaceFit") -> Figure:
+    """Each expiry's fitted smile, with bars from the vol of each bid to that of its ask."""
+    shown = [x for x in fit.expiries if len(x.strike)]
+    figure, panels = _figure(f"{fit.surface.underlying or ''} fitted smiles".strip(), len(shown), 4)
+    for axes, x in zip(panels, shown, strict=True):
+        strikes = np.linspace(x.strike.min(), x.strike.max(), 200)
+        axes.vlines(x.strike, x.bid_vol, x.ask_vol, color="C1", label="bid to ask")
+        axes.plot(x.strike, x.mid_vol, ".", color="C1", markersize=3)
+        axes.plot(strikes, fit.surface.vol(strikes, x.expiry), linewidth=1, label="fit")
+        axes.axvline(x.forward, color="black", linestyle=":", linewidth=1, label="forward")
+        axes.set(title=f"{365 * x.expiry:.0f} days", xlabel="strike")
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    panels[0].legend(fontsize="small")
+    return figure
+
+
+def scenarios(report: "RiskReport", underlying: str | None = None) -> Figure:
+    """Profit by spot and vol shock, a panel for each rate shock and day; by default in total."""
+    import narwhals as nw
+
+    from .books.risk import TOTAL
+
+    table = nw.from_native(report.scenarios, eager_only=True).to_dict(as_series=False)
+    name = TOTAL if underlying is None else underlying
+    if name not in table["underlying"]:
+        raise ValueError(f"no underlying {name!r} in the report")
+    mine = np.array(table["underlying"]) == name
+    spot, vol, rate, days, pnl, failed = (
+        np.array(table[key], float)[mine]
+        for key in ("spot_shock", "vol_shock", "rate_shock", "days", "pnl", "failed")
+    )
+    cases = sorted(set(zip(days, rate, strict=True)))
+    (spots, column), (vols, row) = (np.unique(x, return_inverse=True) for x in (spot, vol))
+    most = np.max(abs(pnl[np.isfinite(pnl)]), initial=0) or 1
+
+    missing = f"; up to {failed.max():,.0f} failed rows are left out" * bool(failed.max())
+    figure, panels = _figure(f"Profit and loss: {underlying or 'whole book'}{missing}", len(cases))
+    figure.set_size_inches(max(7.5, 0.9 * len(spots)), len(cases) * (1.2 + 0.5 * len(vols)) + 0.5)
+    for axes, (day, shift) in zip(panels, cases, strict=True):
+        here, cells = (days == day) & (rate == shift), np.full((len(vols), len(spots)), np.nan)
+        cells[row[here], column[here]] = pnl[here]
+        axes.imshow(cells, cmap="RdBu", vmin=-most, vmax=most, origin="lower", aspect="auto")
+        for (i, j), x in np.ndenumerate(cells):
+            text = format(x, "z,.0f" if most >= 1000 else "z.2f") if x == x else "failed"
+            axes.text(
+                j,
+                i,
+                text,
+                ha="center",
+                va="center",
+                color="white" if abs(x) > 0.6 * most else "black",
+            )
+        axes.set_xticks(range(len(spots)), [f"{100 * x:+g}%" for x in spots])
+        axes.set_yticks(range(len(vols)), [f"{100 * x:+g}" for x in vols])
+        axes.set(
+            xlabel="move in spot",
+            ylabel="vol points",
+            title=f"{day:g} days on, rate {100 * shift:+g} points",
+        )
+        axes.grid(False)
+    return figure
