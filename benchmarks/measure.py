@@ -3,6 +3,7 @@
 import statistics
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 
@@ -46,3 +47,8 @@ def peer(name, calls, errors=None, note=""):
         total += time.perf_counter() - start
         count += 1
     return Row(name, total / count, count, 1, errors or {}, note=note)
+
+
+def peak_megabytes():
+    """This process's peak resident memory. Linux only."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024

@@ -1,0 +1,44 @@
+"""Implied vol beside QuantLib's `impliedVolatility`, and beside our own prices."""
+
+import functools
+
+import numpy as np
+
+import jaxopt_price as jp
+from tests import quantlib
+from tests.data import contracts, errors, select, table
+
+from .books import random_book, with_dividends
+from .measure import ours, peer
+
+
+def theirs(rows):
+    def call(row):
+        option = quantlib.instrument(row, quantlib.fixed_point("fast"))
+        solve = functools.partial(option.impliedVolatility, row["price"], quantlib.process(row))
+        return lambda: vols.append(solve(1e-6, 100, 1e-4, 4.0) / quantlib.time_scale(row) ** 0.5)
+
+    vols = []
+    timed = peer("QuantLib implied vol", map(call, quantlib.each_row(rows)))
+    timed.errors["vol"] = errors(vols, rows["vol"])
+    return timed
+
+
+def run():
+    wide = table("wide")
+    known = select(wide, np.flatnonzero((wide["vega"] > 5) & (wide["expiry"] > 0.1))[:100])
+    yield theirs(known)
+    for kind, book in (("American", random_book(200_000)), ("Cash-dividend", with_dividends(4096))):
+        inputs, size = contracts(book), len(book["vol"])
+        price = ours(f"{kind} price", lambda x=inputs: jp.price(*x), size, repeats=3)
+        quotes = np.asarray(jp.price(*inputs))
+        solve = functools.partial(jp.implied_vol, quotes, *inputs)
+        timed = ours(f"{kind} implied vol", solve, size, repeats=3)
+        timed.note = f"{timed.seconds / price.seconds:.1f} prices"
+        if kind == "American":
+            timed.versus = "QuantLib implied vol"
+            timed.errors["vol"] = errors(
+                jp.implied_vol(known["price"], *contracts(known)).vol, known["vol"]
+            )
+        yield price
+        yield timed
