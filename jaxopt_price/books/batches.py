@@ -16,7 +16,7 @@ from ..market import CashDividends, Market, RateCurve
 from ..market.model import Model
 from ..methods.analytic.black_scholes import BlackScholes, has_closed_form
 from ..methods.base import Method
-from ..methods.catalogue import method_named
+from ..methods.catalogue import method_named, named_methods
 from .book import Book
 from .dividends import MAX_DIVIDENDS
 from .messages import BookError

@@ -1,0 +1,156 @@
+"""What every method must do. A new method joins by a line in CASES."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_price as jp
+from jaxopt_price.methods.catalogue import named_methods
+from tests.data import contracts, select, table
+
+KINDS = {
+    "american": {"exercise": jp.American()},
+    "european": {"exercise": jp.European()},
+    "bermudan": {"exercise": jp.Bermudan([0.25, 0.5])},
+    "spot dividend": {"dividends": jp.CashDividends([0.5], [4.0])},
+    "escrowed dividend": {"dividends": jp.CashDividends([0.5], [4.0], "escrowed")},
+    "rate curve": {"rate": jp.RateCurve([0.5, 2.0], [0.02, 0.06])},
+    "vol curve": {"vol": jp.VolCurve([0.5, 2.0], [0.3, 0.25])},
+    "local vol": {"vol": jp.LocalVol(lambda level, spot, time: level, 0.3)},
+    "nonlinear vol": {"vol": jp.Leland(0.3, 0.01, 0.02)},
+}
+STYLES = {"american", "european", "bermudan"}
+DIVIDENDS, CURVES = {"spot dividend", "escrowed dividend"}, {"rate curve", "vol curve"}
+
+
+class Case(NamedTuple):
+    method: Any
+    handles: set
+    error: float  # as a share of the strike, on ordinary contracts and on the edge cases it claims
+    unclaimed: tuple = ()  # starts of the names of edge cases that need a finer setting
+    home: tuple = ("american",)
+
+
+LONG = ("fifty years", "vol of", "very high rate")
+CASES = {
+    "black-scholes": Case(
+        jp.BlackScholes(), {"european", "escrowed dividend"} | CURVES, 1e-12, home=("european",)
+    ),
+    "integral": Case(jp.IntegralEquation(), {"american"}, 1e-5),
+    "grid": Case(jp.FiniteDifference(richardson=False), set(KINDS), 1e-4, ("fifty", "vol of")),
+    "lines": Case(jp.MethodOfLines(), set(KINDS), 2e-4, ("fifty", "vol of")),
+    "binomial": Case(jp.Binomial(128), STYLES | DIVIDENDS, 1e-3, LONG),
+    "trinomial": Case(jp.Trinomial(64), STYLES | DIVIDENDS, 1e-3, LONG),
+    "barone-adesi-whaley": Case(jp.BaroneAdesiWhaley(), {"american"}, 2e-3, LONG),
+    "bjerksund-stensland": Case(jp.BjerksundStensland(), {"american"}, 2e-3, LONG),
+    "roll-geske-whaley": Case(
+        jp.RollGeskeWhaley(),
+        {"american", "escrowed dividend"},
+        1e-5,
+        home=("american", "escrowed dividend"),
+    ),
+    "monte-carlo": Case(
+        jp.LeastSquaresMC(np.zeros(2, np.uint32), 8192, 16), STYLES | DIVIDENDS | CURVES, 2e-3, LONG
+    ),
+}
+every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+
+
+def inputs(*kinds):
+    """Two contracts. The one method that prices no puts gets calls, with its dividend."""
+    fields = {key: x for kind in kinds for key, x in KINDS[kind].items()}
+    is_call = np.full(2, "escrowed dividend" in kinds)
+    option = jp.Option(strike=100.0, expiry=1.0, is_call=is_call, exercise=fields.pop("exercise"))
+    return option, replace(jp.Market(spot=np.array([97.0, 108.0]), rate=0.05, vol=0.3), **fields)
+
+
+def test_no_method_is_missing():
+    assert {type(x) for x in named_methods().values()} == {type(x.method) for x in CASES.values()}
+
+
+@every_case
+def test_transforms_give_the_plain_calls_numbers(case):
+    option, market = inputs(*case.home)
+
+    def price(spot, vol):
+        one = replace(option, is_call=option.is_call[0])
+        return jp.price(one, replace(market, spot=spot, vol=vol), case.method)
+
+    spots, vols = jnp.array([97.0, 108.0, 97.0, jnp.nan]), jnp.array([0.3, 0.3, -0.3, 0.3])
+    prices, deltas = jax.jit(jax.vmap(jax.value_and_grad(price)))(spots, vols)
+    np.testing.assert_allclose(prices[:2], jp.price(option, market, case.method), rtol=1e-10)
+    assert np.isnan([prices[2:], deltas[2:]]).all()
+    up, down = (jp.price(option, replace(market, spot=market.spot + h)) for h in (0.1, -0.1))
+    np.testing.assert_allclose(prices[:2], (up + down) / 2, atol=100 * case.error + 1e-4)
+    np.testing.assert_allclose(deltas[:2], (up - down) / 0.2, atol=10 * case.error + 1e-5)
+
+
+@every_case
+def test_float32(case):
+    double = jp.price(*inputs(*case.home), case.method)
+    with jax.enable_x64(False):
+        single = jp.price(*inputs(*case.home), case.method)
+    assert single.dtype == jnp.float32
+    # A simulation draws other numbers in another precision.
+    np.testing.assert_allclose(single, double, atol=0.2 if hasattr(case.method, "key") else 2e-3)
+
+
+@every_case
+def test_price_and_greeks_lower_for_cuda(case):
+    both = jax.jit(lambda *args: (jp.price(*args), jp.greeks(*args)))
+    exported = jax.export.export(both, platforms=["cuda"])(*inputs(*case.home), case.method)
+    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+
+
+@every_case
+@pytest.mark.parametrize("kind", KINDS)
+def test_what_is_not_handled_is_refused(case, kind):
+    option, market = inputs(*case.home, kind)
+    if kind in case.handles:
+        assert case.method.check(option, market) is None
+    else:
+        with pytest.raises(jp.UnsupportedError, match=r"use .*(FiniteDifference|BlackScholes)"):
+            jp.price(option, market, case.method)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, case in CASES.items() if case.home == ("american",)]
+)
+def test_edge_cases_are_met_or_refused(name):
+    case, rows, met = CASES[name], table("edge_cases"), 0
+    for i in np.flatnonzero(rows["dividend_times"] == ""):
+        row = select(rows, [i, i])  # a pair, to share the program of the tests above
+        if not row["case"][0].startswith(case.unclaimed):
+            try:
+                price = jp.price(*contracts(row), case.method)[0]
+            except ValueError as refusal:
+                assert "use " in str(refusal) or "are needed" in str(refusal)
+            else:
+                assert abs(price - row["price"][0]) < case.error * row["strike"][0], row["case"][0]
+                met += 1
+    assert met >= 11
+
+
+def test_grad_and_hessian_agree_with_greeks():
+    option, market = inputs("american")
+    result = jp.greeks(option, market, higher=True)
+
+    def price(spot, vol):
+        return jp.price(replace(option, is_call=False), replace(market, spot=spot, vol=vol))
+
+    (gamma, vanna), (_, volga) = jax.hessian(price, (0, 1))(97.0, 0.3)
+    np.testing.assert_allclose(
+        [gamma, vanna, volga], [result.gamma[0], result.vanna[0], result.volga[0]], rtol=1e-8
+    )
+
+
+@pytest.mark.parametrize("name", ["grid", "binomial", "monte-carlo"])
+def test_an_exercise_date_on_an_ex_date_comes_before_the_drop_too(name):
+    option, market = inputs("american", "spot dividend")
+    call = replace(option, is_call=np.array([True, True]))
+    bermudan = jp.price(replace(call, exercise=jp.Bermudan([0.5])), market, CASES[name].method)
+    np.testing.assert_allclose(bermudan, jp.price(call, market), atol=100 * CASES[name].error)
