@@ -1,6 +1,7 @@
 """Least-squares Monte Carlo beside QuantLib's `MCAmericanEngine`, and its memory on a batch."""
 
 import json
+import resource
 import subprocess
 import sys
 import time
@@ -17,19 +18,26 @@ from tests.data import contracts, errors, select, table
 from .measure import Row, ours, peer
 
 PATHS, STEPS = 100_000, 50
-FEW = 6  # QuantLib takes seconds for each
+FEW = 4  # QuantLib takes seconds for each
 
 
-def engine(process, row):
-    """Its samples are antithetic pairs, so half as many make the same number of paths."""
-    return ql.MCAmericanEngine(
+def engine(antithetic):
+    """An antithetic sample is a pair, so half as many make the same number of paths."""
+    return lambda process, row: ql.MCAmericanEngine(
         process,
         "pseudorandom",
         timeSteps=STEPS,
-        antitheticVariate=True,
-        requiredSamples=PATHS // 2,
+        antitheticVariate=antithetic,
+        requiredSamples=PATHS // 2 if antithetic else PATHS,
         seed=1,
     )
+
+
+def peak_megabytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, ru_maxrss starts from that of the parent
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def batch():
@@ -42,18 +50,18 @@ def batch():
     start = time.perf_counter()
     found = errors(jp.price(*contracts(wide), method), wide["price"])
     seconds = time.perf_counter() - start
-    status = Path("/proc/self/status").read_text()
-    print(json.dumps([seconds, found, int(status.split("VmHWM:")[1].split()[0]) / 1024]))
+    print(json.dumps([seconds, found, peak_megabytes()]))
 
 
 def run():
     rows, key = select(table("wide"), slice(0, FEW)), f"first {FEW} of wide"
     size = f"{PATHS:,} paths × {STEPS} dates"
     versus = f"QuantLib least-squares Monte Carlo, {size}"
-    options = [quantlib.instrument(row, engine) for row in quantlib.each_row(rows)]
-    timed = peer(versus, (option.NPV for option in options))
-    timed.errors[key] = errors([option.NPV() for option in options], rows["price"])
-    yield timed
+    for name, antithetic in ((versus, False), (f"{versus}, antithetic", True)):
+        options = [quantlib.instrument(row, engine(antithetic)) for row in quantlib.each_row(rows)]
+        timed = peer(name, (option.NPV for option in options))
+        timed.errors[key] = errors([option.NPV() for option in options], rows["price"])
+        yield timed
 
     method = jp.LeastSquaresMC(jax.random.key(0), PATHS, STEPS)
     name = f"LeastSquaresMC, {size}"

@@ -43,7 +43,9 @@ def test_the_interval_covers_the_bermudan_value_as_often_as_it_claims():
 def test_the_upper_bound_makes_up_for_a_poor_rule():
     method = jp.LeastSquaresMC(KEY, 20_000, 10, degree=0, upper_bound=True, outer_paths=2000)
     truth = quantlib.instrument(
-        PUT, lambda p, _: ql.FdBlackScholesVanillaEngine(p, 500, 1000), np.arange(1, 10) / 10
+        PUT,
+        lambda p, _: ql.FdBlackScholesVanillaEngine(p, 500, 1000),
+        [i / 10 for i in range(1, 10)],
     ).NPV()
     r = jp.evaluate(*contracts(PUT), method)
     assert r.price + 3 * r.standard_error < truth < r.upper_bound + 2 * r.upper_standard_error

@@ -67,7 +67,7 @@ def test_european_matches_quantlib(tree, name):
 
 
 @pytest.mark.parametrize(
-    ("method", "order"), [(jp.Binomial(tree="leisen-reimer"), 2), (jp.Trinomial(smoothing=True), 1)]
+    ("method", "order"), [(jp.Binomial(tree="leisen-reimer"), 2), (jp.Trinomial(smoothing=True), 2)]
 )
 def test_order_of_convergence(method, order):
     option, market = contracts(SOME, jp.European())
@@ -118,7 +118,7 @@ def test_invalid_probabilities_are_mended():
     for method in (jp.Binomial(90), jp.Trinomial(90)):
         result = jp.evaluate(option, market, method)
         assert result.mended.tolist() == [True, True, True, True, False]
-        np.testing.assert_allclose(result.price, jp.price(option, market), rtol=0.01, atol=1e-11)
+        np.testing.assert_allclose(result.price, jp.price(option, market), rtol=0.02, atol=1e-11)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -43,17 +43,22 @@ class Vanilla:
         between ex-dates.
         """
         line, now = self.line, 0 if k is None else k
-        growth, variance = line.growth[-1], line.variance[-1]
+
+        def on(x: Array, date: Array | int) -> Array:
+            return per_asset(x[date], state)
+
+        growth, variance = on(line.growth, -1), on(line.variance, -1)
+        strikes = per_asset(strikes, state)
         if self.model == "spot":
-            strikes = strikes + line.owed[now] / line.growth[now] * growth
+            strikes = strikes + on(line.owed / line.growth, now) * growth
         if k is not None:
-            growth, variance = growth / line.growth[k], variance - line.variance[k]
-        growth, cash, variance = (
-            per_asset(x, state)
-            for x in (growth * line.discount[-1], strikes * line.discount[-1], variance)
-        )
-        asset = state * growth
-        return asset, black(self.side, asset, cash, variance)
+            growth, variance = growth / on(line.growth, k), variance - on(line.variance, k)
+        asset = state * (growth * line.discount[-1])
+        return asset, black(self.side, asset, strikes * line.discount[-1], variance)
+
+    def worth(self, k: Array, state: Array) -> Array:
+        """Today's worth of exercising at date `k`, which may differ from path to path."""
+        return self.payoff(stock(self.line, self.model, k, state)) * self.line.discount[k]
 
     def control(self, k: Array | None, state: Array) -> Array:
         return self._europeans(k, state, self.strike[None])[1][0]
@@ -75,7 +80,7 @@ class Vanilla:
 
     def look(self, k: Array, state: Array) -> Look:
         spots, control = stock(self.line, self.model, k, state), self.control(k, state)
-        worth = self.payoff(spots) * self.line.discount[k]
+        worth = self.worth(k, state)
         eligible = self.open[k] & self._eligible(k, state, worth, control)
         look = Look(worth - control, eligible, *self._regressors(spots))
         if self.model != "spot":
@@ -136,7 +141,7 @@ class MultiAsset(Vanilla):
         if self.kind in ("max", "min"):
             strikes = jnp.where(self.weights > 0, self.strike / self.weights, strikes)
         strikes, last = lax.stop_gradient(strikes), jnp.int32(len(self.open) - 1)
-        worth = self.payoff(last_state) * self.line.discount[-1]
+        worth = self.worth(last, last_state)
         columns = self._instruments(last, last_state, strikes)
         holdings = lax.stop_gradient(regress(columns, worth, jnp.ones(worth.shape, bool)))
         return replace(self, strikes=strikes, holdings=holdings)

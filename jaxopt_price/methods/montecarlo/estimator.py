@@ -1,6 +1,7 @@
 """Fit an exercise policy on one set of paths, and value it on others."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,27 @@ from .timeline import advance, per_asset
 _KERNEL_WIDTH = 0.7
 
 
+_CELLS = 1024
+
+
+class Chart(NamedTuple):
+    """A one-asset policy as a table, which costs a path far less than the rule's European value.
+
+    Cells are even in x / (1 + x), over the states that the training paths reached at each date.
+    """
+
+    low: Array
+    width: Array
+    stops: Array  # (date, cell)
+
+
 @dataclass(frozen=True)
 class Simulation:
     """A claim, and the factor of its assets' correlation (None if they are independent)."""
 
     claim: Vanilla
     lower: Array | None
+    chart: Chart | None = None
 
     @property
     def dates(self) -> int:
@@ -30,6 +46,30 @@ class Simulation:
     def step(self, key: Array, k: Array, state: Array) -> Array:
         draws = correlated(self.lower, normals(key, k, state.shape, state.dtype))
         return advance(self.claim.line, self.claim.model, k, state, draws)
+
+    def stops(self, policy: Rule, k: Array, state: Array) -> Array:
+        """Where the policy exercises at date `k`."""
+        if self.chart is None:
+            look = self.claim.look(k, state)
+            return look.eligible & (advantage(look, rule_at(policy, k), self.claim.basis) > 0)
+        low, width, table = (x[k] for x in self.chart)
+        place = (state[0] / (1 + state[0]) - low) * jnp.where(width > 0, _CELLS / width, 0)
+        cell = jnp.clip(place, 0, _CELLS - 1).astype(jnp.int32)
+        return jnp.take(table, cell, mode="clip") & (self.claim.worth(k, state) > 0)
+
+    def charted(self, policy: Rule, history: Array) -> "Simulation":
+        ends = lax.stop_gradient(
+            jnp.stack([history.min(axis=(1, 2, 3)), history.max(axis=(1, 2, 3))])
+        )
+        low, high = jnp.minimum(ends / (1 + ends), 1 - float(jnp.finfo(ends.dtype).eps))
+        middles = (jnp.arange(_CELLS, dtype=low.dtype) + 0.5) / _CELLS
+
+        def row(k: Array) -> Array:
+            u = low[k] + (high[k] - low[k]) * middles
+            return self.stops(policy, k, (u / (1 - u))[None])
+
+        table = lax.map(row, jnp.arange(self.dates, dtype=jnp.int32))
+        return Simulation(self.claim, self.lower, Chart(low, high - low, table))
 
 
 def fan_out(start: Array, shape: tuple[int, int]) -> Array:
@@ -45,7 +85,8 @@ def train(simulation: Simulation, key: Array, state: Array) -> tuple[Simulation,
     last, history = lax.scan(forward, state, jnp.arange(simulation.dates, dtype=jnp.int32))
     claim = simulation.claim.trained(last)
     policy, _ = fit_policy(lambda k: claim.look(k, history[k]), simulation.dates, claim.basis)
-    return Simulation(claim, simulation.lower), policy
+    trained = Simulation(claim, simulation.lower)
+    return trained.charted(policy, history) if len(last) == 1 else trained, policy
 
 
 def _switching(gain: Array, width: Array) -> Array:
@@ -66,20 +107,23 @@ def follow(
     claim, last = simulation.claim, simulation.dates - 1
 
     def step(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        state, alive, net, gross = carry
+        state, until, extra = carry
         k = jnp.asarray(k, jnp.int32)
-        state = simulation.step(key, k, state)
+        alive = until == last
+        state = jnp.where(alive[None], simulation.step(key, k, state), state)
+        stops = simulation.stops(policy, k, state) | (k == last)
+        # Computed only for spot-model dividends and for derivatives.
         look, rule = claim.look(k, state), rule_at(policy, k)
         gain = advantage(look, rule, claim.basis)
-        stops = (look.eligible & (gain > 0)) | (k == last)
         corner = _switching(gain, _KERNEL_WIDTH * rule.margin * look.unit)
-        flow = jnp.where(stops, look.reward, -look.on_leaving) + look.on_arrival
-        net += jnp.where(alive, flow + jnp.where(claim.open[k] & (k < last), corner, 0), 0)
-        gross += jnp.where(alive & stops, look.reward + claim.control(k, state), 0)
-        return state, alive & ~stops, net, gross
+        flow = look.on_arrival - jnp.where(stops, 0, look.on_leaving)
+        extra += jnp.where(alive, flow + jnp.where(claim.open[k] & (k < last), corner, 0), 0)
+        return state, jnp.where(alive & stops, k, until), extra
 
-    zero = jnp.zeros_like(state[0])
-    return lax.fori_loop(first, last + 1, step, (state, zero == 0, zero, zero))[2:]
+    outset = (state, jnp.full(state.shape[1:], last, jnp.int32), jnp.zeros_like(state[0]))
+    state, until, extra = lax.fori_loop(first, last + 1, step, outset)
+    gross = claim.worth(until, state)
+    return gross - claim.control(until, state) + extra, gross
 
 
 def spot_terms(simulation: Simulation, policy: Rule, key: Array, start: Array, net: Array) -> Array:
@@ -127,12 +171,13 @@ def duality_gaps(
         state, regret, worst = carry
         state = simulation.step(outer_key, k, state)
         look = claim.look(k, state)
-        stops = look.eligible & (advantage(look, rule_at(policy, k), claim.basis) > 0)
-        first = jnp.where(look.eligible.any(), k + 1, simulation.dates)
+        stops = simulation.stops(policy, k, state)
+        matters = look.eligible | stops
+        first = jnp.where(matters.any(), k + 1, simulation.dates)
         nested = jax.random.fold_in(inner_key, k)
         held = follow(simulation, policy, nested, fan_out(state, inner), first)[0]
         gain = look.reward - (held.mean(axis=(-2, -1)) - look.on_leaving)
-        here = jnp.where(look.eligible, regret + jnp.where(stops, 0, gain), -jnp.inf)
+        here = jnp.where(matters, regret + jnp.where(stops, 0, gain), -jnp.inf)
         return (state, regret - jnp.where(stops, gain, 0), jnp.maximum(worst, here)), None
 
     state = fan_out(start, (1, outer))

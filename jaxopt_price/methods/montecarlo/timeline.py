@@ -83,8 +83,8 @@ def build_timeline(dates: Array, horizon: Array, market: Market) -> Timeline:
 
 
 def per_asset(x: Array, like: Array) -> Array:
-    """Line (asset,) up with states, which are (asset, ...)."""
-    return jnp.expand_dims(x, range(1, like.ndim))
+    """Line (asset,), or (..., asset) with a date for each path, up with states (asset, ...)."""
+    return jnp.expand_dims(jnp.moveaxis(x, -1, 0), range(x.ndim, like.ndim))
 
 
 def first_state(line: Timeline, model: str | None, spot: Array) -> Array:

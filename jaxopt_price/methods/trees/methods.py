@@ -188,5 +188,10 @@ class Trinomial(Tree):
     def presets(cls) -> dict[str, Method]:
         return {"trinomial": cls()}
 
+    def _sizes(self, option: Option) -> tuple[int, int, int]:
+        # This spacing matches the fourth moment too, which leaves only the payoff's corner.
+        second_order = isinstance(option.exercise, European) and self.smoothing
+        return *super()._sizes(option)[:2], 2 if second_order else 1
+
     def _rules(self) -> tuple[branching.Rule, branching.Rule]:
         return branching.boyle, branching.trinomial_on_forward
