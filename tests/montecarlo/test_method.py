@@ -41,7 +41,9 @@ def test_the_interval_covers_the_bermudan_value_as_often_as_it_claims():
 
 
 def test_the_upper_bound_makes_up_for_a_poor_rule():
-    method = jp.LeastSquaresMC(KEY, 20_000, 10, degree=0, upper_bound=True, outer_paths=2000)
+    method = jp.LeastSquaresMC(
+        KEY, 20_000, 10, training_paths=8, upper_bound=True, outer_paths=2000
+    )
     truth = quantlib.instrument(
         PUT,
         lambda p, _: ql.FdBlackScholesVanillaEngine(p, 500, 1000),
