@@ -1,5 +1,6 @@
 """What every method must do. A new method joins by a line in CASES."""
 
+import re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -41,8 +42,10 @@ CASES = {
         jp.BlackScholes(), {"european", "escrowed dividend"} | CURVES, 1e-12, home=("european",)
     ),
     "integral": Case(jp.IntegralEquation(), {"american"}, 1e-5),
-    "grid": Case(jp.FiniteDifference(richardson=False), set(KINDS), 1e-4, ("fifty", "vol of")),
-    "lines": Case(jp.MethodOfLines(), set(KINDS), 2e-4, ("fifty", "vol of")),
+    "grid": Case(
+        jp.FiniteDifference(richardson=False), set(KINDS), 1e-4, (*LONG, "zero vol: best")
+    ),
+    "lines": Case(jp.MethodOfLines(), set(KINDS), 2e-4, LONG),
     "binomial": Case(jp.Binomial(128), STYLES | DIVIDENDS, 1e-3, LONG),
     "trinomial": Case(jp.Trinomial(64), STYLES | DIVIDENDS, 1e-3, LONG),
     "barone-adesi-whaley": Case(jp.BaroneAdesiWhaley(), {"american"}, 2e-3, LONG),
@@ -128,7 +131,7 @@ def test_edge_cases_are_met_or_refused(name):
             try:
                 price = jp.price(*contracts(row), case.method)[0]
             except ValueError as refusal:
-                assert "use " in str(refusal) or "are needed" in str(refusal)
+                assert re.search("IntegralEquation|FiniteDifference|are needed", str(refusal))
             else:
                 assert abs(price - row["price"][0]) < case.error * row["strike"][0], row["case"][0]
                 met += 1

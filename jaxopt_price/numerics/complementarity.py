@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from ..limits import Limit
 from . import tridiagonal
 from .pytrees import Numbers, pytree, static
 from .safe import at_least, is_positive
+from .surrogate import slopes_only
 from .tridiagonal import Tridiagonal, following, previous, sweep
 
 
@@ -29,19 +30,66 @@ def residual(matrix: Tridiagonal, rhs: Array, obstacle: Array, x: Array) -> Arra
     )
 
 
+def _rounding(x: Array) -> Array:
+    return 1024 * float(jnp.finfo(x.dtype).eps) * lax.stop_gradient(abs(x))
+
+
+class Obstacle(NamedTuple):
+    floor: Array
+    # The smooth curve that the solution leaves tangentially. Mostly it is the floor itself.
+    curve: Array
+    # False if any contact is known to start at row 0.
+    inside: Array | bool
+
+
 @jax.custom_jvp
-def _solved(x: Array, matrix: Tridiagonal, rhs: Array, obstacle: Array) -> Array:
-    """`x`, with the derivative that the solution has: its contact set held still."""
+def _solved(x: Array, matrix: Tridiagonal, rhs: Array, floor: Array, curve: Array) -> Array:
+    """`x`, with the derivatives that the solution has."""
     return x
 
 
 @_solved.defjvp
 def _solved_slope(primals: Any, tangents: Any) -> Any:
-    (_, matrix, _, obstacle), (_, d_matrix, d_rhs, d_obstacle) = primals, tangents
+    (_, matrix, rhs, floor, curve), (_, d_matrix, d_rhs, d_floor, d_curve) = primals, tangents
     x = _solved(*primals)
-    free = is_positive(x - obstacle - 16 * float(jnp.finfo(x.dtype).eps) * abs(obstacle))
-    reduced = Tridiagonal(*(jnp.where(free, a, b) for a, b in zip(matrix, (0, 1, 0), strict=True)))
-    return x, tridiagonal.solve(reduced, jnp.where(free, d_rhs - d_matrix.times(x), d_obstacle))
+    free = is_positive(x - floor - _rounding(floor) / 64)
+    # First derivatives hold the contact still, but second ones must see its edge move between
+    # nodes. So the last row in contact leans on its free neighbour, by a share that is zero but
+    # grows as the neighbour's gap takes over the force on the row.
+    fixed, force = lax.stop_gradient((matrix, jnp.where(free, 0, matrix.times(x) - rhs)))
+    force = jnp.maximum(force, jnp.maximum(previous(force), following(force)))
+    force = jnp.where(~free & (force > abs(fixed.diagonal) * _rounding(floor)), force, jnp.inf)
+    gap = slopes_only(jnp.where(free, x - curve, 0))
+    lower, upper = fixed.lower * previous(gap) / force, fixed.upper * following(gap) / force
+    held = d_floor + lower * previous(d_curve) + upper * following(d_curve)
+    bands = (jnp.where(free, a, b) for a, b in zip(matrix, (lower, 1, upper), strict=True))
+    dx = tridiagonal.solve(Tridiagonal(*bands), jnp.where(free, d_rhs - d_matrix.times(x), held))
+    return x, jnp.where(free, dx, d_floor)
+
+
+def project(x: Array, obstacle: Array) -> Array:
+    """The larger of the two, with the second derivative that a crossing between nodes has."""
+    gap = x - obstacle
+    fixed = lax.stop_gradient(gap)
+    noise = _rounding(obstacle)
+    across = jnp.maximum(previous(fixed), following(fixed))
+    edge = (fixed < -noise) & (across > 0)
+    return at_least(x, obstacle) + slopes_only(gap) ** 2 / jnp.where(
+        edge, 2 * (across - fixed), jnp.inf
+    )
+
+
+def paste(x: Array, obstacle: Array) -> Array:
+    """As `project`, for steps so short that `x` leaves the obstacle as a parabola, not at an angle."""
+    gap = at_least(x - obstacle, 0)
+    fixed = lax.stop_gradient(gap)
+    noise = _rounding(obstacle)
+    result = at_least(x, obstacle)
+    for shift in (previous, following):
+        bend = shift(shift(fixed)) - 2 * shift(fixed)
+        edge = (fixed == 0) & (shift(fixed) > 0) & (bend > noise) & (noise > 0)
+        result += shift(slopes_only(gap)) ** 2 / jnp.where(edge, 2 * bend, jnp.inf)
+    return result
 
 
 class ComplementaritySolver(ABC):
@@ -62,17 +110,15 @@ class ComplementaritySolver(ABC):
         arrays = jnp.broadcast_arrays(*map(jnp.asarray, given))
         *bands, rhs, obstacle, guess = (x.astype(jnp.result_type(float, *arrays)) for x in arrays)
         matrix = Tridiagonal(bands[0].at[0].set(0), bands[1], bands[2].at[-1].set(0))
-        x = self.step(matrix, rhs, obstacle, guess, True)
+        x = self.step(matrix, rhs, Obstacle(obstacle, obstacle, True), guess)
         return ObstacleSolution(x=x, residual=residual(matrix, rhs, obstacle, x))
 
     def limits(self) -> Iterable[Limit]:
         return ()
 
     @abstractmethod
-    def step(
-        self, matrix: Tridiagonal, rhs: Array, obstacle: Array, guess: Array, inside: Array | bool
-    ) -> Array:
-        """The solution alone. `inside` is False if any contact is known to start at row 0."""
+    def step(self, matrix: Tridiagonal, rhs: Array, obstacle: Obstacle, guess: Array) -> Array:
+        """The solution alone, from arrays of one shape."""
 
 
 @pytree()
@@ -83,10 +129,8 @@ class BrennanSchwartz(ComplementaritySolver):
     the two opposite sweeps is exact everywhere.
     """
 
-    def step(
-        self, matrix: Tridiagonal, rhs: Array, obstacle: Array, guess: Array, inside: Array | bool
-    ) -> Array:
-        problem = lax.stop_gradient((matrix, rhs, obstacle))
+    def step(self, matrix: Tridiagonal, rhs: Array, obstacle: Obstacle, guess: Array) -> Array:
+        problem, inside = lax.stop_gradient((matrix, rhs, obstacle.floor)), obstacle.inside
 
         def both(x: Array) -> Array:
             return jnp.maximum(x, sweep(*problem, flip=True))
@@ -94,17 +138,15 @@ class BrennanSchwartz(ComplementaritySolver):
         x = sweep(*problem)
         if inside is not False:
             x = both(x) if inside is True else lax.cond(inside, both, lambda x: x, x)
-        return _solved(x, matrix, rhs, obstacle)
+        return _solved(x, matrix, rhs, obstacle.floor, obstacle.curve)
 
 
 @pytree()
 class SolveThenProject(ComplementaritySolver):
     """Solve by LU (Thomas), then lift onto the obstacle: first order in the time step."""
 
-    def step(
-        self, matrix: Tridiagonal, rhs: Array, obstacle: Array, guess: Array, inside: Array | bool
-    ) -> Array:
-        return at_least(tridiagonal.solve(matrix, rhs), obstacle)
+    def step(self, matrix: Tridiagonal, rhs: Array, obstacle: Obstacle, guess: Array) -> Array:
+        return project(tridiagonal.solve(matrix, rhs), obstacle.floor)
 
 
 def _best_omega(matrix: Tridiagonal) -> Array:
@@ -134,10 +176,10 @@ class PSOR(ComplementaritySolver):
             broken = (self.omega <= 0) | (self.omega >= 2)
             yield Limit("omega", self.omega, broken, "must lie between 0 and 2")
 
-    def step(
-        self, matrix: Tridiagonal, rhs: Array, obstacle: Array, guess: Array, inside: Array | bool
-    ) -> Array:
-        fixed, b, floor, x, omega = lax.stop_gradient((matrix, rhs, obstacle, guess, self.omega))
+    def step(self, matrix: Tridiagonal, rhs: Array, obstacle: Obstacle, guess: Array) -> Array:
+        fixed, b, floor, x, omega = lax.stop_gradient(
+            (matrix, rhs, obstacle.floor, guess, self.omega)
+        )
         omega = jnp.broadcast_to(_best_omega(fixed) if omega is None else omega, x.shape)
         n = len(x)
 
@@ -158,4 +200,4 @@ class PSOR(ComplementaritySolver):
 
         halves = lax.fori_loop(0, self.iterations, iterate, tuple(colours(x)))
         x = jnp.stack(halves, axis=1).reshape(-1, *x.shape[1:])[:n]
-        return _solved(x, matrix, rhs, obstacle)
+        return _solved(x, matrix, rhs, obstacle.floor, obstacle.curve)

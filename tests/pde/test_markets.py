@@ -170,3 +170,19 @@ def test_the_surface_holds_the_price_at_every_level():
     option = replace(PAIR, expiry=1 - surface.times[:, :30, None], is_call=[[[True]], [[False]]])
     exact = jp.price(option, replace(market, spot=surface.spots[:, :30]))
     np.testing.assert_allclose(surface.values[:, :30], exact, atol=1e-2)
+
+
+def test_volga_sees_the_boundary_move():
+    """With the exercise region held still, these would be about 100 too low."""
+    option = replace(PAIR, strike=[90.0, 110.0])
+    market = replace(MARKET, rate=[0.02, 0.08], dividend_yield=[0.08, 0.0], vol=0.25)
+    vols, ones = jnp.full(2, 0.25), jnp.ones(2)
+
+    def vega(vol):
+        plain = jp.FiniteDifference(space_steps=640, time_steps=192, richardson=False)
+        return jax.jvp(lambda v: jp.price(option, replace(market, vol=v), plain), (vol,), (ones,))[
+            1
+        ]
+
+    up, down = (jp.greeks(option, replace(market, vol=0.25 + h)).vega for h in (1e-4, -1e-4))
+    np.testing.assert_allclose(jax.jvp(vega, (vols,), (ones,))[1], (up - down) / 2e-4, atol=4)

@@ -8,8 +8,8 @@ from jax import Array, lax
 from ...market import Market
 from ...market.nonlinear import NonlinearVol
 from ...numerics import tridiagonal
-from ...numerics.complementarity import ComplementaritySolver, residual
-from ...numerics.safe import at_least
+from ...numerics.complementarity import ComplementaritySolver, Obstacle, paste, residual
+from ...numerics.surrogate import slopes_only
 from ...numerics.tridiagonal import Tridiagonal
 from .grid import Grid
 from .operator import (
@@ -61,7 +61,7 @@ class Step(NamedTuple):
 
     def finish(self, values: Array) -> tuple[Array, Array]:
         values = self.pinned(self.early, values)
-        values = values if self.obstacle is None else at_least(values, self.obstacle)
+        values = values if self.obstacle is None else paste(values, self.obstacle)
         return values, jnp.zeros_like(values[0])
 
 
@@ -112,9 +112,9 @@ def theta_step(
                 lower=-lower - jnp.where(bottom, stencil.tie[1], 0),
                 upper=-upper - jnp.where(top, stencil.tie[0], 0),
             )
-        if floor is None:
+        if floor is None or step.obstacle is None:
             return tridiagonal.solve(matrix, rhs), state[1]
-        x = solver.step(matrix, rhs, floor, guess, inside)
+        x = solver.step(matrix, rhs, Obstacle(floor, step.obstacle, inside), guess)
         return x, residual(*lax.stop_gradient((matrix, rhs, floor, x)))
 
     nonlinear, start = isinstance(step.market.vol, NonlinearVol), (values, jnp.zeros_like(drift))
@@ -122,4 +122,8 @@ def theta_step(
         lax.fori_loop(0, _NEWTON_STEPS, implicit, start) if nonlinear else implicit(0, start)
     )
     new = (blend - old) * (1 / theta)
-    return new if floor is None else jnp.where(blend <= floor, step.obstacle, new), left
+    if floor is not None and step.obstacle is not None:
+        # Exactly the payoff where exercised, so that rounding does not build up there.
+        exact = jnp.where(blend <= floor, step.obstacle, new)
+        new = lax.stop_gradient(exact) + slopes_only(new)
+    return new, left
