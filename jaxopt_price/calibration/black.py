@@ -10,17 +10,17 @@ from jax import Array, lax
 from jax.scipy.special import erfcx
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
-_FAR = 25.0
 
 
 def _mills_gap(distance: Array, deviation: Array) -> tuple[Array, Array]:
     """For a call `distance` out of the money: -d₁, and the price over the normal density at it."""
     a = distance / deviation - deviation / 2
-    far = a > _FAR
+    limit = 25.0 if a.dtype == jnp.float64 else 8.0
+    far = a > limit
     near = jnp.where(far, 0, a)
     gap = erfcx(near / math.sqrt(2)) - erfcx((near + deviation) / math.sqrt(2))
     # Far out the two ratios cancel, so their series are subtracted term by term.
-    x = jnp.where(far, a, _FAR)
+    x = jnp.where(far, a, limit)
     inverse = 1 / (x * (x + deviation))
     series = deviation * inverse * (1 - 3 * inverse + (15 - deviation**2) * inverse**2)
     return a, jnp.where(far, series, math.sqrt(math.pi / 2) * gap)

@@ -24,7 +24,7 @@ from .targets import Targets
 Model = Literal["mixture", "svi"]
 MODELS: dict[str, Callable[[Targets], Any]] = {"mixture": fit_mixture, "svi": fit_svi}
 
-_FEWEST_QUOTES, _MOST_EXPIRIES = 3, 200
+_FEWEST_QUOTES, _MOST_EXPIRIES = 3, 100
 # No band is narrower than twice this share of its vol, so a locked quote cannot rule the fit.
 _NARROWEST = 5e-4
 
@@ -66,6 +66,12 @@ def _yields(stock: Stock, quotes: Quotes, imply: bool) -> tuple[np.ndarray, np.n
         return given, np.full(len(times), "given")
     extra = to_expiry(times[known], extra[known], times, np)
     return given + extra, np.where(known, "implied", "interpolated")
+
+
+def _tick(prices: np.ndarray) -> float:
+    """The decimal place that prices are rounded to, which is all that a lone price is known to."""
+    ticks = (10.0**-places for places in range(2, 7))
+    return next((x for x in ticks if np.allclose(prices / x, np.round(prices / x), 0, 1e-3)), 0)
 
 
 def _targets(quotes: Quotes, k: np.ndarray, vols: np.ndarray, out: np.ndarray) -> Any:
@@ -117,7 +123,9 @@ def fit_quotes(stock: Stock, quotes: Quotes, model: str, given_forwards: bool) -
         rates = _one_each(quotes, "rate")
         yields, sources = _yields(stock, quotes, not given_forwards)
         quotes = replace(quotes, dividend_yield=yields[slot])
-        vols = np.stack([stock.vols(quotes, x) for x in (quotes.bid, quotes.mid, quotes.ask)])
+        doubt = np.where(quotes.bid == quotes.ask, _tick(quotes.ask) / 2, 0)
+        sides = quotes.bid - doubt, quotes.mid, quotes.ask + doubt
+        vols = np.stack([stock.vols(quotes, x) for x in sides])
         out = np.where(quotes.is_call, quotes.strike >= stock.spot, quotes.strike <= stock.spot)
         k = np.log(quotes.strike / stock.forwards(quotes))
         expiries, targets = _targets(quotes, k, vols, out)

@@ -14,12 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from .black import log_time_value
+from .search import Bands, search
 from .smiles import Mixture, log_node_prices
-from .targets import Targets, band_misses, search
+from .targets import Targets
 
 _NODES, _KNOTS, _SUBSTEPS = 241, 16, 2
-# The lognormal's share of the variance: more gives a smoother density and a stiffer smile.
-_BLUR = 0.25
+# The lognormal's share of the smile's lowest variance. More is smoother, and stiffer.
+_BLUR = 0.2
 # Penalties on the bend and slope of a log local variance, and on its distance from the start.
 _BEND, _SLOPE, _LEVEL = 0.3, 0.1, 0.03
 
@@ -29,8 +30,6 @@ class _Data(NamedTuple):
     shapes: Array  # (expiry, node, knot): from knots to nodes
     start: Array
     prices: Array  # (expiry, quote, node)
-    bands: Array  # log prices at bid, mid and ask
-    used: Array
 
 
 def _weights(x: Array, data: _Data) -> Array:
@@ -42,29 +41,30 @@ def _weights(x: Array, data: _Data) -> Array:
     def advance(weights: Array, variance: Array) -> tuple[Array, Array]:
         falls, rises = variance * down, variance * up
         bands = -jnp.roll(rises, 1), 1 + falls + rises, -jnp.roll(falls, -1)
-        for _ in range(_SUBSTEPS):
-            weights = lax.linalg.tridiagonal_solve(*bands, weights[:, None])[:, 0]
+        weights = lax.linalg.tridiagonal_solve(*bands, weights[:, None])[:, 0]
         return weights, weights
 
     logs = jnp.einsum("enk,ek->en", data.shapes, data.start + x.reshape(data.start.shape))
-    return lax.scan(advance, jnp.zeros_like(nodes).at[_NODES // 2].set(1), jnp.exp(logs))[1]
+    certain = jnp.zeros_like(nodes).at[_NODES // 2].set(1)
+    path = lax.scan(advance, certain, jnp.exp(logs).repeat(_SUBSTEPS, axis=0))[1]
+    return path[_SUBSTEPS - 1 :: _SUBSTEPS]
 
 
-def _residuals(x: Array, data: _Data) -> tuple[Array, Array]:
+def _log_prices(x: Array, data: _Data) -> tuple[Array, Array]:
     prices = jnp.einsum("eqn,en->eq", data.prices, _weights(x, data))
-    # A price that underflows is then one more outlier.
-    misses = band_misses(jnp.log(prices + 1e-200), data.bands, data.used)
     moved = x.reshape(data.start.shape)
     terms = _BEND * jnp.diff(moved, 2), _SLOPE * jnp.diff(moved), _LEVEL * moved
-    return misses, jnp.concatenate(terms, axis=1).ravel()
+    # A price that underflows is one more outlier.
+    return jnp.log(prices + 1e-100), jnp.concatenate(terms, axis=1).ravel()
 
 
 @jax.jit
-def _quote_data(nodes: Array, variances: Array, targets: Any) -> tuple[Array, Array, Array]:
+def _quote_data(nodes: Array, variances: Array, targets: Any) -> tuple[Array, Bands]:
     by_quote = jax.vmap(log_node_prices, (None, None, 0))
     prices = jnp.exp(jax.vmap(by_quote, (None, 0, 0))(nodes, variances, targets.k))
     bands = jnp.stack([targets.low, targets.mid, targets.high])
-    return prices, log_time_value(jnp.asarray(targets.k)[None], bands), jnp.asarray(targets.used)
+    logs, slopes = jax.jvp(lambda x: log_time_value(targets.k[None], x), (bands,), (bands,))
+    return prices, Bands(logs[0], logs[1], logs[2], slopes[1], targets.used)
 
 
 def _shapes(centres: np.ndarray, k: np.ndarray, deviation: float) -> np.ndarray:
@@ -86,8 +86,8 @@ def fit_mixture(targets: Targets) -> Mixture:
     steps = np.maximum(np.diff(rising, prepend=0), 0.01 * rising)
     start = np.log((1 - _BLUR) * steps)[:, None].repeat(_KNOTS, axis=1)
     shapes = [_shapes(centres, k, s) for k, s in zip(targets.k, deviations, strict=True)]
-    variances = _BLUR * rising
-    fixed = map(jnp.asarray, (nodes, np.stack(shapes), start))
-    data = _Data(*fixed, *_quote_data(nodes, variances, targets))
-    x = search(_residuals, np.zeros(start.size), data)
+    variances = _BLUR * np.minimum.accumulate(targets.lowest()[::-1] ** 2)[::-1]
+    prices, bands = _quote_data(nodes, variances, targets)
+    data = _Data(*jax.device_put((nodes, np.stack(shapes), start, prices)))
+    x = search(_log_prices, np.zeros(start.size), data, bands)
     return Mixture(nodes=nodes, weights=np.asarray(jax.jit(_weights)(x, data)), variances=variances)

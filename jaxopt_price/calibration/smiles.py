@@ -1,22 +1,44 @@
 """Total implied variance by log-moneyness k = log(strike / forward) and time.
 
-Each kind of smile has parameters at the expiries `times`, and answers for one point.
+Each kind of smile has parameters at some expiries, and `over` their times gives that function.
 """
 
-import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import logsumexp
+from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import erfinv, logsumexp
+
+from ..methods.analytic.black_scholes import black
 from ..numerics.pytrees import Numbers, pytree
 from .black import deviation_of, log_time_value
 
 
-def _bracket(times: Array, t: Array) -> tuple[Array, Array, Array]:
-    """The expiries on either side of `t`, and how far it is from the one to the other."""
-    after = jnp.minimum(jnp.sum(times < t), len(times) - 1)
-    before = jnp.maximum(after - 1, 0)
-    span = jnp.where(after > before, times[after] - times[before], 1)
-    return before, after, jnp.where(t > times[-1], 1, jnp.where(after, t - times[before], 0) / span)
+# The total variance at one k and one time.
+Variance = Callable[[Array, Array], Array]
+
+
+def _locate(times: Array, t: Array) -> tuple[Array, Array, Array]:
+    """The expiry that ends the period of `t`, the share of it gone, and the overrun of the last."""
+    end = jnp.minimum(jnp.sum(times < t), len(times) - 1)
+    start, late = jnp.pad(times, (1, 0))[end], t > times[-1]
+    share = jnp.where(late, 1, (t - start) / (times[end] - start))
+    return end, share, jnp.where(late, t / times[-1] - 1, 0)
+
+
+def _match_quantiles(nodes: Array, earlier: Array, later: Array) -> tuple[Array, Array, Array]:
+    """Two laws on the nodes, cut at each other's quantiles: each piece's two nodes and its mass."""
+    # Mass is counted from the nearer end, so that both tails keep their digits.
+    laws = jnp.stack([earlier, later])
+    below = jnp.cumsum(laws, axis=1)[:, :-1].ravel()
+    above = lax.cumsum(laws, axis=1, reverse=True)[:, 1:].ravel()
+    order = jnp.argsort(jnp.log(below) - jnp.log(above), stable=True)
+    below = jnp.pad(below[order], 1, constant_values=(0, 1))
+    above = jnp.pad(above[order], 1, constant_values=(1, 0))
+    masses = jnp.where(below[1:] < 0.5, jnp.diff(below), -jnp.diff(above))
+    passed = jnp.pad(jnp.cumsum(order < len(nodes) - 1), (1, 0))
+    return nodes[passed], nodes[jnp.arange(len(passed)) - passed], masses
 
 
 @pytree(kw_only=True)
@@ -25,30 +47,35 @@ class Mixture:
 
     At each expiry the nodes have a row of `weights`, with mean 1, and the lognormal one of
     `variances`. Any such mixture has a positive density, so there is no butterfly arbitrage.
-    There is no calendar arbitrage if the variances rise and the weights spread in convex order,
-    which every step from one time to a later one below preserves.
+    There is no calendar arbitrage if the variances rise and the weights spread in convex order.
+
+    Between expiries each quantile of the nodes' law moves in a straight line, which keeps that
+    order and the smile's shape. After the last, the lognormal alone grows.
     """
 
     nodes: Numbers
     weights: Numbers
     variances: Numbers
 
-    def total_variance(self, times: Array, k: Array, t: Array) -> Array:
-        before, after, share = _bracket(times, t)
-        variances = self.variances
-        variance = variances[before] + share * (variances[after] - variances[before])
-        # Prices grow as the root of variance, so this keeps variance nearly linear in time.
-        roots = jnp.sqrt(variances[before]), jnp.sqrt(variances[after])
-        share *= (roots[0] + roots[1]) / (roots[0] + jnp.sqrt(variance))
-        weights = (1 - share) * self.weights[before] + share * self.weights[after]
+    def over(self, times: Array) -> Variance:
+        earlier = jnp.concatenate([self.weights[:1], self.weights[:-1]])
+        match = jax.vmap(_match_quantiles, (None, 0, 0))
+        starts, ends, masses = match(self.nodes, earlier, self.weights)
+        starts, variances = starts.at[0].set(1), jnp.pad(self.variances, (1, 0))
+        # At the money, Black's formula is an error function.
+        calls = black(1.0, self.nodes, jnp.ones_like(self.nodes), variances[-1:])
+        last = 8 * erfinv(self.weights[-1] @ calls) ** 2
 
-        # Before the first expiry everything shrinks to the forward. After the last, the
-        # lognormal alone grows, at the last variance at the money.
-        early = jnp.where(t < times[0], t / times[0], 1)
-        nodes = self.nodes + (1 - jnp.sqrt(early)) * (1 - self.nodes)
-        last = _variance(self.nodes, self.weights[-1], variances[-1], jnp.zeros_like(k))
-        late = jnp.where(t > times[-1], t / times[-1] - 1, 0)
-        return _variance(nodes, weights, early * variance + late * last, k)
+        def total(k: Array, t: Array) -> Array:
+            i, share, overrun = _locate(times, t)
+            variance = variances[i] + share * (variances[i + 1] - variances[i])
+            # Quantiles move as the root of variance does.
+            root = jnp.where(i > 0, jnp.sqrt(variances[jnp.maximum(i, 1)]), 0)
+            share *= (root + jnp.sqrt(variances[i + 1])) / (root + jnp.sqrt(variance))
+            nodes = (1 - share) * starts[i] + share * ends[i]
+            return _variance(nodes, masses[i], variance + overrun * last, k)
+
+        return total
 
 
 def log_node_prices(nodes: Array, variance: Array, k: Array) -> Array:
@@ -83,8 +110,10 @@ class Svi:
         x = k - self.m
         return self.a + self.b * (self.rho * x + jnp.sqrt(x * x + self.sigma**2))
 
-    def total_variance(self, times: Array, k: Array, t: Array) -> Array:
-        before, after, share = _bracket(times, t)
-        totals = self.at_expiries(k)
-        within = jnp.where(t < times[0], times[0], jnp.where(t > times[-1], times[-1], t))
-        return (totals[before] + share * (totals[after] - totals[before])) * t / within
+    def over(self, times: Array) -> Variance:
+        def total(k: Array, t: Array) -> Array:
+            i, share, overrun = _locate(times, t)
+            totals = jnp.pad(self.at_expiries(k), (1, 0))
+            return (totals[i] + share * (totals[i + 1] - totals[i])) * (1 + overrun)
+
+        return total

@@ -31,9 +31,11 @@ def to_expiry(times: Any, values: Any, expiry: Any, xp: Any) -> Any:
 
 @jax.jit
 def _vols(smiles: Mixture | Svi, times: Array, k: Array, expiry: Array) -> Array:
+    total_variance = smiles.over(times)
+
     def vol(point: tuple[Array, Array]) -> Array:
         t = jnp.where(point[1] < _MINUTE, _MINUTE, point[1])
-        return jnp.sqrt(smiles.total_variance(times, point[0], t) / t)
+        return jnp.sqrt(total_variance(point[0], t) / t)
 
     return lax.map(vol, (k, expiry), batch_size=_ROWS) * jnp.where(expiry < 0, jnp.nan, 1)
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .search import Bands, search
 from .smiles import Svi
-from .targets import Targets, band_misses, search
+from .targets import Targets
 
 
 def _smile(x: Array, scale: Array) -> Svi:
@@ -25,11 +26,11 @@ def _smile(x: Array, scale: Array) -> Svi:
     )
 
 
-def _residuals(x: Array, data: Any) -> tuple[Array, Array]:
-    (k, *bands, used), scale, start = data
+def _deviations(x: Array, data: Any) -> tuple[Array, Array]:
+    k, scale, start = data
     deviations = jnp.sqrt(jax.vmap(_smile(x, scale).at_expiries, 1, 1)(k))
     # The faint pull settles parameters that the quotes leave open.
-    return band_misses(deviations, bands, used), 0.03 * (x - start)
+    return deviations, 0.03 * (x - start)
 
 
 def _start(
@@ -59,5 +60,6 @@ def fit_svi(targets: Targets) -> Svi:
     scale = targets.at_the_money()
     rows = zip(*targets, scale, strict=True)
     start = np.stack([_start(k[u], a[u], b[u], c[u], s) for k, a, b, c, u, s in rows], 1).ravel()
-    x = search(_residuals, start, (targets, scale, start))
+    bands = Bands(targets.low, targets.mid, targets.high, targets.mid, targets.used)
+    x = search(_deviations, start, (targets.k, scale, start), bands)
     return jax.device_get(jax.jit(_smile)(x, scale))
