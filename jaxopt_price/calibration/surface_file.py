@@ -1,0 +1,204 @@
+"""The saved surface. docs/surface-file.md describes it, and every version must stay readable."""
+
+import datetime
+import json
+import math
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..books.messages import quoted
+from ..books.saving import whole_file
+from ..market import CashDividends
+from .chain import SurfaceError
+from .smiles import Mixture, Svi
+from .surface import VolSurface
+
+FORMAT, VERSION = "jaxopt-price surface", 1
+_MOST_BYTES = 20_000_000
+_SVI = [field.name for field in fields(Svi)]
+
+
+class _Damage(ValueError):
+    pass
+
+
+def _require(condition: Any, otherwise: str) -> None:
+    if not np.all(condition):
+        raise _Damage(otherwise)
+
+
+def _summary(surface: VolSurface) -> dict[str, np.ndarray]:
+    """What the other numbers imply: it serves the reader, and shows if one of them has changed."""
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        forwards, vols = surface.forward(surface.times), surface.smile(0.0, surface.times)
+    return {"forward": np.asarray(forwards), "atm_vol": np.asarray(vols)}
+
+
+def _document(surface: VolSurface) -> dict[str, Any]:
+    surface = jax.tree.map(lambda x: np.asarray(x, float), surface)
+    smiles, dividends = surface.smiles, surface.dividends
+    columns = {"time": surface.times, "rate": surface.rates, "dividend_yield": surface.yields}
+    columns |= _summary(surface)
+    if isinstance(smiles, Mixture):
+        columns |= {"variance": smiles.variances, "weights": smiles.weights}
+        model = {"model": "mixture", "nodes": smiles.nodes.tolist()}
+    else:
+        columns |= {name: getattr(smiles, name) for name in _SVI}
+        model = {"model": "svi"}
+    rows = zip(*(x.tolist() for x in columns.values()), strict=True)
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "underlying": surface.underlying,
+        "date": surface.date and surface.date.isoformat(),
+        "spot": float(surface.spot),
+        "dividends": dividends
+        and {
+            "model": dividends.model,
+            "times": dividends.times.tolist(),
+            "amounts": dividends.amounts.tolist(),
+        },
+        **model,
+        "expiries": [dict(zip(columns, row, strict=True)) for row in rows],
+    }
+
+
+def save(surface: VolSurface, path: str | os.PathLike) -> None:
+    document = _document(surface)
+    try:
+        _surface(document)
+    except _Damage as error:
+        raise SurfaceError(f"this surface cannot be saved: {error}") from None
+    # A line for each field and each expiry, so that a person can read it.
+    expiries = ",\n".join(f"    {json.dumps(x)}" for x in document.pop("expiries"))
+    head = "".join(f'  "{name}": {json.dumps(x)},\n' for name, x in document.items())
+    with whole_file(Path(path)) as file:
+        file.write(f'{{\n{head}  "expiries": [\n{expiries}\n  ]\n}}\n'.encode())
+
+
+def _field(record: Any, name: str, *kinds: type) -> Any:
+    _require(isinstance(record, dict) and name in record, f"'{name}' is missing")
+    _require(type(record[name]) in kinds, f"'{name}' cannot be {quoted(json.dumps(record[name]))}")
+    return record[name]
+
+
+def _numbers(items: list[Any], name: str) -> np.ndarray:
+    sound = all(type(x) in (int, float) and abs(x) < 1e300 for x in items)
+    _require(sound and bool(items), f"'{name}' must hold finite numbers")
+    return np.array(items, float)
+
+
+def _column(records: list[Any], name: str) -> np.ndarray:
+    return _numbers([_field(x, name, int, float) for x in records], name)
+
+
+def _list(record: Any, name: str) -> np.ndarray:
+    return _numbers(_field(record, name, list), name)
+
+
+def _mixture(document: dict[str, Any], expiries: list[Any]) -> Mixture:
+    nodes, variances = _list(document, "nodes"), _column(expiries, "variance")
+    rows = [_list(x, "weights") for x in expiries]
+    _require(np.diff(nodes, prepend=0) > 0, "'nodes' must be positive and rise")
+    _require([len(x) == len(nodes) for x in rows], "'weights' must have one number for each node")
+    weights = np.stack(rows)
+    _require(weights >= 0, "'weights' must not be negative")
+    moments = np.stack([weights.sum(axis=1), weights @ nodes])
+    _require(abs(moments - 1) < 1e-8, "'weights' must have a sum and a mean of 1")
+    _require(variances[0] > 0 and all(np.diff(variances) >= 0), "'variance' must rise from above 0")
+    puts = np.cumsum(np.cumsum(weights, axis=1)[:, :-1] * np.diff(nodes), axis=1)
+    _require(np.diff(puts, axis=0) > -1e-8 * nodes[1:], "'weights' must spread out over time")
+    return Mixture(nodes=nodes, weights=weights, variances=variances)
+
+
+def _svi(expiries: list[Any]) -> Svi:
+    svi = Svi(**{name: _column(expiries, name) for name in _SVI})
+    _require(
+        (svi.b >= 0) & (abs(svi.rho) <= 1) & (svi.sigma > 0), "SVI parameters are out of range"
+    )
+    _require(svi.a + svi.b * svi.sigma * np.sqrt(1 - svi.rho**2) > 0, "a variance is not positive")
+    return svi
+
+
+def _dividends(record: dict[str, Any] | None) -> CashDividends | None:
+    if record is None:
+        return None
+    times, amounts, model = _list(record, "times"), _list(record, "amounts"), record.get("model")
+    _require(model in ("spot", "escrowed"), "the dividends' 'model' must be spot or escrowed")
+    _require(len(times) == len(amounts), "the dividends need an amount for each time")
+    _require((times > 0) & (amounts >= 0), "the dividends need positive times and amounts")
+    return CashDividends(times, amounts, record["model"])
+
+
+def _date(text: str | None) -> datetime.date | None:
+    if text is None:
+        return None
+    try:
+        moment = datetime.datetime.fromisoformat(text)
+    except ValueError:
+        raise _Damage(f"'date' cannot be {quoted(text)}") from None
+    _require(moment.tzinfo is None, "'date' must have no time zone")
+    return moment if len(text) > 10 else moment.date()
+
+
+def _surface(document: dict[str, Any]) -> VolSurface:
+    expiries, model = _field(document, "expiries", list), _field(document, "model", str)
+    _require(bool(expiries), "'expiries' is empty")
+    _require(model in ("mixture", "svi"), f"'model' cannot be {quoted(model)}")
+    surface = VolSurface(
+        spot=float(_column([document], "spot")[0]),
+        times=_column(expiries, "time"),
+        rates=_column(expiries, "rate"),
+        yields=_column(expiries, "dividend_yield"),
+        smiles=_mixture(document, expiries) if model == "mixture" else _svi(expiries),
+        dividends=_dividends(_field(document, "dividends", dict, type(None))),
+        underlying=_field(document, "underlying", str, type(None)),
+        date=_date(_field(document, "date", str, type(None))),
+    )
+    _require(surface.spot > 0, "'spot' must be positive")
+    _require(
+        np.diff(surface.times, prepend=0) > 0, "the expiries' 'time' must be positive and rise"
+    )
+    for name, values in _summary(surface).items():
+        for number, pair in enumerate(zip(values, _column(expiries, name), strict=True), 1):
+            agree = pair[0] > 0 and math.isclose(*pair, rel_tol=1e-8)
+            _require(agree, f"the '{name}' of expiry {number} disagrees with the other numbers")
+    return surface
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    _require(len(dict(pairs)) == len(pairs), "a field is given twice")
+    return dict(pairs)
+
+
+def load(path: str | os.PathLike) -> VolSurface:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise SurfaceError(f"cannot read {path}: {error.strerror}") from None
+    foreign = f"{path} is not a surface file"
+    if len(content) > _MOST_BYTES:
+        raise SurfaceError(f"{foreign}: it has over {_MOST_BYTES:,} bytes")
+    try:
+        document = json.loads(content, object_pairs_hook=_unique)
+    except (ValueError, RecursionError) as error:
+        raise SurfaceError(f"{foreign}, or is damaged: not valid JSON ({error})") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise SurfaceError(f"{foreign}: 'jaxopt-price calibrate CHAIN -o FILE' writes one")
+    try:
+        version = _field(document, "version", int, float, str)
+        if version != VERSION:
+            raise SurfaceError(
+                f"{path} has the unknown format version {quoted(json.dumps(version))}, and this "
+                f"release reads version {VERSION}: upgrade jaxopt-price, or calibrate again"
+            )
+        with np.errstate(all="ignore"):
+            return _surface(document)
+    except _Damage as error:
+        raise SurfaceError(f"{path} is damaged: {error}") from None
