@@ -46,7 +46,7 @@ def _title(option: Option, market: Market) -> str:
     if lay_out((option, market))[1].batch:
         raise ValueError("a picture shows one contract, not an array of them")
     kind = f"{type(option.exercise).__name__} {'call' if option.is_call else 'put'}"
-    return f"{kind}, strike {float(option.strike):g}, expiry {float(option.expiry):.3g} years"
+    return f"{kind}, strike {float(option.strike):g}, years to expiry {float(option.expiry):.3g}"
 
 
 def _spots(option: Option, market: Market) -> np.ndarray:
@@ -99,7 +99,7 @@ def boundary(option: Option, market: Market, method: Method | None = None) -> Fi
     elif market.dividends is not None:
         # A call may be exercised only in the instant before an ex-date.
         dates = expiry - np.atleast_1d(market.dividends.times)
-        left = np.concatenate([left, dates - 1e-5 * expiry, dates + 1e-5 * expiry])
+        left = np.concatenate([left, dates, dates - 1e-5 * expiry, dates + 1e-5 * expiry])
     left = np.sort(left[(left >= 0) & (left <= expiry)])
     near, far = (
         np.asarray(pricing.exercise_boundary(option, market, left, method, far=x))
@@ -119,13 +119,14 @@ def boundary(option: Option, market: Market, method: Method | None = None) -> Fi
         axes.plot(times[real], near[real], "o", color="C3", label="boundary")
     else:
         axes.fill_between(times, *edges, color="#f6c9a0", label="exercise")
+        axes.vlines(times, *edges, color="#f6c9a0", linewidth=1.5)  # regions of one instant
         for edge, label in ((near, "boundary"), (far, None)):
             axes.plot(
                 times,
                 np.where((edge > low) & (edge < high), edge, np.nan),
                 ".-",
                 color="C3",
-                markersize=2,
+                markersize=3,
                 label=label,
             )
     axes.axhline(option.strike, color="black", linestyle=":", label="strike")

@@ -96,7 +96,8 @@ def exercise_boundary(
 
     A put is exercised below it and a call above it; where exercise never pays it is 0 for a put
     and infinity for a call. At negative rates the exercise region can end at a second boundary,
-    further from the strike, which `far=True` gives.
+    further from the strike, which `far=True` gives. At an ex-date a call's boundary is the one
+    just before the drop.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)

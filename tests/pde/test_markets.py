@@ -186,3 +186,14 @@ def test_volga_sees_the_boundary_move():
 
     up, down = (jp.greeks(option, replace(market, vol=0.25 + h)).vega for h in (1e-4, -1e-4))
     np.testing.assert_allclose(jax.jvp(vega, (vols,), (ones,))[1], (up - down) / 2e-4, atol=4)
+
+
+def test_a_call_is_exercised_only_just_before_an_ex_date():
+    call = replace(PAIR, is_call=True)
+    market = replace(MARKET, dividends=jp.CashDividends([0.8], [3.0]))
+    before, on, after = jp.exercise_boundary(call, market, [0.21, 0.2, 0.19])
+    assert before == after == np.inf
+    european = replace(call, expiry=0.2, exercise=jp.European())
+    assert jp.price(european, replace(MARKET, spot=on - 3)) == pytest.approx(
+        float(on) - 100, abs=5e-3
+    )

@@ -17,7 +17,7 @@ from ...market.nonlinear import NonlinearVol
 from ...market.state import moved_market
 from ...numerics.pytrees import Numbers, pytree, static
 from ..base import Evaluation, Method
-from .events import is_escrowed, segments
+from .events import SAME_DATE, is_escrowed, segments
 from .grid import Spacing, build_grid, coarsened
 from .march import Advance, Problem, march, stiffness
 from .operator import EDGES
@@ -183,6 +183,12 @@ class GridMethod(Method):
             there = moved_market(
                 market, spot=zero, vol=zero, rate=zero, dividend_yield=zero, years=years
             )
+
+            if there.dividends is not None:
+                # On an ex-date, a call's boundary is the one of the instant before the drop.
+                due = (abs(there.dividends.times) <= SAME_DATE) & option.is_call[:, None]
+                early = replace(there.dividends, times=jnp.where(due, 1e-15, there.dividends.times))
+                there = replace(there, dividends=early)
 
             def search(centres: Array, turn: Array) -> tuple[Array, Array]:
                 spots = jnp.concatenate([centres[jnp.maximum(turn - 1, 0)][None], reach])

@@ -6,7 +6,7 @@ from jax import Array, lax
 from ...contracts import American, payoff, sign
 from ...market.curves import accrued
 from ...numerics.safe import at_least, lifted
-from .events import certain_value, is_escrowed, may_exercise_now
+from .events import SAME_DATE, certain_value, is_escrowed, may_exercise_now
 from .grid import Grid, newton_form, position, smallest_spot
 from .march import Problem, proceeds
 
@@ -56,6 +56,12 @@ def _excess(problem: Problem, values: Array) -> tuple[Array, Array]:
     return spots, values - proceeds(problem.option, spots)
 
 
+def _goes_ex_now(problem: Problem) -> Array:
+    """Calls whose holder must decide this instant whether to take a dividend."""
+    dates = problem.dates
+    return problem.option.is_call & ((dates.dividend > 0) & (dates.bottom <= SAME_DATE)).any(axis=0)
+
+
 def _contact(problem: Problem, values: Array) -> Array:
     """The nodes at which exercise is optimal today."""
     option, market = problem.option, problem.market
@@ -67,7 +73,11 @@ def _contact(problem: Problem, values: Array) -> Array:
     instant = jnp.full_like(option.strike, 1e-4)
     interest, income = (accrued(x, instant)[None] for x in (market.rate, market.dividend_yield))
     cost = sign(option)[None] * (income * spots - interest * option.strike[None])
-    return (excess <= noise) & (cost > 0) & (proceeds(option, spots) > 0)
+    return (
+        (excess <= noise)
+        & ((cost > 0) | _goes_ex_now(problem)[None])
+        & (proceeds(option, spots) > 0)
+    )
 
 
 def read_boundary(problem: Problem, values: Array) -> tuple[Array, Array]:
@@ -80,11 +90,13 @@ def read_boundary(problem: Problem, values: Array) -> tuple[Array, Array]:
         def node(a: Array, k: int) -> Array:
             return jnp.take_along_axis(a, jnp.clip(index + outward * k, 0, last)[None], axis=0)[0]
 
-        # The excess is quadratic next to an American boundary and linear across a Bermudan one.
+        # The excess is quadratic next to an American boundary and linear on a single date.
         i, j = (2, 3) if american else (0, 1)
         a, b = node(excess, i), node(excess, j)
         if american:
-            a, b = jnp.sqrt(at_least(a, 1e-30)), jnp.sqrt(at_least(b, 1e-30))
+            a, b = (
+                jnp.where(_goes_ex_now(problem), x, jnp.sqrt(at_least(x, 1e-30))) for x in (a, b)
+            )
         zero = node(spots, i) - a * (node(spots, j) - node(spots, i)) / jnp.where(b > a, b - a, 1)
         within = node(spots, -1), node(spots, 1)
         return jnp.clip(zero, jnp.minimum(*within), jnp.maximum(*within))
