@@ -10,7 +10,6 @@ import numpy as np
 from ..contracts import American, European, Option
 from ..implied import implied_vol
 from ..market import CashDividends, Market
-from ..methods.integral.method import IntegralEquation
 from ..pricing import price
 
 
@@ -40,6 +39,23 @@ class Quotes:
         return (self.bid + self.ask) / 2
 
 
+def _vols(quotes: np.ndarray, option: Option, market: Market) -> Any:
+    """For the integral equation, bisecting a chain takes less time than compiling `implied_vol`."""
+    if isinstance(option.exercise, European) or market.dividends is not None:
+        return implied_vol(quotes, option, market).vol
+
+    def excess(vols: np.ndarray) -> np.ndarray:
+        return np.asarray(price(option, replace(market, vol=vols))) - quotes
+
+    low, high = (deviation / np.sqrt(option.expiry) for deviation in (1e-6, 10))
+    bracketed = (excess(low) < -1e-12 * option.strike) & (excess(high) > 0)
+    for _ in range(30):
+        vols = np.sqrt(low * high)
+        above = excess(vols) > 0
+        low, high = np.where(above, low, vols), np.where(above, vols, high)
+    return np.where(bracketed, vols, np.nan)
+
+
 @dataclass(frozen=True)
 class Stock:
     """What all the quotes share. Its methods make plain calls, which compile once for any size."""
@@ -53,15 +69,7 @@ class Stock:
 
     def vols(self, quotes: Quotes, prices: np.ndarray) -> np.ndarray:
         """NaN where no vol gives the price."""
-
-        def solve(quote: np.ndarray, option: Option, market: Market) -> Any:
-            # It compiles in half the time, and its error is far inside any spread.
-            fast = isinstance(option.exercise, American) and market.dividends is None
-            return implied_vol(
-                quote, option, market, IntegralEquation("fast") if fast else None
-            ).vol
-
-        return self._by_kind(solve, quotes, prices)
+        return self._by_kind(_vols, quotes, prices)
 
     def prices(self, quotes: Quotes, vols: np.ndarray) -> np.ndarray:
         return self._by_kind(lambda x, o, m: price(o, replace(m, vol=x)), quotes, vols)

@@ -139,7 +139,7 @@ def _calibrate(setup: _Setup, start: Any, data: _Data) -> Calibration:
             f"the quotes have shape {data.quotes.shape}, but the prices have {shape} and the "
             f"weights {data.weights.shape}"
         )
-    weights = jnp.broadcast_to(data.weights, data.quotes.shape)
+    weights = data.weights
     # Padding may hold anything, and its NaN would reach the gradient through a zero weight.
     used = weights != 0
     terms = (jnp.broadcast_to(x, used.shape) for x in (data.option.strike, data.option.expiry))
@@ -229,6 +229,7 @@ def calibrate(
     if spreads is not None:
         weights, spreads = jnp.broadcast_arrays(weights, jnp.asarray(spreads, dtype))
         weights = 2 * weights / jnp.where(weights == 0, 1, spreads)
+    weights = jnp.broadcast_arrays(weights, quotes)[0]
     if tolerance is None:
         tolerance = 1e-7 if dtype == jnp.float64 else 1e-5
     setup = _Setup(model, loss, optimizer or _LBFGS, max_steps, by_vega)

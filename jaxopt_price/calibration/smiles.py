@@ -14,7 +14,6 @@ from ..methods.analytic.black_scholes import black
 from ..numerics.pytrees import Numbers, pytree
 from .black import deviation_of, log_time_value
 
-
 # The total variance at one k and one time.
 Variance = Callable[[Array, Array], Array]
 
