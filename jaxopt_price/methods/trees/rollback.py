@@ -1,11 +1,16 @@
 """Backward induction when every step is alike: American or European, with no cash dividends."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .lattice import Lattice, better
 
 _PAIRS_PER_BAND = 48
+# In standard deviations at expiry: how far a pruned tree reaches, and how far its mean may drift.
+# A path then leaves it with a chance below 1e-11.
+_REACH, _DRIFT = 9.5, 2.7
 
 
 def _band(
@@ -30,22 +35,43 @@ def _band(
         growth *= earlier * earlier
         return step(between, growth, 1), growth
 
-    values, _ = lax.fori_loop(0, pairs, pair, (values, lattice.growth(start)))
-    return values[spread * pairs : -spread * pairs]  # all that the padding has not reached
+    return lax.fori_loop(0, pairs, pair, (values, lattice.growth(start)))[0]
+
+
+def _roll_back(
+    lattice: Lattice, root: Array, last: int, smoothing: bool, american: bool, widest: int
+) -> Array:
+    """Rows are no wider than that of step `widest`, which has the parity of `last`."""
+    spots = lattice.ratios(lattice.width(widest)) * (root * lattice.growth(last))
+    values, step = lattice.last_values(spots, smoothing), widest
+    if smoothing and american:
+        values = lattice.exercise(values, spots)
+    if widest < last:
+        values = _band(lattice, root, values, last, (last - widest) // 2, american)
+    # A loop's arrays cannot shrink, so the triangle is cut into bands. More of them run faster but
+    # compile for longer, above all in the smoothed tree, which is the one that is differentiated.
+    for left in range(min(2 if smoothing else 3, -(-(widest // 2) // _PAIRS_PER_BAND)), 0, -1):
+        pairs = step // 2 // left
+        spoilt = lattice.spread * pairs  # the nodes at each end that the padding reaches
+        values = _band(lattice, root, values, step, pairs, american)[spoilt:-spoilt]
+        step -= 2 * pairs
+    if step:
+        values = lattice.expect(values)
+    return lattice.exercise(values, lattice.ratios(3) * root) if american and step else values
 
 
 def roll_back(lattice: Lattice, root: Array, last: int, smoothing: bool, american: bool) -> Array:
     """Today's three values, from those at step `last`."""
-    # A loop's arrays cannot shrink, so the triangle is cut into bands. More of them run faster but
-    # compile for longer, above all in the smoothed tree, which is the one that is differentiated.
-    bands = min(2 if smoothing else 6, -(-(last // 2) // _PAIRS_PER_BAND))
-    spots = lattice.ratios(lattice.width(last)) * (root * lattice.growth(last))
-    values, step = lattice.last_values(spots, smoothing), last
-    if smoothing and american:
-        values = lattice.exercise(values, spots)
-    for left in range(bands, 0, -1):
-        pairs = step // 2 // left
-        values, step = _band(lattice, root, values, step, pairs, american), step - 2 * pairs
-    if step:
-        values = lattice.expect(values)
-    return lattice.exercise(values, lattice.ratios(3) * root) if american and step else values
+
+    def up_to(widest: int) -> Array:
+        return _roll_back(lattice, root, last, smoothing, american, widest)
+
+    deviation = math.sqrt(last) / 2  # in nodes
+    widest = last % 2 + 2 * math.ceil(_REACH * deviation)
+    if smoothing or lattice.spread != 1 or widest > 0.7 * last:
+        return up_to(last)
+    # A call's worth lies above the mean: a quarter of the spacing further each step.
+    shape = lattice.branching
+    drift = last * (jnp.abs(shape.probabilities[1] - 0.5) + shape.spacing / 4)
+    far = jnp.any(drift > _DRIFT * deviation)
+    return lax.cond(far, lambda: up_to(last), lambda: up_to(widest))
