@@ -1,9 +1,12 @@
 """Tridiagonal systems, with the row on the first axis and independent systems on the others."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from .loops import as_one_kernel
 
 
 def previous(x: Array) -> Array:
@@ -35,6 +38,10 @@ def sweep(matrix: Tridiagonal, rhs: Array, floor: Array | None = None, flip: boo
 
     With a `floor`, each value is raised to it as it is found. `flip` exchanges first and last.
     """
+    return as_one_kernel(functools.partial(_sweep, flip=flip), matrix, rhs, floor)
+
+
+def _sweep(matrix: Tridiagonal, rhs: Array, floor: Array | None, flip: bool) -> Array:
     behind, diagonal, ahead = matrix[::-1] if flip else matrix
     zero = jnp.zeros_like(rhs[0])
 
@@ -50,6 +57,7 @@ def sweep(matrix: Tridiagonal, rhs: Array, floor: Array | None = None, flip: boo
         x = x if floor is None else jnp.maximum(x, floor)
         return x, x
 
+    reduced: tuple[Array, Array]
     _, reduced = lax.scan(eliminate, (zero, zero), (behind, diagonal, ahead, rhs), reverse=not flip)
     return lax.scan(substitute, zero, (reduced, floor), reverse=flip)[1]
 

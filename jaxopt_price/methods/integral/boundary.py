@@ -162,7 +162,7 @@ def fall(scheme: Scheme, boundary: Boundary, tau: Array) -> Array:
     coefficients = [
         spread(c, len(tau)) for c in product(tables(scheme).to_chebyshev, boundary.depth)
     ]
-    near, far = coefficients[-1], 0.0
+    near, far = coefficients[-1], jnp.zeros_like(x)
     for c in coefficients[-2:0:-1]:
         near, far = c + x * near - far, near
     return root * (coefficients[0] + 0.5 * x * near - far)

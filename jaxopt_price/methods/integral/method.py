@@ -11,6 +11,7 @@ from ...contracts import American, Option
 from ...market import Market
 from ...market.state import is_flat
 from ...numerics.batch import is_traced
+from ...numerics.loops import as_one_kernel
 from ...numerics.pytrees import pytree, static
 from ..base import Evaluation, Method
 from . import two_boundaries
@@ -83,13 +84,25 @@ class IntegralEquation(Method):
             return value(scheme, as_put(option, replace(market, spot=spot)), rates, boundary)
 
         prices = at(spots[0])[None] if len(spots) == 1 else lax.map(at, spots)
-        if self._grid_fallback:
-            prices = two_boundaries.mend_prices(prices, option, market, spots)
+        prices = self._mended(prices, option, market, spots)
         return prices, jnp.where(has_one_boundary(put), boundary.correction, 0)
 
     def solve(self, option: Option, market: Market) -> IntegralEvaluation:
         prices, correction = self._prices(option, market, market.spot[None])
         return IntegralEvaluation(price=prices[0], correction=correction)
+
+    def price(self, option: Option, market: Market) -> Array:
+        if len(market.spot) > 1 or self.accuracy == "high":
+            return super().price(option, market)
+        # For one contract, scheduling the operations would cost many times their arithmetic.
+        plain = _OneBoundary(self.accuracy)
+        prices = as_one_kernel(lambda o, m: plain.solve(o, m).price, option, market)[None]
+        return self._mended(prices, option, market, market.spot[None])[0]
+
+    def _mended(self, prices: Array, option: Option, market: Market, spots: Array) -> Array:
+        if not self._grid_fallback:
+            return prices
+        return two_boundaries.mend_prices(prices, option, market, spots)
 
     def ladder(self, option: Option, market: Market, spots: Array) -> Array:
         return self._prices(option, market, spots.T)[0].T

@@ -9,7 +9,7 @@ from ...contracts import American, Bermudan, Option, payoff
 from ...market import Market
 from ...market.curves import accrued
 from ...market.dividends import counted_amounts
-from ...market.state import carry
+from ...market.state import carry, is_flat
 from ...numerics.safe import at_least
 
 # Years within which two dates are the same one.
@@ -28,6 +28,7 @@ class Segments(NamedTuple):
     exercise: Array  # whether the bottom is a Bermudan date
     kinked: Array  # whether the value at the top has a kink from exercise
     later: Array  # today's value of the dividends after the segment
+    held: Array  # (contract): whether exercise never pays between the events
     last: Array  # (contract): the index of the segment that ends today
 
 
@@ -39,6 +40,12 @@ def may_exercise_now(option: Option) -> Array:
     if isinstance(option.exercise, Bermudan):
         return (abs(option.exercise.times) <= SAME_DATE).any(axis=-1)
     return jnp.full(option.strike.shape, isinstance(option.exercise, American))
+
+
+def _held_between_events(option: Option, market: Market) -> Array:
+    if not is_flat(market):
+        return jnp.zeros_like(option.is_call)
+    return option.is_call & (market.dividend_yield == 0) & (market.rate >= 0)
 
 
 def segments(option: Option, market: Market) -> Segments:
@@ -77,6 +84,7 @@ def segments(option: Option, market: Market) -> Segments:
         exercise=exercise,
         kinked=jnp.concatenate([none == 0, kink[:-1]]),
         later=jnp.cumsum(today, axis=0) - today,
+        held=_held_between_events(option, market),
         last=jnp.sum(counts, axis=0, dtype=jnp.int32),
     )
 

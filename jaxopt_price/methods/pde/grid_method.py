@@ -134,14 +134,14 @@ class GridMethod(Method):
             yield Limit("time_steps", steps, steps.astype(needed.dtype) < needed, rule, needed)
 
     def tile(self) -> int:
-        return max(8, min(128, 32768 // self.space_steps // 8 * 8))
+        return max(16, min(64, 8192 // self.space_steps // 16 * 16))
 
     def workload(self, option: Option, market: Market) -> np.ndarray | None:
         if market.dividends is None:
             return None
         share = market.dividends.times / np.maximum(option.expiry, 1e-30)[:, None]
         share = np.where((share > 0) & (share <= 1) & (market.dividends.amounts != 0), share, 0)
-        return (share > 0).sum(axis=-1) + share.max(axis=-1) / 2
+        return 2 * (share > 0).sum(axis=-1) + option.is_call + share.max(axis=-1) / 2
 
     def solve(self, option: Option, market: Market) -> GridEvaluation:
         prices, residual = self.prices(option, market, market.spot[None], audit=True)

@@ -42,7 +42,13 @@ def block_counts(plan: Timing, dates: Segments) -> Array:
     length, expiry = lax.stop_gradient((dates.top - dates.bottom, dates.top[:1]))
     share = length / jnp.where(expiry > 0, expiry, 1)
     # A kink takes about as many graded steps to resolve in a short segment as in a long one.
-    share = jnp.ceil(plan.blocks * (jnp.sqrt(share) if plan.graded else share) - 1e-4)
+    if plan.graded:
+        # Without a moving boundary to follow, fewer steps give the same error.
+        share = (
+            jnp.sqrt(share)
+            * jnp.where(dates.held & (dates.last > 0), 0.6, 1).astype(share.dtype)[None]
+        )
+    share = jnp.ceil(plan.blocks * share - 1e-4)
     exists = jnp.arange(len(length), dtype=jnp.int32)[:, None] <= dates.last[None]
     return jnp.where(exists, jnp.where(share > 1, share, 1), 0).astype(jnp.int32)
 
