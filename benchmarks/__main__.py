@@ -13,6 +13,7 @@ from .measure import Row
 
 SECTIONS = (
     "american",
+    "latency",
     "implied",
     "grids",
     "trees",
@@ -30,7 +31,9 @@ def measure(section, cores=None):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
 
     environment = {**os.environ, "JAX_ENABLE_X64": "1"}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    # An installed package has its bytecode on disk, and a first run has no compiled programs.
+    for name in ("PYTHONDONTWRITEBYTECODE", "JAX_COMPILATION_CACHE_DIR"):
+        environment.pop(name, None)
     command = [sys.executable, "-m", "benchmarks", "--child", section]
     done = subprocess.run(
         command, env=environment, stdout=subprocess.PIPE, check=True, preexec_fn=cores and pin

@@ -65,7 +65,6 @@ def run():
     option, market = jax.tree.map(jax.numpy.asarray, inputs)
     yield ours("jit(vmap(price))", lambda: mapped(option, market), BOOK_SIZE, versus=default)
     yield one_contract("One contract, plain call", jp.price)
-    yield one_contract("One contract, under jit", jax.jit(jp.price))
 
     two = table("two_boundaries")
     timed = ours("Two boundaries", lambda: jp.price(*contracts(two)), len(two["price"]), repeats=2)

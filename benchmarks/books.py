@@ -20,7 +20,7 @@ def random_book(size, seed=0):
 
 
 def with_dividends(size, seed=0):
-    """Stock options of up to 2.2 years that span one to eight quarterly or half-yearly dividends."""
+    """Options of up to 2.2 years that span one to eight quarterly or half-yearly dividends."""
     rng, book = np.random.default_rng(seed), random_book(size, seed)
     expiry = np.exp(rng.uniform(np.log(0.05), np.log(2.2), size))
     vol, gap = rng.uniform(0.12, 0.7, size), rng.choice([0.25, 0.5], size)

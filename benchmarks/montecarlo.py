@@ -15,7 +15,7 @@ from jaxopt_price.numerics.batch import core_count
 from tests import quantlib
 from tests.data import contracts, errors, select, table
 
-from .measure import Row, ours, peer
+from .measure import Row, ours, peak_megabytes, peer
 
 PATHS, STEPS = 100_000, 50
 FEW = 4  # QuantLib takes seconds for each

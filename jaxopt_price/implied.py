@@ -109,7 +109,8 @@ def _search(contracts: Contracts, quote: Array) -> tuple[Array, Array]:
             (found & (vol > 0.99 * most), ImpliedVolStatus.NOT_IDENTIFIABLE),
         ]
     # Neither the quote's last digit nor the terms that a method drops may be worth much vol.
-    flat = vega < jnp.maximum(eps**0.6 * quote, max(eps, 0 if exact else 1e-10) * option.strike)
+    flat = vega < jnp.maximum(eps**0.6 * quote, eps * option.strike)
+    flat |= quote - lower < (0 if exact else 1e-11) * option.strike
     known += [(~found, ImpliedVolStatus.NOT_CONVERGED), (flat, ImpliedVolStatus.NOT_IDENTIFIABLE)]
     status = jnp.zeros(quote.shape, jnp.int32)
     for case, code in reversed(known):

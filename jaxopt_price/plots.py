@@ -187,7 +187,7 @@ def scenarios(report: "RiskReport", underlying: str | None = None) -> Figure:
     from .books.risk import TOTAL
 
     table = nw.from_native(report.scenarios, eager_only=True).to_dict(as_series=False)
-    name = TOTAL if underlying is None else underlying
+    name = TOTAL if underlying is None else underlying.strip().upper()
     if name not in table["underlying"]:
         raise ValueError(f"no underlying {name!r} in the report")
     mine = np.array(table["underlying"]) == name

@@ -69,9 +69,15 @@ def _votes(cells: pl.Series) -> tuple[int, int, str | None]:
     """How many cells need a decimal point, how many a comma, and one that reads both ways."""
     text = as_text(cells).str.split(" ").explode().drop_nulls().unique(maintain_order=True)
     text = text.filter(text.str.contains("[.,]"))
+    # Most cells are plain decimals that no grouping explains, and are spared the slow patterns.
+    plain = text.str.contains(r"^-?(0\.[0-9]+|[0-9]+\.([0-9]{1,2}|[0-9]{4,}))([eE]-?[0-9]+)?$")
+    sure, text = int(plain.sum()), text.filter(~plain)
+    if text.is_empty():
+        return sure, 0, None
     point, comma = (_mended(text, mark)["value"].is_not_null() for mark in ("point", "comma"))
     both = text.filter(point & comma)
-    return int((point & ~comma).sum()), int((comma & ~point).sum()), both[0] if len(both) else None
+    votes = sure + int((point & ~comma).sum()), int((comma & ~point).sum())
+    return *votes, both[0] if len(both) else None
 
 
 def decimal_marks(

@@ -1,7 +1,7 @@
 """The command line.
 
-A command is a module with a function or a group named `command`, listed in `COMMANDS`. It imports JAX and the
-table libraries inside that function, so that `--help` loads none of them.
+A command is a module with a function or a group named `command`, listed in `COMMANDS`. It
+imports JAX and the table libraries inside that function, so that `--help` loads none of them.
 """
 
 import atexit

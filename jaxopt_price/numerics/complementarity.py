@@ -80,7 +80,7 @@ def project(x: Array, obstacle: Array) -> Array:
 
 
 def paste(x: Array, obstacle: Array) -> Array:
-    """As `project`, for steps so short that `x` leaves the obstacle as a parabola, not at an angle."""
+    """As `project`, for steps so short that `x` leaves the obstacle as a parabola."""
     gap = at_least(x - obstacle, 0)
     fixed = lax.stop_gradient(gap)
     noise = _rounding(obstacle)

@@ -56,8 +56,9 @@ def find_roots(
 ) -> Search:
     """Solve `fn(rows, x) = 0` for positive x in the `wanted` rows, from a `guess` of x and slope.
 
-    `fn` is a relative error. A row ends once a step is below `tolerance` relative to x; that step is still taken. `fn` gets
-    `width` unfinished rows at a time, so the work follows the average row and not the worst.
+    `fn` is a relative error. A row ends once a step is below `tolerance` relative to x; that step
+    is still taken. `fn` gets `width` unfinished rows at a time, so the work follows the average
+    row and not the worst.
     """
     size = len(wanted)
 

@@ -64,6 +64,7 @@ def test_gamma_right_up_to_the_boundary_and_nothing_beyond_it():
     assert [float(x[3]) for x in jax.tree.leaves(result)[1:]] == [-1, 0, 0, 0, 0, 0]
 
 
+@pytest.mark.optimised
 def test_greeks_under_two_boundaries_match_bumps():
     rows = table("two_boundaries")
     # A bump next to a boundary would cross it.

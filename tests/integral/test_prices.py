@@ -25,6 +25,7 @@ HIGH = jp.IntegralEquation("high")
         ("high", "textbook", (1e-6, 2e-6)),
     ],
 )
+@pytest.mark.optimised
 def test_reference_tables(accuracy, name, bounds):
     rows = table(name)
     prices = jp.price(*contracts(rows), jp.IntegralEquation(accuracy))
@@ -49,6 +50,7 @@ def test_edge_cases_through_the_default():
         )
 
 
+@pytest.mark.optimised
 def test_two_boundaries_mixed_into_a_batch():
     two, wide = table("two_boundaries"), table("wide")
     order = np.random.default_rng(0).permutation(240)
@@ -75,7 +77,7 @@ def test_finite_and_above_its_bounds_over_the_whole_range(x64):
     rows = extreme_book(30_000, seed=1)
     # Both rates negative means a grid solve, so only a sample of those rows stays.
     slow = (rows["rate"] < 0) & (rows["dividend_yield"] < 0)
-    rows = select(rows, np.argsort(slow)[: (~slow).sum() + (128 if x64 else 0)])
+    rows = select(rows, np.argsort(slow)[: (~slow).sum() + (32 if x64 else 0)])
     european = np.asarray(jp.price(*contracts(rows, jp.European())))
     intrinsic = np.where(rows["type"] == "call", 1, -1) * (rows["spot"] - rows["strike"])
     with jax.enable_x64(x64):

@@ -22,6 +22,7 @@ PUT = {
 }
 
 
+@pytest.mark.optimised
 def test_the_interval_covers_the_bermudan_value_as_often_as_it_claims():
     dates, runs = [0.2, 0.4, 0.6, 0.8], 300
     grid = quantlib.instrument(
@@ -40,6 +41,7 @@ def test_the_interval_covers_the_bermudan_value_as_often_as_it_claims():
     assert 0 < np.mean(r.upper_bound - r.price) < 0.01
 
 
+@pytest.mark.optimised
 def test_the_upper_bound_makes_up_for_a_poor_rule():
     method = jp.LeastSquaresMC(
         KEY, 20_000, 10, training_paths=8, upper_bound=True, outer_paths=2000
@@ -62,6 +64,7 @@ def test_variance_reduction_and_both_kinds_of_key():
     assert abs(plain.price - best.price) < 3.5 * plain.standard_error
 
 
+@pytest.mark.optimised
 def test_greeks_against_the_integral_equation():
     option = jp.Option(strike=np.array([100.0, 90.0]), expiry=0.5, is_call=np.array([False, True]))
     market = jp.Market(spot=100.0, rate=0.06, dividend_yield=np.array([0.0, 0.1]), vol=0.3)

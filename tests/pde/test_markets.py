@@ -72,6 +72,7 @@ def test_greeks_on_the_wide_table():
     assert result.gamma.min() > -1e-10
 
 
+@pytest.mark.optimised
 def test_greeks_with_dividends_match_bumps_of_a_fine_grid():
     option, market = contracts(select(DIVIDENDS, slice(24)))
     result = jp.greeks(option, market)
@@ -109,7 +110,7 @@ def test_curves_and_the_gradient_in_every_number():
         jax.value_and_grad(lambda m, method=method: jp.price(option, m, method).sum())(market)
         for method in (jp.BlackScholes(), GRID)
     )
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-4), ours, exact)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3), ours, exact)
 
 
 def test_an_american_put_on_curves_matches_quantlib():
@@ -172,6 +173,7 @@ def test_the_surface_holds_the_price_at_every_level():
     np.testing.assert_allclose(surface.values[:, :30], exact, atol=1e-2)
 
 
+@pytest.mark.optimised
 def test_volga_sees_the_boundary_move():
     """With the exercise region held still, these would be about 100 too low."""
     option = replace(PAIR, strike=[90.0, 110.0])

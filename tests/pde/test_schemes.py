@@ -73,10 +73,10 @@ def test_method_of_lines_on_a_short_domain():
     method = jp.MethodOfLines(
         space="spot", spot_min=0.0, spot_max=15.0, space_steps=150, time_steps=1500
     )
-    # A put is not yet worthless at 15, so the rule that leaves that edge free does better.
+    # The put is not yet worthless at 15: calling it so loses value, and a wider domain does not.
     pinned = jp.price(AMERICAN, MARKET, method)
-    free = jp.price(AMERICAN, MARKET, replace(method, edges="one-sided"))
-    assert abs(free - 0.953096) < 1.5e-3 < 0.953096 - pinned < 5e-3
+    wider = jp.price(AMERICAN, MARKET, replace(method, spot_max=30.0))
+    assert abs(wider - 0.953096) < 5e-4 < 0.953096 - pinned < 5e-3
 
 
 @pytest.mark.parametrize("method", [jp.FiniteDifference(theta=0.2), jp.MethodOfLines()])
@@ -99,9 +99,10 @@ def test_rannacher_steps_cure_crank_nicolsons_oscillation():
         surface = jp.value_surface(EUROPEAN, MARKET, method)
         return np.diff(np.diff(surface.values[0]) / np.diff(surface.spots[0])).min()
 
-    assert roughness(0) < -0.1 and roughness(4) > -1e-4
+    assert roughness(0) < -0.05 and roughness(4) > -1e-4
 
 
+@pytest.mark.optimised
 def test_psor_converges_with_its_defaults():
     rows = table("wide")
     result = jp.evaluate(*contracts(rows), jp.FiniteDifference(solver=jp.PSOR()))

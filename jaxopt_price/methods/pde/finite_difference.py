@@ -55,7 +55,7 @@ class FiniteDifference(GridMethod):
     >>> dividends = jp.CashDividends(times=[0.25, 0.75], amounts=[2.0, 2.0])
     >>> market = jp.Market(spot=100.0, rate=0.05, vol=0.2, dividends=dividends)
     >>> print(f"{jp.price(option, market, jp.FiniteDifference()):.3f}")
-    8.361
+    8.410
     """
 
     theta: float = static(default=0.5)
