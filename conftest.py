@@ -22,6 +22,7 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 # For the same reason machine code is left unoptimised, and on JAX 0.10 comes from XLA's older and
 # quicker generator. `make test OPTIMISED=1` compiles everything as users do, in twice the time.
 QUICK = not os.environ.get("OPTIMISED")
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(QUICK)
 if QUICK and version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"

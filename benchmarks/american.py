@@ -15,7 +15,7 @@ from .measure import Row, ours, peer
 BOOK_SIZE = 200_000
 PEERS = {
     "fast": ("fast", 100_000),
-    "standard": ("accurate", 20_000),
+    "standard": ("accurate", 10_000),
     "high": ("highPrecision", 300),
 }
 

@@ -1,5 +1,6 @@
 """Timing, and the rows of the report."""
 
+import resource
 import statistics
 import time
 from dataclasses import dataclass
@@ -50,5 +51,7 @@ def peer(name, calls, errors=None, note=""):
 
 
 def peak_megabytes():
-    """This process's peak resident memory. Linux only."""
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, ru_maxrss starts from that of the parent
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

@@ -1,11 +1,9 @@
 """Least-squares Monte Carlo beside QuantLib's `MCAmericanEngine`, and its memory on a batch."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import jax
 import QuantLib as ql
@@ -31,13 +29,6 @@ def engine(antithetic):
         requiredSamples=PATHS // 2 if antithetic else PATHS,
         seed=1,
     )
-
-
-def peak_megabytes():
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, ru_maxrss starts from that of the parent
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def batch():

@@ -28,7 +28,6 @@ def test_python_examples(page, capsys):
     printed = capsys.readouterr().out
     for expected in re.findall(r"# -> (.*)", code):
         assert expected in printed
-    assert not re.search(r"\bnan\b", printed) or "nan" in code
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

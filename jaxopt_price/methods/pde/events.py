@@ -114,4 +114,8 @@ def certain_value(
         jnp.expand_dims(x, range(1, pure.ndim)) for x in (later, allowed, growth, discount)
     )
     values = discount * payoff(option, at_least(pure[None] + later, 0) * growth)
-    return jnp.max(jnp.where(allowed, values, 0), axis=0)
+    values = jnp.where(allowed, values, 0)
+    if len(values) == 1:
+        return values[0]
+    # Not `max`: its derivative looks for the largest by equality, which rounding can defeat.
+    return jnp.take_along_axis(values, jnp.argmax(values, axis=0)[None], axis=0)[0]

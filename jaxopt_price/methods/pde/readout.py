@@ -98,7 +98,8 @@ def read_boundary(problem: Problem, values: Array) -> tuple[Array, Array]:
                 jnp.where(_goes_ex_now(problem), x, jnp.sqrt(at_least(x, 1e-30))) for x in (a, b)
             )
         zero = node(spots, i) - a * (node(spots, j) - node(spots, i)) / jnp.where(b > a, b - a, 1)
-        within = node(spots, -1), node(spots, 2)
+        # A kink is averaged over its cell, which leaves the last node in contact further off.
+        within = node(spots, -1), jnp.where(_goes_ex_now(problem), node(spots, 2), node(spots, 1))
         return jnp.clip(zero, jnp.minimum(*within), jnp.maximum(*within))
 
     first, found = jnp.argmax(contact, axis=0), contact.any(axis=0)
