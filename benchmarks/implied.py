@@ -15,8 +15,9 @@ from .measure import ours, peer
 def theirs(rows):
     def call(row):
         option = quantlib.instrument(row, quantlib.fixed_point("fast"))
+        root = quantlib.time_scale(row) ** 0.5
         solve = functools.partial(option.impliedVolatility, row["price"], quantlib.process(row))
-        return lambda: vols.append(solve(1e-6, 100, 1e-4, 4.0) / quantlib.time_scale(row) ** 0.5)
+        return lambda: vols.append(solve(1e-6, 100, 1e-3 * root, 4 * root) / root)
 
     vols = []
     timed = peer("QuantLib implied vol", map(call, quantlib.each_row(rows)))

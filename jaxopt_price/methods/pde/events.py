@@ -115,7 +115,8 @@ def certain_value(
     )
     values = discount * payoff(option, at_least(pure[None] + later, 0) * growth)
     values = jnp.where(allowed, values, 0)
-    if len(values) == 1:
-        return values[0]
     # Not `max`: its derivative looks for the largest by equality, which rounding can defeat.
-    return jnp.take_along_axis(values, jnp.argmax(values, axis=0)[None], axis=0)[0]
+    while len(values) > 1:
+        half = (len(values) + 1) // 2
+        values = at_least(values[:half], values[-half:])
+    return values[0]
