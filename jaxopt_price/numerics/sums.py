@@ -13,8 +13,8 @@ from jax import Array, lax
 def product(matrix: np.ndarray, x: Array) -> Array:
     """Contract a constant's last axis with `x`'s first, in full precision on a GPU too."""
     if x.shape[-1] == 1:  # a lone contract has nothing to vectorise across
-        table = matrix.astype(x.dtype).reshape(matrix.shape + (1,) * (x.ndim - 1))
-        return jnp.sum(table * jnp.expand_dims(x, range(matrix.ndim - 1)), axis=matrix.ndim - 1)
+        weights = matrix.astype(x.dtype).reshape(matrix.shape + (1,) * (x.ndim - 1))
+        return jnp.sum(weights * jnp.expand_dims(x, range(matrix.ndim - 1)), axis=matrix.ndim - 1)
     flat = x.reshape(len(x), -1)
     table = matrix.reshape(-1, len(x)).astype(x.dtype)
     return jnp.dot(table, flat, precision=lax.Precision.HIGHEST).reshape(
