@@ -21,6 +21,7 @@ PRICE += ["--spot", "100", "--rate", "0.04", "--vol", "0.2", "--exercise", "euro
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("JAX_ENABLE_X64")
+    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
     pl.DataFrame({"type": "put", "strike": STRIKES, "expiry": 1}).write_csv("book.csv")
     return tmp_path
