@@ -106,3 +106,8 @@ assert before == {key: jax.config.values[key] for key in before}
 assert not {"polars", "pandas", "narwhals", "matplotlib", "dask", "distributed"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_star_import_needs_no_extra():
+    code = "import sys; sys.modules['matplotlib'] = None; from jaxopt_price import *; price"
+    subprocess.run([sys.executable, "-c", code], check=True)
