@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from jaxopt_price.books.writing import save
-from jaxopt_price.numerics.batch import core_count
+from jaxopt_price.runtime.batch import core_count
 
 from .books import random_book
 from .measure import Row

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_price.methods.integral.scheme import SCHEMES
-from jaxopt_price.numerics.batch import map_rows
 from jaxopt_price.numerics.normal import cdf
+from jaxopt_price.runtime.batch import map_rows
 
 from .measure import Row, ours
 

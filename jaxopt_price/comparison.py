@@ -12,8 +12,8 @@ from .methods.base import Method
 from .methods.catalogue import named_methods
 from .methods.integral.method import IntegralEquation
 from .methods.pde.finite_difference import FiniteDifference
-from .numerics.layout import lay_out
 from .pricing import price
+from .runtime.layout import lay_out
 
 
 class Comparison(NamedTuple):

@@ -17,8 +17,8 @@ from .methods.analytic.black_scholes import BlackScholes, has_closed_form
 from .methods.base import Method
 from .methods.integral.method import IntegralEquation
 from .methods.pde.finite_difference import FiniteDifference
-from .numerics.batch import is_traced, map_rows
-from .numerics.layout import lay_out
+from .runtime.batch import is_traced, map_rows
+from .runtime.layout import lay_out
 
 # A function of rows: (method, option, market, *extras) to a pytree of arrays.
 Task = Callable[..., Any]

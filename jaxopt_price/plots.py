@@ -13,7 +13,7 @@ from .contracts import Bermudan, European, Option
 from .market import Market, VolCurve
 from .market.model import Model
 from .methods.base import Method
-from .numerics.layout import lay_out
+from .runtime.layout import lay_out
 
 try:
     from matplotlib import pyplot

@@ -14,8 +14,8 @@ from .methods.base import Evaluation, Method
 from .methods.derivatives import Greeks
 from .methods.pde.finite_difference import FiniteDifference
 from .methods.pde.grid_method import GridMethod, ValueSurface
-from .numerics.batch import is_traced
 from .numerics.pytrees import Numbers, as_leaf, pytree, series
+from .runtime.batch import is_traced
 
 
 @pytree()

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.batch import is_traced
 from ..numerics.pytrees import as_leaf
+from ..runtime.batch import is_traced
 
 
 def spread_over(bound: Any, params: Any, absent: float) -> Any:

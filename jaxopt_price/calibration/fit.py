@@ -11,8 +11,8 @@ from ..contracts import American, European, Option
 from ..engine import prepare
 from ..limits import finite, not_negative, positive, raise_first
 from ..market import CashDividends, Market, RateCurve
-from ..numerics.batch import is_traced
 from ..numerics.pytrees import Numbers
+from ..runtime.batch import is_traced
 from .chain import Quotes, Stock, SurfaceError
 from .forwards import implied_yields
 from .mixture_fit import fit_mixture

@@ -18,9 +18,9 @@ from ..limits import not_negative, positive, raise_first
 from ..market import Market
 from ..methods.analytic.black_scholes import implied_deviation, present_values
 from ..methods.base import Method
-from ..numerics.batch import is_traced, map_rows
 from ..numerics.pytrees import Numbers, as_leaf, pytree, shared
 from ..pricing import Points, price
+from ..runtime.batch import is_traced, map_rows
 from .bounds import bounded, check_start, spread_over
 from .descent import Objective, descend
 

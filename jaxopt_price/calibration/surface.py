@@ -12,8 +12,8 @@ from jax import Array, lax
 from ..contracts import Option
 from ..limits import not_negative, positive, raise_first
 from ..market import CashDividends, Market
-from ..numerics.batch import is_traced
 from ..numerics.pytrees import Numbers, pytree, static
+from ..runtime.batch import is_traced
 from .arbitrage import Arbitrage, check_arbitrage
 from .chain import forward
 from .smiles import Mixture, Svi

@@ -10,9 +10,9 @@ from jax import Array, lax
 from ...contracts import American, Option
 from ...market import Market
 from ...market.state import is_flat
-from ...numerics.batch import is_traced
 from ...numerics.loops import as_one_kernel
 from ...numerics.pytrees import pytree, static
+from ...runtime.batch import is_traced
 from ..base import Evaluation, Method
 from . import two_boundaries
 from .boundary import log_boundary_now

@@ -15,7 +15,7 @@ from jax import Array, lax
 from ...contracts import Option
 from ...market import Market
 from ...numerics.safe import lifted
-from ...numerics.tiling import Kernel, rowwise
+from ...runtime.tiling import Kernel, rowwise
 from ..pde.finite_difference import FiniteDifference
 from .put import as_put, has_two_boundaries
 

@@ -11,9 +11,9 @@ from jax import Array
 
 from ...limits import Limit, UnsupportedError, raise_first
 from ...market.state import Market, check_market_types
-from ...numerics.batch import is_traced
-from ...numerics.layout import lay_out
 from ...numerics.pytrees import Numbers, as_leaf
+from ...runtime.batch import is_traced
+from ...runtime.layout import lay_out
 from .timeline import is_lognormal
 
 

@@ -12,8 +12,8 @@ from jax import Array, lax
 from ...contracts import American, Bermudan, European, Option, option_limits
 from ...limits import Limit, finite, not_negative, raise_first
 from ...market.state import Market, escrow_limits, market_limits
-from ...numerics.batch import is_traced
 from ...numerics.pytrees import Numbers, as_leaf
+from ...runtime.batch import is_traced
 from . import noise
 from .assets import as_rows, asset_rows, correlation_limits, soundness
 from .claims import MultiAsset

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_price.numerics.batch import map_rows
+from jaxopt_price.runtime.batch import map_rows
 
 
 def test_one_program_serves_every_batch_size():
