@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from jaxopt_price.books.writing import save
 from jaxopt_price.runtime.batch import core_count
+from jaxopt_price.tables.writing import save
 
 from .books import random_book
 from .measure import Row
@@ -40,7 +40,7 @@ def replay(pricer, contracts, first=[]):
 
 if sys.argv.pop() == "replay":
     cli.cache.enable()
-    from jaxopt_price.books import jobs
+    from jaxopt_price.desk import jobs
     value, jobs.value_contracts = jobs.value_contracts, replay
 atexit.register(lambda: print(peak()))
 cli.main()

@@ -1,10 +1,4 @@
 from . import plots as plots
-from .books.api import fit_chain as fit_chain
-from .books.api import implied_vol_book as implied_vol_book
-from .books.api import price_book as price_book
-from .books.api import risk_report as risk_report
-from .books.messages import BookError as BookError
-from .books.risk import RiskReport as RiskReport
 from .calibration.fit import fit_surface as fit_surface
 from .calibration.parameters import Calibration as Calibration
 from .calibration.parameters import calibrate as calibrate
@@ -15,6 +9,11 @@ from .contracts import American as American
 from .contracts import Bermudan as Bermudan
 from .contracts import European as European
 from .contracts import Option as Option
+from .desk.api import fit_chain as fit_chain
+from .desk.api import implied_vol_book as implied_vol_book
+from .desk.api import price_book as price_book
+from .desk.api import risk_report as risk_report
+from .desk.risk import RiskReport as RiskReport
 from .implied import ImpliedVol as ImpliedVol
 from .implied import ImpliedVolStatus as ImpliedVolStatus
 from .implied import implied_vol as implied_vol
@@ -54,3 +53,4 @@ from .pricing import exercise_boundary as exercise_boundary
 from .pricing import greeks as greeks
 from .pricing import price as price
 from .pricing import value_surface as value_surface
+from .tables.messages import BookError as BookError

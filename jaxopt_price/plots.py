@@ -23,8 +23,8 @@ except ImportError as error:
     raise ImportError("pictures need Matplotlib: pip install matplotlib") from error
 
 if TYPE_CHECKING:
-    from .books.risk import RiskReport
     from .calibration.report import SurfaceFit
+    from .desk.risk import RiskReport
 
 __all__ = ["boundary", "greeks", "methods", "scenarios", "smiles", "surface", "value"]
 
@@ -184,7 +184,7 @@ def scenarios(report: "RiskReport", underlying: str | None = None) -> Figure:
     """Profit by spot and vol shock, a panel for each rate shock and day; by default in total."""
     import narwhals as nw
 
-    from .books.risk import TOTAL
+    from .desk.risk import TOTAL
 
     table = nw.from_native(report.scenarios, eager_only=True).to_dict(as_series=False)
     name = TOTAL if underlying is None else underlying.strip().upper()

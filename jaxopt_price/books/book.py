@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from ..tables.messages import log
+from ..tables.reading import open_table
+from ..tables.table import BLOCK_ROWS, Block, visible
 from .curve import Curve
 from .dividends import Schedule
 from .layout import data_blocks, side_by_side, unstack
-from .messages import log
 from .normalise import normalise, underlyings, valuation_dates
 from .plan import make_plan
 from .settings import Settings
-from .sources import open_table
-from .table import BLOCK_ROWS, Block, visible
 from .vocabulary import BOOK_NAMES, header_score
 
 # The rows that decide what the columns mean.
@@ -57,7 +57,7 @@ class Book:
         self.columns = visible(sample).columns
         self.marks = None
         if settings.surface is not None:
-            from .surfaces import Marks
+            from .surface import Marks
 
             self.marks, needs = Marks(settings, needs), set(needs) - {"vol"}
         defaults = self.marks.defaults if self.marks else {}

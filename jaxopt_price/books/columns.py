@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 import polars as pl
 
-from .cells import as_text, is_filled, share
-from .dates import time_of_day
-from .messages import BookError, listed, quoted
-from .numbers import read_numbers
+from ..tables.cells import as_text, is_filled, share
+from ..tables.dates import time_of_day
+from ..tables.messages import BookError, listed, quoted
+from ..tables.numbers import read_numbers
 from .settings import Settings
 from .symbols import holds_symbols
 from .vocabulary import BOOK_NAMES, DIRECTIONS, EUROPEAN, SIDES, TRUTHS, key, plain

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
-from .cells import by_value
-from .dates import DAYS_A_YEAR
-from .messages import BookError
-from .numbers import divided
+from ..tables.cells import by_value
+from ..tables.dates import DAYS_A_YEAR
+from ..tables.messages import BookError
+from ..tables.numbers import divided
 from .settings import Settings
 from .side_tables import SideTable
 from .units import as_decimals, column_unit, unit_advice

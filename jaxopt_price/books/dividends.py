@@ -5,11 +5,11 @@ Both give payments: the `row` of the book, `years` or the ex-`day`, and the `amo
 
 import polars as pl
 
-from .cells import as_text, by_value, is_filled
-from .dates import DAYS_A_YEAR
-from .messages import BookError, listed, log
-from .numbers import divided, read_numbers
-from .reader import Reader
+from ..tables.cells import as_text, by_value, is_filled
+from ..tables.dates import DAYS_A_YEAR
+from ..tables.messages import BookError, listed, log
+from ..tables.numbers import divided, read_numbers
+from .fields import Reader
 from .settings import Settings
 from .side_tables import SideTable
 from .vocabulary import DIVIDEND_NAMES, ticker

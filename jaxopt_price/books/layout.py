@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import polars as pl
 
-from .dates import date_in
-from .messages import BookError, quoted
-from .numbers import read_numbers
+from ..tables.dates import date_in
+from ..tables.messages import BookError, quoted
+from ..tables.numbers import read_numbers
+from ..tables.table import DIVIDER, OVERFLOW, Block, Table, unique_names, visible
 from .symbols import holds_symbols
-from .table import DIVIDER, OVERFLOW, Block, Table, unique_names, visible
 from .vocabulary import BOOK_NAMES, SIDES, key, plain, split_side
 
 _QUOTES = {name for field in ("bid", "ask", "price", "last") for name in BOOK_NAMES[field]}

@@ -5,14 +5,15 @@ from typing import Any
 
 import polars as pl
 
-from .cells import by_value
-from .dates import DAYS_A_YEAR, MAX_YEARS, time_of_day, years_between
+from ..tables.cells import by_value
+from ..tables.dates import DAYS_A_YEAR, MAX_YEARS, time_of_day
+from ..tables.messages import BookError
+from ..tables.numbers import divided
+from ..tables.table import DIVIDER, OVERFLOW
+from .clock import years_between
 from .dividends import Schedule, by_contract, listed_payments
-from .messages import BookError
-from .numbers import divided
 from .plan import Plan
 from .symbols import read_symbols
-from .table import DIVIDER, OVERFLOW
 from .units import RATIOS, as_decimals, unit_advice
 from .vocabulary import CONTRACT_SIZES, DIRECTIONS, EUROPEAN, SIDES, TRUTHS, plain, ticker
 

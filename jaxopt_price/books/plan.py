@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from .cells import as_text, share
+from ..tables.cells import as_text, share
+from ..tables.dates import MAX_YEARS, time_of_day
+from ..tables.messages import BookError, listed, log, quoted
+from ..tables.notation import DecimalMark
+from ..tables.numbers import read_numbers
+from ..tables.table import DIVIDER, Table, visible
+from .clock import valuation_day
 from .columns import assign
-from .dates import MAX_YEARS, time_of_day
-from .messages import BookError, listed, log, quoted
-from .numbers import read_numbers
-from .reader import Reader
-from .settings import DecimalMark, Settings, Unit, flag_for
+from .fields import Reader
+from .settings import Settings, Unit, flag_for
 from .symbols import read_symbols
-from .table import DIVIDER, Table, visible
 from .titles import Titles, read_titles
 from .units import RATIOS, column_unit, typed_number
 from .vocabulary import BOOK_NAMES, ticker
@@ -203,7 +205,7 @@ def make_plan(
         dated_elsewhere = len(titles.dates) > 1 or "date" in columns or settings.date is not None
         if not first_expiry and sample[DIVIDER][0] is None and titles.dates and dated_elsewhere:
             first_expiry = titles.dates.pop()
-    if (day := reader.calendar.valuation_day()) is not None:
+    if (day := valuation_day(settings)) is not None:
         constants["date"] = day
     elif "date" not in columns and titles.dates and (day := reader.calendar.day(titles.dates[0])):
         constants["date"] = day

@@ -5,12 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args, get_origin
 
-from .messages import BookError
+from ..tables.messages import BookError
+from ..tables.notation import DateOrder, DecimalMark
 
 Unit = Literal["decimal", "percent"]
 StrikeUnit = Literal["plain", "thousandths"]
-DateOrder = Literal["dmy", "mdy", "ymd"]
-DecimalMark = Literal["point", "comma"]
 Exercise = Literal["american", "european"]
 DividendModel = Literal["spot", "escrowed"]
 Units = Literal["plain", "desk"]

@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import polars as pl
 
-from .cells import as_text
+from ..tables.cells import as_text
+from ..tables.messages import BookError, listed, log, quoted
+from ..tables.reading import open_table
+from ..tables.table import OVERFLOW, visible
 from .columns import check_not_repeated, named
+from .fields import Reader
 from .layout import data_blocks
-from .messages import BookError, listed, log, quoted
-from .reader import Reader
 from .settings import Settings
-from .sources import open_table
-from .table import OVERFLOW, visible
 from .vocabulary import header_score
 
 

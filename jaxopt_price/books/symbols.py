@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from .cells import as_text, share
+from ..tables.cells import as_text, share
 
 _SYMBOL = (
     r"^(?:O:|'?[.+-])?(?<root>[A-Z][A-Z0-9./]{0,5}?)(?<gap>[ _]*)"

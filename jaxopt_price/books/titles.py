@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from .dates import date_in
+from ..tables.dates import date_in
 
 # Taken whole or not at all, and not if an unquoted comma has left its thousands in the next cell.
 _NUMBER = r"[$€£]?(?!\d{1,3}\t\d{3}\b)(?>\d+(?:[.,]\d+|[ '’\xa0\u202f]\d{3}\b)*)"

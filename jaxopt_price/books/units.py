@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-from .cells import share
-from .messages import BookError, quoted
-from .numbers import Numbers, divided, read_numbers
+from ..tables.cells import share
+from ..tables.messages import BookError, quoted
+from ..tables.numbers import Numbers, divided, read_numbers
 from .settings import Settings, Unit, flag_for
 
 

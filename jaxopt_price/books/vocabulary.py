@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
-from .table import HeaderScore
+from ..tables.table import HeaderScore
 
 
 def _names(**fields: str) -> dict[str, list[str]]:

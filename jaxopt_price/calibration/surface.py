@@ -14,6 +14,7 @@ from ..limits import not_negative, positive, raise_first
 from ..market import CashDividends, Market
 from ..numerics.pytrees import Numbers, pytree, static
 from ..runtime.batch import is_traced
+from . import surface_file
 from .arbitrage import Arbitrage, check_arbitrage
 from .chain import forward
 from .smiles import Mixture, Svi
@@ -107,16 +108,12 @@ class VolSurface:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a JSON file that every later release opens. It appears whole or not at all."""
-        from .surface_file import save
-
-        save(self, path)
+        surface_file.save(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike) -> "VolSurface":
         """Open a saved surface. A damaged file or an unknown version raises a ValueError."""
-        from .surface_file import load
-
-        return load(path)
+        return surface_file.load(path, VolSurface)
 
     def _library(self, *given: Numbers) -> Any:
         """NumPy where it will do: JAX would compile each small operation anew for each shape."""

@@ -4,6 +4,7 @@ import datetime
 import json
 import math
 import os
+import reprlib
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -11,20 +12,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..books.messages import quoted
-from ..books.saving import whole_file
 from ..market import CashDividends
+from ..runtime.files import whole_file
 from .chain import SurfaceError
 from .smiles import Mixture, Svi
-from .surface import VolSurface
 
 FORMAT, VERSION = "jaxopt-price surface", 1
 _MOST_BYTES = 20_000_000
 _SVI = [field.name for field in fields(Svi)]
 
 
+# A `VolSurface`, which saves and loads itself through this module and so is not imported here.
+Surface = Any
+
+
 class _Damage(ValueError):
     pass
+
+
+def _shown(value: Any) -> str:
+    return reprlib.repr(json.dumps(value))
 
 
 def _require(condition: Any, otherwise: str) -> None:
@@ -32,14 +39,14 @@ def _require(condition: Any, otherwise: str) -> None:
         raise _Damage(otherwise)
 
 
-def _summary(surface: VolSurface) -> dict[str, np.ndarray]:
+def _summary(surface: Surface) -> dict[str, np.ndarray]:
     """What the other numbers imply: it serves the reader, and shows if one of them has changed."""
     with jax.enable_x64(True), np.errstate(all="ignore"):
         forwards, vols = surface.forward(surface.times), surface.smile(0.0, surface.times)
     return {"forward": np.asarray(forwards), "atm_vol": np.asarray(vols)}
 
 
-def _document(surface: VolSurface) -> dict[str, Any]:
+def _document(surface: Surface) -> dict[str, Any]:
     surface = jax.tree.map(lambda x: np.asarray(x, float), surface)
     smiles, dividends = surface.smiles, surface.dividends
     columns = {"time": surface.times, "rate": surface.rates, "dividend_yield": surface.yields}
@@ -68,10 +75,10 @@ def _document(surface: VolSurface) -> dict[str, Any]:
     }
 
 
-def save(surface: VolSurface, path: str | os.PathLike) -> None:
+def save(surface: Surface, path: str | os.PathLike) -> None:
     document = _document(surface)
     try:
-        _surface(document)
+        _surface(document, type(surface))
     except _Damage as error:
         raise SurfaceError(f"this surface cannot be saved: {error}") from None
     # A line for each field and each expiry, so that a person can read it.
@@ -83,7 +90,7 @@ def save(surface: VolSurface, path: str | os.PathLike) -> None:
 
 def _field(record: Any, name: str, *kinds: type) -> Any:
     _require(isinstance(record, dict) and name in record, f"'{name}' is missing")
-    _require(type(record[name]) in kinds, f"'{name}' cannot be {quoted(json.dumps(record[name]))}")
+    _require(type(record[name]) in kinds, f"'{name}' cannot be {_shown(record[name])}")
     return record[name]
 
 
@@ -141,16 +148,16 @@ def _date(text: str | None) -> datetime.date | None:
     try:
         moment = datetime.datetime.fromisoformat(text)
     except ValueError:
-        raise _Damage(f"'date' cannot be {quoted(text)}") from None
+        raise _Damage(f"'date' cannot be {reprlib.repr(text)}") from None
     _require(moment.tzinfo is None, "'date' must have no time zone")
     return moment if len(text) > 10 else moment.date()
 
 
-def _surface(document: dict[str, Any]) -> VolSurface:
+def _surface(document: dict[str, Any], kind: type) -> Surface:
     expiries, model = _field(document, "expiries", list), _field(document, "model", str)
     _require(bool(expiries), "'expiries' is empty")
-    _require(model in ("mixture", "svi"), f"'model' cannot be {quoted(model)}")
-    surface = VolSurface(
+    _require(model in ("mixture", "svi"), f"'model' cannot be {reprlib.repr(model)}")
+    surface = kind(
         spot=float(_column([document], "spot")[0]),
         times=_column(expiries, "time"),
         rates=_column(expiries, "rate"),
@@ -176,7 +183,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def load(path: str | os.PathLike) -> VolSurface:
+def load(path: str | os.PathLike, kind: type) -> Surface:
     try:
         with open(path, "rb") as file:
             content = file.read(_MOST_BYTES + 1)
@@ -195,10 +202,10 @@ def load(path: str | os.PathLike) -> VolSurface:
         version = _field(document, "version", int, float, str)
         if version != VERSION:
             raise SurfaceError(
-                f"{path} has the unknown format version {quoted(json.dumps(version))}, and this "
+                f"{path} has the unknown format version {_shown(version)}, and this "
                 f"release reads version {VERSION}: upgrade jaxopt-price, or calibrate again"
             )
         with np.errstate(all="ignore"):
-            return _surface(document)
+            return _surface(document, kind)
     except _Damage as error:
         raise SurfaceError(f"{path} is damaged: {error}") from None

@@ -14,7 +14,7 @@ from typing import Annotated
 
 import typer
 
-from ..books.messages import BookError
+from ..tables.messages import BookError
 from . import cache
 from .terminal import notes, say
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..books.messages import BookError, quoted
+from ..tables.messages import BookError, quoted
 from .flags import Input, book_command
 from .terminal import progress, say, show_table
 
@@ -31,7 +31,7 @@ def fitted(given: Input, model: str, given_forwards: bool, underlying: str | Non
     if model not in ("mixture", "svi"):
         raise BookError(f"--model takes mixture or svi, not {quoted(model)}")
     book = open_book(given, ["quotes"] + ["forwards"] * (not given_forwards), None)
-    from ..books.chains import fit_book
+    from ..desk.fits import fit_book
 
     with progress("fitting"):
         return fit_book(book, model, given_forwards, underlying)
@@ -65,7 +65,7 @@ def command(
     """Fit forwards and a vol surface to a chain of quotes, and report the fit by expiry."""
     import polars as pl
 
-    from ..books.saving import check_target
+    from ..tables.writing import check_target
     from .output import deliver, on_terminal
 
     if output is not None:

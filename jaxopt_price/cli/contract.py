@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..books.messages import BookError, quoted
+from ..tables.messages import BookError, quoted
 
 
 def _flag(name: str, metavar: str, text: str) -> Any:

@@ -14,8 +14,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ..books.messages import BookError, quoted
 from ..books.settings import Settings, flag_for
+from ..tables.messages import BookError, quoted
 
 # A flag for each of these settings: its value's name, and its help.
 _READING = {

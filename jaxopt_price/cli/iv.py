@@ -11,6 +11,6 @@ def command(
     from .output import emit_rows, open_book
 
     book = open_book(given, ["quotes"], output)
-    from ..books import jobs
+    from ..desk import jobs
 
     emit_rows(book, jobs.vols(book, cluster), output, strict)

@@ -11,10 +11,16 @@ import polars as pl
 import typer
 
 from ..books.book import Book, Chunk
-from ..books.messages import BookError
-from ..books.running import with_results
-from ..books.saving import check_target
-from ..books.writing import keeps_types, number_types, save, write_delimited, writer_for
+from ..desk.results import with_results
+from ..tables.messages import BookError
+from ..tables.writing import (
+    check_target,
+    keeps_types,
+    number_types,
+    save,
+    write_delimited,
+    writer_for,
+)
 from .flags import Input
 from .terminal import progress, say, show_table
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ..books.messages import BookError
 from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS
+from ..tables.messages import BookError
 from . import calibrate, risk
 from .compare import Methods, compared
 from .contract import contract_command
@@ -24,7 +24,8 @@ OneMethod = Annotated[str | None, typer.Option("--method", metavar="M", help="Pr
 @contextlib.contextmanager
 def _drawing(output: Path, inputs: Iterable[Any] = ()) -> Iterator[Any]:
     """Yield the module of pictures, and save the one that is drawn meanwhile."""
-    from ..books.saving import check_target, whole_file
+    from ..runtime.files import whole_file
+    from ..tables.writing import check_target
 
     check_target(output, inputs)
     kind = output.suffix.lower().removeprefix(".")

@@ -11,6 +11,6 @@ def command(
     from .output import emit_rows, open_book
 
     book = open_book(given, ["vol"], output)
-    from ..books import jobs  # only now, so that a bad book is refused before JAX loads
+    from ..desk import jobs  # only now, so that a bad book is refused before JAX loads
 
     emit_rows(book, jobs.prices(book, cluster), output, strict)

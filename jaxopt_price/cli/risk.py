@@ -11,7 +11,7 @@ from .flags import Cluster, Input, Output, Strict, book_command
 from .terminal import progress, say, show_table
 
 if TYPE_CHECKING:
-    from ..books.risk import RiskReport
+    from ..desk.risk import RiskReport
 
 
 def _shocks(text: str) -> Any:
@@ -30,9 +30,9 @@ def revalued(
     from .output import open_book
 
     book = open_book(given, ["vol", "positions"], output)
-    from ..books import jobs
-    from ..books.risk import combine
-    from ..books.scenarios import Grid
+    from ..desk import jobs
+    from ..desk.risk import combine
+    from ..desk.scenarios import Grid
 
     grid = Grid.of(*shocks)
     with progress("revaluing") as advance:
@@ -40,7 +40,7 @@ def revalued(
 
 
 def _show(report: "RiskReport") -> None:
-    from ..books.risk import TOTAL
+    from ..desk.risk import TOTAL
 
     show_table(report.positions.columns, report.positions.rows(), ",.2f")
     total = report.scenarios.filter(underlying=TOTAL)
@@ -72,7 +72,7 @@ def command(
     from .output import conclude, deliver, on_terminal
 
     report = revalued(given, output, (spot_shocks, vol_shocks, rate_shocks, days), cluster)
-    from ..books.risk import as_one_table
+    from ..desk.risk import as_one_table
 
     if on_terminal(output):
         _show(report)

@@ -6,12 +6,12 @@ import pytest
 import QuantLib as ql
 
 import jaxopt_price as jp
-from jaxopt_price.books.batches import Pricer
 from jaxopt_price.books.book import Book
 from jaxopt_price.books.settings import Settings
+from jaxopt_price.desk.batches import Pricer
 
 from .. import quantlib
-from .formulas import black_scholes
+from ..formulas import black_scholes
 
 BOOK = """underlying,type,strike,expiry
 acme,call,100,2026-03-29

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from jaxopt_price import BookError
-from jaxopt_price.books import delimited
+from jaxopt_price.tables import delimited
 
 MARKET = {"spot": 100, "rate": 0.04}
 

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from .. import quantlib
-from ..books.formulas import black_scholes
+from ..formulas import black_scholes
 
 SPOT, RATE, DATE = 100.0, 0.04, dt.date(2026, 1, 2)
 DAYS, YIELDS = np.array([28, 91, 182, 364]), np.array([0.0, 0.02, 0.015, 0.025])

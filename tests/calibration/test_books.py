@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxopt_price as jp
 from jaxopt_price import cli
 
-from ..books.formulas import black_scholes
+from ..formulas import black_scholes
 from .conftest import CHAIN, SAVED
 from .synthetic import DATE
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_price as jp
 
-from ..books.formulas import black_scholes
+from ..formulas import black_scholes
 from . import synthetic
 from .conftest import CHAIN
 from .synthetic import RATE, SPOT, TIMES, YIELDS, true_forward, true_vol

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 import jaxopt_price as jp
 
 from .. import quantlib
-from ..books.formulas import black_scholes, bumped_greeks
+from ..formulas import black_scholes, bumped_greeks
 
 STRIKES = np.array([85.0, 95, 100, 105, 115, 90, 100, 110])
 EXPIRIES = np.array([0.5] * 5 + [1.0] * 3)

@@ -15,7 +15,7 @@ import jaxopt_price as jp
 from jaxopt_price.calibration.arbitrage import check_arbitrage
 from jaxopt_price.calibration.black import deviation_of, log_time_value
 
-from ..books.formulas import black_scholes
+from ..formulas import black_scholes
 from .conftest import SAVED
 from .synthetic import TIMES, true_forward, true_vol
 

@@ -9,7 +9,7 @@ import pytest
 
 from jaxopt_price import cli
 
-from ..books.formulas import black_scholes
+from ..formulas import black_scholes
 
 BOOK = """id,type,spot,strike,expiry,vol,exercise,status
 007,put,100,105.0,0.75,0.3,european,open

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from ..books.formulas import black_scholes
+from ..formulas import black_scholes
 
 STRIKES = np.linspace(60, 140, 5001)
 PRICE = [sys.executable, "-m", "jaxopt_price", "price", "book.csv", "-o", "out.csv"]

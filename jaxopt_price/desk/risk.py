@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import polars as pl
 
+from ..books.book import Chunk
 from .batches import Pricer
-from .book import Chunk
 from .scenarios import SHOCKS, Grid, changes
 from .valuation import GREEKS, value_contracts
 

@@ -10,7 +10,7 @@ import pytest
 import jaxopt_price as jp
 
 from .. import quantlib
-from .formulas import black_scholes, bumped_greeks
+from ..formulas import black_scholes, bumped_greeks
 
 ROW = {
     "type": "put",

@@ -11,9 +11,9 @@ from polars.testing import assert_frame_equal
 
 import jaxopt_price as jp
 from jaxopt_price import cli
-from jaxopt_price.books import jobs
 from jaxopt_price.books.book import Book
 from jaxopt_price.books.settings import Settings
+from jaxopt_price.desk import jobs
 
 BOOK = pl.DataFrame({"strike": np.linspace(-5, 150, 300)}).with_columns(
     type=pl.lit("put"), exercise=pl.lit("european"), spot=100, expiry=1, rate=0.04, vol=0.2

@@ -4,22 +4,9 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
-
-from .messages import BookError
-
-
-def check_target(path: Path, inputs: Iterable[Any] = ()) -> None:
-    """Refuse, before any work, a path that cannot or must not be written."""
-    if path.is_dir():
-        raise BookError(f"cannot write {path}: it is a folder")
-    if not path.resolve().parent.is_dir():
-        raise BookError(f"cannot write {path}: its folder does not exist")
-    for source in (Path(x) for x in inputs if isinstance(x, str | os.PathLike)):
-        if path.is_file() and source.is_file() and path.samefile(source):
-            raise BookError(f"{path} is an input: choose another name for the output")
+from typing import BinaryIO
 
 
 @contextlib.contextmanager

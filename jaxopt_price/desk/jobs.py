@@ -1,20 +1,31 @@
 """The three jobs on a book, as streams: the library and the command line both consume these."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 
+from ..books.book import Book, Chunk
+from ..tables.table import BLOCK_ROWS
 from .batches import Pricer
-from .book import Book, Chunk
 from .risk import RiskReport, chunk_risk
-from .running import run
 from .scenarios import Grid
-from .table import BLOCK_ROWS
 from .valuation import value_contracts
 
 Results = Iterator[tuple[Chunk, pl.DataFrame]]
+T = TypeVar("T")
+
+
+def run(
+    book: Book, job: Callable[[pl.DataFrame], T], client: Any = None, size: int = BLOCK_ROWS
+) -> Iterator[tuple[Chunk, T]]:
+    """Each chunk, in order, with `job` of its contracts. `client` is a Dask client or address."""
+    if client is None:
+        return ((chunk, job(chunk.contracts)) for chunk in book.chunks(size))
+    from .cluster import PARTITION_ROWS, on_cluster
+
+    return on_cluster(book.chunks(min(size, PARTITION_ROWS)), job, client)
 
 
 def prices(book: Book, client: Any = None) -> Results:
@@ -23,7 +34,7 @@ def prices(book: Book, client: Any = None) -> Results:
 
 
 def vols(book: Book, client: Any = None) -> Results:
-    from .quotes import imply_contracts
+    from .implied import imply_contracts
 
     return run(book, partial(imply_contracts, Pricer.of(book)), client)
 

@@ -11,8 +11,8 @@ import polars as pl
 
 from .cells import as_text, by_value
 from .messages import BookError, quoted
+from .notation import DateOrder, DecimalMark
 from .numbers import divided, read_numbers
-from .settings import DateOrder, DecimalMark, Settings
 
 DAYS_A_YEAR = 365
 # A number above this is not a time in years, though it may be a date.
@@ -109,14 +109,17 @@ class Calendar:
     """Reads one file's dates. Its `clues`, in batches, are consulted only if the order matters."""
 
     def __init__(
-        self, settings: Settings, clues: Callable[[], Iterable[Iterable[Clue]]] = list
+        self,
+        order: DateOrder | None,
+        timezone: str,
+        clues: Callable[[], Iterable[Iterable[Clue]]] = list,
     ) -> None:
-        self.settings, self._clues = settings, clues
+        self._given, self.timezone, self._clues = order, timezone, clues
 
     @functools.cached_property
     def order(self) -> DateOrder | None:
-        if self.settings.date_order:
-            return self.settings.date_order
+        if self._given:
+            return self._given
         for batch in self._clues():
             shown = {order for clue in batch if (order := self._only_order(*clue))}
             if shown:
@@ -140,7 +143,7 @@ class Calendar:
 
     def _count(self, moment: dt.datetime) -> float:
         if moment.tzinfo and moment.time() != dt.time():
-            moment = moment.astimezone(_zone(self.settings.timezone))
+            moment = moment.astimezone(_zone(self.timezone))
         return (moment.replace(tzinfo=None) - _EPOCH) / dt.timedelta(1)
 
     def day(self, text: str) -> float | None:
@@ -169,7 +172,7 @@ class Calendar:
             return by_value(cells, self.day, pl.Float64)
         clock = cells.dt.replace_time_zone(None)
         if cells.dtype.time_zone:
-            local = cells.dt.convert_time_zone(_zone(self.settings.timezone).key)
+            local = cells.dt.convert_time_zone(_zone(self.timezone).key)
             clock = clock.zip_with(clock.dt.time() == dt.time(), local.dt.replace_time_zone(None))
         ticks, a_day = clock.dt.epoch("us"), 86_400_000_000
         return ticks // a_day + ticks % a_day / a_day
@@ -188,18 +191,6 @@ class Calendar:
         rest = pl.select(pl.when(~is_years).then(cells)).to_series()
         return values.zip_with(is_years, nulls), self.days(rest)
 
-    def valuation_day(self) -> float | None:
-        """The day of the `date` setting."""
-        given = self.settings.date
-        if given is None:
-            return None
-        text = str(dt.date.today() if given == "today" else given).strip()
-        if (day := Calendar(self.settings).day(text)) is None:
-            raise BookError(
-                f"cannot read {quoted(text)} for --date: write 2025-09-26 or '2025-09-26 15:30'"
-            )
-        return day
-
 
 def clues_in(cells: pl.Series) -> list[Clue]:
     """The words of a column that may show whether days or months come first."""
@@ -207,10 +198,3 @@ def clues_in(cells: pl.Series) -> list[Clue]:
         return []
     words = as_text(cells).unique().str.split(" ").explode().drop_nulls().unique()
     return [(word, None) for word in words]
-
-
-def years_between(valuation: pl.Series, expiry: pl.Series, close: float) -> pl.Series:
-    """Actual/365: whole days, or to the second if the valuation has a time of day."""
-    ends = pl.when(expiry % 1 == 0).then(expiry + close).otherwise(expiry)
-    days = pl.when(valuation % 1 == 0).then(expiry.floor()).otherwise(ends) - valuation
-    return divided(pl.select((days * 86400).round()).to_series(), DAYS_A_YEAR * 86400)

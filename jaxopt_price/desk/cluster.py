@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import polars as pl
 
-from .book import Chunk
-from .messages import BookError, first_line, log
+from ..books.book import Chunk
+from ..tables.messages import BookError, first_line, log
 
 T = TypeVar("T")
 

@@ -13,8 +13,8 @@ from ..calibration.chain import SurfaceError, forward
 from ..calibration.fit import zero_rates
 from ..calibration.surface import VolSurface
 from ..market import CashDividends, RateCurve
-from .dates import DAYS_A_YEAR
-from .messages import BookError, listed, log, quoted
+from ..tables.dates import DAYS_A_YEAR
+from ..tables.messages import BookError, listed, log, quoted
 from .plan import Plan
 from .settings import Settings, flag_for
 from .vocabulary import ticker

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from ..books.book import Book
+from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS, Settings
+from ..tables.frames import extended, like
+from ..tables.messages import BookError, with_keywords
 from . import jobs
-from .book import Book
-from .frames import extended, like
-from .messages import BookError, with_keywords
+from .results import renames, with_results
 from .risk import RiskReport, combine
-from .running import renames, with_results
 from .scenarios import Grid, Shocks
-from .settings import SPOT_SHOCKS, VOL_SHOCKS, Settings
 
 if TYPE_CHECKING:
     from ..calibration.report import SurfaceFit
@@ -121,7 +121,7 @@ def fit_chain(
     >>> print(f"{fit.surface.underlying} {fit.inside:.0%} {fit.surface.forward(364 / 365):.1f}")
     ACME 100% 101.5
     """
-    from .chains import fit_book
+    from .fits import fit_book
 
     with _in_python_terms():
         book = Book(frame, Settings(**settings), ["quotes"] + ["forwards"] * (not given_forwards))

@@ -7,7 +7,7 @@ import polars as pl
 
 from .cells import as_text
 from .messages import BookError, quoted
-from .settings import DecimalMark
+from .notation import DecimalMark
 
 _CURRENCY = r"US\$|[$€£¥₹]|\b(?:USD|EUR|GBP|CHF|JPY)\b"
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ..books.book import Book
+from ..books.vocabulary import ticker
 from ..calibration.chain import Quotes, Stock, SurfaceError
 from ..calibration.fit import fit_quotes, zero_rates
 from ..calibration.report import SurfaceFit
 from ..market import CashDividends, RateCurve
-from .book import Book
-from .messages import BookError, listed, log, quoted
-from .quotes import with_quote
-from .vocabulary import ticker
+from ..tables.messages import BookError, listed, log, quoted
+from .implied import with_quote
 
 
 def _usable(book: Book, underlying: str | None) -> pl.DataFrame:

@@ -10,6 +10,9 @@ import polars as pl
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import engine
+from ..books.book import Book
+from ..books.dividends import MAX_DIVIDENDS
+from ..books.settings import DividendModel, Units
 from ..contracts import American, European, Option
 from ..limits import UnsupportedError
 from ..market import CashDividends, Market, RateCurve
@@ -17,10 +20,7 @@ from ..market.model import Model
 from ..methods.analytic.black_scholes import BlackScholes, has_closed_form
 from ..methods.base import Method
 from ..methods.catalogue import method_named, named_methods
-from .book import Book
-from .dividends import MAX_DIVIDENDS
-from .messages import BookError
-from .settings import DividendModel, Units
+from ..tables.messages import BookError
 
 # Dividend counts are padded up to one of these. Each compiles anew, which costs far more than the
 # padding does, so the first covers three years of quarterly payments.

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import polars as pl
 
-from .cells import as_text, is_filled
-from .dates import Calendar, Clue, clues_in
-from .numbers import Numbers, decimal_marks, read_numbers
-from .settings import DecimalMark, Settings
+from ..tables.cells import as_text, is_filled
+from ..tables.dates import Calendar, Clue, clues_in
+from ..tables.notation import DecimalMark
+from ..tables.numbers import Numbers, decimal_marks, read_numbers
+from ..tables.table import DIVIDER
+from .settings import Settings
 from .symbols import read_symbols
-from .table import DIVIDER
 
 
 class Reader:
@@ -27,7 +28,7 @@ class Reader:
     ) -> None:
         self.columns, self.settings, self._blocks = columns, settings, blocks
         self._dates = [field for field in dates if field in columns]
-        self.calendar = Calendar(settings, self._clues)
+        self.calendar = Calendar(settings.date_order, settings.timezone, self._clues)
         fields = [field for field in numbers if field in columns]
         self.marks: dict[str, DecimalMark] = dict.fromkeys(fields, settings.decimal or "point")
         if not settings.decimal:

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from jaxopt_price import BookError
-from jaxopt_price.books import delimited
+from jaxopt_price.tables import delimited
 
 CLEAN = """underlying,type,spot,strike,expiry,rate,vol,quantity
 CAFÉ,call,1100.5,1000,0.5,0.04,0.251,1200

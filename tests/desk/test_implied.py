@@ -7,7 +7,7 @@ from jaxopt_price import cli
 from jaxopt_price.implied import ImpliedVolStatus
 
 from .. import quantlib
-from .formulas import black_scholes, bumped_greeks
+from ..formulas import black_scholes, bumped_greeks
 
 ROW = {"type": "put", "spot": 100.0, "strike": 105.0, "expiry": 0.75, "rate": 0.05}
 

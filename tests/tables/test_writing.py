@@ -8,8 +8,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from jaxopt_price import BookError
-from jaxopt_price.books import writing
-from jaxopt_price.books.writing import number_types, save
+from jaxopt_price.tables import writing
+from jaxopt_price.tables.writing import number_types, save
 
 FRAME = pl.DataFrame(
     {"name": ["a,b", None], "day": [dt.date(2026, 1, 2)] * 2, "x": [0.123456789012345, None]}

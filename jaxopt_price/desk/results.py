@@ -1,26 +1,11 @@
-"""A job over every chunk of a book, here or on a cluster."""
+"""Results beside the rows that they belong to."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator
 
 import polars as pl
 
-from .book import Book, Chunk
-from .messages import log, quoted
-from .table import BLOCK_ROWS
-
-T = TypeVar("T")
-
-
-def run(
-    book: Book, job: Callable[[pl.DataFrame], T], client: Any = None, size: int = BLOCK_ROWS
-) -> Iterator[tuple[Chunk, T]]:
-    """Each chunk, in order, with `job` of its contracts. `client` is a Dask client or address."""
-    if client is None:
-        return ((chunk, job(chunk.contracts)) for chunk in book.chunks(size))
-    from .cluster import PARTITION_ROWS, on_cluster
-
-    return on_cluster(book.chunks(min(size, PARTITION_ROWS)), job, client)
+from ..books.book import Chunk
+from ..tables.messages import log, quoted
 
 
 def renames(own: Iterable[str], added: Iterable[str]) -> dict[str, str]:

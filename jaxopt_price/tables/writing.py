@@ -4,6 +4,7 @@ import contextlib
 import io
 import itertools
 import math
+import os
 import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,9 +15,9 @@ from typing import Any, BinaryIO
 
 import polars as pl
 
+from ..runtime.files import whole_file
 from .cells import as_text
 from .messages import BookError, first_line, log
-from .saving import whole_file
 
 Writer = Callable[[Iterable[pl.DataFrame], BinaryIO], None]
 
@@ -138,6 +139,17 @@ _WRITERS: dict[str, Writer] = {
     ".parquet": write_parquet,
     ".xlsx": write_workbook,
 }
+
+
+def check_target(path: Path, inputs: Iterable[Any] = ()) -> None:
+    """Refuse, before any work, a path that cannot or must not be written."""
+    if path.is_dir():
+        raise BookError(f"cannot write {path}: it is a folder")
+    if not path.resolve().parent.is_dir():
+        raise BookError(f"cannot write {path}: its folder does not exist")
+    for source in (Path(x) for x in inputs if isinstance(x, str | os.PathLike)):
+        if path.is_file() and source.is_file() and path.samefile(source):
+            raise BookError(f"{path} is an input: choose another name for the output")
 
 
 def writer_for(path: Path) -> Writer:

@@ -7,7 +7,7 @@ from polars.testing import assert_frame_equal
 import jaxopt_price as jp
 
 from .. import quantlib
-from .formulas import black_scholes, bumped_greeks
+from ..formulas import black_scholes, bumped_greeks
 
 BOOK = pl.DataFrame(
     {

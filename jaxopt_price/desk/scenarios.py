@@ -9,12 +9,12 @@ import numpy as np
 import polars as pl
 
 from .. import engine, pricing
+from ..books.units import typed_number
 from ..contracts import aged_option
 from ..market.state import moved_market
+from ..tables.dates import DAYS_A_YEAR
+from ..tables.messages import BookError
 from .batches import Batch
-from .dates import DAYS_A_YEAR
-from .messages import BookError
-from .units import typed_number
 
 SHOCKS = ("spot_shock", "vol_shock", "rate_shock", "days")
 MAX_SCENARIOS = 10_000

@@ -6,8 +6,8 @@ import polars as pl
 
 from .. import engine, pricing
 from ..limits import UnsupportedError
+from ..tables.dates import DAYS_A_YEAR
 from .batches import Pricer, causes, refusal
-from .dates import DAYS_A_YEAR
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 _PER_DESK_UNIT = {"vega": 100, "theta": DAYS_A_YEAR, "rho": 100}

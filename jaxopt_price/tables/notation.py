@@ -1,0 +1,6 @@
+"""The ways of writing that a table may leave open. The command line loads this without polars."""
+
+from typing import Literal
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+DecimalMark = Literal["point", "comma"]
