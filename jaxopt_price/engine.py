@@ -12,6 +12,7 @@ from jax import Array
 
 from .contracts import American, Bermudan, European, Option, option_limits
 from .limits import Limit, raise_first
+from .market.dividends import has_fractions
 from .market.state import Market, check_market_types, escrow_limits, is_flat, market_limits
 from .methods.analytic.black_scholes import BlackScholes, has_closed_form
 from .methods.base import Method
@@ -71,6 +72,8 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
     elif not isinstance(method, Method):
         raise TypeError(f"method must be a value such as IntegralEquation(), not {method!r}")
     method.check(option, market)
+    if has_fractions(market.dividends) and not method._takes_fractions:
+        method.refuse("price proportional dividends")
     option = _boolean_side(option)
     return method.specialised(option, market), option, market
 

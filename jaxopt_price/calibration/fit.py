@@ -171,6 +171,11 @@ def _stock(market: Market) -> Stock:
     if len(spots) != 1 or not 0 < spots[0] < np.inf:
         raise SurfaceError(f"a chain needs one positive spot, not {spots[:3].tolist()}")
     if dividends is not None:
+        if dividends.fractions is not None and np.any(dividends.fractions):
+            raise SurfaceError(
+                "a surface cannot hold proportional dividends: give them as cash amounts, or leave "
+                "them to the implied forwards"
+            )
         times, amounts = (np.asarray(x, float) for x in (dividends.times, dividends.amounts))
         if times.ndim != 1 or times.shape != amounts.shape:
             raise SurfaceError("a chain needs one list of dividend times, and an amount for each")

@@ -10,7 +10,7 @@ from jax import Array
 from ..limits import Limit, finite, not_negative
 from ..numerics.pytrees import Numbers, pytree
 from .curves import RateCurve, accrued
-from .dividends import CashDividends, counted_amounts, dividend_limits
+from .dividends import CashDividends, counted_amounts, dividend_limits, retained
 from .model import Model
 
 
@@ -40,18 +40,23 @@ def carry(market: Market, t: Array) -> Array:
     return accrued(market.rate, t) - accrued(market.dividend_yield, t)
 
 
+def growth(market: Market, t: Array) -> Array:
+    """The forward to `t` over the spot, before any cash dividend."""
+    return jnp.exp(carry(market, t)) * retained(market.dividends, t)
+
+
 def escrow(market: Market, expiry: Array, t: Array) -> Array:
     """The value at `t` (..., contract) of the cash dividends in (t, expiry].
 
-    They are discounted at rate less yield, so both dividend models have the same forward.
+    They are discounted as the stock grows, so both dividend models have the same forward.
     """
     if market.dividends is None:
         return jnp.zeros_like(t)
     times = market.dividends.times.T
     today = counted_amounts(market.dividends, expiry).T
-    today *= jnp.exp(-carry(market, jnp.where(today == 0, jnp.clip(times, 0, expiry[None]), times)))
+    today /= growth(market, jnp.where(today == 0, jnp.clip(times, 0, expiry[None]), times))
     times, today = (jnp.expand_dims(x, range(1, t.ndim)) for x in (times, today))
-    return jnp.sum(jnp.where(times > t[None], today, 0), axis=0) * jnp.exp(carry(market, t))
+    return jnp.sum(jnp.where(times > t[None], today, 0), axis=0) * growth(market, t)
 
 
 def moved_market(

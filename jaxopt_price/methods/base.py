@@ -34,6 +34,8 @@ class Method(ABC):
 
     # Whether gradients in many inputs are taken in reverse mode, which rules out `while_loop`.
     _reverse: ClassVar[bool] = False
+    # Whether it prices `CashDividends.fractions`. They are refused for any method that does not.
+    _takes_fractions: ClassVar[bool] = False
 
     @classmethod
     def presets(cls) -> dict[str, "Method"]:

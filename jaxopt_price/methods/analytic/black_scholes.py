@@ -1,11 +1,14 @@
 """The European closed form."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ...contracts import European, Option, sign
 from ...market import Market, VolCurve
 from ...market.curves import accrued, variance
+from ...market.dividends import retained
 from ...market.model import Model
 from ...market.state import escrow
 from ...numerics.normal import INV_SQRT_2PI, cdf, pdf
@@ -61,8 +64,9 @@ def present_values(option: Option, market: Market) -> tuple[Array, Array]:
     """Today's worth of the stock and of the strike, both delivered at expiry."""
     expiry = option.expiry
     risky = market.spot - escrow(market, expiry, jnp.zeros_like(expiry))
+    left = retained(market.dividends, expiry)
     return (
-        risky * jnp.exp(-accrued(market.dividend_yield, expiry)),
+        risky * jnp.exp(-accrued(market.dividend_yield, expiry)) * left,
         option.strike * jnp.exp(-accrued(market.rate, expiry)),
     )
 
@@ -90,6 +94,8 @@ class BlackScholes(Method):
     >>> print(f"{jp.price(option, future, jp.BlackScholes()):.4f}")
     7.5771
     """
+
+    _takes_fractions: ClassVar[bool] = True
 
     @classmethod
     def presets(cls) -> dict[str, Method]:

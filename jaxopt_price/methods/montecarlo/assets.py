@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ...limits import Limit, UnsupportedError, raise_first
+from ...market.dividends import has_fractions
 from ...market.state import Market, check_market_types
 from ...numerics.pytrees import Numbers, as_leaf
 from ...runtime.batch import is_traced
@@ -34,6 +35,10 @@ def asset_rows(market: Market, correlation: Numbers) -> tuple[Market, Array | No
         raise UnsupportedError("paths cannot be simulated with local or nonlinear vol")
     if market.dividends is not None and np.shape(market.dividends.times)[-1:] == (0,):
         market = replace(market, dividends=None)
+    if has_fractions(market.dividends):
+        raise UnsupportedError(
+            "paths cannot be simulated with proportional dividends: use FiniteDifference"
+        )
     rows, batch = as_rows(market)
     if len(batch) > 1 or batch == (0,):
         raise ValueError(f"the market must have one axis, of assets: got {batch}; vmap over others")

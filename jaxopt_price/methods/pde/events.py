@@ -8,7 +8,7 @@ from jax import Array
 from ...contracts import American, Bermudan, Option, payoff
 from ...market import Market
 from ...market.curves import accrued
-from ...market.dividends import counted_amounts
+from ...market.dividends import in_life, pays, retained
 from ...market.state import carry, is_flat
 from ...numerics.safe import at_least
 
@@ -25,6 +25,7 @@ class Segments(NamedTuple):
     top: Array
     bottom: Array
     dividend: Array  # paid at the bottom
+    kept: Array  # the share of the stock that earlier proportional dividends leave
     exercise: Array  # whether the bottom is a Bermudan date
     kinked: Array  # whether the value at the top has a kink from exercise
     later: Array  # today's value of the dividends after the segment
@@ -60,8 +61,8 @@ def segments(option: Option, market: Market) -> Segments:
         inside = (times > SAME_DATE) & (times < expiry[None] - SAME_DATE)
         parts.append((times, jnp.zeros_like(times), fresh & inside))
     if market.dividends is not None:
-        times, amounts = market.dividends.times.T, counted_amounts(market.dividends, expiry).T
-        parts.append((times, amounts, amounts != 0))
+        paid = in_life(market.dividends, expiry) & pays(market.dividends)
+        parts.append((market.dividends.times.T, market.dividends.amounts.T, paid.T))
     parts.append((none, none, none != 0))
     times, amounts, counts = (jnp.concatenate(column) for column in zip(*parts, strict=True))
 
@@ -69,7 +70,8 @@ def segments(option: Option, market: Market) -> Segments:
     if len(bottom) > 1:
         order = jnp.argsort(-bottom, axis=0, stable=True)
         bottom, dividend = (jnp.take_along_axis(x, order, axis=0) for x in (bottom, dividend))
-    today = dividend * jnp.exp(-carry(market, bottom))
+    kept = retained(market.dividends, bottom)
+    today = dividend * jnp.exp(-carry(market, bottom)) / kept
     exercise = jnp.zeros(bottom.shape, bool)
     if isinstance(option.exercise, Bermudan):
         # An exercise date that is an ex-date too is open on both sides of the drop.
@@ -81,6 +83,7 @@ def segments(option: Option, market: Market) -> Segments:
         top=jnp.concatenate([expiry[None], bottom[:-1]]),
         bottom=bottom,
         dividend=dividend,
+        kept=kept,
         exercise=exercise,
         kinked=jnp.concatenate([none == 0, kink[:-1]]),
         later=jnp.cumsum(today, axis=0) - today,
@@ -99,17 +102,19 @@ def certain_value(
 ) -> Array:
     """Today's value of the best exercise on any date after `segment`, were the vol zero.
 
-    `pure` (..., contract) is today's value of the stock less that of its remaining dividends.
+    `pure` (..., contract) is the stock less its remaining cash dividends, both discounted to today
+    as the stock grows.
     It is what the price tends to far from the strike.
     """
     index = jnp.arange(len(dates.top), dtype=jnp.int32)[:, None]
-    times, later, allowed = dates.top, dates.later, index <= segment[None]
+    times, later, kept, allowed = dates.top, dates.later, dates.kept, index <= segment[None]
     if isinstance(option.exercise, American):
-        times, later = jnp.concatenate([times, dates.bottom]), jnp.concatenate([later, later])
+        times = jnp.concatenate([times, dates.bottom])
+        later, kept = jnp.concatenate([later, later]), jnp.concatenate([kept, kept])
         allowed = jnp.concatenate([allowed, index < segment[None]])
     else:
         allowed &= jnp.concatenate([jnp.ones_like(allowed[:1]), dates.exercise[:-1]])
-    growth, discount = jnp.exp(carry(market, times)), jnp.exp(-accrued(market.rate, times))
+    growth, discount = jnp.exp(carry(market, times)) * kept, jnp.exp(-accrued(market.rate, times))
     later, allowed, growth, discount = (
         jnp.expand_dims(x, range(1, pure.ndim)) for x in (later, allowed, growth, discount)
     )

@@ -103,6 +103,7 @@ def build_grid(
     lowest = spots.min(axis=0)
     low = lowest * jnp.exp(-jnp.minimum(_DEVIATIONS * below - jnp.minimum(drift, 0), _WIDEST))
     low = jnp.maximum(low - owed * jnp.exp(jnp.minimum(drift, 0)), jnp.minimum(low, lowest / 50))
+    low *= dates.kept[0]
     high = spots.max(axis=0) * jnp.exp(
         jnp.minimum(_DEVIATIONS * above + jnp.maximum(drift, 0), _WIDEST)
     )
@@ -110,7 +111,7 @@ def build_grid(
         x if given is None else given for x, given in zip((low, high), bounds, strict=True)
     )
 
-    scale = jnp.hypot(jnp.minimum(middle, 2), jnp.minimum(owed / spot, 0.5))
+    scale = jnp.hypot(jnp.minimum(middle, 2), jnp.minimum(owed / spot + 1 - dates.kept[0], 0.5))
     if spacing.space == "spot":
         centre, scale, ends = spot, scale * spot, jnp.stack([low, high])
     else:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from ...contracts import Option, aged_option
 from ...limits import Limit, not_negative, positive
 from ...market import LocalVol, Market
+from ...market.dividends import pays
 from ...market.nonlinear import NonlinearVol
 from ...market.state import moved_market
 from ...numerics.pytrees import Numbers, pytree, static
@@ -55,6 +56,7 @@ class GridMethod(Method):
     spot_max: Numbers = None
 
     _reverse: ClassVar[bool] = True
+    _takes_fractions: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name, choices in (("space", ("log", "spot", "heat")), ("edges", EDGES)):
@@ -140,7 +142,7 @@ class GridMethod(Method):
         if market.dividends is None:
             return None
         share = market.dividends.times / np.maximum(option.expiry, 1e-30)[:, None]
-        share = np.where((share > 0) & (share <= 1) & (market.dividends.amounts != 0), share, 0)
+        share = np.where((share > 0) & (share <= 1) & pays(market.dividends), share, 0)
         return 2 * (share > 0).sum(axis=-1) + option.is_call + share.max(axis=-1) / 2
 
     def solve(self, option: Option, market: Market) -> GridEvaluation:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from ...contracts import American, Option, sign
 from ...market import Market, VolCurve
 from ...market.curves import accrued, variance
+from ...market.dividends import has_fractions
 from ...market.model import Model
 from ...market.state import carry
 from ...numerics.safe import at_least
@@ -44,8 +45,8 @@ def moments(problem: Problem, segment: Array, t: Array) -> Moment:
     """The market at times `t` (time, contract) within a segment."""
     option, market, dates, grid, _, _ = problem
     interest, grown, moved = accrued(market.rate, t), carry(market, t), frame(grid, market, t)
-    owed = pick(dates.later, segment)[None]
-    pure = grid.points[None, :: len(grid.points) - 1] * jnp.exp(moved - grown)[:, None]
+    owed, kept = pick(dates.later, segment)[None], pick(dates.kept, segment)[None]
+    pure = grid.points[None, :: len(grid.points) - 1] * (jnp.exp(moved - grown) / kept)[:, None]
     pure = pure if is_escrowed(market) else pure - owed[None]
     same_everywhere = isinstance(market.vol, VolCurve) or not isinstance(market.vol, Model)
     return Moment(
@@ -56,7 +57,7 @@ def moments(problem: Problem, segment: Array, t: Array) -> Moment:
         variance=variance(market.vol, t) if same_everywhere else jnp.zeros_like(t),
         growth=jnp.exp(accrued(market.rate, option.expiry)[None] - interest),
         edges=certain_value(option, market, dates, segment, pure) * jnp.exp(interest)[:, None],
-        escrow=owed * jnp.exp(grown) if is_escrowed(market) else jnp.zeros_like(t),
+        escrow=owed * kept * jnp.exp(grown) if is_escrowed(market) else jnp.zeros_like(t),
     )
 
 
@@ -93,11 +94,17 @@ def _event(problem: Problem, part: Block, at: Moment, values: Array) -> Array:
     """The values just before the ex-date or the exercise date that ends a block."""
     option, market, dates, grid, _, _ = problem
     amount, spots, before = pick(dates.dividend, part.segment), stock(grid, at), values
+    earlier = jnp.minimum(part.segment + 1, len(dates.kept) - 1)
+    left = (pick(dates.kept, part.segment) / pick(dates.kept, earlier))[None]
+    cash = (amount * jnp.exp(-at.frame))[None]
     if is_escrowed(market):
-        spots += amount[None]
-    elif market.dividends is not None:
-        dropped = at_least(grid.points - (amount * jnp.exp(-at.frame))[None], 0)
-        before = jnp.where(amount[None] != 0, interpolate(grid, values, dropped), values)
+        spots += ((at.escrow + amount)[None] / left) - at.escrow[None]
+        cash = jnp.zeros_like(cash)
+    if market.dividends is not None and (
+        has_fractions(market.dividends) or not is_escrowed(market)
+    ):
+        dropped = at_least(grid.points * left - cash, 0)
+        before = jnp.where((cash != 0) | (left != 1), interpolate(grid, values, dropped), values)
     may = pick(dates.exercise, part.segment) | isinstance(option.exercise, American)
     before = jnp.where(may[None], _exercised(before, proceeds(option, spots)), before)
     return jnp.where(part.closes[None], before, values)

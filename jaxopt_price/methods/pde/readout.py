@@ -59,7 +59,8 @@ def _excess(problem: Problem, values: Array) -> tuple[Array, Array]:
 def _goes_ex_now(problem: Problem) -> Array:
     """Calls whose holder must decide this instant whether to take a dividend."""
     dates = problem.dates
-    return problem.option.is_call & ((dates.dividend > 0) & (dates.bottom <= SAME_DATE)).any(axis=0)
+    drops = (dates.dividend > 0) | (dates.kept < 1)
+    return problem.option.is_call & (drops & (dates.bottom <= SAME_DATE)).any(axis=0)
 
 
 def _contact(problem: Problem, values: Array) -> Array:
