@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from jaxopt_price.runtime.batch import core_count
+from jaxopt_price.runtime.threads import core_count
 from jaxopt_price.tables.writing import save
 
 from .books import random_book

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from jaxopt_price.runtime.batch import core_count
+from jaxopt_price.runtime.threads import core_count
 
 
 @dataclass

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxopt_price as jp
-from jaxopt_price.runtime.batch import core_count
+from jaxopt_price.runtime.threads import core_count
 from tests.data import contracts
 
 from .books import random_book, with_dividends

@@ -9,7 +9,7 @@ import jax
 import QuantLib as ql
 
 import jaxopt_price as jp
-from jaxopt_price.runtime.batch import core_count
+from jaxopt_price.runtime.threads import core_count
 from tests import quantlib
 from tests.data import contracts, errors, select, table
 

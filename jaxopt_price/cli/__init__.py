@@ -16,9 +16,9 @@ import typer
 
 from ..tables.messages import BookError
 from . import cache
-from .terminal import notes, say
+from .terminal import compile_notice, notes, say
 
-COMMANDS = ("price", "iv", "calibrate", "risk", "compare", "plot")
+COMMANDS = ("price", "iv", "calibrate", "risk", "compare", "plot", "cache")
 
 
 def _version(asked: bool) -> None:
@@ -55,7 +55,7 @@ def run(arguments: Sequence[str]) -> int:
         else:
             app.command(name)(command)
     try:
-        with notes():
+        with notes(), compile_notice():
             app(list(arguments), prog_name="jaxopt-price")
     except BookError as error:
         say(f"error: {error}")
@@ -74,5 +74,9 @@ def main() -> None:
     # for cycles, as they are made and again at exit, would take a fifth of a short run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    cache.enable()
+    try:
+        cache.enable()
+    except BookError as error:
+        say(f"error: {error}")
+        sys.exit(2)
     sys.exit(run(sys.argv[1:]))

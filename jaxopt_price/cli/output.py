@@ -93,11 +93,11 @@ def emit_rows(
     if output is not None and book.table.separator and keeps_types(output):
         types = number_types(book.rows())
 
-    def frames(advance: Callable[[float], None]) -> Iterator[pl.DataFrame]:
+    def frames(advance: Callable[[float, int], None]) -> Iterator[pl.DataFrame]:
         for frame, done in with_results(results):
             statuses.update(dict(frame["status"].value_counts().rows()))
             yield frame.with_columns(pl.nth(i).cast(dtype) for i, dtype in types.items())
-            advance(done)
+            advance(done, len(frame))
 
     if on_terminal(output):
         with progress("pricing") as advance:

@@ -4,9 +4,11 @@ import contextlib
 import logging
 import re
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+from ..runtime import activity, cache
 from ..tables.messages import log
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
@@ -38,19 +40,42 @@ def notes() -> Iterator[None]:
         log.setLevel(level)
 
 
-@contextlib.contextmanager
-def progress(label: str) -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal. Yields the function that is told the share done."""
-    if not sys.stderr.isatty():
-        yield lambda done: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
+class _CompileNotice(activity.Watcher):
+    def __init__(self) -> None:
+        self._unsaid = threading.Semaphore()
 
-    console = Console(stderr=True, soft_wrap=True)
-    with Progress(console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=None)
-        yield lambda done: bar.update(task, total=1, completed=done)
+    def compiling(self) -> None:
+        if not self._unsaid.acquire(blocking=False):
+            return
+        store = cache.active
+        if store and (reason := store.distrust()):
+            say(f"warning: compiled programs are not kept in {store.folder}: {reason}")
+        elif not sys.stderr.isatty():
+            return
+        elif store is None:
+            say("compiling, as on every run while the cache is off")
+        elif reason := store.obstacle():
+            say(f"compiling, as on every run until {store.folder} can be written: {reason}")
+        else:
+            say("compiling for this machine: it happens once, and later runs reuse the result")
+
+
+def compile_notice() -> contextlib.AbstractContextManager[None]:
+    """Explain the first wait for the compiler."""
+    return activity.watched_by(_CompileNotice())
+
+
+@contextlib.contextmanager
+def progress(label: str) -> Iterator[Callable[..., None]]:
+    """A bar on a terminal. Yields the function that is told the share done, and any new rows."""
+    if not sys.stderr.isatty():
+        yield lambda done, rows=0: None
+        return
+    from .bars import Bars
+
+    bars = Bars(label)
+    with bars.display, activity.watched_by(bars):
+        yield bars.advance
 
 
 def show_table(

@@ -8,9 +8,10 @@ import polars as pl
 
 from ..books.book import Book, Chunk
 from ..tables.table import BLOCK_ROWS
+from . import ahead
 from .batches import Pricer
 from .risk import RiskReport, chunk_risk
-from .scenarios import Grid
+from .scenarios import Grid, changes
 from .valuation import value_contracts
 
 Results = Iterator[tuple[Chunk, pl.DataFrame]]
@@ -28,18 +29,28 @@ def run(
     return on_cluster(book.chunks(min(size, PARTITION_ROWS)), job, client)
 
 
+def _job(
+    book: Book, work: Callable[..., T], calls: list[ahead.Call], client: Any, *args: Any
+) -> Callable[[pl.DataFrame], T]:
+    """`work(pricer, *args, contracts)`. Run here, it first sets compiling what `calls` need."""
+    pricer = Pricer.of(book)
+    job = partial(work, pricer, *args)
+    return ahead.before_first(job, pricer, calls) if client is None else job
+
+
 def prices(book: Book, client: Any = None) -> Results:
-    results = run(book, partial(value_contracts, Pricer.of(book)), client)
+    results = run(book, _job(book, value_contracts, [ahead.greeks], client), client)
     return map(book.marks.labelled, results) if book.marks else results
 
 
 def vols(book: Book, client: Any = None) -> Results:
     from .implied import imply_contracts
 
-    return run(book, partial(imply_contracts, Pricer.of(book)), client)
+    return run(book, _job(book, imply_contracts, [ahead.vols, ahead.greeks], client), client)
 
 
 def risks(book: Book, grid: Grid, client: Any = None) -> Iterator[tuple[Chunk, RiskReport]]:
     # Each row becomes a ladder of spots.
     size = min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots))
-    return run(book, partial(chunk_risk, Pricer.of(book), grid), client, size)
+    calls: list[ahead.Call] = [ahead.greeks, lambda batch: next(changes(batch, grid))]
+    return run(book, _job(book, chunk_risk, calls, client, grid), client, size)

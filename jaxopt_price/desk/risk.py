@@ -81,13 +81,14 @@ def _merged(first: RiskReport, second: RiskReport) -> RiskReport:
 
 
 def combine(
-    parts: Iterable[tuple[Chunk, RiskReport]], advance: Callable[[float], None] = lambda done: None
+    parts: Iterable[tuple[Chunk, RiskReport]],
+    advance: Callable[[float, int], None] = lambda done, rows: None,
 ) -> RiskReport:
     """The report of a book from those of its chunks, in order. `advance` is told of progress."""
 
     def reports() -> Iterator[RiskReport]:
         for chunk, report in parts:
-            advance(chunk.done)
+            advance(chunk.done, len(chunk.rows))
             yield report
 
     positions, scenarios, failures = functools.reduce(_merged, reports())

@@ -14,12 +14,14 @@ def as_one_kernel(fn: Callable[..., Any], *args: Any) -> Any:
     keep to loops, slices, elementwise arithmetic and sums of under 4,096 terms: anything that XLA
     hands to a library fails to compile here. Derivatives are compiled in the ordinary way.
     """
-    if jax.default_backend() != "cpu":
-        return fn(*args)
+    traced_once = jax.jit(fn)
+
+    def on_cpu(*args: Any) -> Any:
+        return set_xla_metadata(traced_once(*args), xla_cpu_small_call="true", inlineable="false")
 
     @jax.custom_jvp
     def call(*args: Any) -> Any:
-        return set_xla_metadata(jax.jit(fn)(*args), xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.platform_dependent(*args, cpu=on_cpu, default=traced_once)
 
     call.defjvp(lambda primals, tangents: jax.jvp(fn, primals, tangents))
     return call(*args)

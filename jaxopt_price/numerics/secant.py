@@ -61,6 +61,7 @@ def find_roots(
     row and not the worst.
     """
     size = len(wanted)
+    width = max(width, size // 8)  # an accelerator's tiles are far larger than a CPU's
 
     def turn(state: Search) -> Search:
         if size <= width:

@@ -1,18 +1,23 @@
 """Apply a row-wise function to a broadcast pytree: compiled once, on every core or device."""
 
 import functools
-import os
+import math
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
+from . import activity
 from .layout import Layout, lay_out
-from .tiling import Kernel, map_tiles, pad_rows, rowwise
+from .programs import Program, default_device, is_debugging, is_traced, program
+from .sharding import batch_spec, mesh_axes
+from .threads import core_count, for_each
+from .tiling import Kernel, map_tiles, pad_rows
+from .transforms import map_batch
 
 # A plain call sends buffers of at most this size and says how much of each is in use, so that one
 # compiled program serves every batch size and memory does not grow with the batch.
@@ -22,40 +27,20 @@ _TILES_PER_CHUNK, _ROWS_PER_CHUNK = 64, 8192
 Workload = Callable[..., np.ndarray | None]
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
-
-
-def core_count() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 @functools.lru_cache(maxsize=256)
 def _kernel(fn: Callable[..., Any], treedef: Any, tile: int, reverse: bool) -> Kernel:
     return Kernel(lambda *leaves: fn(*treedef.unflatten(leaves)), tile, reverse)
 
 
-@functools.lru_cache(maxsize=256)
-def _whole_program(kernel: Kernel, layout: Layout) -> Callable[..., Any]:
-    return jax.jit(lambda *leaves: layout.restore(rowwise(kernel)(*layout.rows(leaves))))
+def _whole(kernel: Kernel, layout: Layout, *leaves: Any) -> Any:
+    return map_batch(kernel, layout.broadcast(leaves), len(layout.batch))
 
 
 @functools.lru_cache(maxsize=256)
-def _chunk_program(kernel: Kernel) -> Callable[..., Any]:
+def _chunk_program(kernel: Kernel) -> Program:
     # XLA stops at 256-bit vectors unless asked. A processor without wider ones is unaffected.
     options = {"xla_cpu_prefer_vector_width": 512}
-    return jax.jit(lambda used, *leaves: map_tiles(kernel, leaves, used), compiler_options=options)
-
-
-@functools.lru_cache(maxsize=256)
-def _sharded_program(kernel: Kernel, mesh: Mesh) -> Callable[..., Any]:
-    rows = PartitionSpec("rows")
-    return jax.jit(
-        jax.shard_map(rowwise(kernel), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-    )
+    return Program(lambda used, *leaves: map_tiles(kernel, leaves, "cpu", used), options)
 
 
 def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workload) -> Any:
@@ -66,8 +51,7 @@ def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workl
     workers = min(core_count(), tiles)
     chunks = workers * -(-tiles // (workers * per_chunk))
     stride = kernel.tile * -(-tiles // chunks)
-    program = _chunk_program(kernel)
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    on_chunk = _chunk_program(kernel)
 
     shares: list[Any] = [slice(i, min(i + stride, size)) for i in range(0, size, stride)]
     key = workload(*layout.treedef.unflatten(rows))
@@ -76,42 +60,95 @@ def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workl
         dealt = np.split(np.argsort(key), range(kernel.tile, size, kernel.tile))
         shares = [np.concatenate(dealt[i::chunks]) for i in range(min(chunks, tiles))]
 
-    def run(share: Any) -> Any:
+    outputs: list[Any] = []
+    treedef: Any = None
+    done, lock = 0, threading.Lock()
+
+    def run(share: Any) -> None:
+        nonlocal treedef, done
         used = len(rows[0][share])
         chunk = [
             pad_rows(np.ascontiguousarray(x[share], dtype), capacity, np)
             for x, dtype in zip(rows, layout.dtypes, strict=True)
         ]
-        # JAX's settings belong to a thread.
-        with jax.enable_x64(x64), jax.default_device(device):
-            return jax.tree.map(lambda y: np.asarray(y)[:used], program(np.int32(used), *chunk))
-
-    outputs: list[Any] = []
-    pool = ThreadPoolExecutor(workers)
-    try:
-        for share, result in zip(shares, pool.map(run, shares), strict=True):
-            parts, treedef = jax.tree.flatten(result)
-            outputs = outputs or [np.empty((size, *y.shape[1:]), y.dtype) for y in parts]
+        parts, treedef = jax.tree.flatten(on_chunk(np.int32(used), *chunk))
+        parts = [np.asarray(y)[:used] for y in parts]
+        with lock:
+            if not outputs:
+                outputs.extend(np.empty((size, *y.shape[1:]), y.dtype) for y in parts)
             for output, part in zip(outputs, parts, strict=True):
                 output[share] = part
-    finally:
-        pool.shutdown(cancel_futures=True)
+            done += used
+            for watcher in activity.watchers:
+                watcher.computed(done, size)
+
+    for_each(run, shares, workers)
     # One at a time, so that only one output is ever held twice.
     for i in range(len(outputs)):
         outputs[i] = jax.device_put(layout.restore(outputs[i]))
     return jax.tree.unflatten(treedef, outputs)
 
 
-def _on_devices(kernel: Kernel, layout: Layout, leaves: list[Any], devices: list[Any]) -> Any:
-    """Shard the rows. Each share is padded to a power of two, so few sizes are ever compiled."""
-    mesh = Mesh(np.array(devices), ("rows",))
-    share = 1 << (-(-layout.size // len(devices)) - 1).bit_length()
-    sharding = NamedSharding(mesh, PartitionSpec("rows"))
-    rows = [
-        jax.device_put(pad_rows(x, share * len(devices)), sharding) for x in layout.rows(leaves)
-    ]
-    outputs = _sharded_program(kernel, mesh)(*rows)
+def _padded(layout: Layout, rows: int, *leaves: Array) -> list[Array]:
+    return [pad_rows(x, rows) for x in layout.rows(leaves)]
+
+
+def _on_rows(kernel: Kernel, leaves: list[Array]) -> Any:
+    return map_batch(kernel, leaves)
+
+
+def _cut(layout: Layout, outputs: Any) -> Any:
     return layout.restore(jax.tree.map(lambda y: y[: layout.size], outputs))
+
+
+def _power_of_two(rows: int) -> int:
+    """Padded to this, few sizes are ever compiled. Padding and cutting compile in no time."""
+    return 1 << (rows - 1).bit_length()
+
+
+def _on_device(kernel: Kernel, layout: Layout, leaves: list[Any]) -> Any:
+    rows = program(_padded, layout, _power_of_two(layout.size))(*leaves)
+    return program(_cut, layout)(program(_on_rows, kernel)(rows))
+
+
+def _each_device(fn: Callable[..., Any], given: Any, result: Any, mesh: Any, *args: Any) -> Any:
+    return jax.shard_map(fn, mesh=mesh, in_specs=given, out_specs=result, check_vma=False)(*args)
+
+
+def _shares(kernel: Kernel, axes: tuple[str, ...], rows: list[Array]) -> Any:
+    spec, mesh = PartitionSpec(axes), jax.typeof(rows[0]).sharding.mesh
+    return _each_device(functools.partial(_on_rows, kernel), spec, spec, mesh, rows)
+
+
+@functools.lru_cache(maxsize=256)
+def _steps(layout: Layout, mesh: Any, spec: tuple[Any, ...]) -> tuple[Any, Any]:
+    """The functions from a sharded batch to each device's padded rows, and back."""
+    counts = (math.prod(mesh.shape[name] for name in mesh_axes([entry])) for entry in spec)
+    local = layout._replace(batch=tuple(n // k for n, k in zip(layout.batch, counts, strict=True)))
+    batch, rows = PartitionSpec(*spec), PartitionSpec(mesh_axes(spec))
+
+    def pad(*leaves: Any) -> Any:
+        placed = [_place(x, NamedSharding(mesh, batch)) for x in layout.broadcast(leaves)]
+        padded = functools.partial(_padded, local, _power_of_two(local.size))
+        return _each_device(padded, batch, rows, mesh, *placed)
+
+    cut = functools.partial(_each_device, functools.partial(_cut, local), rows, batch, mesh)
+    return jax.jit(pad), jax.jit(cut, out_shardings=NamedSharding(mesh, batch))
+
+
+def _place(x: Array, sharding: NamedSharding) -> Array:
+    return jax.reshard(x, sharding) if sharding.mesh.are_all_axes_explicit else x
+
+
+def _on_mesh(kernel: Kernel, layout: Layout, leaves: list[Any], spread: list[int]) -> Any:
+    """Each device takes the rows that it holds, and the results are split as the inputs are."""
+    rank, specs = len(layout.batch), []
+    for i in spread:
+        missing = rank + len(layout.own[i]) - leaves[i].ndim
+        specs.append((None,) * missing + tuple(leaves[i].sharding.spec))
+    spec = batch_spec(specs, rank)
+    pad, cut = _steps(layout, leaves[spread[0]].sharding.mesh, spec)
+    return cut(program(_shares, kernel, mesh_axes(spec))(pad(*leaves)))
 
 
 def map_rows(
@@ -123,16 +160,24 @@ def map_rows(
 ) -> Any:
     """`fn(*args)` for every element of the broadcast `args`.
 
-    `fn` sees each leaf with one leading axis of at most `tile` rows, must keep rows apart, and
-    returns a pytree of arrays with that leading axis. It is a cache key, so pass the same object
-    each time. Inputs that are sharded over several devices are computed on those devices.
+    `fn` sees each leaf with one leading axis of rows, at most `tile` of them on a CPU, must keep
+    rows apart, and returns a pytree of arrays with that leading axis. It is a cache key, so pass
+    the same object each time. Sharded inputs are computed where they lie.
     """
     leaves, layout = lay_out(args)
     kernel = _kernel(fn, layout.treedef, tile, reverse)
-    if layout.size <= 1 or is_traced(leaves):
-        return _whole_program(kernel, layout)(*leaves)
-    placed = (x.devices() for x in leaves if isinstance(x, Array))
-    devices = sorted(max(placed, key=len, default=jax.local_devices()[:1]), key=lambda d: d.id)
-    if len(devices) == 1 and devices[0].platform == "cpu":
+    # JAX's search for NaN would find it in the padding of the other ways.
+    if layout.size <= 1 or is_traced(leaves) or is_debugging():
+        return program(_whole, kernel, layout)(*leaves)
+    placed = {i: x.sharding for i, x in enumerate(leaves) if isinstance(x, Array) and x.committed}
+    if spread := [i for i, x in placed.items() if x.num_devices > 1]:
+        if all(isinstance(placed[i], NamedSharding) for i in spread):
+            return _on_mesh(kernel, layout, leaves, spread)
+        return program(_whole, kernel, layout)(*leaves)
+    device = next((d for x in placed.values() for d in x.device_set), None) or default_device()
+    if device.platform != "cpu":
+        return _on_device(kernel, layout, leaves)
+    if not placed:
         return _on_cores(kernel, layout, leaves, workload)
-    return _on_devices(kernel, layout, leaves, devices)
+    with jax.default_device(device):
+        return jax.device_put(_on_cores(kernel, layout, leaves, workload), device)

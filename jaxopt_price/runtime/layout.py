@@ -51,14 +51,17 @@ class Layout(NamedTuple):
     def size(self) -> int:
         return math.prod(self.batch)
 
-    def rows(self, leaves: Any, xp: Any = jnp) -> list[Any]:
-        """Each leaf as `(size, *own)`. With NumPy these are views where possible, and uncast."""
+    def broadcast(self, leaves: Any, xp: Any = jnp) -> list[Any]:
+        """Each leaf as `(*batch, *own)`. With NumPy these are views, and uncast."""
         if xp is jnp:
             leaves = [jnp.asarray(x).astype(t) for x, t in zip(leaves, self.dtypes, strict=True)]
-        return [
-            xp.broadcast_to(x, self.batch + own).reshape(self.size, *own)
-            for x, own in zip(leaves, self.own, strict=True)
-        ]
+        pairs = zip(leaves, self.own, strict=True)
+        return [xp.broadcast_to(x, self.batch + own) for x, own in pairs]
+
+    def rows(self, leaves: Any, xp: Any = jnp) -> list[Any]:
+        """Each leaf as `(size, *own)`."""
+        rank = len(self.batch)
+        return [x.reshape(self.size, *x.shape[rank:]) for x in self.broadcast(leaves, xp)]
 
     def restore(self, outputs: Any) -> Any:
         """Give results of one row each the batch's shape."""

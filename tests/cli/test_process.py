@@ -1,6 +1,7 @@
 """What only a process of its own can show."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -46,7 +47,7 @@ def test_help_loads_no_heavy_library():
 
 def test_a_damaged_compile_cache_is_mended_in_silence(folder):
     messages = check_run()
-    entries = list((folder / "cache").glob("*-cache"))
+    entries = list((folder / "cache").glob("*.program"))
     assert entries
     for entry in entries:
         entry.write_bytes(b"damaged")
@@ -59,7 +60,7 @@ def test_two_devices_and_a_cache_that_cannot_be_written(folder, monkeypatch):
     (folder / "cache").write_text("a file where the folder should be")
     monkeypatch.setenv("JAX_LOG_COMPILES", "1")
     messages = check_run("--devices", "2")
-    assert "P('rows',)" in messages or "PartitionSpec('rows',)" in messages
+    assert re.search(r"\(+'rows',", messages)
     assert "Warning" not in messages
 
 

@@ -1,12 +1,12 @@
 """Tiles, threads and devices change no number."""
 
-import os
 import subprocess
 import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxopt_price.runtime.batch import map_rows
 
@@ -46,16 +46,26 @@ def test_every_transform_matches_the_plain_function():
         jax.tree.map(np.testing.assert_allclose, transform(tiled), transform(fn))
 
 
-def test_sharded_inputs_are_priced_where_they_lie():
+def test_a_thread_may_outlive_the_main_one():
     code = """
-import jax, numpy as np, jaxopt_price as jp
-rows = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), ("x",)), jax.P("x"))
-spots = np.linspace(50, 150, 2048)
-option = jp.Option(strike=100.0, expiry=1.0, is_call=False, exercise=jp.European())
-price = lambda spot: jp.price(option, jp.Market(spot=spot, rate=0.05, vol=0.2))
-sharded = price(jax.device_put(spots, rows))
-assert len(sharded.devices()) == 2
-np.testing.assert_allclose(sharded, price(spots), rtol=1e-12)
+import threading, numpy as np, jax.numpy as jnp
+from jaxopt_price.runtime.batch import map_rows
+def late():
+    threading.main_thread().join()
+    print(int(map_rows(jnp.negative, (np.ones(100),), 8).sum()))
+threading.Thread(target=late).start()
 """
-    env = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
-    subprocess.run([sys.executable, "-c", code], check=True, env=env)
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "-100\n"
+
+
+def test_an_error_on_a_worker_reaches_the_caller():
+    def fail(x):
+        raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        map_rows(fail, (np.ones(100),), 8)
+
+
+def test_a_function_may_close_over_a_value_of_an_outer_jit():
+    scaled = jax.jit(lambda a, x: map_rows(lambda row: a * row, (x,), 4))
+    np.testing.assert_array_equal(scaled(3.0, jnp.arange(11.0)), 3 * np.arange(11))

@@ -15,7 +15,8 @@ from jax import Array, lax
 from ...contracts import Option
 from ...market import Market
 from ...numerics.safe import lifted
-from ...runtime.tiling import Kernel, rowwise
+from ...runtime.tiling import Kernel
+from ...runtime.transforms import map_batch
 from ..pde.finite_difference import FiniteDifference
 from .put import as_put, has_two_boundaries
 
@@ -33,12 +34,12 @@ def _edges(option: Option, market: Market, unused: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=16)
-def _grouped(task: Callable[..., Array], treedef: Any) -> Callable[..., Array]:
+def _grouped(task: Callable[..., Array], treedef: Any) -> Kernel:
     def group(needed: Array, *leaves: Array) -> Array:
         option, market, extra = treedef.unflatten(leaves)
         return lax.cond(needed.any(), task, lambda *_: jnp.zeros_like(extra), option, market, extra)
 
-    return rowwise(Kernel(group, _GROUP))
+    return Kernel(group, _GROUP)
 
 
 def _mend(
@@ -49,7 +50,7 @@ def _mend(
 
     def on_grid(option: Option, market: Market, extra: Array) -> Array:
         leaves, treedef = jax.tree.flatten((option, market, extra.T))
-        return _grouped(task, treedef)(needed, *leaves).T
+        return map_batch(_grouped(task, treedef), [needed, *leaves]).T
 
     results = lax.cond(
         needed.any(), on_grid, lambda *_: jnp.zeros_like(extra), option, market, extra

@@ -1,0 +1,45 @@
+"""Compile a job's programs side by side, instead of each in turn as the job comes to it."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import polars as pl
+
+from .. import engine, pricing
+from ..implied import implied_vol
+from ..runtime.programs import compile_ahead
+from .batches import Batch, Pricer
+
+T = TypeVar("T")
+
+# The call that a job will make on a batch. Only the kinds of its arguments matter.
+Call = Callable[[Batch], Any]
+
+
+def greeks(batch: Batch) -> Any:
+    return engine.run(pricing.greek_rows, *batch[1:], strict=False)
+
+
+def vols(batch: Batch) -> Any:
+    return implied_vol(batch.option.expiry, *batch[1:])
+
+
+def before_first(
+    job: Callable[[pl.DataFrame], T], pricer: Pricer, calls: list[Call]
+) -> Callable[[pl.DataFrame], T]:
+    """`job`, which on its first chunk sets the programs of `calls` compiling."""
+    started = False
+
+    def run(contracts: pl.DataFrame) -> T:
+        nonlocal started
+        if not started:
+            started = True
+            with_vol = contracts if "vol" in contracts else contracts.with_columns(vol=0.2)
+            with jax.enable_x64(True):
+                for batch, call in itertools.product(pricer.batches(with_vol), calls):
+                    compile_ahead(call, batch)
+        return job(contracts)
+
+    return run

@@ -1,0 +1,62 @@
+"""Small jobs that between them need every program of the usual books."""
+
+import functools
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import polars as pl
+
+from ..tables.messages import log
+from . import api
+
+_CURVE = pl.DataFrame({"tenor": ["3M", "1Y", "5Y"], "rate": [0.04, 0.035, 0.037]})
+
+
+def _book() -> pl.DataFrame:
+    """Both exercise styles, with contracts that end before a cash dividend and after it."""
+    columns = {
+        "exercise": ["american", "european"],
+        "type": ["call", "put"],
+        "expiry": [0.25, 1.0],
+        "strike": [90.0, 95.0, 100.0, 105.0, 110.0],
+    }
+    frames = (pl.DataFrame({name: values}) for name, values in columns.items())
+    return functools.reduce(lambda a, b: a.join(b, how="cross"), frames).with_columns(
+        spot=100.0,
+        quantity=1,
+        multiplier=1,
+        dividend_times=pl.lit("0.5"),
+        dividend_amounts=pl.lit("1.0"),
+    )
+
+
+def _quoted(**rates: Any) -> pl.DataFrame:
+    price = api.price_book(_book(), vol=0.3, **rates)["model_price"]
+    return _book().with_columns(bid=price * 0.99, ask=price * 1.01)
+
+
+def _quietly(job: Callable[[], Any]) -> None:
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        job()
+    finally:
+        log.setLevel(level)
+
+
+def usual_jobs() -> list[Callable[[], None]]:
+    """Pricing, implying and revaluing, at a flat rate and on a curve; and fitting."""
+
+    def fit(style: str) -> None:
+        api.fit_chain(_quoted(rate=0.04).filter(exercise=style), rate=0.04)
+
+    def imply(**rates: Any) -> None:
+        api.implied_vol_book(_quoted(**rates), **rates)
+
+    jobs: list[Callable[[], Any]] = []
+    for rates in ({"rate": 0.04}, {"curve": _CURVE}):
+        jobs.append(functools.partial(api.risk_report, _book(), vol=0.3, **rates))  # type: ignore[arg-type]
+        jobs.append(functools.partial(imply, **rates))
+    jobs += [functools.partial(fit, style) for style in ("american", "european")]
+    return [functools.partial(_quietly, job) for job in jobs]

@@ -1,0 +1,190 @@
+"""The folder of saved programs. Importing this does not import JAX.
+
+What is read from here is run, so only a folder and files that nobody else can write are trusted.
+Any other trouble with the folder costs the time to compile, and nothing more.
+"""
+
+import contextlib
+import errno
+import hashlib
+import logging
+import math
+import os
+import stat
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+log = logging.getLogger("jaxopt_price.runtime")
+
+_LIMIT = 500_000_000
+_SUFFIX, _DRAFT = ".program", ".program-draft"
+
+# Why programs of this process could not be saved.
+unsaved: list[str] = []
+
+
+def not_saved(reason: object) -> None:
+    unsaved.append(str(reason))
+    log.debug("a compiled program is not saved: %s", reason)
+
+
+def _distrust(status: os.stat_result) -> str | None:
+    # On Windows, access lists take the place of these bits, and keep a user's folders private.
+    if not hasattr(os, "geteuid"):
+        return None
+    if status.st_uid not in (os.geteuid(), 0):
+        return "it belongs to another user"
+    if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        return "other users can write to it (chmod go-w mends that)"
+    return None
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    """The name counts too, so that one program cannot be passed off as another."""
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+def _usual_folder() -> Path:
+    return user_cache_path("jaxopt-price", appauthor=False) / "compiled"
+
+
+@dataclass(frozen=True)
+class Cache:
+    """At most `limit` bytes of programs, each of which took `least_seconds` or more to compile."""
+
+    folder: Path
+    limit: float = _LIMIT
+    least_seconds: float = 0
+
+    def distrust(self) -> str | None:
+        """Why the folder is not used, if it is unsafe."""
+        try:
+            return _distrust(self.folder.stat())
+        except OSError:
+            return None
+
+    def read(self, name: str) -> bytes | None:
+        """What was written under this name, if it is there, whole and safe."""
+        path = self.folder / (name + _SUFFIX)
+        try:
+            if self.distrust():
+                return None
+            with path.open("rb") as file:
+                # The open file is judged, since its name may pass to another at any moment.
+                if _distrust(os.fstat(file.fileno())):
+                    return None
+                checksum, content = file.read(32), file.read()
+        except OSError:
+            return None
+        if checksum != _checksum(name, content):
+            return None
+        with contextlib.suppress(OSError):
+            os.utime(path)
+        return content
+
+    def _make(self) -> None:
+        self.folder.parent.mkdir(parents=True, exist_ok=True)
+        self.folder.mkdir(0o700, exist_ok=True)
+        if reason := self.distrust():
+            raise PermissionError(errno.EACCES, reason)
+
+    def obstacle(self) -> str | None:
+        """Why nothing can be saved, if that is so."""
+        try:
+            self._make()
+            tempfile.TemporaryFile(dir=self.folder).close()
+        except OSError as error:
+            return error.strerror
+        return None
+
+    def write(self, name: str, content: bytes) -> None:
+        """Other processes see all of it or none."""
+        if len(content) + 32 > self.limit:
+            return not_saved("it is larger than the cache's limit")
+        draft = None
+        try:
+            self._make()
+            handle, draft = tempfile.mkstemp(_DRAFT, dir=self.folder)
+            with open(handle, "wb") as file:
+                file.write(_checksum(name, content) + content)
+            os.replace(draft, self.folder / (name + _SUFFIX))
+        except OSError as error:
+            not_saved(error.strerror)
+        finally:
+            if draft:
+                _remove(Path(draft))
+        self._trim()
+
+    def sizes(self) -> dict[Path, int]:
+        """The bytes in each of our files, last used first. The folder may hold others too."""
+        patterns = ["*" + _SUFFIX, "*" + _DRAFT]
+        if self.folder == _usual_folder():
+            patterns.append("jit_*-cache")  # version 0.1 kept JAX's own cache here
+        found = []
+        with contextlib.suppress(OSError):
+            for path in (path for pattern in patterns for path in self.folder.glob(pattern)):
+                with contextlib.suppress(OSError):
+                    found.append(((status := path.stat()).st_mtime_ns, path, status.st_size))
+        return {path: size for _, path, size in sorted(found, reverse=True)}
+
+    def clear(self) -> None:
+        for path in self.sizes():
+            _remove(path)
+
+    def _trim(self) -> None:
+        if self.distrust():
+            return
+        total = 0
+        for path, size in self.sizes().items():
+            total += size
+            if total > self.limit:
+                _remove(path)
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def _number(variable: str, default: float) -> float:
+    try:
+        return float(os.environ.get(variable) or default)
+    except ValueError:
+        raise ValueError(f"{variable} must be a number, not {os.environ[variable]!r}") from None
+
+
+def configured(folder: str | os.PathLike | None = None) -> Cache | None:
+    """The cache that JAX's environment variables ask for; None if they turn it off."""
+    switch = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "true").lower()
+    if switch in ("0", "false", "f", "no", "n", "off"):
+        return None
+    if folder is None:
+        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", _usual_folder())
+        # A bucket has no owner and mode to check. It is left to JAX's own cache.
+        if not folder or "://" in str(folder):
+            return None
+    limit = _number("JAX_COMPILATION_CACHE_MAX_SIZE", _LIMIT)
+    least = _number("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", 0)
+    path = Path(os.path.abspath(os.path.expanduser(folder)))
+    return Cache(path, math.inf if limit < 0 else limit, least) if limit else None
+
+
+active: Cache | None = None
+
+
+def enable_cache(folder: str | os.PathLike | None = None) -> Path | None:
+    """Keep compiled programs between processes, as the command line does. Call it before pricing.
+
+    Without a `folder` it is the command line's: `JAX_COMPILATION_CACHE_DIR`, or else one in the
+    user's cache folder. Returns the folder, or None if the environment turns the cache off or
+    if other users could write to the folder, which is also logged as a warning.
+    """
+    global active
+    active = configured(folder)
+    if active and (reason := active.distrust()):
+        log.warning("compiled programs are not kept in %s: %s", active.folder, reason)
+        active = None
+    return active.folder if active else None

@@ -1,0 +1,183 @@
+"""A row-wise kernel as one JAX primitive, fit for any transform.
+
+Rows never interact, which gives rules that make every transform as fast as a plain call: `vmap`
+only adds rows, a derivative is one small Jacobian per row, taken inside the tile, and a device
+needs only its own rows. Reverse mode stores that Jacobian and nothing of the solver's loops.
+
+`custom_jvp` cannot carry these rules: differentiating a loop around it discards them.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh, PartitionSpec
+
+from .programs import is_traced
+from .sharding import alike, leading, partitioned
+from .tiling import Kernel, map_tiles, trace_tile
+
+# Its operands share their first `rank` axes, the batch. `rows` are the types of one row's results.
+_rows_p = core.Primitive("map_rows")
+_rows_p.multiple_results = True
+
+
+def _without_mesh() -> Any:
+    """A kernel sees one device's rows, whatever mesh its caller works in."""
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+
+
+def _flat(kernel: Kernel, rank: int, platform: str, leaves: Sequence[Array]) -> Any:
+    batch = leaves[0].shape[:rank]
+    rows = [x.reshape(math.prod(batch), *x.shape[rank:]) for x in leaves]
+    outputs = map_tiles(kernel, rows, platform)
+    return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), outputs)
+
+
+def map_batch(kernel: Kernel, leaves: Sequence[Array], rank: int = 1) -> Any:
+    """The kernel on leaves whose first `rank` axes, taken together, are the rows."""
+    size = max(1, min(math.prod(leaves[0].shape[:rank]), kernel.tile))
+    row = [jax.ShapeDtypeStruct(x.shape[rank:], x.dtype) for x in leaves]
+    with _without_mesh():
+        traced = trace_tile(kernel, size, row)
+    if is_traced(traced.jaxpr.consts) or len(traced.jaxpr.in_avals) > len(leaves):
+        # A user's function closes over a traced value, which only an open loop lets JAX see.
+        return _flat(kernel, rank, "cpu", leaves)
+    outputs, treedef = jax.tree.flatten(traced.out_info)
+    rows = tuple((y.shape[1:], y.dtype) for y in outputs)
+    outputs = _rows_p.bind(*alike(leaves, rank), kernel=kernel, rank=rank, rows=rows)
+    return jax.tree.unflatten(treedef, outputs)
+
+
+@_rows_p.def_impl
+def _run(*leaves: Array, **params: Any) -> Any:
+    with jax.disable_jit(False):
+        return _eager(**params)(*leaves)
+
+
+@functools.lru_cache(maxsize=256)
+def _eager(**params: Any) -> Any:
+    return jax.jit(functools.partial(_rows_p.bind, **params))
+
+
+@_rows_p.def_abstract_eval
+def _types(first: Any, *_: Any, kernel: Kernel, rank: int, rows: Any) -> list[Any]:
+    spec = leading(first.sharding.spec, rank)
+    return [
+        first.update(
+            shape=first.shape[:rank] + shape,
+            dtype=dtype,
+            weak_type=False,
+            sharding=first.sharding.update(spec=PartitionSpec(*spec, *[None] * len(shape))),
+        )
+        for shape, dtype in rows
+    ]
+
+
+def _lower(platform: str, ctx: Any, *operands: Any, kernel: Kernel, rank: int, rows: Any) -> Any:
+    def local(*leaves: Array) -> list[Array]:
+        with _without_mesh():
+            return jax.tree.leaves(_flat(kernel, rank, platform, leaves))
+
+    def plain(types: Any) -> list[Any]:
+        return [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
+
+    fn: Any = local
+    # Inside `shard_map` there are no devices left to assign.
+    devices = getattr(ctx.module_context.axis_context, "device_assignment", None) or ()
+    if rank and len(devices) > 1:
+        ranks = ([x.ndim for x in types] for types in (ctx.avals_in, ctx.avals_out))
+        fn = partitioned(local, rank, *ranks)
+    with _without_mesh():
+        ctx = ctx.replace(avals_in=plain(ctx.avals_in), avals_out=plain(ctx.avals_out))
+        return mlir.lower_fun(fn, multiple_results=True)(ctx, *operands)
+
+
+mlir.register_lowering(_rows_p, functools.partial(_lower, "accelerator"))
+mlir.register_lowering(_rows_p, functools.partial(_lower, "cpu"), platform="cpu")
+# JAX tells a lowering of the devices only if asked here. Should a release move this, XLA will
+# gather sharded rows under `jit`, which is slower and no less right.
+with contextlib.suppress(AttributeError):
+    jax._src.dispatch.prim_requires_devices_during_lowering.add(_rows_p)
+
+
+def _add_rows(leaves: Any, axes: Any, *, kernel: Kernel, rank: int, rows: Any) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
+    full = [
+        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(leaves, axes, strict=True)
+    ]
+    outputs = _rows_p.bind(*alike(full, rank + 1), kernel=kernel, rank=rank + 1, rows=rows)
+    return outputs, [0] * len(outputs)
+
+
+batching.primitive_batchers[_rows_p] = _add_rows
+
+
+def _columns(leaves: Sequence[Array], rank: int) -> Array:
+    flat = [x.reshape(*x.shape[:rank], math.prod(x.shape[rank:])) for x in leaves]
+    return jnp.concatenate(flat, axis=rank)
+
+
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+@functools.lru_cache(maxsize=256)
+def _with_jacobian(kernel: Kernel, moving: tuple[int, ...]) -> Kernel:
+    """The kernel that also gives each float output's slopes in `moving`, on a new last axis."""
+
+    def fn(*leaves: Array) -> Any:
+        def moved(*values: Array) -> Any:
+            given = dict(zip(moving, values, strict=True))
+            outputs = jax.tree.leaves(kernel.fn(*(given.get(i, x) for i, x in enumerate(leaves))))
+            return [y for y in outputs if _is_float(y)], outputs
+
+        at = [leaves[i] for i in moving]
+        widths = [math.prod(x.shape[1:]) for x in at]
+        if kernel.reverse and sum(widths) > 2:
+            (value,), pull, outputs = jax.vjp(moved, *at, has_aux=True)
+            return outputs, [_columns(pull([jnp.ones_like(value)]), 1)]
+
+        def push(direction: Array) -> Any:
+            parts = jnp.split(direction, [sum(widths[:i]) for i in range(1, len(at))])
+            tangents = [
+                jnp.broadcast_to(part.reshape(1, *x.shape[1:]), x.shape)
+                for part, x in zip(parts, at, strict=True)
+            ]
+            _, slopes, outputs = jax.jvp(moved, at, tangents, has_aux=True)
+            return outputs, slopes
+
+        return jax.vmap(push, out_axes=(None, -1))(jnp.eye(sum(widths), dtype=at[0].dtype))
+
+    return Kernel(fn, kernel.tile)
+
+
+def _differentiate(leaves: Any, tangents: Any, *, kernel: Kernel, rank: int, rows: Any) -> Any:
+    moving = tuple(
+        i
+        for i, (x, t) in enumerate(zip(leaves, tangents, strict=True))
+        if not isinstance(t, ad.Zero) and _is_float(x)
+    )
+    if moving:
+        outputs, slopes = map_batch(_with_jacobian(kernel, moving), leaves, rank)
+        step, slopes = _columns([tangents[i] for i in moving], rank), iter(slopes)
+    else:
+        outputs = _rows_p.bind(*leaves, kernel=kernel, rank=rank, rows=rows)
+
+    def tangent(y: Array) -> Any:
+        if not (moving and _is_float(y)):
+            return ad.Zero(jax.typeof(y).to_tangent_aval())
+        return jnp.sum(next(slopes) * jnp.expand_dims(step, range(rank, y.ndim)), axis=-1)
+
+    return outputs, [tangent(y) for y in outputs]
+
+
+ad.primitive_jvps[_rows_p] = _differentiate
