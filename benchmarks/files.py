@@ -41,7 +41,7 @@ def replay(pricer, contracts, first=[]):
 if sys.argv.pop() == "replay":
     cli.cache.enable()
     from jaxopt_price.desk import jobs
-    value, jobs.value_contracts = jobs.value_contracts, replay
+    value, jobs.price_contracts = jobs.price_contracts, replay
 atexit.register(lambda: print(peak()))
 cli.main()
 """

@@ -7,16 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from ..tables.messages import log
+from ..tables.messages import listed, log
 from ..tables.reading import open_table
-from ..tables.table import BLOCK_ROWS, Block, visible
+from ..tables.table import BLOCK_ROWS, PLACE, SECOND, Block, visible
 from .curve import Curve
 from .dividends import Schedule
-from .layout import data_blocks, side_by_side, unstack
-from .normalise import normalise, underlyings, valuation_dates
+from .instruments import QUOTE, SET_ASIDE, SHARE
+from .layout import Pair, Skipped, data_blocks, side_by_side, unstack
+from .normalise import NO_SPOT, Rows, normalise
+from .outline import outline_columns, under_headings
 from .plan import make_plan
+from .review import check_complete, report
+from .sections import positions_in
 from .settings import Settings
-from .vocabulary import BOOK_NAMES, header_score
+from .spots import read_shares, read_spots
+from .titles import read_titles
+from .vendors.headers import BOOK_NAMES
+from .vocabulary import header_score
 
 # The rows that decide what the columns mean.
 SAMPLE_ROWS = 20_000
@@ -26,6 +33,11 @@ class Chunk(NamedTuple):
     rows: pl.DataFrame
     contracts: pl.DataFrame
     done: float  # the share of the book that is read
+    origins: pl.DataFrame  # of a frame's rows, their `PLACE` in it and which are `SECOND`
+
+
+def _counted(counts: Counter[str]) -> str:
+    return ", ".join(f"{n:,} {kind} row{'s' * (n > 1)}" for kind, n in sorted(counts.items()))
 
 
 class Book:
@@ -34,54 +46,99 @@ class Book:
     Contracts have these columns, in float64 and plain units:
 
     - `underlying`, `is_call`, `european`, `spot`, `strike`, `expiry` (years), `dividend_yield`
+    - `share`: the row holds the underlying itself, and has only a spot and a position
     - `rate`, null if there is a `curve` (its times and zero rates)
     - `date`, the valuation date as days since 1970, null if the book has none
     - for "vol", `vol`; for "positions", `position` (signed quantity times multiplier); for
       "quotes", those of `bid`, `ask` and `price` that the book has, null where blank
+    - for "vol" in a book with quotes, `doubted` where the vol may be a placeholder, and `bid`,
+      `ask` and `price` at least where it is doubted or null
     - if the book has dividends, the lists `dividend_times` and `dividend_amounts`, null where
       none falls within the contract's life
     - with a surface, `forward`
-    - `status`: null, or why the row cannot be read
+    - `status`: null, or why the row cannot be read or is set aside
     """
 
     def __init__(self, source: Any, settings: Settings, needs: Collection[str] = ()) -> None:
         self.settings = settings
         score = header_score(BOOK_NAMES, settings.columns.values())
-        self.table = table = open_table(source, score, settings.encoding, settings.sheet)
-        first = next(data_blocks(table, Counter()) if table.free_form else table.blocks())[0]
-        self.pairs = side_by_side(table, first.head(SAMPLE_ROWS))
-        if self.pairs:
-            log.info("calls and puts are side by side: each gets a row of its own")
-            first = next(self._blocks(Counter()))[0]
+        table = open_table(source, score, settings.encoding, settings.sheet)
+        self.table = table = positions_in(table, score, None if table.sheet else settings.sheet)
+        first, skipped = self._lay_out()
         sample = first.head(SAMPLE_ROWS)
         self.columns = visible(sample).columns
-        self.marks = None
+        self.surface = None
         if settings.surface is not None:
-            from .surface import Marks
+            from .surface import SurfaceVols
 
-            self.marks, needs = Marks(settings, needs), set(needs) - {"vol"}
-        defaults = self.marks.defaults if self.marks else {}
-        self.plan = make_plan(table, sample, self._rows, needs, settings, defaults)
+            self.surface, needs = SurfaceVols(settings, needs), set(needs) - {"vol"}
+        titles = read_titles(table.titles, skipped.notes)
+        self.plan = plan = make_plan(
+            table, sample, self._rows, titles, skipped.units, needs, settings
+        )
+        if count := sum(any(map(str.strip, line)) for line in table.titles):
+            plan.remarks.append(f"skipped {count} title line{'s' * (count > 1)} above the header")
+        zone = plan.reader.calendar.timezone
+        if settings.spots is not None:
+            plan.given = read_spots(settings, zone)
+        if self._may_hold_shares(sample):
+            read_shares(plan, self._rows())
+        if self.surface:
+            self.surface.complete(plan)
+        check_complete(plan, sample, table.name)
+        report(plan, sample)
+
         self._schedule = None
         if settings.dividends is not None:
-            self._schedule = Schedule(settings, underlyings(self.plan, first))
-            if "dividend_times" in self.plan.reader.columns:
+            self._schedule = Schedule(settings, zone, self._underlyings(first))
+            if "dividend_times" in plan.reader.columns:
                 log.info("rows that list their own dividends keep them in place of --dividends")
         self.curve: tuple[np.ndarray, np.ndarray] | None = None
         if settings.curve is not None:
-            dates = (valuation_dates(self.plan, rows).unique() for rows in self._rows())
-            self.curve = Curve(settings).pillars(dates)
-        if self.marks:
-            self.marks.curve, self.curve = self.curve, None
+            dates = (Rows(plan, rows).date().unique() for rows in self._rows())
+            self.curve = Curve(settings, zone).pillars(dates)
+        if self.surface:
+            self.surface.curve, self.curve = self.curve, None
 
-    def _blocks(self, skipped: Counter[str]) -> Iterator[Block]:
+    def _lay_out(self) -> tuple[pl.DataFrame, Skipped]:
+        """Find how the rows are laid out. Gives the first block, and what it left out."""
+        self.pairs: list[Pair] = []
+        self._outline: tuple[str, str] | None = None
+        first = next(self._blocks(skipped := Skipped()))[0]
+        self.pairs = side_by_side(self.table, first.head(SAMPLE_ROWS))
+        if self.pairs:
+            log.info("calls and puts are side by side: each gets a row of its own")
+        else:
+            self._outline = outline_columns(visible(first))
+        if self.pairs or self._outline:
+            first = next(self._blocks(skipped := Skipped()))[0]
+        return first, skipped
+
+    def _may_hold_shares(self, sample: pl.DataFrame) -> bool:
+        """Shares far down a long book are looked for only if they must give the spots."""
+        plan = self.plan
+        have = {*plan.reader.columns, *plan.constants}
+        if "quantity" in have and not have & {"spot", "spot_bid"}:
+            return True
+        return plan.kinds(sample).is_in([SHARE, QUOTE]).any()
+
+    def _underlyings(self, rows: pl.DataFrame) -> pl.Series | None:
+        read = Rows(self.plan, rows)
+        if not self.plan.underlying and read.symbols is None and "underlying" not in read.columns:
+            return None
+        return read.names.filter(self.plan.kinds(rows).is_null())
+
+    def _blocks(self, skipped: Skipped) -> Iterator[Block]:
         table = self.table
-        tidy = table.free_form or self.pairs
-        for rows, done in data_blocks(table, skipped) if tidy else table.blocks():
-            yield unstack(rows, table.header, self.pairs) if self.pairs else rows, done
+        blocks = data_blocks(table, skipped) if table.free_form or self.pairs else table.blocks()
+        if self._outline:
+            return under_headings(blocks, self._outline, skipped.counts)
+        if self.pairs:
+            return ((unstack(rows, table.header, self.pairs), done) for rows, done in blocks)
+        return blocks
 
     def _rows(self) -> Iterator[pl.DataFrame]:
-        return (rows for rows, _ in self._blocks(Counter()))
+        return (rows for rows, _ in self._blocks(Skipped()))
 
     def rows(self) -> Iterator[pl.DataFrame]:
         """The rows alone, in blocks."""
@@ -90,7 +147,7 @@ class Book:
     def chunks(self, size: int = BLOCK_ROWS) -> Iterator[Chunk]:
         """At least one chunk, even of an empty book."""
         size = self.settings.chunk_rows or size
-        skipped: Counter[str] = Counter()
+        skipped, aside, spotless = Skipped(), Counter[str](), set[str]()
         before = 0.0
         for block, done in self._blocks(skipped):
             count = max(len(block), 1)
@@ -98,11 +155,23 @@ class Book:
                 rows = block.slice(start, size)
                 reached = before + (done - before) * min(1, (start + size) / count)
                 contracts = normalise(self.plan, rows, self._schedule)
-                contracts = self.marks.apply(contracts, self.plan) if self.marks else contracts
-                yield Chunk(visible(rows), contracts, reached)
+                contracts = self.surface.apply(contracts, self.plan) if self.surface else contracts
+                for name, status, n in (
+                    contracts.drop_nulls("status").group_by("underlying", "status").len().rows()
+                ):
+                    aside[status.removeprefix(SET_ASIDE)] += n * status.startswith(SET_ASIDE)
+                    spotless |= {name} if name and status == NO_SPOT else set()
+                origins = rows.select(x for x in (PLACE, SECOND) if x in rows)
+                yield Chunk(visible(rows), contracts, reached, origins)
             before = done
-        for kind, count in (+skipped).items():
-            log.info(f"skipped {count:,} {kind} row{'s' * (count > 1)}")
+        for verb, counts in (("skipped", +skipped.counts), ("set aside", +aside)):
+            if counts:
+                log.info(f"{verb} {_counted(counts)}")
+        if spotless:
+            log.warning(
+                f"no spot for {listed(sorted(spotless), 40)}: pass --spots FILE with the columns "
+                "underlying and spot"
+            )
 
     def contracts(self) -> pl.DataFrame:
         """All of them at once, for work that needs the whole chain."""

@@ -1,17 +1,30 @@
 """Which column holds what, by its name and by its cells."""
 
+import functools
 import re
+import shlex
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 import polars as pl
 
-from ..tables.cells import as_text, is_filled, share
+from ..tables.cells import as_text, is_filled, is_text, share
 from ..tables.dates import time_of_day
 from ..tables.messages import BookError, listed, quoted
 from ..tables.numbers import read_numbers
+from .fields import without_letters
 from .settings import Settings
-from .symbols import holds_symbols
-from .vocabulary import BOOK_NAMES, DIRECTIONS, EUROPEAN, SIDES, TRUTHS, key, plain
+from .snapshots import column_keys
+from .symbols import holds_codes, holds_occ, holds_symbols, symbol_share
+from .vendors.headers import BOOK_NAMES, QUOTE_FIELDS
+from .vendors.words import CONTRACT_SIZES, DIRECTIONS, EUROPEAN, LOT, SIDES, SUMMARY, TRUTHS
+from .vocabulary import instrument_kind, key, plain
+
+_NUMERIC = (
+    *("spot_bid", "spot_ask", "strike", "days", "rate", "dividend_yield", "vol", "quantity"),
+    *(*QUOTE_FIELDS, "value"),
+)
+# An account may hold few options among many shares, so these are looked for further down.
+_SYMBOL_ROWS = 2_000
 
 
 def _texts(cells: pl.Series) -> list[str]:
@@ -22,35 +35,64 @@ def _has(known: Collection[str]) -> Callable[[pl.Series], bool]:
     return lambda cells: any(plain(text) in known for text in _texts(cells))
 
 
-def _has_numbers(cells: pl.Series) -> bool:
-    cells = cells.drop_nulls().head(1000)
-    return any(read_numbers(cells, mark).values.count() for mark in ("point", "comma"))
+def _numbers(cells: pl.Series, field: str = "") -> pl.Series:
+    cells = without_letters(cells.drop_nulls().head(1000), field)
+    values = read_numbers(cells).values
+    return (
+        values.drop_nulls() if values.count() else read_numbers(cells, "comma").values.drop_nulls()
+    )
+
+
+def has_numbers(cells: pl.Series, field: str = "") -> bool:
+    return not _numbers(cells, field).is_empty()
 
 
 def _has_times(cells: pl.Series) -> bool:
     return any(time_of_day(text) is not None for text in _texts(cells)[:20])
 
 
-# For names that mean different things in different books.
+def _has_contracts(cells: pl.Series) -> bool:
+    return symbol_share(cells, 20) > 0 or symbol_share(cells, _SYMBOL_ROWS) > 0
+
+
+def _has_instruments(cells: pl.Series) -> bool:
+    """Cash alone is no sign: it is also a type of account."""
+    return is_text(cells) and bool({*map(instrument_kind, _texts(cells))} - {None, "cash"})
+
+
+# A name is not enough where it means different things in different books.
 _TESTS: dict[str, Callable[[pl.Series], bool]] = {
+    **{field: functools.partial(has_numbers, field=field) for field in _NUMERIC},
     "type": _has(SIDES),
     "is_call": _has(TRUTHS),
     "exercise": _has({*EUROPEAN, "bermudan"}),
     "direction": _has(DIRECTIONS),
-    "spot": _has_numbers,
-    "quantity": _has_numbers,
+    "detail": _has((SUMMARY, LOT)),
+    "instrument": _has_instruments,
+    "spot": lambda cells: bool((_numbers(cells) != 0).any()),
+    "multiplier": lambda cells: has_numbers(cells) or _has(CONTRACT_SIZES)(cells),
     "date": lambda cells: not _has_times(cells),
     "time": _has_times,
     "expiry_time": _has_times,
-    "symbol": holds_symbols,
-    "underlying": lambda cells: not holds_symbols(cells),
+    "symbol": _has_contracts,
+    "description": is_text,
+    "underlying": lambda cells: not (_has_contracts(cells) or holds_codes(cells)),
+    "root": lambda cells: not holds_symbols(cells),
 }
+
+
+def _bearing(options: Sequence[str], keys: Mapping[str, str]) -> list[str]:
+    return [column for name in options for column, k in keys.items() if k == name]
 
 
 def named(options: Sequence[str], sample: pl.DataFrame) -> list[str]:
     """The columns that bear one of the names, the best name first."""
-    keys = {column: key(column) for column in sample.columns}
-    return [column for name in options for column, k in keys.items() if k == name]
+    return _bearing(options, {column: key(column) for column in sample.columns})
+
+
+def column_flag(field: str, column: str) -> str:
+    """The flag that takes a field from a column, as it must be typed."""
+    return f"--column {shlex.quote(f'{field}={column}')}"
 
 
 def check_not_repeated(field: str, column: str, sample: pl.DataFrame, advice: str) -> None:
@@ -94,47 +136,76 @@ def _without_volume(found: list[str], sample: pl.DataFrame, settings: Settings) 
         return found
     raise BookError(
         f"column {quoted(found[0])} holds whole numbers such as {text[0]}, so it could be volume "
-        f"or volatility: if volatility, pass --column vol={found[0]} --vol-unit percent; "
-        "if volume, name another column, pass --vol, or imply vols from the quotes"
+        f"or volatility: if volatility, pass {column_flag('vol', found[0])} --vol-unit percent; "
+        "if volume, pass --vol, or --column vol= to imply vols from the quotes"
     )
 
 
 def _by_cells(field: str, sample: pl.DataFrame) -> list[str]:
     """Columns whose cells leave no doubt, whatever their names."""
     if field == "symbol":
-        return [column.name for column in sample if holds_symbols(column)]
+        return [cells.name for cells in sample if holds_occ(cells)]
     known = {"type": {"call", "put"}, "exercise": {"american", "european"}}.get(field)
     if not known:
         return []
-    texts = {c.name: _texts(c) for c in sample if c.dtype in (pl.String, pl.Categorical, pl.Enum)}
+    texts = {c.name: _texts(c) for c in sample if is_text(c)}
     return [name for name, x in texts.items() if x and len(x) < 9 and {*map(plain, x)} <= known]
 
 
-def assign(sample: pl.DataFrame, fields: Collection[str], settings: Settings) -> dict[str, str]:
-    """The column for each of `fields` that the book has."""
-    chosen = _overrides(sample, settings.columns)
-    taken = set(chosen.values())
+def _stands(field: str, name: str, cells: pl.Series, chosen: Mapping[str, str | None]) -> bool:
+    """Whether a column is taken although its cells fail the test: each then gets a status."""
+    if field in ("type", "strike") and (chosen.get("symbol") or chosen.get("description")):
+        return False
+    if field in (*_NUMERIC, "multiplier") and not is_filled(cells.drop_nulls().head(1000)).any():
+        return True
+    return name == key(field) and field in ("type", "exercise", "spot", "multiplier", *_NUMERIC)
+
+
+def _find_descriptions(chosen: dict[str, str | None], sample: pl.DataFrame) -> None:
+    """Free text is read for terms only if no columns give them, since it may be just a remark."""
+    terms = (("type", "is_call"), ("strike",), ("expiry", "days"))
+    if all(any(map(chosen.get, fields)) for fields in terms):
+        chosen["description"] = None
+    elif not any(
+        x and _has_contracts(sample[x]) for x in map(chosen.get, ("symbol", "description"))
+    ):
+        spare = (x.name for x in sample if x.name not in chosen.values() and _has_contracts(x))
+        chosen["description"] = next(spare, None)
+
+
+def assign(
+    sample: pl.DataFrame, fields: Collection[str], spare: Collection[str], settings: Settings
+) -> dict[str, str]:
+    """The column for each of `fields` that the book has. Those in `spare` can be done without."""
+    chosen, keys = _overrides(sample, settings.columns), column_keys(sample, settings)
     # A field that is named outright is not to be outranked by another way of saying it.
     for rivals in (("expiry", "days"), ("type", "is_call"), ("price", "last")):
         if any(chosen.get(field) for field in rivals):
             chosen = dict.fromkeys(rivals) | chosen
-    for field, options in BOOK_NAMES.items():
-        if field in chosen or field not in fields:
-            continue
-        candidates = [column for column in named(options, sample) if column not in taken]
-        if field == "date" and not named(BOOK_NAMES["bid"], sample):
-            # In a book of positions this is when the trade was made, not when it is valued.
-            candidates = [column for column in candidates if key(column) != "tradedate"]
+
+    def candidates(field: str) -> list[str]:
+        return [x for x in _bearing(BOOK_NAMES[field], keys) if x not in chosen.values()]
+
+    def take(field: str, found: list[str]) -> None:
+        try:
+            for column in found[:1]:
+                check_not_repeated(field, column, sample, f"choose with --column {field}=NAME")
+                chosen[field] = column
+        except BookError:
+            if field not in spare:
+                raise
+
+    wanted = [field for field in BOOK_NAMES if field in fields and field not in chosen]
+    for field in wanted:
         test = _TESTS.get(field)
-        found = [column for column in candidates if not test or test(sample[column])]
-        found = found or [column for column in _by_cells(field, sample) if column not in taken]
-        if field in ("type", "exercise", "spot", "quantity"):
-            # The plain name stands even over bad cells, which then get a status each.
-            found = found or [column for column in candidates if key(column) == field]
-        if field == "vol":
-            found = _without_volume(found, sample, settings)
-        if found:
-            check_not_repeated(field, found[0], sample, f"choose with --column {field}=NAME")
-            chosen[field] = found[0]
-            taken.add(found[0])
+        found = [column for column in candidates(field) if not test or test(sample[column])]
+        if field == "date" and not _bearing(BOOK_NAMES["bid"], keys):
+            # In a book of positions this is when the trade was made, not when it is valued.
+            found = [column for column in found if keys[column] != "tradedate"]
+        found = found or [x for x in _by_cells(field, sample) if x not in chosen.values()]
+        take(field, _without_volume(found, sample, settings) if field == "vol" else found)
+    if "description" in wanted:
+        _find_descriptions(chosen, sample)
+    for field in (field for field in wanted if field not in chosen):
+        take(field, [x for x in candidates(field) if _stands(field, keys[x], sample[x], chosen)])
     return {field: name for field, name in chosen.items() if name and field in fields}

@@ -13,7 +13,8 @@ from ..tables.numbers import divided
 from .settings import Settings
 from .side_tables import SideTable
 from .units import as_decimals, column_unit, unit_advice
-from .vocabulary import CURVE_NAMES, plain
+from .vendors.headers import CURVE_NAMES
+from .vocabulary import plain
 
 _A_YEAR = {"d": DAYS_A_YEAR, "w": DAYS_A_YEAR / 7, "m": 12, "y": 1}
 _TENOR = re.compile(r"(\d+(?:\.\d+)?)-?(d(?:ay)?|w(?:k|eek)?|m(?:o|th|onth)?|y(?:r|ear)?)s?")
@@ -29,8 +30,8 @@ def _tenor(text: str) -> float | None:
 class Curve:
     """Pillars given as years, days, tenors such as 3M, or dates."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._table = table = SideTable("curve", CURVE_NAMES, settings)
+    def __init__(self, settings: Settings, zone: str) -> None:
+        self._table = table = SideTable("curve", CURVE_NAMES, settings, zone)
         rows, reader = table.rows, table.reader
         when, self._what = table.first_of("time", "days"), table.first_of("rate", "discount")
         if rows.is_empty():

@@ -5,43 +5,39 @@ Both give payments: the `row` of the book, `years` or the ex-`day`, and the `amo
 
 import polars as pl
 
-from ..tables.cells import as_text, by_value, is_filled
+from ..tables.cells import by_value
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError, listed, log
 from ..tables.numbers import divided, read_numbers
-from .fields import Reader
+from .fields import Reader, list_items
 from .settings import Settings
 from .side_tables import SideTable
-from .vocabulary import DIVIDEND_NAMES, ticker
+from .vendors.headers import DIVIDEND_NAMES
+from .vocabulary import ticker
 
 MAX_DIVIDENDS = 256
 
 
-def _items(cells: pl.Series) -> pl.Series:
-    """The items of "0.25 0.75", "0.25;0.75" or "[0.25, 0.75]"."""
-    text = as_text(cells)
-    text = text.set(~is_filled(text), None).fill_null("").str.replace_all(", ", " ", literal=True)
-    return text.str.extract_all(r"[^\s;|\[\]'\"]+")
-
-
 def listed_payments(reader: Reader, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series]:
     """The payments in the dividend columns, and where those differ in length."""
-    times, amounts = (_items(rows[reader.columns[f"dividend_{x}"]]) for x in ("times", "amounts"))
+    times, amounts = (
+        list_items(rows[reader.columns[f"dividend_{x}"]]) for x in ("times", "amounts")
+    )
     # A lone 0 is how many books say "none".
     none = (times.list.len() == 0) & amounts.list.join("").str.contains(r"^0(?:[.,]0*)?$")
     uneven = (times.list.len() != amounts.list.len()) & ~none
     lists = pl.select(time=times, amount=amounts).with_row_index("row")
     flat = lists.filter(~uneven & (times.list.len() > 0)).explode("time", "amount")
-    years, days = reader.calendar.years_or_days(flat["time"], reader.marks["dividend_times"])
-    amount, percent = read_numbers(flat["amount"], reader.marks["dividend_amounts"])
+    years, days = reader.calendar.years_or_days(flat["time"], reader.mark("dividend_times"))
+    amount, percent = read_numbers(flat["amount"], reader.mark("dividend_amounts"))
     return flat.select("row", years=years, day=days, amount=amount.set(percent, None)), uneven
 
 
 class Schedule:
     """The `dividends` setting: an ex-date and an amount a row, for one underlying or several."""
 
-    def __init__(self, settings: Settings, underlyings: pl.Series | None) -> None:
-        table = SideTable("dividends", DIVIDEND_NAMES, settings)
+    def __init__(self, settings: Settings, zone: str, underlyings: pl.Series | None) -> None:
+        table = SideTable("dividends", DIVIDEND_NAMES, settings, zone)
         rows, reader = table.rows, table.reader
         years, days = reader.times(rows, table.first_of("ex_date"))
         amounts = reader.amounts(rows, table.first_of("amount"))

@@ -1,67 +1,121 @@
 """The cells of named fields as values, under conventions that hold for the whole table."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 import polars as pl
 
-from ..tables.cells import as_text, is_filled
-from ..tables.dates import Calendar, Clue, clues_in
-from ..tables.notation import DecimalMark
-from ..tables.numbers import Numbers, decimal_marks, read_numbers
+from ..tables.cells import as_text, is_filled, nulls
+from ..tables.dates import DAYS_A_YEAR, Calendar, Clue, clues_in
+from ..tables.notation import DateOrder, DecimalMark
+from ..tables.numbers import Numbers, decimal_marks, divided, read_numbers
 from ..tables.table import DIVIDER
 from .settings import Settings
-from .symbols import read_symbols
+from .symbols import contracts_in
+from .vendors.headers import QUOTE_FIELDS
+from .vendors.words import DAY_LETTERS, QUOTE_LETTERS
+
+_LETTERS = {"days": DAY_LETTERS, **dict.fromkeys(QUOTE_FIELDS, QUOTE_LETTERS)}
+_LISTS = ("dividend_times", "dividend_amounts")
+
+
+def without_letters(cells: pl.Series, field: str) -> pl.Series:
+    """The numbers of 200.75s or 46d, in a field where such letters change nothing."""
+    if field not in _LETTERS or cells.dtype != pl.String:
+        return cells
+    lettered = cells.str.contains("[A-Za-z]").any()
+    return cells.str.replace(_LETTERS[field], "${1}") if lettered else cells
+
+
+def list_items(cells: pl.Series) -> pl.Series:
+    """The items of "0.25 0.75", "0.25;0.75" or "[0.25, 0.75]"."""
+    text = as_text(cells)
+    text = text.set(~is_filled(text), None).fill_null("").str.replace_all(", ", " ", literal=True)
+    return text.str.extract_all(r"[^\s;|\[\]'\"]+")
 
 
 class Reader:
-    """`columns` maps fields to columns of the `blocks`, which are read only as far as needed."""
+    """`columns` maps fields to columns of the `blocks`, which are read only as far as needed.
+
+    `clues` and `habit` settle the order of dates if the cells do not.
+    """
 
     def __init__(
         self,
-        columns: Mapping[str, str],
+        columns: dict[str, str],
         blocks: Callable[[], Iterable[pl.DataFrame]],
         settings: Settings,
         separator: str | None,
         *,
         numbers: Iterable[str],
-        dates: Iterable[str],
+        dates: Collection[str],
+        zone: str,
+        clues: Callable[["Reader"], Iterable[Clue]] = lambda reader: (),
+        habit: DateOrder | None = None,
     ) -> None:
         self.columns, self.settings, self._blocks = columns, settings, blocks
-        self._dates = [field for field in dates if field in columns]
-        self.calendar = Calendar(settings.date_order, settings.timezone, self._clues)
+        self._dates, self._last_clues = dates, clues
+        self.calendar = Calendar(settings.date_order, zone, self._clues, habit)
         fields = [field for field in numbers if field in columns]
-        self.marks: dict[str, DecimalMark] = dict.fromkeys(fields, settings.decimal or "point")
+        self._parsed: tuple[pl.DataFrame, pl.DataFrame | None] | None = None
+        self._marks: dict[str, DecimalMark] = {}
         if not settings.decimal:
-            self.marks |= decimal_marks(self._samples(fields), separator)
+            self._marks = decimal_marks(self._samples(fields), separator)
+        self.marks = set(self._marks.values()) or {settings.decimal or "point"}
 
     def _samples(self, fields: list[str]) -> Iterator[dict[str, pl.Series]]:
         for block in self._blocks():
             for rows in block.iter_slices(10_000):
-                yield {field: rows[self.columns[field]] for field in fields}
+                cells = {field: self.cells(rows, field) for field in fields}
+                for field in cells.keys() & _LISTS:
+                    if not cells[field].dtype.is_numeric():
+                        cells[field] = list_items(cells[field]).explode()
+                yield {self.columns[field]: x for field, x in cells.items()}
 
     def _clues(self) -> Iterator[list[Clue]]:
         for rows in self._blocks():
-            columns = [rows[self.columns[field]] for field in self._dates]
+            columns = [rows[self.columns[field]] for field in self._dates if field in self.columns]
             columns += [rows[DIVIDER]] if DIVIDER in rows else []
+            symbols = self.symbols(rows)
+            columns += [] if symbols is None else [symbols["digits"]]
             clues = [clue for column in columns for clue in clues_in(column)]
-            if {"symbol", "expiry"} <= self.columns.keys():
-                known = read_symbols(rows[self.columns["symbol"]])["day"]
-                pairs = pl.select(text=as_text(rows[self.columns["expiry"]]), known=known)
-                clues += pairs.drop_nulls().unique().rows()
+            if symbols is not None and "expiry" in self.columns:
+                text = as_text(rows[self.columns["expiry"]])
+                clues += pl.select(text=text, known=symbols["day"]).drop_nulls().unique().rows()
             yield clues
+        yield list(self._last_clues(self))
+
+    def symbols(self, rows: pl.DataFrame) -> pl.DataFrame | None:
+        """`contracts_in` the rows. The last answer is kept, since a sample is asked about often."""
+        if self._parsed is None or self._parsed[0] is not rows:
+            self._parsed = rows, contracts_in(self.columns, rows)
+        return self._parsed[1]
+
+    def mark(self, field: str) -> DecimalMark:
+        return self._marks.get(self.columns[field], "point" if "point" in self.marks else "comma")
+
+    def cells(self, rows: pl.DataFrame, field: str) -> pl.Series:
+        return without_letters(rows[self.columns[field]], field)
 
     def numbers(self, rows: pl.DataFrame, field: str) -> Numbers:
-        return read_numbers(rows[self.columns[field]], self.marks.get(field, "point"))
+        return read_numbers(self.cells(rows, field), self.mark(field))
 
     def amounts(self, rows: pl.DataFrame, field: str) -> pl.Series:
-        """Numbers that make no sense as a percentage."""
+        """Numbers that make no sense as a percentage; null if the book lacks the field."""
+        if field not in self.columns:
+            return nulls(len(rows))
         values, percent = self.numbers(rows, field)
         return values.set(percent, None) if percent.any() else values
 
     def times(self, rows: pl.DataFrame, field: str) -> tuple[pl.Series, pl.Series]:
-        """Years where a cell gives years, and days where it gives a date."""
+        """Years where a cell gives years or a count such as 46d, and days where it gives a date."""
         cells = rows[self.columns[field]]
-        return self.calendar.years_or_days(cells, self.marks.get(field, "point"))
+        years, days = self.calendar.years_or_days(cells, self.mark(field))
+        if cells.dtype == pl.String and years.count() + days.count() < cells.count():
+            counts = read_numbers(cells.str.extract(DAY_LETTERS), self.mark(field)).values
+            years = years.fill_null(divided(counts, DAYS_A_YEAR))
+        return years, days
 
     def filled(self, rows: pl.DataFrame, field: str) -> pl.Series:
+        if field not in self.columns:
+            return pl.repeat(False, len(rows), eager=True)
         return is_filled(rows[self.columns[field]])

@@ -3,20 +3,51 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import polars as pl
 
+from ..tables.cells import as_text, nulls
 from ..tables.dates import date_in
 from ..tables.messages import BookError, quoted
 from ..tables.numbers import read_numbers
-from ..tables.table import DIVIDER, OVERFLOW, Block, Table, unique_names, visible
+from ..tables.table import DIVIDER, OVERFLOW, SECOND, Block, Table, unique_names, visible
+from .descriptions import described
 from .symbols import holds_symbols
-from .vocabulary import BOOK_NAMES, SIDES, key, plain, split_side
+from .titles import read_titles
+from .vendors.headers import BOOK_NAMES, QUOTE_FIELDS
+from .vendors.statements import EXPORTED
+from .vendors.words import CASH_NAME, OPTION_TEXT, PENDING_NAME, SIDES, TOTAL_NAME, UNIT
+from .vocabulary import key, plain, split_side
 
-_QUOTES = {name for field in ("bid", "ask", "price", "last") for name in BOOK_NAMES[field]}
+_QUOTES = {name for field in QUOTE_FIELDS for name in BOOK_NAMES[field]}
 _PER_SIDE = {*_QUOTES, *BOOK_NAMES["vol"], *BOOK_NAMES["symbol"], *BOOK_NAMES["quantity"]}
+_TYPES = BOOK_NAMES["type"][:6]
 _DIVIDER_WORDS = re.compile(r"(?i)\b(?:calls|puts|expir\w*|days)\b|^\W*$|^```")
+
+
+@dataclass
+class Skipped:
+    """The rows that were left out: how many of each kind, and what notes and units said."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    notes: list[list[str]] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
+
+
+def _is_note(cells: list[str]) -> bool:
+    """Whether a sparse row is a sentence, or gives the spot or the date under a label."""
+    text = " ".join(cells)
+    if re.match(rf"(?i)\W*(?:(?:valuation |quote )?date\b|as.?of)|.*(?:{EXPORTED})", text):
+        return bool(date_in(text))
+    labelled = re.match(r"(?i)(?:spot|underlying|(?:stock|last) price)\b", text)
+    if labelled and read_titles([cells], []).spot:
+        return True
+    words = len(text.split())
+    if words < 8 and re.search(f"{CASH_NAME}|{TOTAL_NAME}|{PENDING_NAME}", text, re.I):
+        return False  # these are counted as what they are
+    return len(cells) == 1 and (words > 12 or (words > 3 and not date_in(text)))
 
 
 def _divider(cells: list[str], names: set[str]) -> str | None:
@@ -28,6 +59,17 @@ def _divider(cells: list[str], names: set[str]) -> str | None:
     if all(date_in(x) or _DIVIDER_WORDS.search(x) or x in names for x in cells):
         return date or ""
     return None
+
+
+def _is_contract(cell: str) -> bool:
+    return bool(described(cell.upper()) or (len(cell) < 60 and re.search(OPTION_TEXT, cell, re.I)))
+
+
+def _units(rows: pl.DataFrame) -> dict[str, str]:
+    """By column, the cells of a first row that holds nothing but units."""
+    cells = {x.name: text for x in visible(rows.head(1)) for text in as_text(x) if text}
+    cells = {name: text for name, text in cells.items() if text.strip("-")}
+    return cells if all(re.fullmatch(UNIT, text, re.I) for text in cells.values()) else {}
 
 
 def _repeated_headers(table: Table, rows: pl.DataFrame) -> list[int]:
@@ -49,32 +91,42 @@ def _repeated_headers(table: Table, rows: pl.DataFrame) -> list[int]:
     return found
 
 
-def data_blocks(table: Table, skipped: Counter[str], dividers: bool = True) -> Iterator[Block]:
-    """The rows without blank lines, repeated headers and dividers, which `skipped` counts."""
+def data_blocks(table: Table, skipped: Skipped, dividers: bool = True) -> Iterator[Block]:
+    """The rows without blank lines, units, repeated headers, dividers and notes."""
     width, above = len(table.header), None
-    for rows, done in table.blocks():
+    for count, (rows, done) in enumerate(table.blocks()):
         filled = [
-            pl.nth(i).str.contains(r"\S") if dtype == pl.String else pl.nth(i).is_not_null()
+            pl.nth(i).str.contains(r"[^\s-]") if dtype == pl.String else pl.nth(i).is_not_null()
             for i, dtype in enumerate(rows.dtypes[:width])
         ]
         filled += [pl.col(OVERFLOW)] if OVERFLOW in rows else []
         counts = rows.select(pl.sum_horizontal(filled).cast(pl.Int32)).to_series()
         drop = counts == 0
+        if dividers and not count and (units := _units(rows)):
+            drop, skipped.units = drop.scatter(0, True), units
+            skipped.counts["unit"] += 1
         if repeats := _repeated_headers(table, rows):
             drop = drop.scatter(repeats, True)
-            skipped["repeated header"] += len(repeats)
-        dates = pl.repeat(None, len(rows), dtype=pl.String, eager=True)
+            skipped.counts["repeated header"] += len(repeats)
+        dates = nulls(len(rows), pl.String)
         if dividers:
             sparse = (~drop & (counts <= min(3, width // 2))).arg_true()
-            found = {}
+            found: dict[int, str | None] = {}
             for at, row in zip(sparse, visible(rows)[sparse].iter_rows(), strict=True):
                 cells = [text for x in row if x is not None and (text := str(x).strip())]
-                if cells and (date := _divider(cells, set(table.header))) is not None:
+                cells = [cell for cell in cells if cell.strip("-")]
+                if not cells or any(map(_is_contract, cells)):
+                    continue
+                if _is_note(cells):
+                    found[at] = None
+                    skipped.notes.append(cells)
+                    skipped.counts["note"] += 1
+                elif (date := _divider(cells, set(table.header))) is not None:
                     found[at] = date or None
+                    skipped.counts["divider"] += 1
             if found:
                 drop = drop.scatter(list(found), True)
                 dates = dates.scatter(list(found), pl.Series(list(found.values()), dtype=pl.String))
-                skipped["divider"] += len(found)
         dates = dates.forward_fill().fill_null(pl.lit(above, pl.String))
         above = dates[-1] if len(dates) else above
         yield rows.with_columns(dates.alias(DIVIDER)).filter(~drop), done
@@ -86,6 +138,7 @@ class Pair(NamedTuple):
     name: str
     call: int
     put: int
+    is_type: bool = False  # the cells only say call and put
 
 
 def _marked_pairs(header: list[str]) -> list[Pair]:
@@ -103,11 +156,28 @@ def _repeated_pairs(header: list[str]) -> list[Pair]:
     for i, name in enumerate(header):
         # pandas and polars number a repeated name as they read it.
         positions.setdefault(key(re.sub(r"\.1$|_duplicated_0$", "", name)), []).append(i)
-    return [Pair(header[at[0]], *at) for name, at in positions.items() if name and len(at) == 2]
+    return [
+        Pair(header[at[0]], at[0], at[1]) for name, at in positions.items() if name and len(at) == 2
+    ]
+
+
+def _sides(cells: pl.Series) -> set[bool]:
+    return {
+        SIDES[word] for x in as_text(cells).drop_nulls().unique() if (word := plain(x)) in SIDES
+    }
+
+
+def _are_types(pair: Pair, sample: pl.DataFrame) -> bool:
+    if key(pair.name) not in BOOK_NAMES["type"]:
+        return False
+    left, right = (_sides(sample[:, at]) for at in pair[1:3])
+    return len(left) == len(right) == 1 and left != right
 
 
 def _calls_first(table: Table, pairs: list[Pair], sample: pl.DataFrame) -> bool:
     """By a label if there is one; else by prices, since a call less a put falls with strike."""
+    for pair in (pair for pair in pairs if pair.is_type):
+        return _sides(sample[:, pair.call]) != {False}
     for line in (table.header, *reversed(table.titles)):
         labels = [SIDES[word] for cell in line if len(word := plain(cell)) > 2 and word in SIDES]
         if len(set(labels)) == 2:
@@ -116,7 +186,7 @@ def _calls_first(table: Table, pairs: list[Pair], sample: pl.DataFrame) -> bool:
     quotes = [pair for pair in pairs if key(pair.name) in _QUOTES]
     for mark in ("point", "comma") if strikes and quotes else ():
         strike, left, right = (
-            read_numbers(sample[:, i], mark).values for i in (strikes[0], *quotes[-1][1:])
+            read_numbers(sample[:, i], mark).values for i in (strikes[0], *quotes[-1][1:3])
         )
         both = pl.select(strike=strike, gap=left - right).drop_nulls()
         if len(both) > len(sample) / 2:
@@ -126,17 +196,20 @@ def _calls_first(table: Table, pairs: list[Pair], sample: pl.DataFrame) -> bool:
 
 def side_by_side(table: Table, sample: pl.DataFrame) -> list[Pair]:
     """The columns that calls and puts each have, if they share rows."""
-    if any(key(name) in BOOK_NAMES["type"][:6] for name in table.header) and any(
-        plain(str(cell)) in SIDES for row in sample.head(5).rows() for cell in row
-    ):
-        return []
     marked, repeated = _marked_pairs(table.header), _repeated_pairs(table.header)
-    taken = {i for pair in marked for i in pair[1:]}
-    repeated = [pair for pair in repeated if not taken & {*pair[1:]}]
+    # One column of types makes one contract a row, but each side may have a column of its own.
+    repeated = [pair._replace(is_type=_are_types(pair, sample)) for pair in repeated]
+    typed = not any(pair.is_type for pair in repeated) and any(
+        key(name) in _TYPES for name in table.header
+    )
+    if typed and any(plain(str(cell)) in SIDES for row in sample.head(5).rows() for cell in row):
+        return []
+    taken = {i for pair in marked for i in pair[1:3]}
+    repeated = [pair for pair in repeated if not taken & {*pair[1:3]}]
     if not any(key(pair.name) in _PER_SIDE for pair in marked + repeated):
         return []
     if repeated and not _calls_first(table, repeated, sample):
-        repeated = [Pair(name, put, call) for name, call, put in repeated]
+        repeated = [pair._replace(call=pair.put, put=pair.call) for pair in repeated]
     # Under a bare "Calls" and "Puts" stand either symbols or prices.
     return [
         pair._replace(name="price")
@@ -148,14 +221,21 @@ def side_by_side(table: Table, sample: pl.DataFrame) -> list[Pair]:
     ] + repeated
 
 
+def stacked_columns(header: list[str], pairs: list[Pair]) -> list[Pair]:
+    """The columns that follow `type` once each side has its own row."""
+    by_first = {min(pair[1:3]): pair for pair in pairs}
+    seconds = {max(pair[1:3]) for pair in pairs}
+    columns = (
+        by_first.get(i, Pair(name, i, i)) for i, name in enumerate(header) if i not in seconds
+    )
+    return [x for x in columns if not x.is_type]
+
+
 def unstack(rows: pl.DataFrame, header: list[str], pairs: list[Pair]) -> pl.DataFrame:
     """A row for the call and then one for the put, with a `type`. A blank side is no contract."""
-    by_first = {min(pair[1:]): pair for pair in pairs}
-    seconds = {max(pair[1:]) for pair in pairs}
-    columns = [
-        by_first.get(i, Pair(name, i, i)) for i, name in enumerate(header) if i not in seconds
-    ]
+    columns = stacked_columns(header, pairs)
     names = unique_names(["type", *(column.name for column in columns)])
+    pairs = [pair for pair in pairs if not pair.is_type]
     hidden = rows.columns[len(header) :]
 
     def is_listed(side: int) -> pl.Expr:
@@ -167,6 +247,7 @@ def unstack(rows: pl.DataFrame, header: list[str], pairs: list[Pair]) -> pl.Data
             pl.repeat(word, pl.len()).alias("type"),
             *(pl.nth(int(c[side])).alias(n) for c, n in zip(columns, names[1:], strict=True)),
             *hidden,
+            pl.repeat(side == 2, pl.len()).alias(SECOND),
             # A row with neither side is kept, to be given a status.
             __order__=pl.when(is_listed(side) | ~is_listed(3 - side)).then(pl.int_range(pl.len())),
         )

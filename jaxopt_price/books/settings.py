@@ -33,15 +33,17 @@ class Settings:
     vol: float | str | None = None
     multiplier: float | str | None = None
     date: datetime.date | str | None = None
+    expiry: datetime.date | float | str | None = None
     exercise: Exercise | None = None
 
     # A path or a data frame.
     dividends: Any = None
     curve: Any = None
+    spots: Any = None
     surface: Any = None  # a path or a VolSurface
     dividend_model: DividendModel = "spot"
-    expiry_time: datetime.time | str = "16:00"
-    timezone: str = "America/New_York"
+    expiry_time: datetime.time | str | None = None
+    timezone: str | None = None
 
     # These settle what a file leaves open.
     columns: Mapping[str, str] = field(default_factory=dict)

@@ -1,7 +1,6 @@
-"""The small tables that go with a book: dividends and the rate curve."""
+"""The small tables that go with a book: dividends, spots and the rate curve."""
 
 import functools
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -13,7 +12,7 @@ from ..tables.reading import open_table
 from ..tables.table import OVERFLOW, visible
 from .columns import check_not_repeated, named
 from .fields import Reader
-from .layout import data_blocks
+from .layout import Skipped, data_blocks
 from .settings import Settings
 from .vocabulary import header_score
 
@@ -21,10 +20,12 @@ from .vocabulary import header_score
 class SideTable:
     """All of the table that the setting `name` points to. A bad row here is an error."""
 
-    def __init__(self, name: str, names: Mapping[str, Sequence[str]], settings: Settings) -> None:
+    def __init__(
+        self, name: str, names: Mapping[str, Sequence[str]], settings: Settings, zone: str
+    ) -> None:
         table = open_table(getattr(settings, name), header_score(names), settings.encoding)
         self.name = f"the {name} in {table.name}"
-        self.rows = pl.concat(rows for rows, _ in data_blocks(table, Counter(), dividers=False))
+        self.rows = pl.concat(rows for rows, _ in data_blocks(table, Skipped(), dividers=False))
         cells = visible(self.rows)
         self.columns = {f: found[0] for f, x in names.items() if (found := named(x, cells))}
         for field, column in self.columns.items():
@@ -36,6 +37,7 @@ class SideTable:
             separator=table.separator,
             numbers=[field for field in names if field != "underlying"],
             dates=("ex_date", "time"),
+            zone=zone,
         )
         # This file may come from elsewhere than the book, so the flag only settles a doubt.
         try:

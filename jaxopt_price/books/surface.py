@@ -31,7 +31,7 @@ def open_surface(given: object) -> VolSurface:
         raise BookError(str(error)) from None
 
 
-class Marks:
+class SurfaceVols:
     """The `surface` setting. `defaults` serve a book that lacks those fields."""
 
     def __init__(self, settings: Settings, needs: Collection[str]) -> None:
@@ -56,6 +56,13 @@ class Marks:
             self.defaults["date"] = (moment - dt.datetime(1970, 1, 1)) / dt.timedelta(days=1)
         self._said: set[str] = set()
         log.info("vols and forwards are the surface's, in place of any that the book has")
+
+    def complete(self, plan: Plan) -> None:
+        """Give the plan the surface's values for what the book lacks."""
+        have = {*plan.reader.columns, *plan.constants}
+        if lacking := [field for field in self.defaults if field not in have]:
+            plan.constants |= {field: self.defaults[field] for field in lacking}
+            plan.remarks.append(f"{', '.join(lacking)} from the surface")
 
     def _warn(self, where: np.ndarray | bool, message: str) -> None:
         if np.any(where) and message not in self._said:
@@ -89,7 +96,7 @@ class Marks:
         """Add `vol` and `forward`, and set the yield and the dividends to match."""
         surface, status = self.surface, self._status(contracts)
         rated = not np.isnan(plan.constants.get("rate", 0))
-        good = status.is_null().to_numpy()
+        good = (status.is_null() & ~contracts["share"]).to_numpy()
         spot, strike, expiry, rate, own_yield = (
             np.where(good, contracts[name].to_numpy(), np.nan)
             for name in ("spot", "strike", "expiry", "rate", "dividend_yield")
@@ -132,7 +139,9 @@ class Marks:
             "are extrapolated",
         )
         self._warn(abs(own_yield) > 0, "the surface's forwards replace the book's dividend yield")
-        lacking = pl.when(pl.Series(~np.isfinite(vol))).then(pl.lit("the surface gives no vol"))
+        lacking = pl.when(pl.Series(good & ~np.isfinite(vol))).then(
+            pl.lit("the surface gives no vol")
+        )
         return contracts.with_columns(
             rate=rate,
             dividend_yield=rate - carry,

@@ -1,18 +1,29 @@
-"""What the lines above the header say."""
+"""What the lines above the header and below the last row say."""
 
+import itertools
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..tables.dates import date_in
+from .vendors.headers import BOOK_NAMES
+from .vendors.statements import AS_OF, EXPORTED, MONTH_FIRST, SPOT_HEADINGS
+from .vocabulary import key
 
 # Taken whole or not at all, and not if an unquoted comma has left its thousands in the next cell.
-_NUMBER = r"[$€£]?(?!\d{1,3}\t\d{3}\b)(?>\d+(?:[.,]\d+|[ '’\xa0\u202f]\d{3}\b)*)"
+_NUMBER = r"[$€£₹]?(?!\d{1,3}\t\d{3}\b)(?>\d+(?:[.,]\d+|[ '’\xa0\u202f]\d{3}\b)*)"
 _LABELLED_SPOT = re.compile(
     r"(?i)(?:^|\t|[,;|] *|  )(?:(?:underlying|stock|spot|last|current|index)(?: (?:price|last|value"
     rf"|sale|level))?|price|close)[ :=\t]+({_NUMBER})(?![\d/:%-])"
-    rf"|\b(?:spot|last)[ :=]+({_NUMBER})(?![\d/:%-])"
+    r"|\b(?:spot|last(?: trade| price| sale)?|(?:underlying|stock|spot) price"
+    rf"|underlying (?:index|stock|value) ?: ?[a-z]+)[ :=]+({_NUMBER})(?![\d/:%-])"
 )
 _TICKER = r"[\^$.]?([A-Z][A-Z0-9./]{0,6})(?: \(.*\))?"
+_NAME_IN_TEXT = re.compile(
+    r"^[\^$.]?([A-Z][A-Z0-9./]{0,6}) - |\b(?i:quotes?|chain) for [\^$.]?([A-Z][A-Z0-9./]{0,6})\b"
+    r"|(?i:underlying (?:index|stock|value)) ?: ?([A-Z]+) "
+)
+_TIME_FIRST = re.compile(r"(?i)(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?(?: [ECP][SD]?T)?),? $")
 
 
 class Titles(NamedTuple):
@@ -20,17 +31,25 @@ class Titles(NamedTuple):
 
     spot: str | None
     underlying: str | None
-    dates: list[str]
+    dates: list[str]  # the likeliest valuation date first
     expiry: str | None
+    counted: list[tuple[str, int]]  # an expiry, and the days to it
+    month_first: bool  # by the vendor's habit
 
 
-def read_titles(lines: list[list[str]]) -> Titles:
-    dates: list[str] = []
-    spots, names, expiry = [], [], None
-    for line in lines:
-        cells = [cell.strip() for cell in line if cell.strip()]
-        if not cells:
-            continue
+def _block_spots(lines: list[list[str]]) -> Iterator[str]:
+    """From a small table of its own, with the names on one line and the numbers on the next."""
+    for names, values in itertools.pairwise(lines):
+        cells = dict(zip(map(key, names), map(str.strip, values), strict=False))
+        if not any(re.fullmatch(_NUMBER, name.strip()) for name in names):
+            wanted = (cells.get(name, "") for name in (*BOOK_NAMES["spot"], *SPOT_HEADINGS))
+            yield from (cell for cell in wanted if re.fullmatch(_NUMBER, cell))
+
+
+def _quotes(lines: list[list[str]]) -> tuple[str | None, str | None]:
+    """The spot and the name of the underlying."""
+    spots, names, mentions = [], [], []
+    for cells in filter(None, ([x.strip() for x in line if x.strip()] for line in lines)):
         text = "\t".join(cells)
         while date := date_in(text):
             text = text.replace(date, "?")
@@ -42,14 +61,41 @@ def read_titles(lines: list[list[str]]) -> Titles:
             spots.append(cells[1])
         if name and spots:
             names.append(name[1])
-        # An unquoted comma splits a date such as "September 14, 2023" over two cells.
-        rest = ", ".join(cells)
-        while date := date_in(rest):
-            label, _, rest = rest.partition(date)
+        mentions += ["".join(found) for found in _NAME_IN_TEXT.findall(text)]
+    spots += _block_spots(lines)
+    return next(iter(spots), None), next(iter(names + mentions * bool(spots)), None)
+
+
+def _dates(line: list[str]) -> Iterator[tuple[str, str, str]]:
+    """Each date in a line, with the text before and after it. A period gives its last day."""
+    # An unquoted comma splits a date such as "September 14, 2023" over two cells.
+    rest = ", ".join(cell.strip() for cell in line if cell.strip())
+    while date := date_in(rest):
+        label, _, rest = rest.partition(date)
+        end = date_in(rest)
+        if end and re.fullmatch(r"(?i) *(?:[-–]|to|through|thru) *", rest.partition(end)[0]):
+            date, rest = end, rest.partition(end)[2]
+        if ":" not in date and (time := _TIME_FIRST.search(label)):
+            date = f"{date} {time[1]}"
+        yield label, date, rest
+
+
+def read_titles(above: list[list[str]], below: list[list[str]]) -> Titles:
+    dates: list[str] = []
+    exported, counted, expiry = [], [], None
+    for at, line in enumerate(above + below):
+        for label, date, rest in _dates(line):
             if re.search(r"(?i)\bexp(?:ir|\b)|maturity", label):
-                expiry = date
-            elif re.search(r"(?i)as.?of|valu|pricing|quote", label):
+                expiry = date if at < len(above) else expiry
+            elif at >= len(above):
+                # Small print has dates too, so in a footer one needs its label.
+                if re.search(f"(?i){AS_OF}|{EXPORTED}|^date", label):
+                    exported.append(date)
+            elif re.search(AS_OF, label, re.I):
                 dates.insert(0, date)  # ahead of, say, the day of the export
             else:
                 dates.append(date)
-    return Titles(next(iter(spots), None), next(iter(names), None), dates, expiry)
+            if days := re.match(r"(?i) *\((\d+)(?: ?d(?:ays?|te)?)?\)", rest):
+                counted.append((date, int(days[1])))
+    habit = any(re.search(MONTH_FIRST, cell.strip(), re.I) for x in above + below for cell in x)
+    return Titles(*_quotes(above + below), dates or exported, expiry, counted, habit)

@@ -10,6 +10,7 @@ from ..tables.cells import share
 from ..tables.messages import BookError, quoted
 from ..tables.numbers import Numbers, divided, read_numbers
 from .settings import Settings, Unit, flag_for
+from .vendors.words import PLACEHOLDER_VOL
 
 
 class Ratio(NamedTuple):
@@ -37,6 +38,8 @@ def column_unit(field: str, label: str, sample: Numbers, settings: Settings) -> 
     if unit := getattr(settings, ratio.setting):
         return unit
     bare = sample.values.filter(~sample.percent & sample.values.is_finite())
+    if field == "vol":
+        bare = bare.filter(bare.abs() > PLACEHOLDER_VOL)  # zero is the same in either unit
     if re.search("(?i)%|pct|percent", label):
         # A spreadsheet stores a cell shown as 25% as 0.25, under the same heading.
         if not len(bare) or (bare.abs() > min(ratio.typical, 1)).any():

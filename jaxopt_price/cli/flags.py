@@ -25,10 +25,12 @@ _READING = {
     "dividends": ("FILE", "Cash dividends: columns underlying, ex_date and amount."),
     "dividend_model": ("spot|escrowed", "How cash dividends move the stock.  [default: spot]"),
     "spot": ("S", "Price of the underlying."),
+    "spots": ("FILE", "A spot for each name: columns underlying, spot and optionally yield."),
     "vol": ("V", "One vol for all rows, such as 0.2 or 20%."),
     "surface": ("FILE", "Take vols and forwards from this result of calibrate."),
     "multiplier": ("N", "Units of the underlying a contract.  [default: the book's, or 1]"),
     "date": ("D", "Valuation date: 2025-09-26, '2025-09-26 15:30' or today."),
+    "expiry": ("D", "One expiry for all rows: a date, days such as 46d, or years."),
     "exercise": ("american|european", "Style of all rows.  [default: the book's, or american]"),
     "method": ("M", "Pricing method; an unknown name lists them.  [default: best for each row]"),
     "units": ("plain|desk", "desk: theta per day, vega and rho per point.  [default: plain]"),
@@ -38,10 +40,13 @@ _READING = {
     "rate_unit": ("decimal|percent", "Unit of the book's or the curve's rates."),
     "yield_unit": ("decimal|percent", "Unit of the book's yields."),
     "strike_unit": ("plain|thousandths", "Unit of the book's strikes."),
-    "expiry_time": ("HH:MM", "When contracts expire on their last day.  [default: 16:00]"),
+    "expiry_time": (
+        "HH:MM",
+        "When contracts expire on their last day.  [default: 16:00, or the index's]",
+    ),
     "timezone": ("ZONE", "The exchange's time zone.  [default: America/New_York]"),
     "encoding": ("NAME", "Encoding of text files, such as cp1251.  [default: detected]"),
-    "sheet": ("NAME", "Sheet of a workbook.  [default: the one that holds a book]"),
+    "sheet": ("NAME", "Sheet of a workbook, or section of a statement.  [default: the book]"),
 }
 _COUNTS = {
     "devices": "Shard each chunk over this many devices.",
@@ -73,7 +78,8 @@ class Input:
     @property
     def files(self) -> list[Any]:
         """What an output must not overwrite."""
-        return [self.path, self.settings.dividends, self.settings.curve, self.settings.surface]
+        given = self.settings
+        return [self.path, given.dividends, given.curve, given.spots, given.surface]
 
 
 def _parameters(without: tuple[str, ...]) -> Iterator[inspect.Parameter]:
@@ -127,7 +133,7 @@ def book_command(*without: str) -> Callable[[Callable[..., None]], Callable[...,
                 # JAX shows a CPU as one device unless told otherwise before it starts.
                 os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(flags["devices"]))
             with contextlib.ExitStack() as stack:
-                for name in flags.keys() & {"dividends", "curve"}:
+                for name in flags.keys() & {"dividends", "curve", "spots"}:
                     flags[name] = _rereadable(flags[name], "the pipe", stack)
                 settings = Settings(columns=_columns(flags.pop("column", [])), **flags)
                 command(Input(_rereadable(book, "the input", stack), settings), **given)

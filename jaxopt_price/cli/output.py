@@ -11,6 +11,7 @@ import polars as pl
 import typer
 
 from ..books.book import Book, Chunk
+from ..books.instruments import SET_ASIDE
 from ..desk.results import with_results
 from ..tables.messages import BookError
 from ..tables.writing import (
@@ -55,15 +56,18 @@ def deliver(frames: Iterable[pl.DataFrame], output: Path | None) -> None:
 
 
 def conclude(statuses: Mapping[str, int], strict: bool) -> None:
-    """Say how many rows have each status, and under `strict` fail if any is not ok."""
-    total, good = sum(statuses.values()), statuses.get("ok", 0)
-    say(f"{total:,} row{'s' * (total != 1)}: {good:,} ok, {total - good:,} failed")
-    failures = Counter({status: n for status, n in statuses.items() if status != "ok"})
+    """Say how many rows have each status, and under `strict` fail if any has failed."""
+    failures = Counter(
+        {x: n for x, n in statuses.items() if x != "ok" and not x.startswith(SET_ASIDE)}
+    )
+    total, good, failed = sum(statuses.values()), statuses.get("ok", 0), failures.total()
+    aside = f", {total - good - failed:,} set aside" * (total > good + failed)
+    say(f"{total:,} row{'s' * (total != 1)}: {good:,} ok, {failed:,} failed{aside}")
     for status, count in failures.most_common(20):
         say(f"{count:>9,}  {status}")
     if rest := sum(count for _, count in failures.most_common()[20:]):
         say(f"{rest:>9,}  for other reasons")
-    if strict and total > good:
+    if strict and failed:
         raise typer.Exit(1)
 
 
@@ -74,9 +78,12 @@ def _first_rows(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
 def _show(book: Book, rows: pl.DataFrame) -> None:
     """What names each contract, and its results."""
     columns = book.plan.reader.columns
-    described = {"strike", "expiry"} <= columns.keys() or "symbol" not in columns
+    described = {"strike", "expiry"} <= columns.keys()
+    named = [field for field in ("symbol", "description") if field in columns][:1]
     fields = (
-        ["underlying", "type", "is_call", "strike", "expiry", "days"] if described else ["symbol"]
+        ["underlying", "type", "is_call", "strike", "expiry", "days"]
+        if described or not named
+        else named
     )
     labels = [rows[columns[field]] for field in fields if columns.get(field) in rows.columns]
     results = rows.get_columns()[len(book.columns) :]

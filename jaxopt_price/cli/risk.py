@@ -68,7 +68,7 @@ def command(
     strict: Strict = False,
     cluster: Cluster = None,
 ) -> None:
-    """Sum value and Greeks by underlying, and revalue under shocks."""
+    """Sum the value and Greeks of options and shares by underlying, and revalue under shocks."""
     from .output import conclude, deliver, on_terminal
 
     report = revalued(given, output, (spot_shocks, vol_shocks, rate_shocks, days), cluster)

@@ -36,7 +36,7 @@ def before_first(
         nonlocal started
         if not started:
             started = True
-            with_vol = contracts if "vol" in contracts else contracts.with_columns(vol=0.2)
+            with_vol = contracts.with_columns(vol=0.2)
             with jax.enable_x64(True):
                 for batch, call in itertools.product(pricer.batches(with_vol), calls):
                     compile_ahead(call, batch)

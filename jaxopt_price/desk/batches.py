@@ -81,16 +81,17 @@ class Pricer:
         given = book.settings
         with jax.enable_x64(True):
             method = _method(given.method)
-        model = book.marks.dividend_model if book.marks else given.dividend_model
+        model = book.surface.dividend_model if book.surface else given.dividend_model
         return cls(method, book.curve, model, given.devices, given.units)
 
     def batches(self, contracts: pl.DataFrame) -> Iterator[Batch]:
-        """The rows whose status is null. Call it, and use them, under `jax.enable_x64(True)`."""
-        kinds = contracts["european"].cast(pl.Int64).to_numpy()
+        """The options whose status is null. Call it, and use them, under `jax.enable_x64(True)`."""
+        kinds = contracts["european"].fill_null(False).cast(pl.Int64).to_numpy()
         if "dividend_times" in contracts:
             counts = contracts["dividend_times"].list.len().fill_null(0).to_numpy()
             kinds = kinds + 2 * np.searchsorted(_WIDTHS, counts)
-        kinds = np.where(contracts["status"].is_null().to_numpy(), kinds, -1)
+        wanted = contracts["status"].is_null() & ~contracts["share"]
+        kinds = np.where(wanted.to_numpy(), kinds, -1)
         for kind in np.flatnonzero(np.bincount(kinds + 1)[1:]):
             rows = np.flatnonzero(kinds == kind)
             yield self._batch(contracts, rows, bool(kind % 2), _WIDTHS[kind // 2])

@@ -35,7 +35,7 @@ def _usable(book: Book, underlying: str | None) -> pl.DataFrame:
         log.info("the chain has prices and no spreads, so no share inside them can be reported")
         rows = rows.with_columns(bid="price", ask="price")
 
-    fault: Any = pl.when(pl.col("expiry") == 0).then(pl.lit("no time to expiry"))
+    fault: Any = pl
     for name in ("spot", "strike"):
         fault = fault.when(pl.col(name) <= 0).then(pl.lit(f"{name} must be positive"))
     for name in ("spot", "strike", "expiry", "rate", "dividend_yield", "bid", "ask"):

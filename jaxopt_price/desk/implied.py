@@ -9,15 +9,26 @@ from ..limits import UnsupportedError
 from .batches import Pricer, causes, refusal
 from .valuation import value_contracts
 
+NO_TIME_LEFT = "no time is left to expiry"
+EXPIRES_TODAY = (
+    "no time is left: it expires on the valuation date, which has no time of day "
+    "(give one, as in --date '2026-03-27 13:30')"
+)
+
 
 def with_quote(contracts: pl.DataFrame) -> pl.DataFrame:
-    """Add `quote`, the price or else the middle of bid and ask, and a status if there is none."""
+    """Add `quote`, the price or else the middle of bid and ask, and a status if it has no vol."""
     bid, ask, price = (
         pl.col(name) if name in contracts else pl.lit(None, pl.Float64)
         for name in ("bid", "ask", "price")
     )
+    over = pl.col("expiry") == 0
     fault = (
-        pl.when(pl.min_horizontal(bid, ask, price) < 0)
+        pl.when(over & (pl.col("date") % 1 == 0))
+        .then(pl.lit(EXPIRES_TODAY))
+        .when(over)
+        .then(pl.lit(NO_TIME_LEFT))
+        .when(pl.min_horizontal(bid, ask, price) < 0)
         .then(pl.lit("negative quote"))
         .when(price == 0)
         .then(pl.lit("zero quote"))

@@ -10,9 +10,11 @@ from ..books.book import Book, Chunk
 from ..tables.table import BLOCK_ROWS
 from . import ahead
 from .batches import Pricer
+from .implied import imply_contracts
 from .risk import RiskReport, chunk_risk
 from .scenarios import Grid, changes
-from .valuation import value_contracts
+from .tally import Tally
+from .vols import REMARK, price_contracts
 
 Results = Iterator[tuple[Chunk, pl.DataFrame]]
 T = TypeVar("T")
@@ -35,22 +37,34 @@ def _job(
     """`work(pricer, *args, contracts)`. Run here, it first sets compiling what `calls` need."""
     pricer = Pricer.of(book)
     job = partial(work, pricer, *args)
+    if not (book.surface or book.plan.has_vols):
+        calls = [ahead.vols, *calls]
     return ahead.before_first(job, pricer, calls) if client is None else job
 
 
+def _tallied(book: Book, results: Results) -> Results:
+    tally = Tally(book.plan.has_vols)
+    for chunk, added in results:
+        tally.add(added)
+        yield chunk, added.drop(REMARK, strict=False)
+    tally.report()
+
+
 def prices(book: Book, client: Any = None) -> Results:
-    results = run(book, _job(book, value_contracts, [ahead.greeks], client), client)
-    return map(book.marks.labelled, results) if book.marks else results
+    results = _tallied(book, run(book, _job(book, price_contracts, [ahead.greeks], client), client))
+    return map(book.surface.labelled, results) if book.surface else results
 
 
 def vols(book: Book, client: Any = None) -> Results:
-    from .implied import imply_contracts
-
-    return run(book, _job(book, imply_contracts, [ahead.vols, ahead.greeks], client), client)
+    return _tallied(book, run(book, _job(book, imply_contracts, [ahead.greeks], client), client))
 
 
 def risks(book: Book, grid: Grid, client: Any = None) -> Iterator[tuple[Chunk, RiskReport]]:
     # Each row becomes a ladder of spots.
     size = min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots))
     calls: list[ahead.Call] = [ahead.greeks, lambda batch: next(changes(batch, grid))]
-    return run(book, _job(book, chunk_risk, calls, client, grid), client, size)
+    job, tally = _job(book, chunk_risk, calls, client, grid), Tally(book.plan.has_vols)
+    for chunk, (report, outcomes) in run(book, job, client, size):
+        tally.add(outcomes)
+        yield chunk, report
+    tally.report()

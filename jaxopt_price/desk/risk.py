@@ -9,18 +9,23 @@ import numpy as np
 import polars as pl
 
 from ..books.book import Chunk
+from ..books.instruments import SET_ASIDE
 from .batches import Pricer
 from .scenarios import SHOCKS, Grid, changes
-from .valuation import GREEKS, value_contracts
+from .valuation import GREEKS
+from .vols import REMARK, value_with_vols
 
 TOTAL = "(total)"
 UNNAMED = "(unnamed)"
+# `cash_delta` is delta times spot, which unlike delta adds up over underlyings.
+SUMS = ("value", *GREEKS, "cash_delta")
 
 
 class RiskReport(NamedTuple):
     """Three frames. The first two end with the whole book, under the name "(total)".
 
-    - `positions`: `underlying`, `rows`, `failed`, `value` and the Greeks of the other rows
+    - `positions`: `underlying`, `rows`, `failed`, and of the other rows the `value`, the Greeks
+      and `cash_delta`, which is delta times spot
     - `scenarios`: `underlying`, the four shocks, `pnl`, and the rows that `failed` there
     - `failures`: `underlying`, `status`, how many `rows` have it, and the `first_row`, from 1
     """
@@ -43,35 +48,43 @@ def _profits(pricer: Pricer, grid: Grid, contracts: pl.DataFrame) -> pl.DataFram
                 good = np.isfinite(change)
                 np.add.at(pnl[:, i], code, np.where(good, change, 0) * size[:, None])
                 np.add.at(priced[:, i], code, good.astype(np.int64))
+    shares = (contracts["share"] & contracts["status"].is_null()).to_numpy()
+    worth = (contracts["position"] * contracts["spot"]).to_numpy()[shares]
+    np.add.at(pnl, codes[shares], worth[:, None, None] * np.array(grid.spots))
+    np.add.at(priced, codes[shares], 1)
     cells = names.to_frame().join(grid.frame(), how="cross", maintain_order="left_right")
     return cells.with_columns(pnl=pnl.ravel(), priced=priced.ravel())
 
 
-def chunk_risk(pricer: Pricer, grid: Grid, contracts: pl.DataFrame) -> RiskReport:
-    """The sums over one chunk, for `combine`."""
-    values = value_contracts(pricer, contracts)
+def chunk_risk(
+    pricer: Pricer, grid: Grid, contracts: pl.DataFrame
+) -> tuple[RiskReport, pl.DataFrame]:
+    """The sums over one chunk, for `combine`, and each row's status and remark."""
+    contracts, values = value_with_vols(pricer, contracts)
     status = values["status"]
     contracts = contracts.with_columns(
         pl.col("underlying").fill_null(UNNAMED), status=status.set(status == "ok", None)
     )
     sums = {"value": "model_price", **{name: f"model_{name}" for name in GREEKS}}
-    rows = contracts.hstack(values.drop("status")).with_row_index("row", offset=1)
+    rows = contracts.hstack(values.drop("status", REMARK)).with_row_index("row", offset=1)
+    rows = rows.filter(~status.str.starts_with(SET_ASIDE))
     positions = rows.group_by("underlying").agg(
         rows=pl.len().cast(pl.Int64),
         failed=pl.col("status").count().cast(pl.Int64),
         **{name: (pl.col(column) * pl.col("position")).sum() for name, column in sums.items()},
+        cash_delta=(pl.col("model_delta") * pl.col("position") * pl.col("spot")).sum(),
     )
     failures = (
         rows.drop_nulls("status")
         .group_by("underlying", "status")
         .agg(rows=pl.len().cast(pl.Int64), first_row=pl.col("row").min().cast(pl.Int64))
     )
-    return RiskReport(positions, _profits(pricer, grid, contracts), failures)
+    return RiskReport(positions, _profits(pricer, grid, rows), failures), values.select(
+        "status", REMARK
+    )
 
 
 def _merged(first: RiskReport, second: RiskReport) -> RiskReport:
-    later = pl.col("first_row") + first.positions["rows"].sum()
-    second = second._replace(failures=second.failures.with_columns(later))
     positions, scenarios, failures = map(pl.concat, zip(first, second, strict=True))
     return RiskReport(
         positions.group_by("underlying").sum(),
@@ -87,9 +100,12 @@ def combine(
     """The report of a book from those of its chunks, in order. `advance` is told of progress."""
 
     def reports() -> Iterator[RiskReport]:
+        before = 0
         for chunk, report in parts:
             advance(chunk.done, len(chunk.rows))
-            yield report
+            later = pl.col("first_row") + before
+            yield report._replace(failures=report.failures.with_columns(later))
+            before += len(chunk.rows)
 
     positions, scenarios, failures = functools.reduce(_merged, reports())
     total = pl.lit(TOTAL).alias("underlying")
@@ -110,7 +126,7 @@ def combine(
         .with_columns(failed=rows - pl.col("priced"))
         .select("underlying", *SHOCKS, known.then(pl.col("pnl")).alias("pnl"), "failed")
     )
-    positions = positions.with_columns(known.then(name).alias(name) for name in ("value", *GREEKS))
+    positions = positions.with_columns(known.then(name).alias(name) for name in SUMS)
     return RiskReport(positions, scenarios, failures.sort("first_row"))
 
 
@@ -121,5 +137,5 @@ def as_one_table(report: RiskReport) -> pl.DataFrame:
         report.positions.drop("failed"), on="underlying", maintain_order="left"
     ).select(
         *("underlying", *SHOCKS, "rows", "failed", "pnl"),
-        *(pl.when(unshocked).then(name).alias(name) for name in ("value", *GREEKS)),
+        *(pl.when(unshocked).then(name).alias(name) for name in SUMS),
     )

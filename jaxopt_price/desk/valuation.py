@@ -32,6 +32,10 @@ def value_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
                 reasons = causes(batch, failed, "the method gives no finite price and Greeks")
                 status.scatter(batch.rows[failed], reasons)
             values[:, batch.rows] = found
+    shares = (contracts["share"] & status.is_null()).to_numpy()
+    if shares.any():
+        values[:, shares] = 0
+        values[0, shares], values[1, shares] = contracts["spot"].to_numpy()[shares], 1
     scales = _PER_DESK_UNIT if pricer.units == "desk" else {}
     columns = {
         # Adding zero turns -0.0 into 0.0.

@@ -6,6 +6,14 @@ from typing import Any
 import polars as pl
 
 
+def is_text(cells: pl.Series) -> bool:
+    return cells.dtype in (pl.String, pl.Categorical, pl.Enum)
+
+
+def nulls(count: int, dtype: Any = pl.Float64) -> pl.Series:
+    return pl.repeat(None, count, dtype=dtype, eager=True)
+
+
 def as_text(cells: pl.Series) -> pl.Series:
     """Trimmed text, null where blank. A list becomes its items with spaces between."""
     if isinstance(cells.dtype, pl.List | pl.Array):
@@ -13,7 +21,8 @@ def as_text(cells: pl.Series) -> pl.Series:
     elif cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary, pl.Duration):
         cells = pl.Series(cells.name, [x if x is None else str(x) for x in cells], pl.String)
     text = cells.cast(pl.String).str.strip_chars(" \t\r\n\0\xa0\u2009\u202f\u3000\ufeff")
-    return text.to_frame("x").select(pl.when(pl.col("x") != "").then("x"))["x"].alias(cells.name)
+    blank = text == ""
+    return text.set(blank, None) if blank.any() else text
 
 
 def by_value(cells: pl.Series, meaning: Callable[[str], Any], dtype: Any) -> pl.Series:
@@ -33,7 +42,7 @@ def is_filled(cells: pl.Series) -> pl.Series:
     """Where there is more than a blank, or a word for one such as n/a."""
     if cells.dtype.is_numeric():
         return cells.cast(pl.Float64).is_not_nan().fill_null(False)
-    nothing = r"(?i)^(?:n/?a|nan|null|none|<na>|[-–—]+)$"
+    nothing = r"(?i)^(?:n/?a|nan|null|none|<na>|<empty>|[-–—]+)$"
     return ~as_text(cells).str.contains(nothing).fill_null(True)
 
 

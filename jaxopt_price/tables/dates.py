@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import polars as pl
 
-from .cells import as_text, by_value
+from .cells import as_text, by_value, nulls
 from .messages import BookError, quoted
 from .notation import DateOrder, DecimalMark
 from .numbers import divided, read_numbers
@@ -31,8 +31,9 @@ _ZONES = {
 }
 _IN_TEXT = re.compile(
     r"(?<![\w.])(?:\d{4}[/.-]\d\d?[/.-]\d\d?|\d\d?([/.-])\d\d?\1(?:\d{4}|\d\d)|20\d\d[01]\d[0-3]\d"
-    rf"|{_MONTH} \d\d?(?:st|nd|rd|th)?,? (?:\d{{4}}|'\d\d)|\d\d?[ -]?{_MONTH}[ -]?(?:\d{{4}}|\d\d))"
-    r"(?!\d)(?:(?:T|[ ,@]+(?:at )?)\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
+    rf"|{_MONTH} \d\d?(?:st|nd|rd|th)?,? (?:\d{{4}}|'\d\d)|{_MONTH}[/-]\d\d?[/-]\d{{4}}"
+    rf"|\d\d?[ -]?{_MONTH}[ -]?(?:\d{{4}}|\d\d))"
+    r"(?!\d)(?:(?:T|[ ,@]+(?:at )?)\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]\.?m\.?)?"
     rf"(?: ?(?:Z|UTC|GMT|{'|'.join(_ZONES)})\b)?(?:[+-]\d\d?(?::?\d\d)?)?)?",
     re.IGNORECASE,
 )
@@ -47,7 +48,7 @@ def date_in(text: str) -> str | None:
     return found[0] if found else None
 
 
-def _zone(name: str) -> ZoneInfo:
+def time_zone(name: str) -> ZoneInfo:
     try:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
@@ -65,7 +66,8 @@ def _moment(text: str) -> dt.datetime | None:
 
     # The parser reads GMT-4 as POSIX does, four hours east, which no export means.
     text = re.sub(r"(?:GMT|UTC)(?=[+-]\d)", "", text.replace("@", " "))
-    zones = {name: _zone(zone) for name, zone in _ZONES.items() if name in text}
+    text = re.sub(r"(?i)(?<=[\d ][ap])\.m\.?", "m", text)
+    zones = {name: time_zone(zone) for name, zone in _ZONES.items() if name in text}
     try:
         with warnings.catch_warnings(action="error"):  # an unknown zone is only a warning
             first, second = (
@@ -106,15 +108,19 @@ def time_of_day(text: str) -> float | None:
 
 
 class Calendar:
-    """Reads one file's dates. Its `clues`, in batches, are consulted only if the order matters."""
+    """Reads one file's dates. Its `clues`, in batches, are consulted only if the order matters.
+
+    `habit` is the order of whoever wrote the file, if they are known and no clue shows one.
+    """
 
     def __init__(
         self,
         order: DateOrder | None,
         timezone: str,
         clues: Callable[[], Iterable[Iterable[Clue]]] = list,
+        habit: DateOrder | None = None,
     ) -> None:
-        self._given, self.timezone, self._clues = order, timezone, clues
+        self._given, self.timezone, self._clues, self._habit = order, timezone, clues, habit
 
     @functools.cached_property
     def order(self) -> DateOrder | None:
@@ -124,7 +130,7 @@ class Calendar:
             shown = {order for clue in batch if (order := self._only_order(*clue))}
             if shown:
                 return shown.pop() if len(shown) == 1 else None
-        return None
+        return self._habit
 
     def _readings(self, digits: re.Match[str]) -> dict[DateOrder, float]:
         orders: list[DateOrder] = ["dmy", "mdy"]
@@ -143,7 +149,7 @@ class Calendar:
 
     def _count(self, moment: dt.datetime) -> float:
         if moment.tzinfo and moment.time() != dt.time():
-            moment = moment.astimezone(_zone(self.timezone))
+            moment = moment.astimezone(time_zone(self.timezone))
         return (moment.replace(tzinfo=None) - _EPOCH) / dt.timedelta(1)
 
     def day(self, text: str) -> float | None:
@@ -172,24 +178,24 @@ class Calendar:
             return by_value(cells, self.day, pl.Float64)
         clock = cells.dt.replace_time_zone(None)
         if cells.dtype.time_zone:
-            local = cells.dt.convert_time_zone(_zone(self.timezone).key)
+            local = cells.dt.convert_time_zone(time_zone(self.timezone).key)
             clock = clock.zip_with(clock.dt.time() == dt.time(), local.dt.replace_time_zone(None))
         ticks, a_day = clock.dt.epoch("us"), 86_400_000_000
         return ticks // a_day + ticks % a_day / a_day
 
     def years_or_days(self, cells: pl.Series, mark: DecimalMark) -> tuple[pl.Series, pl.Series]:
         """A column of times in years, dates or both, as one column of each."""
-        nulls = pl.repeat(None, len(cells), dtype=pl.Float64, eager=True)
+        none = nulls(len(cells))
         if cells.dtype == pl.Duration:
-            return divided(cells.dt.total_microseconds(), DAYS_A_YEAR * 86_400e6), nulls
+            return divided(cells.dt.total_microseconds(), DAYS_A_YEAR * 86_400e6), none
         if cells.dtype.is_temporal():
-            return nulls, self.days(cells)
+            return none, self.days(cells)
         values, percent = read_numbers(cells, mark)
         is_years = ((values <= MAX_YEARS) & ~percent).fill_null(False)
         if is_years.all():
-            return values, nulls
+            return values, none
         rest = pl.select(pl.when(~is_years).then(cells)).to_series()
-        return values.zip_with(is_years, nulls), self.days(rest)
+        return values.zip_with(is_years, none), self.days(rest)
 
 
 def clues_in(cells: pl.Series) -> list[Clue]:

@@ -187,4 +187,8 @@ def read_delimited(path: Path, name: str, score: HeaderScore, encoding: str | No
             yield cells.select(*named, overflow.fill_null(False).alias(OVERFLOW)), done
             skip = 0
 
-    return Table(name, header, blocks, list(rows[:at]), separator, free_form=True)
+    def records() -> Iterator[list[str]]:
+        for data, _ in text.pieces(10 * MAX_LINE_BYTES):
+            yield from (cells for cells, _ in _records(data.decode().split("\n")[:-1], separator))
+
+    return Table(name, header, blocks, list(rows[:at]), separator, True, records)

@@ -26,7 +26,9 @@ def divided(values: pl.Series, by: float) -> pl.Series:
 
 def _mended(text: pl.Series, mark: DecimalMark) -> pl.DataFrame:
     point, group = (r"\.", "[, '’]") if mark == "point" else (",", "[. '’]")
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}})"
+    # One number has one kind of separator between its groups.
+    grouped = (rf"[1-9]\d{{0,2}}(?:[{x}]\d{{2,3}})*[{x}]\d{{3}}" for x in group[1:-1])
+    whole = rf"(?:\d+|{'|'.join(grouped)})"
     form = rf"^[+-]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?$"
     tidy = (
         as_text(text)
@@ -66,8 +68,11 @@ def read_numbers(cells: pl.Series, mark: DecimalMark = "point") -> Numbers:
 
 
 def _votes(cells: pl.Series) -> tuple[int, int, str | None]:
-    """How many cells need a decimal point, how many a comma, and one that reads both ways."""
-    text = as_text(cells).str.split(" ").explode().drop_nulls().unique(maintain_order=True)
+    """How many cells need a decimal point, how many a comma, and one that reads both ways.
+
+    Only a cell that is a number from end to end counts: the comma of "Feb 20, 2026" says nothing.
+    """
+    text = as_text(cells).drop_nulls().unique(maintain_order=True)
     text = text.filter(text.str.contains("[.,]"))
     # Most cells are plain decimals that no grouping explains, and are spared the slow patterns.
     plain = text.str.contains(r"^-?(0\.[0-9]+|[0-9]+\.([0-9]{1,2}|[0-9]{4,}))([eE]-?[0-9]+)?$")

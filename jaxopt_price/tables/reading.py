@@ -80,7 +80,9 @@ def _read_workbook(path: Path, name: str, score: HeaderScore, sheet: str | None)
         )
     except fastexcel.FastExcelError as error:
         raise BookError(f"cannot read {name} as a workbook: {first_line(error)}") from None
-    return replace(frame_table(body, name, rows[at]), titles=rows[:at], free_form=True)
+    return replace(
+        frame_table(body, name, rows[at]), titles=rows[:at], free_form=True, sheet=chosen
+    )
 
 
 def open_table(
@@ -97,8 +99,6 @@ def open_table(
         raise BookError(f"cannot read {path}: {error.strerror}") from None
     if mark in _WORKBOOK_MARKS:
         return _read_workbook(path, path.name, score, sheet)
-    if sheet is not None:
-        raise BookError(f"{path.name} is not a workbook, so --sheet does not apply")
     if mark == b"PAR1":
         return _read_parquet(path, path.name)
     return read_delimited(path, path.name, score, encoding)

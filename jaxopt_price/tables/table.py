@@ -1,6 +1,6 @@
 """Cells under a header, before they have a meaning."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -14,6 +14,9 @@ BLOCK_ROWS = 250_000
 # Columns that reading adds for its own use, and that are never written.
 OVERFLOW = "__overflow__"  # the line had more cells than the header
 DIVIDER = "__divider__"  # the date in the last divider row above
+HEADING = "__heading__"  # the name in the last heading row above
+PLACE = "__place__"  # the row of the data frame that this one came from
+SECOND = "__second__"  # of two rows made from one, this is the second
 
 # How much a row looks like the header that is being looked for.
 HeaderScore = Callable[[Sequence[str]], int]
@@ -31,6 +34,9 @@ class Table:
     titles: list[list[str]] = field(default_factory=list)
     separator: str | None = None  # of delimited text
     free_form: bool = False  # text or a sheet, where not every row need be data
+    # Of such a table, every line from the top as cells of text, for a file of several sections.
+    records: Callable[[], Iterable[list[str]]] = list
+    sheet: str | None = None  # of a workbook
 
 
 def check_width(name: str, count: int) -> None:
@@ -63,7 +69,7 @@ def find_header(rows: Sequence[Sequence[str]], score: HeaderScore) -> int:
 
 
 def visible(rows: pl.DataFrame) -> pl.DataFrame:
-    return rows.drop(OVERFLOW, DIVIDER, strict=False)
+    return rows.drop(OVERFLOW, DIVIDER, HEADING, PLACE, SECOND, strict=False)
 
 
 def frame_table(frame: pl.DataFrame, name: str, header: list[str] | None = None) -> Table:

@@ -1,0 +1,54 @@
+"""Each row's underlying, and the listed root that sets its style and settlement."""
+
+import re
+from collections.abc import Mapping
+
+import polars as pl
+
+from ..tables.cells import as_text, by_value, nulls
+from .vendors.headers import BOOK_NAMES
+from .vendors.listings import COIN, LISTINGS
+from .vendors.words import FUTURE, TICKER
+from .vocabulary import key, listed_root, ticker
+
+
+def _if_ticker(text: str) -> str | None:
+    return text if re.match(f"{FUTURE}.{{0,9}}$|{TICKER}", text, re.I) else None
+
+
+def written_names(
+    columns: Mapping[str, str], rows: pl.DataFrame, symbols: pl.DataFrame | None
+) -> pl.Series:
+    """From the column of underlyings; else the symbol's root, or the symbol if it is a ticker."""
+    names = nulls(len(rows), pl.String)
+    if "underlying" in columns:
+        names = as_text(rows[columns["underlying"]])
+    if symbols is not None and names.has_nulls():
+        names = names.fill_null(symbols["root"].zip_with(symbols["coded"], names))
+        if "symbol" in columns and names.has_nulls():
+            bare = as_text(rows[columns["symbol"]]).set(names.is_not_null(), None)
+            names = names.fill_null(by_value(bare, _if_ticker, pl.String))
+        names = names.fill_null(symbols["root"])
+    return names
+
+
+def underlyings(names: pl.Series) -> pl.Series:
+    return by_value(names, ticker, pl.String)
+
+
+def listed_roots(
+    columns: Mapping[str, str], rows: pl.DataFrame, symbols: pl.DataFrame | None, names: pl.Series
+) -> pl.DataFrame:
+    """The `root`, a key of `LISTINGS` or null, and whether it is `exact` or the index's name."""
+    roots = by_value(names, listed_root, pl.String)
+    exact = pl.lit(key(columns.get("underlying", "")) in BOOK_NAMES["root"])
+    own = nulls(len(rows), pl.String)
+    if "root" in columns:
+        own = by_value(rows[columns["root"]], listed_root, pl.String)
+    if symbols is not None:
+        theirs = by_value(symbols["root"], listed_root, pl.String)
+        roots, own = theirs.fill_null(roots), own.fill_null(theirs.set(~symbols["coded"], None))
+        weeklies = by_value(roots, lambda root: LISTINGS[root].weekly, pl.String)
+        marked = pl.when(symbols["coin"]).then(pl.lit(COIN)).when(symbols["weekly"]).then(weeklies)
+        own = pl.select(pl.coalesce(marked, own)).to_series()
+    return pl.select(root=own.fill_null(roots), exact=own.is_not_null() | exact)

@@ -1,0 +1,56 @@
+"""Positions in outline, as thinkorswim saves them: each stands under its underlying's row."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import polars as pl
+
+from ..tables.cells import as_text, is_filled, is_text
+from ..tables.table import HEADING, Block
+from .columns import named
+from .symbols import read_symbols
+from .vendors.headers import BOOK_NAMES
+from .vendors.words import OPTION_TEXT
+
+# Stricter than a ticker elsewhere, to tell it from the company's name on the next row.
+_HEADING = re.compile(r"[/$^.]?[A-Z][A-Z0-9]{0,5}(?:[./:][A-Z]{1,4})?")
+
+
+def outline_columns(sample: pl.DataFrame) -> tuple[str, str] | None:
+    """The columns of instruments and quantities, if contracts lack the root that headings give."""
+    quantities = named(BOOK_NAMES["quantity"], sample)
+    if not quantities or not is_text(cells := sample[:, 0].head(2000)):
+        return None
+    if not any(_HEADING.fullmatch(text or "") for text in as_text(cells.head(5))):
+        return None
+    symbols = read_symbols(cells).drop_nulls("is_call")
+    rootless = len(symbols) and not symbols["root"].count()
+    return (cells.name, quantities[0]) if rootless else None
+
+
+def under_headings(
+    blocks: Iterable[Block], columns: tuple[str, str], skipped: Counter[str]
+) -> Iterator[Block]:
+    """Each position with its `HEADING`, and without the headings that only sum what follows."""
+    heading = None
+    for rows, done in blocks:
+        texts = as_text(rows[columns[0]]).fill_null("")
+        counted = is_filled(rows[columns[1]]).to_list()
+        contract = texts.str.contains(f"(?i){OPTION_TEXT}").to_list()
+        starts = [bool(_HEADING.fullmatch(text)) for text in texts]
+        # The row straight after a heading, under the company's name, holds the shares. A line of
+        # the closing summary has an amount of money there.
+        money = as_text(rows[columns[1]]).str.contains("[$€£]").fill_null(False).to_list()
+        holding = [
+            at > 0 and starts[at - 1] and counted[at] and not (start or contract[at] or money[at])
+            for at, start in enumerate(starts)
+        ]
+        names, kept = [], []
+        for at, text in enumerate(texts):
+            heading = text if starts[at] else heading
+            names.append(heading if starts[at] or contract[at] or holding[at] else None)
+            kept.append(not starts[at] or (counted[at] and not any(holding[at + 1 : at + 2])))
+        skipped["heading"] += kept.count(False)
+        rows = rows.with_columns(pl.Series(HEADING, names, pl.String))
+        yield rows.filter(pl.Series(kept, dtype=pl.Boolean)), done

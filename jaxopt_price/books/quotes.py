@@ -1,0 +1,130 @@
+"""Which columns quote an option, in what unit, and for what size of contract."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ..tables.cells import share
+from ..tables.messages import quoted
+from ..tables.numbers import read_numbers
+from .columns import named
+from .fields import Reader
+from .vendors.headers import EITHER_PRICE, MARKS, QUOTE_FIELDS, SIGNED_QUOTES
+from .vendors.listings import COIN_SPOT, PREMIUM_COINS
+from .vendors.words import MULTIPLIERS
+from .vocabulary import key
+
+
+def quote_in(reader: Reader, rows: pl.DataFrame, field: str) -> pl.Series:
+    """A quote without the sign that some brokers give it, for a debit or a short position."""
+    values = reader.amounts(rows, field)
+    if key(reader.columns.get(field, "")) in SIGNED_QUOTES:
+        return values.abs()
+    if "quantity" in reader.columns and (values < 0).any():
+        return values.abs().zip_with(
+            (reader.amounts(rows, "quantity") < 0).fill_null(False), values
+        )
+    return values
+
+
+def _middle(reader: Reader, rows: pl.DataFrame) -> pl.Series:
+    bid, ask = (quote_in(reader, rows, side) for side in ("bid", "ask"))
+    return pl.select(pl.when((bid >= 0) & (ask >= bid) & (ask > 0)).then((bid + ask) / 2))[:, 0]
+
+
+def mark_of(reader: Reader, rows: pl.DataFrame) -> pl.Series:
+    """What a position is carried at: its mark, its price, its mid or its last trade."""
+    price, last = (quote_in(reader, rows, field) for field in ("price", "last"))
+    order = [price, _middle(reader, rows), last]
+    if key(reader.columns.get("last", "")) in MARKS:
+        order.insert(0, last)
+    # A zero stands only if there is nothing else.
+    return pl.select(pl.coalesce(*(pl.when(x != 0).then(x) for x in order), *order)).to_series()
+
+
+def _constant_within(values: pl.Series, strikes: pl.Series, groups: list[pl.Series]) -> bool:
+    """Whether values stay the same across the strikes of each group, and are of their size."""
+    rows = pl.select(*(x.alias(str(i)) for i, x in enumerate(groups)), x=values, strike=strikes)
+    spans = rows.drop_nulls(["x", "strike"]).group_by(rows.columns[:-2]).agg(pl.all().n_unique())
+    tested = spans.filter(pl.col("strike") > 2)
+    sized = share((values / strikes).is_between(0.2, 5)) > 0.5
+    return sized and len(tested) > 0 and bool((tested["x"] == 1).all())
+
+
+def check_prices(
+    reader: Reader, options: pl.DataFrame, strikes: pl.Series, names: pl.Series
+) -> list[str]:
+    """Move or drop the columns whose cells are not what their names say, and say so."""
+    columns, given, remarks = reader.columns, reader.settings.columns, []
+    groups = [names, *(options[columns[x]] for x in ("date", "time") if x in columns)]
+    spotless = not {"spot", "spot_bid"} & {*columns, *given}
+    for column in named(EITHER_PRICE, options) if spotless and "bid" in columns else ():
+        values = read_numbers(options[column], reader.mark("bid")).values
+        if column not in given.values() and _constant_within(values, strikes, groups):
+            for field in [field for field, name in columns.items() if name == column]:
+                del columns[field]
+            columns["spot"] = column
+            remarks.append(
+                f"column {quoted(column)} is the same at every strike, so it is the spot"
+            )
+            break
+    if "price" in columns and "price" not in given:
+        other = _middle(reader, options).fill_null(reader.amounts(options, "last"))
+        ratio = (reader.amounts(options, "price") / other).abs()
+        if share(ratio.filter(ratio.is_finite() & (ratio > 0)) > 4) > 0.7:
+            name = quoted(columns.pop("price"))
+            remarks.append(f"column {name} is many times the other quotes, so it is not the price")
+    if {"spot", "value"} <= columns.keys() and not {*QUOTE_FIELDS} & columns.keys():
+        size = reader.amounts(options, "value") / reader.amounts(options, "quantity")
+        marked = share((size / reader.amounts(options, "spot")).abs().is_between(99, 101)) > 0.5
+        if marked and "spot" not in given:
+            columns["price"] = columns.pop("spot")
+            remarks.append(
+                f"column {quoted(columns['price'])} gives the values, so it is the price"
+            )
+    return remarks
+
+
+def in_coins(quotes: pl.Series, spots: pl.Series, strikes: pl.Series, names: pl.Series) -> bool:
+    """Whether premiums are shares of the coin: none is more than an option can be worth in it."""
+    rows = pl.select(quote=quotes, spot=spots, strike=strikes, name=names).drop_nulls()
+    most = pl.max_horizontal(1, pl.col("strike") / pl.col("spot"))
+    fits = pl.col("name").is_in(PREMIUM_COINS) & (pl.col("spot") > COIN_SPOT)
+    return len(rows) > 0 and bool(rows.select((fits & (pl.col("quote") <= most)).all()).item())
+
+
+class Sizes(NamedTuple):
+    """The multiplier that a book's values confirm, and whether rows may have their own."""
+
+    usual: float
+    by_row: bool
+
+
+def confirmed_sizes(reader: Reader, rows: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
+    """The standard multiplier that makes each row's value of its mark, and where it is tested.
+
+    A mark of a few cents is rounded too coarsely to tell two multipliers apart.
+    """
+    mark = mark_of(reader, rows).to_numpy()
+    value, quantity = (reader.amounts(rows, x).abs().to_numpy() for x in ("value", "quantity"))
+    standard = np.array(MULTIPLIERS, float)
+    with np.errstate(all="ignore"):
+        size = value / (quantity * mark)
+        nearest = standard[np.nan_to_num(abs(np.log(size[:, None] / standard))).argmin(axis=1)]
+        tested = np.isfinite(size) & (size > 0)
+        fits = tested & (abs(size / nearest - 1) <= 0.01 + 0.0051 / mark)
+    sure = mark >= 0.1
+    tested &= sure | ~(tested & sure).any()
+    sizes = pl.Series(np.where(fits & tested, nearest, np.nan), nan_to_null=True)
+    return sizes, pl.Series(tested & sure)
+
+
+def sizes_in(reader: Reader, options: pl.DataFrame) -> Sizes | None:
+    if not {"value", "quantity"} <= reader.columns.keys():
+        return None
+    sizes, tested = confirmed_sizes(reader, options)
+    if not sizes.count() or sizes.count() < tested.sum() / 2:
+        return None
+    usual = sizes.drop_nulls().mode().to_list()
+    return Sizes(100.0 if 100 in usual else max(usual), sizes.count() == tested.sum())

@@ -1,0 +1,45 @@
+"""Rows that hold the market at several times of day, as in bid_1545 and bid_eod."""
+
+import re
+
+import polars as pl
+
+from ..tables.messages import listed, log
+from ..tables.numbers import read_numbers
+from .settings import Settings
+from .vendors.headers import BOOK_NAMES, SNAPSHOT
+from .vocabulary import key, words
+
+
+def _tagged(columns: list[str]) -> dict[str, tuple[str, str]]:
+    """The columns that belong to a snapshot: its tag, and the rest of the name."""
+    parts = {column: words(column) for column in columns}
+    return {
+        column: (x[-1], key(" ".join(x[:-1])))
+        for column, x in parts.items()
+        if len(x) > 1 and re.fullmatch(SNAPSHOT, x[-1])
+    }
+
+
+def column_keys(sample: pl.DataFrame, settings: Settings) -> dict[str, str]:
+    """The name by which each column is known. Of several snapshots, one alone is known at all."""
+    keys, tagged = {column: key(column) for column in sample.columns}, _tagged(sample.columns)
+    tags = [tag for tag, rest in tagged.values() if rest in BOOK_NAMES["bid"]]
+    if not tags or set(keys.values()) & set(BOOK_NAMES["bid"]):
+        return keys
+    asked = set(map(key, settings.columns.values()))
+    named = list(dict.fromkeys(tag for x, (tag, _) in tagged.items() if keys[x] in asked))
+    if len(named) > 1:
+        log.warning(f"--column mixes the snapshots {listed(named)}")
+    spots = BOOK_NAMES["spot"] + BOOK_NAMES["spot_bid"]
+    whole = [
+        tag
+        for column, (tag, rest) in tagged.items()
+        if tag in tags and rest in spots and (read_numbers(sample[column]).values > 0).any()
+    ]
+    # A spot from outside the file is taken to be the day's last.
+    outside = settings.spot is not None or settings.spots is not None
+    chosen = [*named, *([] if outside else whole), max(tags)][0]
+    if len(set(tags)) > 1:
+        log.info(f"of the snapshots {listed(dict.fromkeys(tags))}, {listed([chosen])} is read")
+    return keys | {column: rest * (tag == chosen) for column, (tag, rest) in tagged.items()}

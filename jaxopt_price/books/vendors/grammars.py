@@ -1,0 +1,48 @@
+"""How contracts are spelled, in capitals."""
+
+# The OCC's symbol and brokers' short forms of it. These three are matched by polars.
+OCC = (
+    r"^(?:O:|US\.|'?[.+-])?(?<root>[A-Z][A-Z0-9./]{0,5}?)(?<gap>[ _]*)"
+    r"(?<day>\d{6})(?<side>[CP])(?<strike>\d{1,8}(?:\.\d{1,3})?)$"
+)
+# Cboe's older form, "13 Aug 450.00 (AAPL1317H450)": year, day, and a letter for month and side.
+LETTERED = (
+    r"\((?<root>[A-Z]+\d??)(?<year>\d\d)(?<day>\d\d)(?<letter>[A-X])(?<strike>[\d.]+)(?:-\w)?\)$"
+)
+# TD Ameritrade's, ACME_022026C110, has the year last.
+YEAR_LAST = r"^([A-Z][A-Z0-9./]*)_((?:0[1-9]|1[0-2])[0-3]\d)(\d\d)([CP]\d{1,5}(?:\.\d+)?)$"
+# The code of a contract, whether or not it can be read: ESH6 C4000, NIFTY26FEB20000CE.
+CODE = r"^.{3,}\d\d[ ._|-]?(?:[CP]E?|CALL|PUT)$|\d[ ._|-]?[CP] ?\d\d[\d.]*$"
+
+# Deribit, Bybit, Binance and OKX: BTC-20FEB26-44000-C, XRP_USDC-20FEB26-0D625-C.
+ON_COIN = (
+    r"(?P<root>[A-Z]+)(?P<unit>[_-]USD[CT]?)?-(?P<date>\d\d?[A-Z]{3}\d\d|\d{6})"
+    r"-(?P<strike>\d+(?:[.D]\d+)?)-(?P<side>[CP])(?:-USD[CT])?"
+)
+
+# In other text, the root, date, strike and side may come in any order.
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_MONTH = (
+    rf"(?<![A-Z])(?P<month>{'|'.join(MONTHS)})"
+    r"(?:UARY|RUARY|CH|IL|E|Y|UST|T|TEMBER|OBER|EMBER)?\.?"
+)
+_DAY = r"(?P<day>\d\d?)(?:ST|ND|RD|TH)?"
+_YEAR = r"['’]?(?P<year>20[0-4]\d|\d\d)"
+DATES = tuple(
+    rf"(?<![\d$])(?<!\d[.,])(?:{form})(?![.,/]?\d)"
+    for form in (
+        rf"{_DAY}[ -]?{_MONTH}[ -]?{_YEAR}",
+        rf"{_MONTH}[ -]?{_DAY}(?:,? |[,-]|(?=['’])){_YEAR}",
+        r"(?P<year>20\d\d)[/.-](?P<month>\d\d?)[/.-](?P<day>\d\d?)",
+        r"(?P<year>(?:20)?\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)",
+        # The order of these is for the whole file to settle.
+        r"(?P<digits>\d\d?(?P<mark>[/.-])\d\d?(?P=mark)(?:20)?\d\d)",
+        # A month alone, perhaps with the number of its week.
+        rf"{_MONTH}(?:[1-5] |[ -]?){_YEAR}",
+    )
+)
+WEEKLY = r"\((?:WEEKLYS?|QUARTERLYS?|EOM|WK\d)\)"
+FILLER = (
+    rf"{WEEKLY}|\(\d+ SHS\)|\[[AP]M\]|\([AP]M\)|@\w*[A-Z]\w*"
+    r"|(?<=.)\b(?:EXP|EXPIRY|EXPIRES|EXPIRING|STRIKE|OPT|OPTION|EQUITY|INDEX|US)\b"
+)

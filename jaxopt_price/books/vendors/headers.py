@@ -1,0 +1,97 @@
+"""The names of columns, as `vocabulary.key` spells them, in order of preference."""
+
+
+def _names(**fields: str) -> dict[str, list[str]]:
+    return {field: [field.replace("_", ""), *names.split()] for field, names in fields.items()}
+
+
+_SPOT = """spotprice underlyingprice stockprice underlyinglast underlyinglastprice underlyingspot
+    underlyingmid underlyingclose stockpriceclose activeunderlyingprice underlyingvalue undprice
+    undlprice ulprice stkpx underlyingpx shareprice assetprice indexlevel adjustedstockcloseprice
+    s s0 underlyingspotprice underlyingmark underlyingmarkprice underlyingmidprice
+    underlyingcloseprice underlyingclosingprice underlyingstockprice lastunderlyingprice
+    currentstockprice stocklast stocklastprice stockclose stockcloseprice stockpx spotpx undlast
+    undpx ullast uprc baselastprice regularmarketprice indexprice indexvalue"""
+# A broker's own valuation, which comes before the middle of its quotes.
+MARKS = ("mark", "markprice", "mktprice", "mrk")
+# Amounts with the sign of the cash that the trade would move.
+SIGNED_QUOTES = ("bidsell", "askbuy")
+
+# A column goes to the first field that can use it.
+BOOK_NAMES = _names(
+    type="""optiontype callput putcall cpflag cp pc right optionright callorput putorcall opttype
+        contracttype optiontyp kind flag side optntp callsputs""",
+    is_call="call",
+    spot=f"{_SPOT} underlying stock",
+    spot_bid="underlyingbid underlyingbidprice stockbid undbid",
+    spot_ask="underlyingask underlyingaskprice stockask undask",
+    strike="strikeprice exerciseprice strikepx strikes optionstrike k strikepr strkpric",
+    expiry="""expiration expirationdate expirydate expiredate optionexpiration optionexpiry expdate
+        expirdate expirydt expires exp maturitydate maturity expirationdatetime expirydatetime
+        expiryyears maturityyears timetoexpiry timetoexpiration timetomaturity yearstoexpiry
+        yearstomaturity timetoexpiryyears timetomaturityyears tyears years ttm tte yte tau t
+        exdate expirationtimestamp xprydt""",
+    days="""dte daystoexpiry daystoexpiration daystomaturity expirydays maturitydays tdays
+        timetoexpirydays timetomaturitydays daysleft daystoexp""",
+    date="""valuationdate valuationtime pricingdate asofdate asof quotedatetime quotereadtime
+        quotedate datadate snapshotdate snapshottime datetime timestamp quotetime tradedate
+        reportdate positiondate businessdate cobdate evaluationdate pricedate observationdate
+        quotetimestamp quoteunixtime snapshottimestamp snapdate downloaddate fetchdate scrapedate
+        collectiondate currentdate creationtimestamp traddt""",
+    time="quotetime valuationtime",
+    expiry_time="expirationtime",
+    rate="riskfreerate interestrate riskfree rfrate rfr rf irate intrate domesticrate r",
+    dividend_yield="divyield dividendrate divrate yield foreignrate q divylddividendyield",
+    vol="""volatility impliedvolatility impliedvol implvolatility implvol impvol iv ivol ivmid midiv
+        markiv sigma modeliv ivmean meaniv ivmark midvol markvol smvvol""",
+    exercise="exercisestyle exercisetype optionstyle style amereuro",
+    instrument="""assetclass assetcategory assettype securitytype sectype instrumenttype
+        producttype type kind category""",
+    underlying="""underlyingsymbol underlyingticker ticker underlier stocksymbol actsymbol symbol
+        root stock asset tckrsymb""",
+    symbol="""optionsymbol contractsymbol occsymbol occ osi contract optionroot optioncode
+        instrumentname instrument financialinstrument localsymbol contractname ticker""",
+    description="""securitydescription contractdescription security securityname investmentname
+        name instrument product""",
+    root="rootsymbol optionroot tradingclass",
+    quantity="""qty position positionsize netposition netquantity contracts lots pos qtyquantity
+        netqty shares""",
+    direction="side buysell longshort bs action position",
+    multiplier="contractmultiplier contractsize lotsize mult",
+    bid="bidprice bestbid bidpx bestbidprice bidsell",
+    ask="askprice bestask bestoffer offer askpx bestaskprice askbuy",
+    price="optionprice marketprice premium quote",
+    last="""mid midprice mark markprice meanprice lastprice lastsale ltp close settle settlement
+        midpoint mktprice mrk closeprice closingprice currentprice settlementprice settlepr
+        latest""",
+    value="""marketvalue currentvalue positionvalue markvalue mktval mktvalmarketvalue mktvalue
+        closevalue netliq totalvalue""",
+    currency="currencyprimary ccy",
+    detail="levelofdetail datadiscriminator",
+    dividend_times="dividenddates divtimes divdates exdividenddates exdividenddate dividenddate",
+    dividend_amounts="divamounts dividendamount divamount",
+)
+QUOTE_FIELDS = ("bid", "ask", "price", "last")
+# Names that say something by their punctuation alone: Barchart's tilde marks the underlying.
+PUNCTUATED = {"price~": "underlyingprice", "last~": "underlyinglast"}
+# In a chain, these are the underlying's if they do not vary with the strike.
+EITHER_PRICE = ("price", "currentprice", "marketprice", "close", "closeprice", "adjclose")
+# The last word of a name, where one row holds several snapshots.
+SNAPSHOT = r"eod|(?:0[89]|1\d)[0-5]\d"
+
+DIVIDEND_NAMES = _names(
+    underlying="underlyingsymbol ticker symbol stock root",
+    ex_date="exdividenddate exdivdate exdividend exeffdate exdt date time years",
+    amount="cashamount dividendamount dividend dividends cash div value",
+)
+CURVE_NAMES = _names(
+    time="tenor maturity term years t expiry maturityyears timeyears pillar maturitydate date",
+    days="tenordays maturitydays",
+    rate="zerorate zero spotrate interestrate yield r",
+    discount="discountfactor df",
+)
+SPOT_NAMES = _names(
+    underlying="underlyingsymbol ticker symbol stock root name instrument",
+    spot=f"{_SPOT} price last lastprice mark mid close closeprice currentprice",
+    dividend_yield="divyield yield q",
+)

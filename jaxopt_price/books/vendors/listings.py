@@ -1,0 +1,46 @@
+"""Cash-settled options, which differ from those on shares in style or in when they expire."""
+
+from typing import NamedTuple
+
+NEW_YORK = "America/New_York"
+OPEN, CLOSE = "09:30", "16:00"
+
+
+class Listing(NamedTuple):
+    underlying: str
+    settles: str = CLOSE
+    zone: str = NEW_YORK
+    european: bool = True
+    # Where the root is that of the monthlies alone, the root of all other expiries.
+    weekly: str | None = None
+    caution: str | None = None
+
+
+_VIX = Listing("VIX", OPEN, caution="each expiry follows its own future, and not the index's spot")
+# The key of every option on a coin. Their symbols show them: a root such as BTC may be a fund's.
+COIN = "coin"
+
+LISTINGS = {
+    "SPX": Listing("SPX", OPEN, weekly="SPXW"),
+    **dict.fromkeys(("SPXW", "SPXQ", "SPXPM"), Listing("SPX")),
+    "NDX": Listing("NDX", OPEN, weekly="NDXP"),
+    "NDXP": Listing("NDX"),
+    "RUT": Listing("RUT", OPEN, weekly="RUTW"),
+    **dict.fromkeys(("RUTW", "RUTQ"), Listing("RUT")),
+    "DJX": Listing("DJX", OPEN, weekly="DJXW"),
+    "DJXW": Listing("DJX"),
+    "OEX": Listing("OEX", european=False),
+    "XEO": Listing("OEX"),
+    **dict.fromkeys(("VIX", "VIXW"), _VIX),
+    **{root: Listing(root) for root in ("XSP", "XND", "NQX", "MRUT", "MXEA", "MXEF")},
+    **dict.fromkeys(("SX5E", "OESX", "ESTX50"), Listing("SX5E", "12:00", "Europe/Berlin")),
+    "ODAX": Listing("ODAX", "13:00", "Europe/Berlin"),
+    **{
+        root: Listing(root, "15:30", "Asia/Kolkata")
+        for root in ("NIFTY", "BANKNIFTY", "FINNIFTY", "MIDCPNIFTY", "SENSEX")
+    },
+    COIN: Listing(COIN, "08:00", "UTC"),
+}
+COINS = ("BTC", "ETH", "SOL", "XRP", "BNB", "DOGE", "MATIC", "AVAX", "TRX", "PAXG")
+# Those whose premiums may be in the coin itself, and a price that no fund of that name reaches.
+PREMIUM_COINS, COIN_SPOT = ("BTC", "ETH"), 90

@@ -1,0 +1,33 @@
+"""Brokers' files of several sections, and what titles and footers say. Patterns ignore case."""
+
+# Interactive Brokers tags each line with its section and its role, in either order.
+HEADER_TAG, DATA_TAG, TOTAL_TAGS = "header", "data", ("total", "subtotal")
+# The section whose lines are the statement's title.
+TITLE_SECTION = "statement"
+# Flex queries: the rows that begin and end a file, an account and a section.
+FILE_MARKER, SECTION_MARKER = "BOF", "BOS"
+MARKERS = (FILE_MARKER, "BOA", SECTION_MARKER, "EOS", "EOA", "EOF")
+LAST_DAY_CELL = 5  # of the file's marker
+
+# The whole title of a section of positions.
+POSITIONS = (
+    r"(?:(?:long |short )?open |current )?positions?(?:;.*)?|post|holdings|stocks|bonds|others"
+    r"|(?:equities|futures)(?: and \w+)?(?: options)?|(?:\w+ )?options|mutual funds|fixed income"
+)
+# A section that has a quantity but lists events shows it in its title or by one of these columns.
+EVENTS = r"trade(?! date basis)|order|transaction|history|activity|transfer|dividend|closed"
+EVENT_COLUMNS = (
+    *("exectime", "execdate", "timeplaced", "datetime", "tradeid", "orderid", "ordertype"),
+    *("transactiontype", "proceeds", "settledate", "settlementdate", "paydate", "poseffect"),
+)
+
+# Text that only vendors who always put the month first write: Schwab, Fidelity and Barchart.
+MONTH_FIRST = (
+    r"^positions for (?:account|all-accounts)|^date downloaded|barchart\.com"
+    r"|^(?:call|put) .* \$[\d.]+ exp \d\d/\d\d/\d\d$"
+)
+# Words before a date: the day of the prices, and the day of the export.
+AS_OF = r"as.?o[fn]|valu|pricing|quote|period"
+EXPORTED = r"download|generated|printed|exported|created"
+# In a block of its own, the heading over the spot.
+SPOT_HEADINGS = ("last", "lastprice", "mark")

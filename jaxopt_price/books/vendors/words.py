@@ -1,0 +1,61 @@
+"""The words in cells. Keys are spelled as by `vocabulary.plain`; patterns ignore case."""
+
+SIDES = {
+    **dict.fromkeys(("call", "calls", "c", "ce", "calloption"), True),
+    **dict.fromkeys(("put", "puts", "p", "pe", "putoption"), False),
+}
+TRUTHS = {
+    **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True),
+    **dict.fromkeys(("false", "f", "no", "n", "0", "0.0"), False),
+}
+EUROPEAN = {
+    **dict.fromkeys(("european", "euro", "eur", "eu", "e"), True),
+    **dict.fromkeys(("american", "amer", "am", "a"), False),
+}
+DIRECTIONS = {
+    **dict.fromkeys(("buy", "bought", "long", "b", "l"), 1.0),
+    **dict.fromkeys(("sell", "sold", "short", "written", "s"), -1.0),
+}
+CONTRACT_SIZES = {"regular": 100.0, "mini": 10.0}
+
+# Letters around a number: a settlement or closing price, a bid or an ask, and days.
+QUOTE_LETTERS = r"^\s*[cC]?([\d.,]+)[sSAB]?\s*$"
+DAY_LETTERS = r"(?i)^\s*(-?[\d.,]+) ?d(?:ays?)?\s*$"
+# A cell of the row of units that some sheets have under their header.
+UNIT = (
+    r"[(\[]?(?:in )?(?:[%$€£#]|pct|percent|usd|eur|gbp|inr|jpy|chf|years?|yrs?|days?|decimal|date"
+    r"|contracts|lots|shares|units|points|pts|text|c/p|[ymd]{2,4}[/.-][ymd]{2}[/.-][ymd]{2,4})"
+    r"(?: ?(?:p\.?a\.?|/ ?(?:share|year|yr)))?[)\]]?"
+)
+
+# What a column of asset classes says. The first pattern that is found in the cell decides.
+INSTRUMENTS = {
+    "futures option": r"^f?s?fop$|^optfut$|fut.*opt|opt.*fut",
+    "option": r"^opt|options?\b",
+    "cash": r"^cash|money.?market",
+    "warrant": r"^war$|warrant|^rights?$",
+    "future": r"^fut",
+    "bond": r"bonds?$|fixed.?income|bills?$|^cds?$|certificate|treasur",
+    "currency position": r"^(?:forex|fx|currenc)",
+    "crypto asset": r"crypto",
+    "CFD": r"^cfd",
+    "share": r"^(?:stk|eq|adr|reit|underlying|spot)$|stock|equit|share|\betf|fund",
+}
+# What a row that is no contract says in any of its cells, or in its name alone.
+TOTAL_CELL = r"^(?:(?:account|positions?|portfolio|overall|grand) |sub-? ?)?(?:totals?|tot|sum):?$"
+TOTAL_NAME = r"\b(?:sub)?totals?\b"
+PENDING_NAME = r"^pending\b|^unsettled\b"
+CASH_NAME = r"\*\*$|^[a-z]{3}xx$|\bcash\b|\bsweep\b|^(?:usd|eur|gbp|cad|chf|jpy)$"
+CASH_DESCRIPTION = r"money market|\bsweep\b"
+TICKER = r"^[\^$.]?(?:[^\W\d_]{1,10}\d?|\d{4,6})(?:[./ -][a-z]{1,3}){0,2}$"
+FUTURE = r"^/[a-z0-9]"
+FUTURES_OPTION = r"^\./[a-z0-9]"
+BOND = r"^\d{3}[a-z0-9]{5}\d$|\d%.*\d/\d"  # a CUSIP, or a coupon and a maturity
+# Text about an option, whether or not its terms can be read.
+OPTION_TEXT = r"\b(?:call|put)\b.*(?:\$|\d[/.-]\d|\bexp)|\d.{0,2}\b(?:call|put|[cp])$"
+# The level of detail: lots repeat what their summary says.
+SUMMARY, LOT = "summary", "lot"
+# Contract sizes that a value column may confirm.
+MULTIPLIERS = (1, 5, 10, 15, 20, 25, 30, 40, 50, 75, 100, 150, 200, 250, 500, 1000, 5000, 10_000)
+# Vendors write a vol this small, 0 or 1e-5, where they have none.
+PLACEHOLDER_VOL = 1e-4

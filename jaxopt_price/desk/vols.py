@@ -1,0 +1,94 @@
+"""Prices and Greeks where a book's vols are absent or in doubt."""
+
+import polars as pl
+
+from ..implied import ImpliedVolStatus
+from .batches import Pricer
+from .implied import EXPIRES_TODAY, NO_TIME_LEFT, implied_vols, with_quote
+from .valuation import value_contracts
+
+# A column of results that is counted and reported, and not written.
+REMARK = "remark"
+IMPLIED = "had a blank vol, which is implied from the mark or quotes"
+AT_ZERO_VOL = (
+    "had a mark that implies no vol, being at or below intrinsic value or at expiry; "
+    "such a row is valued at zero vol"
+)
+PLACEHOLDER = (
+    "vol is zero or nearly, which the row's quotes do not bear out "
+    "(--column vol= implies every vol from the quotes)"
+)
+
+_FLOORED = [
+    *(NO_TIME_LEFT, EXPIRES_TODAY),
+    *(x.message for x in (ImpliedVolStatus.BELOW_BOUND, ImpliedVolStatus.NOT_IDENTIFIABLE)),
+]
+# A mark further than this share of the spot from the value at zero vol is not stale, but wrong.
+_FURTHEST = 0.05
+# Half a cent, to which quotes are rounded.
+_ROUNDING = 0.005
+
+
+def _with_implied(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
+    """Blank vols filled. Where zero stands in, `floored` is the status that this spares."""
+    blank = pl.col("vol").is_null() & pl.col("status").is_null() & ~pl.col("share")
+    asked = contracts.with_columns(blank=blank).with_columns(
+        status=pl.when(~pl.col("blank")).then(pl.lit("has a vol"))
+    )
+    quoted = with_quote(asked)
+    found = implied_vols(pricer, quoted, quoted["quote"])
+    worthless = (found["status"] == "zero quote") & (contracts["price"] == 0)
+    floored = (asked["blank"] & (found["status"].is_in(_FLOORED) | worthless)).fill_null(False)
+    failed = pl.when(asked["blank"] & ~floored).then(found["status"])
+    return contracts.with_columns(
+        vol=pl.coalesce("vol", found["vol"], pl.when(floored).then(0.0)),
+        status=pl.coalesce("status", failed),
+        floored=pl.when(floored).then(found["status"]),
+        quote=quoted["quote"],
+        **{
+            REMARK: pl.when(floored)
+            .then(pl.lit(AT_ZERO_VOL))
+            .when(asked["blank"])
+            .then(pl.lit(IMPLIED))
+        },
+    )
+
+
+def _objections(price: pl.Series) -> pl.Expr:
+    """The status of each row whose price, at a vol of about zero, its quotes do not allow."""
+    bid, ask, mark = pl.col("bid"), pl.col("ask"), pl.col("price")
+    borne_out = (
+        pl.when(ask > 0)
+        .then(pl.lit(price).is_between(bid.fill_null(0) - _ROUNDING, ask + _ROUNDING))
+        .when(mark.is_not_null())
+        .then((mark - price).abs() <= _ROUNDING)
+        # With no quote at all, an exact zero is taken to be meant.
+        .otherwise(bid.is_null() & ask.is_null() & (pl.col("vol") == 0))
+    )
+    return (
+        pl.when(pl.col("doubted") & (pl.col("expiry") > 0) & ~borne_out)
+        .then(pl.lit(PLACEHOLDER))
+        .when((pl.col("quote") - price).abs() > _FURTHEST * pl.col("spot"))
+        .then("floored")
+    )
+
+
+def value_with_vols(pricer: Pricer, contracts: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The contracts with the vols that were used, and `value_contracts` of them with a `REMARK`."""
+    unsure = pl.col("doubted") | pl.col("vol").is_null()
+    if "doubted" not in contracts or not contracts.select(unsure.any()).item():
+        none = pl.lit(None, pl.String).alias(REMARK)
+        return contracts, value_contracts(pricer, contracts).with_columns(none)
+    contracts = _with_implied(pricer, contracts)
+    values = value_contracts(pricer, contracts)
+    objection = contracts.select(_objections(values["model_price"])).to_series()
+    objection = objection.set(values["status"] != "ok", None)
+    values = values.with_columns(
+        pl.when(objection.is_null()).then(pl.exclude("status")).name.keep(),
+        status=objection.fill_null(values["status"]),
+    )
+    return contracts, values.with_columns(contracts[REMARK].set(values["status"] != "ok", None))
+
+
+def price_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
+    return value_with_vols(pricer, contracts)[1]
