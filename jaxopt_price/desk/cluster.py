@@ -1,6 +1,10 @@
 """Chunks on Dask's distributed workers."""
 
+import asyncio
 import contextlib
+import logging
+import pkgutil
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -8,7 +12,7 @@ from typing import Any, TypeVar
 import polars as pl
 
 from ..books.book import Chunk
-from ..tables.messages import BookError, first_line, log
+from ..tables.messages import BookError, first_line, listed, log
 
 T = TypeVar("T")
 
@@ -16,28 +20,134 @@ T = TypeVar("T")
 # can run the task again if a worker dies; scattered data would be lost with the worker.
 PARTITION_ROWS = 50_000
 _CONNECT_SECONDS = 10
+# For a silent scheduler to answer, or for a worker to join once all have left.
+WAIT_SECONDS = 30
+_POLL_SECONDS = 0.5
+_INSTALL = "pip install 'jaxopt-price[cluster]'"
 
 
-def _connection(client: Any) -> contextlib.AbstractContextManager[Any]:
-    if not isinstance(client, str):
-        return contextlib.nullcontext(client)
+@contextlib.contextmanager
+def _own_client(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise BookError("to use a cluster, pip install 'jaxopt-price[cluster]'") from None
-    try:
-        return Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise BookError(f"cannot reach a Dask scheduler at {client}: {first_line(error)}") from None
+        raise BookError(f"to use a cluster, {_INSTALL}") from None
+    # Dask logs a traceback for each trouble that is reported here in a line.
+    loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado")]
+    with contextlib.ExitStack() as stack:
+        for logger in loggers:
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
+        try:
+            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            cause = first_line(error)
+            raise BookError(f"cannot reach a Dask scheduler at {address}: {cause}") from None
+        try:
+            yield client
+        finally:
+            with contextlib.suppress(OSError):
+                client.close(timeout=2)
 
 
-def _result(future: Any) -> Any:
-    from distributed import CancelledError, KilledWorker
+class _Cluster:
+    """A client whose every wait has an end, and whose troubles are `BookError`s."""
 
-    try:
-        return future.result()
-    except (CancelledError, KilledWorker, ImportError) as error:
-        raise BookError(f"the cluster could not finish a partition: {first_line(error)}") from error
+    def __init__(self, client: Any) -> None:
+        self.client, self._address = client, getattr(client.scheduler, "address", "the cluster")
+        self._had_workers = False
+        self._empty_since: float | None = None
+        self._threads, self._counted = 0, -float("inf")
+
+    def _lost(self, cause: str) -> BookError:
+        return BookError(f"lost the Dask scheduler at {self._address}: {cause}")
+
+    def _ask(self, question: Callable[[], Any]) -> Any:
+        """The answer of a coroutine of the client's, unless the connection drops first."""
+
+        async def answer() -> Any:
+            task = asyncio.ensure_future(question())
+            try:
+                while not task.done():
+                    if self.client.status != "running":
+                        raise ConnectionError
+                    await asyncio.wait([task], timeout=_POLL_SECONDS)
+                return task.result()
+            finally:
+                task.cancel()
+
+        if self.client.status != "running":
+            raise self._lost("the connection is closed")
+        try:
+            return self.client.sync(answer, callback_timeout=WAIT_SECONDS)
+        except TimeoutError:
+            raise self._lost(f"it has not answered for {WAIT_SECONDS} seconds") from None
+        except OSError:
+            raise self._lost("the connection is closed") from None
+
+    def check_package(self) -> None:
+        """The scheduler unpickles each task too, so it needs the package as the workers do."""
+        # Only a name is sent, which any Python can unpickle.
+        question = pkgutil.resolve_name, f"{__name__}:PARTITION_ROWS"
+        try:
+            self._ask(lambda: self.client.run_on_scheduler(*question))
+        except (ImportError, AttributeError) as error:
+            raise BookError(
+                f"the Dask scheduler at {self._address} needs this release too, as its workers "
+                f"do ({first_line(error)}): {_INSTALL} there"
+            ) from None
+        # A worker that cannot unpickle a task shuts down, which would hide the cause.
+        package = pkgutil.resolve_name, "jaxopt_price:__name__"
+        answers = self._ask(lambda: self.client.run(*package, on_error="return"))
+        if lacking := [name for name, x in answers.items() if isinstance(x, ImportError)]:
+            raise BookError(
+                f"the Dask workers {listed(lacking, 3)} lack the package: {_INSTALL} there"
+            )
+
+    def threads(self) -> int:
+        """How many the workers have. Raises once all of them have been gone for too long."""
+        if time.monotonic() - self._counted > _POLL_SECONDS:
+            self._threads = sum(self._ask(lambda: self.client.scheduler.ncores()).values())
+            self._counted = time.monotonic()
+        if self._threads:
+            self._had_workers, self._empty_since = True, None
+        elif self._empty_since is None:
+            self._empty_since = self._counted
+            log.warning(
+                f"every worker has left the cluster: waiting {WAIT_SECONDS} seconds for one"
+                if self._had_workers
+                else "the cluster has no workers yet: waiting for one"
+            )
+        elif self._had_workers and self._counted - self._empty_since > WAIT_SECONDS:
+            raise BookError(
+                f"every worker left the cluster at {self._address}, and none joined within "
+                f"{WAIT_SECONDS} seconds"
+            )
+        return self._threads
+
+    def submit(self, job: Callable[[pl.DataFrame], T], contracts: pl.DataFrame) -> Any:
+        if self.client.status != "running":
+            raise self._lost("the connection is closed")
+        return self.client.submit(job, contracts, pure=False)
+
+    def result(self, future: Any) -> Any:
+        from distributed import CancelledError, KilledWorker
+
+        patience = 4 * _POLL_SECONDS
+        while True:
+            self.threads()
+            try:
+                return future.result(timeout=patience)
+            except TimeoutError:
+                # A result that is ready may be on a slow line, and each try fetches it anew.
+                patience = min(patience + future.done(), WAIT_SECONDS)
+            except (CancelledError, KilledWorker, ImportError, OSError) as error:
+                self._ask(lambda: self.client.scheduler.ncores())
+                advice = f": {_INSTALL} on each worker" * isinstance(error, ImportError)
+                cause = first_line(error)
+                raise BookError(
+                    f"the cluster could not finish a partition: {cause}{advice}"
+                ) from error
 
 
 def on_cluster(
@@ -45,18 +155,22 @@ def on_cluster(
 ) -> Iterator[tuple[Chunk, T]]:
     """Results in order. Only contracts travel, and only a few partitions are out at a time."""
     pending: deque[tuple[Chunk, Any]] = deque()
-    with _connection(client) as connected:
-        if not connected.nthreads():
-            log.warning("the cluster has no workers yet: waiting for one")
+    with (
+        _own_client(client)
+        if isinstance(client, str)
+        else contextlib.nullcontext(client) as connected
+    ):
+        cluster = _Cluster(connected)
+        cluster.check_package()
         try:
             for chunk in chunks:
-                pending.append((chunk, connected.submit(job, chunk.contracts, pure=False)))
-                while len(pending) > 2 * max(sum(connected.nthreads().values()), 2):
-                    yield pending[0][0], _result(pending[0][1])
+                pending.append((chunk, cluster.submit(job, chunk.contracts)))
+                while len(pending) > 2 * max(cluster.threads(), 2):
+                    yield pending[0][0], cluster.result(pending[0][1])
                     pending.popleft()
             while pending:
-                yield pending[0][0], _result(pending[0][1])
+                yield pending[0][0], cluster.result(pending[0][1])
                 pending.popleft()
         finally:
-            if pending and connected.status == "running":
-                connected.cancel([future for _, future in pending])
+            for _, future in pending:
+                future.release()

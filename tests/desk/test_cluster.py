@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import polars as pl
@@ -13,7 +15,7 @@ import jaxopt_price as jp
 from jaxopt_price import cli
 from jaxopt_price.books.book import Book
 from jaxopt_price.books.settings import Settings
-from jaxopt_price.desk import jobs
+from jaxopt_price.desk import cluster, jobs
 
 BOOK = pl.DataFrame({"strike": np.linspace(-5, 150, 300)}).with_columns(
     type=pl.lit("put"), exercise=pl.lit("european"), spot=100, expiry=1, rate=0.04, vol=0.2
@@ -23,7 +25,7 @@ BOOK = pl.DataFrame({"strike": np.linspace(-5, 150, 300)}).with_columns(
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, **options) as local, Client(local) as client:
         yield client
 
 
@@ -52,3 +54,62 @@ def test_a_worker_killed_in_the_middle(client):
     assert victim not in client.nthreads()
     expected = jp.price_book(BOOK).drop(BOOK.columns)
     assert_frame_equal(pl.concat(results), expected, check_exact=True)
+
+
+# A scheduler that prints its address, and cannot import the module that it is given.
+SCHEDULER = """
+import asyncio, sys, distributed
+sys.modules[sys.argv[1]] = None
+async def serve():
+    local = "127.0.0.1:0"
+    scheduler = await distributed.Scheduler(host="127.0.0.1", port=0, dashboard_address=local)
+    print(scheduler.address, flush=True)
+    await scheduler.finished()
+asyncio.run(serve())
+"""
+
+
+@pytest.fixture
+def fails(tmp_path, capsys):
+    """Price on a cluster, which must end in exit code 2 and no file. Gives the last line."""
+
+    def run(address):
+        BOOK.write_parquet(path := tmp_path / "book.parquet")
+        flags = ["--cluster", address, "--chunk-rows", "20", "-o", str(tmp_path / "out.csv")]
+        assert cli.run(["price", str(path), *flags]) == 2
+        err = capsys.readouterr().err
+        assert os.listdir(tmp_path) == [path.name] and "Traceback" not in err
+        return err.splitlines()[-1]
+
+    return run
+
+
+def after_one_result(monkeypatch, trouble):
+    result = cluster._Cluster.result
+
+    def first(self, future):
+        found = result(self, future)
+        monkeypatch.setattr(cluster._Cluster, "result", result)
+        trouble()
+        return found
+
+    monkeypatch.setattr(cluster._Cluster, "result", first)
+
+
+def test_every_worker_leaves(client, fails, monkeypatch):
+    monkeypatch.setattr(cluster, "WAIT_SECONDS", 3)
+    after_one_result(monkeypatch, lambda: client.cluster.scale(0))
+    assert "none joined within 3 seconds" in fails(client.scheduler.address)
+
+
+def test_a_scheduler_that_lacks_the_package_and_then_goes_away(fails, monkeypatch):
+    command = [sys.executable, "-c", SCHEDULER, "jaxopt_price"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as scheduler:
+        try:
+            address = scheduler.stdout.readline().decode().strip()
+            assert "scheduler at tcp://127.0.0.1" in (line := fails(address))
+            assert "pip install 'jaxopt-price[cluster]' there" in line
+            monkeypatch.setattr(cluster._Cluster, "check_package", lambda self: scheduler.kill())
+            assert fails(address).startswith("error: lost the Dask scheduler")
+        finally:
+            scheduler.kill()
