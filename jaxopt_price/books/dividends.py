@@ -1,11 +1,14 @@
 """Cash dividends, from a book's own cells or from a table by underlying.
 
-Both give payments: the `row` of the book, `years` or the ex-`day`, and the `amount`.
+Both give payments: the `row` of the book, `years` or the ex-`day`, the `amount`, and
+from a table that has them the `fraction` of the stock.
 """
+
+import re
 
 import polars as pl
 
-from ..tables.cells import by_value
+from ..tables.cells import by_value, nulls
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError, listed, log
 from ..tables.numbers import divided, read_numbers
@@ -33,17 +36,42 @@ def listed_payments(reader: Reader, rows: pl.DataFrame) -> tuple[pl.DataFrame, p
     return flat.select("row", years=years, day=days, amount=amount.set(percent, None)), uneven
 
 
+def _fractions(table: SideTable) -> pl.Series:
+    if "fraction" not in table.columns:
+        return nulls(len(table.rows))
+    values, percent = table.reader.numbers(table.rows, "fraction")
+    if re.search("(?i)%|pct|percent", table.columns["fraction"]):
+        # A spreadsheet stores a cell shown as 2% as 0.02, under the same heading.
+        bare = ~percent & (values != 0)
+        table.require(
+            ~bare.fill_null(False), "has a fraction that needs its percent sign, as in 2%"
+        )
+    blank = ~table.reader.filled(table.rows, "fraction")
+    table.require(
+        values.is_between(0, 1, "left") | blank, "needs a fraction below 1, such as 0.02 or 2%"
+    )
+    return values
+
+
 class Schedule:
-    """The `dividends` setting: an ex-date and an amount a row, for one underlying or several."""
+    """The `dividends` setting: an ex-date and a payment a row, for one underlying or several."""
 
     def __init__(self, settings: Settings, zone: str, underlyings: pl.Series | None) -> None:
         table = SideTable("dividends", DIVIDEND_NAMES, settings, zone)
         rows, reader = table.rows, table.reader
         years, days = reader.times(rows, table.first_of("ex_date"))
-        amounts = reader.amounts(rows, table.first_of("amount"))
+        table.first_of("amount", "fraction")
+        amounts, fractions = reader.amounts(rows, "amount"), _fractions(table)
+        amounts = amounts.zip_with(
+            reader.filled(rows, "amount") | fractions.is_null(), fractions * 0
+        )
         table.require(years.fill_null(days).is_finite(), "has no readable ex-date")
-        table.require(amounts.is_finite() & (amounts >= 0), "needs an amount of zero or more")
+        table.require(
+            amounts.is_finite() & (amounts >= 0), "needs an amount of zero or more, or a fraction"
+        )
         self._payments = pl.select(years=years, day=days, amount=amounts)
+        if (fractions > 0).any():
+            self._payments = self._payments.with_columns(fraction=fractions)
         table.report(*table.columns)
 
         theirs = [] if underlyings is None else underlyings.drop_nulls().unique().sort().to_list()
@@ -82,7 +110,7 @@ class Schedule:
 
 
 def by_contract(payments: pl.DataFrame, contracts: pl.DataFrame) -> pl.DataFrame:
-    """The `dividend_times` and `dividend_amounts` within each contract's life, and any `fault`."""
+    """The lists of dividends within each contract's life, as `Book` has them, and any `fault`."""
     own = contracts.select("date", "expiry")[payments["row"]]
     amount, time, expiry = pl.col("amount"), pl.col("time"), pl.col("expiry")
     dated = divided(payments["day"].floor() - own["date"], DAYS_A_YEAR)
@@ -96,12 +124,15 @@ def by_contract(payments: pl.DataFrame, contracts: pl.DataFrame) -> pl.DataFrame
         .when(amount < 0)
         .then(pl.lit("dividends must not be negative")),
     )
-    inside = (time > 0) & (time <= expiry) & (amount > 0)
+    paid = {"dividend_amounts": amount}
+    if "fraction" in flat:
+        paid["dividend_fractions"] = pl.col("fraction").fill_null(0)
+    inside = (time > 0) & (time <= expiry) & pl.any_horizontal(x > 0 for x in paid.values())
     lists = (
         flat.filter(inside)
         .sort("row", "time", "amount")
         .group_by("row")
-        .agg(dividend_times=time, dividend_amounts=amount)
+        .agg(dividend_times=time, **paid)
     )
     rows = contracts.with_row_index("row").select("row")
     for part in (lists, faults.drop_nulls().unique("row", keep="first")):

@@ -22,9 +22,11 @@ from ..methods.base import Method
 from ..methods.catalogue import method_named, named_methods
 from ..tables.messages import BookError
 
-# Dividend counts are padded up to one of these. Each compiles anew, which costs far more than the
-# padding does, so the first covers three years of quarterly payments.
-_WIDTHS = np.array([0, 12, 64, MAX_DIVIDENDS])
+# Lists of dividends and of a curve's pillars are padded up to one of these. Each length compiles
+# anew, which costs far more than the padding does.
+_WIDTHS = np.array([0, 16, 64, MAX_DIVIDENDS])
+# Years. Padding pillars lie beyond any expiry, where they change nothing.
+_FAR = 1_000
 
 
 class Batch(NamedTuple):
@@ -61,9 +63,21 @@ def _devices(given: Any) -> list[Any]:
 
 
 def _padded(lists: pl.Series, width: int) -> np.ndarray:
-    matrix = np.zeros((len(lists), width))
-    matrix[np.arange(width) < lists.list.len().to_numpy()[:, None]] = lists.explode().to_numpy()
+    matrix, lists = np.zeros((len(lists), width)), lists.fill_null([])
+    matrix[np.arange(width) < lists.list.len().to_numpy()[:, None]] = (
+        lists.explode().drop_nulls().to_numpy()
+    )
     return matrix
+
+
+def _padded_curve(times: np.ndarray, rates: np.ndarray) -> RateCurve:
+    """The same curve, with its last forward rate carried on to more pillars."""
+    width = next((x for x in _WIDTHS if x >= len(times)), len(times))
+    later = times[-1] + _FAR * np.arange(1, width - len(times) + 1)
+    totals = times * rates
+    forward = (totals[-1] - totals[-2]) / (times[-1] - times[-2])
+    carried = (totals[-1] + forward * (later - times[-1])) / later
+    return RateCurve(np.append(times, later), np.append(rates, carried))
 
 
 @dataclass(frozen=True)
@@ -86,18 +100,29 @@ class Pricer:
 
     def batches(self, contracts: pl.DataFrame) -> Iterator[Batch]:
         """The options whose status is null. Call it, and use them, under `jax.enable_x64(True)`."""
-        kinds = contracts["european"].fill_null(False).cast(pl.Int64).to_numpy()
+        european = contracts["european"].fill_null(False).to_numpy()
+        counts = proportional = np.zeros(len(contracts), int)
         if "dividend_times" in contracts:
             counts = contracts["dividend_times"].list.len().fill_null(0).to_numpy()
-            kinds = kinds + 2 * np.searchsorted(_WIDTHS, counts)
+        if "dividend_fractions" in contracts:
+            proportional = contracts["dividend_fractions"].list.sum().fill_null(0).to_numpy() > 0
+        if self.method is None and self.curve is not None and np.ptp(self.curve[1]):
+            # On a curve, American rows take one method with dividends or without, so one program.
+            counts = np.maximum(counts, ~european)
+        kinds = european + 2 * proportional + 4 * np.searchsorted(_WIDTHS, counts)
         wanted = contracts["status"].is_null() & ~contracts["share"]
         kinds = np.where(wanted.to_numpy(), kinds, -1)
         for kind in np.flatnonzero(np.bincount(kinds + 1)[1:]):
             rows = np.flatnonzero(kinds == kind)
-            yield self._batch(contracts, rows, bool(kind % 2), _WIDTHS[kind // 2])
+            yield self._batch(contracts, rows, bool(kind & 1), bool(kind & 2), _WIDTHS[kind // 4])
 
     def _batch(
-        self, contracts: pl.DataFrame, rows: np.ndarray, european: bool, width: int
+        self,
+        contracts: pl.DataFrame,
+        rows: np.ndarray,
+        european: bool,
+        proportional: bool,
+        width: int,
     ) -> Batch:
         devices = _devices(self.devices)
         # A single contract would be compiled apart, and shards must be equal.
@@ -107,16 +132,19 @@ class Pricer:
         def column(name: str) -> Any:
             return contracts[name].to_numpy()[padded] if name in contracts else None
 
+        def lists(name: str) -> Any:
+            if name not in contracts:
+                return np.zeros((len(padded), width))
+            return _padded(contracts[name].gather(padded), width)
+
         strike, dividends = column("strike"), None
         if devices:
             sharding = NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"))
             strike = jax.device_put(strike, sharding)
         if width:
-            times, amounts = (
-                _padded(contracts[f"dividend_{x}"].gather(padded), width)
-                for x in ("times", "amounts")
-            )
-            dividends = CashDividends(times, amounts, self.dividend_model)
+            fractions = lists("dividend_fractions") if proportional else None
+            paid = lists("dividend_times"), lists("dividend_amounts")
+            dividends = CashDividends(*paid, self.dividend_model, fractions)
         option = Option(
             strike=strike,
             expiry=column("expiry"),
@@ -136,7 +164,7 @@ class Pricer:
         if self.curve is None:
             return flat
         times, rates = self.curve
-        return RateCurve(times, rates) if np.ptp(rates) else np.full_like(flat, rates[0])
+        return _padded_curve(times, rates) if np.ptp(rates) else np.full_like(flat, rates[0])
 
     def _method_for(self, option: Option, market: Market) -> Method | None:
         if self.method is not None and isinstance(option.exercise, European):

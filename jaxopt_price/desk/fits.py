@@ -68,6 +68,11 @@ def _dividends(rows: pl.DataFrame, model: Any) -> CashDividends | None:
     """Those of the last expiry, which every other row must share for as long as it lives."""
     if "dividend_times" not in rows or not rows["dividend_times"].count():
         return None
+    if "dividend_fractions" in rows and rows["dividend_fractions"].list.sum().sum():
+        raise BookError(
+            "a surface cannot hold the column 'fraction' of --dividends: give those dividends as "
+            "amounts, or leave them out, and the implied forwards take them in"
+        )
     lists = rows.select("expiry", "dividend_times", "dividend_amounts").unique().sort("expiry")
     schedules = [(t, list(zip(x or (), y or (), strict=True))) for t, x, y in lists.rows()]
     longest = schedules[-1][1]

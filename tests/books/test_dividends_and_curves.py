@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import jax
 import numpy as np
 import polars as pl
 import pytest
@@ -68,6 +69,7 @@ def test_a_dividend_file_counts_ex_dates_after_today_up_to_expiry(read, file, ca
         ("dividends", "ticker,ex_date,amount\nACME,soon,1\n", "row 1 .* no readable ex-date"),
         ("dividends", "ticker,ex_date,amount\nACME,2026-02-01,2%\n", "needs an amount"),
         ("dividends", "ticker,pay_date,amount\nACME,2026-02-01,1\n", "named ex_date"),
+        ("dividends", "ticker,ex_date,fraction\nACME,2026-02-01,2\n", "fraction below 1"),
         ("curve", "tenor,rate\n1Y,4.1\n2Y,4.3\n", "--rate-unit"),
         ("curve", "tenor,rate\n1Y,0.04\n12M,0.05\n", "row 2 .* repeats a time"),
         ("curve", "date,rate\n2025-01-01,0.04\n", "lies in the past"),
@@ -124,3 +126,39 @@ def test_european_rows_on_a_curve_with_escrowed_dividends(file):
         black_scholes("put", 100 - 2 * np.exp(-0.006), 100, 1, 0.05, 0.2),
     ]
     np.testing.assert_allclose(priced["model_price"], expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "kept"),
+    [
+        ("ticker,ex_date,fraction\nBOLT,2026-03-29,2%\n", 98),
+        ("ticker,ex_date,amount,fraction\nBOLT,2026-03-29,,0.02\nBOLT,2026-06-29,1,\n", 97),
+    ],
+)
+def test_proportional_dividends(file, text, kept):
+    given = {"rate": 0, "exercise": "european", "dividend_model": "escrowed", "date": "2026-01-15"}
+    given |= {"spot": 100, "dividends": file(text, "dividends.csv")}
+    true = black_scholes("put", kept, 100, 1, 0, 0.2)
+    book = pl.read_csv(BOOK.encode())[2].with_columns(price=true)
+    assert jp.price_book(book, vol=0.2, **given)["model_price"][0] == pytest.approx(true)
+    assert jp.implied_vol_book(book, **given)["model_iv"][0] == pytest.approx(0.2)
+    with pytest.raises(jp.BookError, match="cannot hold the column 'fraction'"):
+        jp.fit_chain(book, **given)
+
+
+def test_books_on_any_short_curve_share_one_shape_of_batch(file):
+    def batch(pillars, **more):
+        curve = pl.DataFrame(
+            {"time": [0.2, 0.5, 2][:pillars], "rate": [0.03, 0.05, 0.04][:pillars]}
+        )
+        book = Book(file(BOOK), Settings(**MARKET, curve=curve, **more), ["vol"])
+        (only,) = Pricer.of(book).batches(book.contracts())
+        return only.market
+
+    dividends = pl.DataFrame({"underlying": "BOLT", "ex_date": "2026-03-29", "amount": 2})
+    plain, paying = batch(2), batch(3, dividends=dividends)
+    shapes = [[np.shape(x) for x in jax.tree.leaves(market)] for market in (plain, paying)]
+    assert shapes[0] == shapes[1]
+    # Past its last pillar, the forward rate of 6 1/3% carries on.
+    totals = plain.rate.times * plain.rate.rates
+    assert np.interp(3.5, plain.rate.times, totals) == pytest.approx(0.025 + 0.19)

@@ -83,6 +83,7 @@ DIVIDEND_NAMES = _names(
     underlying="underlyingsymbol ticker symbol stock root",
     ex_date="exdividenddate exdivdate exdividend exeffdate exdt date time years",
     amount="cashamount dividendamount dividend dividends cash div value",
+    fraction="dividendfraction proportion proportional",
 )
 CURVE_NAMES = _names(
     time="tenor maturity term years t expiry maturityyears timeyears pillar maturitydate date",
