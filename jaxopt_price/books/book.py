@@ -13,7 +13,7 @@ from ..tables.table import BLOCK_ROWS, PLACE, SECOND, Block, visible
 from .curve import Curve
 from .dividends import Schedule
 from .instruments import QUOTE, SET_ASIDE, SHARE
-from .layout import Pair, Skipped, data_blocks, side_by_side, unstack
+from .layout import Pair, Skipped, data_blocks, side_by_side, stacked_columns, unstack
 from .normalise import NO_SPOT, Rows, normalise
 from .outline import outline_columns, under_headings
 from .plan import make_plan
@@ -54,7 +54,7 @@ class Book:
     - for "vol" in a book with quotes, `doubted` where the vol may be a placeholder, and `bid`,
       `ask` and `price` at least where it is doubted or null
     - if the book has dividends, the lists `dividend_times` and `dividend_amounts`, null where
-      none falls within the contract's life
+      none falls within the contract's life, and `dividend_fractions` if the table has any
     - with a surface, `forward`
     - `status`: null, or why the row cannot be read or is set aside
     """
@@ -139,6 +139,13 @@ class Book:
 
     def _rows(self) -> Iterator[pl.DataFrame]:
         return (rows for rows, _ in self._blocks(Skipped()))
+
+    @property
+    def sources(self) -> dict[str, tuple[int, int]]:
+        """By name, the table's column that gives each of the book's: for a call, and for a put."""
+        stacked = stacked_columns(self.table.header, self.pairs)
+        names = self.columns[-len(stacked) :]
+        return {name: (x.call, x.put) for name, x in zip(names, stacked, strict=True)}
 
     def rows(self) -> Iterator[pl.DataFrame]:
         """The rows alone, in blocks."""

@@ -11,12 +11,10 @@ from ..tables.messages import BookError, listed, log, quoted
 from ..tables.table import OVERFLOW, HeaderScore, Table, check_width, unique_names
 from .vendors import statements as known
 from .vendors.headers import BOOK_NAMES
-from .vocabulary import key
+from .vocabulary import key, plain
 
 Line = list[str]
 
-# A file that shows no second header in this many lines is streamed as one table.
-_PROBE_LINES = 5_000
 _NUMBER = re.compile(r"[-+($€£ ]*\.?\d[\d.,/:%) -]*")
 
 
@@ -92,7 +90,7 @@ def _marked(lines: list[Line]) -> list[Section]:
 
 
 def _headers(lines: list[Line], score: HeaderScore) -> Iterator[int]:
-    """Lines of names: known ones, or else any between a gap or a title and some numbers."""
+    """Lines of names: known ones, or else any between a title and some numbers."""
 
     def has_numbers(line: Line) -> bool:
         return any(map(_NUMBER.fullmatch, line))
@@ -100,11 +98,12 @@ def _headers(lines: list[Line], score: HeaderScore) -> Iterator[int]:
     for at, line in enumerate(lines):
         if has_numbers(line) or len(cells := _filled(line)) < 2 or max(map(len, cells)) > 60:
             continue
-        apart = (
-            at and len(_filled(lines[at - 1])) < 2 and any(map(has_numbers, lines[at + 1 :][:1]))
-        )
-        worded = sum(cell[:1].isalpha() for cell in cells) > max(3, 0.8 * len(cells))
-        if score(line) > 1 + (not apart and at > 0) or (apart and worded):
+        if any(plain(cell) in ("call", "put", "n/a", "--") for cell in cells):
+            continue  # a contract whose numbers are missing
+        above = len(_filled(lines[at - 1])) if at else 0
+        heads = any(map(has_numbers, lines[at + 1 : at + 2]))
+        worded = len({cell for cell in cells if cell[0].isalpha()}) > max(3, 0.8 * len(cells))
+        if score(line) > (1 if above < 2 else 2) or (above == 1 and heads and worded):
             yield at
 
 
@@ -159,7 +158,7 @@ def _joined(table: Table, sections: list[Section], titles: list[Line]) -> Table:
 
 def positions_in(table: Table, score: HeaderScore, wanted: str | None = None) -> Table:
     """The table of a statement's positions, or of the section `wanted`; any other as it is."""
-    top = list(itertools.islice(table.records(), _PROBE_LINES))
+    top = table.top  # a file that shows no second header here is streamed as one table
     role = _role_at(top)
     marked = any(line[:1] == [known.SECTION_MARKER] for line in top[:50])
     labelled = marked or role is not None
@@ -167,7 +166,7 @@ def positions_in(table: Table, score: HeaderScore, wanted: str | None = None) ->
         if wanted is not None:
             raise BookError(f"{table.name} has no sheets or sections, so --sheet does not apply")
         return table
-    if not labelled and len(top) == _PROBE_LINES:
+    if not labelled and len(top) > 1_000:
         # A long chain under a block of quotes is not to be held in memory.
         seen = _plain([_trimmed(line) for line in top], score)[1]
         if not any(x.lists_events or x.lists_holdings for x in seen):

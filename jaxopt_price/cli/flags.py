@@ -22,7 +22,7 @@ _READING = {
     "rate": ("R", "Continuously compounded rate, such as 0.04 or 4%."),
     "curve": ("FILE", "Zero curve, in place of a rate: columns tenor and rate."),
     "dividend_yield": ("Q", "Continuous yield.  [default: the book's, or 0]"),
-    "dividends": ("FILE", "Cash dividends: columns underlying, ex_date and amount."),
+    "dividends": ("FILE", "Dividends: columns underlying, ex_date, and amount or fraction."),
     "dividend_model": ("spot|escrowed", "How cash dividends move the stock.  [default: spot]"),
     "spot": ("S", "Price of the underlying."),
     "spots": ("FILE", "A spot for each name: columns underlying, spot and optionally yield."),
@@ -138,7 +138,7 @@ def book_command(*without: str) -> Callable[[Callable[..., None]], Callable[...,
                 settings = Settings(columns=_columns(flags.pop("column", [])), **flags)
                 command(Input(_rereadable(book, "the input", stack), settings), **given)
 
-        text = "CSV, TSV, Parquet or xlsx; - for standard input."
+        text = "CSV, TSV, xlsx, Parquet or a folder of it; - for standard input."
         hint = Annotated[str, typer.Argument(metavar="BOOK", help=text, show_default=False)]
         book = inspect.Parameter("book", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=hint)
         own = list(inspect.signature(command).parameters.values())[1:]

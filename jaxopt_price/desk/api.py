@@ -1,7 +1,6 @@
 """Books as data frames."""
 
 import contextlib
-import os
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +8,10 @@ import polars as pl
 
 from ..books.book import Book
 from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS, Settings
-from ..tables.frames import extended, like
+from ..tables.frames import is_foreign, like
 from ..tables.messages import BookError, with_keywords
 from . import jobs
-from .results import renames, with_results
+from .results import beside_own_rows, with_results
 from .risk import RiskReport, combine
 from .scenarios import Grid, Shocks
 
@@ -35,11 +34,8 @@ def _extend(
     with _in_python_terms():
         book = Book(frame, Settings(**settings), [need])
         results = job(book, client)
-        foreign = not isinstance(frame, str | os.PathLike | pl.DataFrame | pl.LazyFrame)
-        names = book.table.header
-        if foreign and not book.pairs and len(set(names)) == len(names):
-            added = pl.concat(result for _, result in results)
-            return extended(frame, renames(names, added.columns), added)
+        if is_foreign(frame):
+            return beside_own_rows(frame, book, results)
         return like(frame, pl.concat(rows for rows, _ in with_results(results)))
 
 

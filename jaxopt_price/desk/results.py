@@ -1,11 +1,16 @@
 """Results beside the rows that they belong to."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
+import narwhals as nw
+import numpy as np
 import polars as pl
 
-from ..books.book import Chunk
+from ..books.book import Book, Chunk
+from ..tables.frames import extended, gathered
 from ..tables.messages import log, quoted
+from ..tables.table import PLACE, SECOND
 
 
 def renames(own: Iterable[str], added: Iterable[str]) -> dict[str, str]:
@@ -28,3 +33,18 @@ def with_results(
         for old, new in renamed.items() if not count else ():
             log.info(f"the book's own column {quoted(old)} is kept as {quoted(new)}")
         yield chunk.rows.rename(renamed).hstack(added), chunk.done
+
+
+def beside_own_rows(frame: Any, book: Book, results: Iterable[tuple[Chunk, pl.DataFrame]]) -> Any:
+    """A pandas frame or Arrow table with its results. Its cells never pass through polars."""
+    parts = [(chunk.origins, added) for chunk, added in results]
+    origins, added = map(pl.concat, zip(*parts, strict=True))
+    header = book.table.header
+    if book.pairs or len(origins) != len(frame) or len(set(header)) < len(header):
+        second = origins[SECOND].to_numpy() if book.pairs else np.zeros(len(origins), bool)
+        frame = gathered(frame, book.sources, origins[PLACE].to_numpy(), second)
+        if book.pairs:
+            types = pl.DataFrame({book.columns[0]: np.where(second, "put", "call")})
+            frame = nw.from_native(extended(frame, {}, types)).select(book.columns).to_native()
+        header = book.columns
+    return extended(frame, renames(header, added.columns), added)

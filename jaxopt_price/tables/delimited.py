@@ -17,6 +17,7 @@ from .messages import BookError, first_line, log
 from .table import (
     MAX_TITLE_LINES,
     OVERFLOW,
+    TOP_LINES,
     Block,
     HeaderScore,
     Table,
@@ -37,6 +38,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_QUOTED_OR_RETURN = re.compile(
+    rf'(?<![^{_SEPARATORS}\r\n\ufeff ])("(?:[^"]|"")*+")(?![^{_SEPARATORS}\r\n ])|\r\n?'
+)
 # From the escapes that stand for bytes that are not UTF-8.
 _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
@@ -49,6 +53,18 @@ def _encoding(start: bytes) -> str:
         if nuls.count(0) > 0.7 * len(nuls):
             return encoding
     return "utf-8"
+
+
+def _plain_line_ends(text: str) -> str:
+    """Line ends as \\n, except within a quoted cell, where they are the user's text."""
+    if "\r" not in text:
+        return text
+    if '"' in text:
+        codes = np.frombuffer(text.encode(errors="surrogatepass"), np.uint8)
+        quotes, returns = (np.flatnonzero(codes == ord(x)) for x in '"\r')
+        if (np.searchsorted(quotes, returns) % 2).any():
+            return _QUOTED_OR_RETURN.sub(lambda found: found[1] or "\n", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 class _Text:
@@ -65,7 +81,7 @@ class _Text:
                 encoding = self.encoding or _encoding(stream.peek(512)[:512])
                 lenient = not self.encoding and encoding.startswith("utf-8")
                 errors = "surrogateescape" if lenient else "strict"
-                with io.TextIOWrapper(stream, encoding, errors) as text:
+                with io.TextIOWrapper(stream, encoding, errors, newline="") as text:
                     lines = 0
                     while piece := self._piece(text, size):
                         data = self._as_utf8(piece.removeprefix("\ufeff"))
@@ -84,7 +100,7 @@ class _Text:
         while quotes % 2 and room > 0 and (line := text.readline(MAX_LINE_BYTES + 1)):
             parts.append(line)
             quotes, room = quotes + line.count('"'), room - len(line)
-        piece = "".join(parts)
+        piece = _plain_line_ends("".join(parts))
         return piece if not piece or piece.endswith("\n") else piece + "\n"
 
     def _as_utf8(self, piece: str) -> bytes:
@@ -123,7 +139,8 @@ def _records(lines: list[str], separator: str) -> Iterator[tuple[list[str], int]
                 yield cells, done
         except csv.Error:
             done += 1
-            alone = csv.reader([lines[done - 1]], delimiter=separator, skipinitialspace=True)
+            line = lines[done - 1].replace("\r", " ")
+            alone = csv.reader([line], delimiter=separator, skipinitialspace=True)
             yield next(alone), done
 
 
@@ -187,8 +204,10 @@ def read_delimited(path: Path, name: str, score: HeaderScore, encoding: str | No
             yield cells.select(*named, overflow.fill_null(False).alias(OVERFLOW)), done
             skip = 0
 
+    top = [cells for cells, _ in _records(start.split("\n", TOP_LINES)[:-1], separator)]
+
     def records() -> Iterator[list[str]]:
         for data, _ in text.pieces(10 * MAX_LINE_BYTES):
             yield from (cells for cells, _ in _records(data.decode().split("\n")[:-1], separator))
 
-    return Table(name, header, blocks, list(rows[:at]), separator, True, records)
+    return Table(name, header, blocks, list(rows[:at]), separator, True, top, records)

@@ -1,14 +1,17 @@
 """Between the user's kind of data frame and polars."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import narwhals as nw
+import numpy as np
 import polars as pl
 from narwhals.dependencies import is_pandas_dataframe, is_pyarrow_table
 
-from .table import Table, frame_table, unique_names
+from .table import PLACE, Block, Table, frame_table, unique_names
+from .zones import any_offset, named_zone, named_zones
 
 
 def _text(cell: Any) -> str:
@@ -20,10 +23,16 @@ def _from_pandas(column: Any) -> pl.Series:
     # Objects of mixed kinds go through text: Arrow would make a date of a number beside a date.
     if column.dtype != object:
         # pyarrow may be absent, and some types have no counterpart.
-        with contextlib.suppress(ImportError, TypeError, ValueError, NotImplementedError):
-            return pl.Series(pl.from_pandas(column))
+        unfit = (ImportError, TypeError, ValueError, NotImplementedError, pl.exceptions.PolarsError)
+        with contextlib.suppress(*unfit), any_offset():
+            return named_zone(pl.Series(pl.from_pandas(column)))
     cells = zip(column.tolist(), column.isna().tolist(), strict=True)
     return pl.Series([None if blank else _text(cell) for cell, blank in cells], dtype=pl.String)
+
+
+def is_foreign(frame: Any) -> bool:
+    """Whether its columns have types and an index that a trip through polars would change."""
+    return is_pandas_dataframe(frame) or is_pyarrow_table(frame)
 
 
 def to_table(frame: Any) -> Table:
@@ -36,12 +45,26 @@ def to_table(frame: Any) -> Table:
         cells = frame.lazy().collect()
     elif is_pyarrow_table(frame):
         header = frame.column_names
-        cells = pl.DataFrame(frame.rename_columns(unique_names(header)))
+        with any_offset():
+            cells = named_zones(pl.DataFrame(frame.rename_columns(unique_names(header))))
     else:
         raise TypeError(
             f"expected a pandas or polars frame, an Arrow table or a path, not {type(frame)}"
         )
-    return frame_table(cells, "the frame", header)
+    table = frame_table(cells, "the frame", header)
+    if not is_foreign(frame):
+        return table
+
+    def blocks() -> Iterator[Block]:
+        start = 0
+        for rows, done in table.blocks():
+            yield (
+                rows.with_columns(pl.int_range(start, start + len(rows), eager=True).alias(PLACE)),
+                done,
+            )
+            start += len(rows)
+
+    return replace(table, blocks=blocks)
 
 
 def like(source: Any, frame: pl.DataFrame) -> Any:
@@ -52,6 +75,32 @@ def like(source: Any, frame: pl.DataFrame) -> Any:
     if is_pyarrow_table(source):
         return frame.to_arrow()
     return frame.lazy() if isinstance(source, pl.LazyFrame) else frame
+
+
+def gathered(
+    source: Any, columns: Mapping[str, tuple[int, int]], places: np.ndarray, second: np.ndarray
+) -> Any:
+    """Rows of a pandas frame or Arrow table, at `places`, with their own types and index.
+
+    Each of `columns` comes from the first of two positions, or where `second` from the other.
+    """
+    at = places + len(source) * second
+    if is_pandas_dataframe(source):
+        import pandas as pd  # type: ignore[import-untyped]
+
+        def cells(first: int, other: int) -> Any:
+            both = pd.concat([source.iloc[:, first], source.iloc[:, other]], ignore_index=True)
+            return both.take(at).reset_index(drop=True)
+
+        frame = pd.DataFrame({name: cells(*x) for name, x in columns.items()})
+        return frame.set_axis(source.index.take(places))
+    import pyarrow as pa  # type: ignore[import-untyped]
+
+    sides = [
+        source.select(list(x)).rename_columns(list(columns))
+        for x in zip(*columns.values(), strict=True)
+    ]
+    return pa.concat_tables(sides, promote_options="permissive").take(at)
 
 
 def extended(source: Any, renamed: Mapping[str, str], added: pl.DataFrame) -> Any:

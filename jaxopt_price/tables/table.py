@@ -9,6 +9,7 @@ from .messages import BookError
 
 MAX_COLUMNS = 1_000
 MAX_TITLE_LINES = 100
+TOP_LINES = 5_000
 BLOCK_ROWS = 250_000
 
 # Columns that reading adds for its own use, and that are never written.
@@ -34,7 +35,8 @@ class Table:
     titles: list[list[str]] = field(default_factory=list)
     separator: str | None = None  # of delimited text
     free_form: bool = False  # text or a sheet, where not every row need be data
-    # Of such a table, every line from the top as cells of text, for a file of several sections.
+    # Of such a table, the first lines and all lines as cells of text: it may have several sections.
+    top: list[list[str]] = field(default_factory=list)
     records: Callable[[], Iterable[list[str]]] = list
     sheet: str | None = None  # of a workbook
 

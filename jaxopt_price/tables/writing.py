@@ -8,6 +8,7 @@ import os
 import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -95,6 +96,8 @@ def _write_cell(sheet: Any, row: int, column: int, value: Any, styles: dict[str,
         sheet.write_string(row, column, value)
     elif isinstance(value, float) and not math.isfinite(value):
         sheet.write_string(row, column, str(value))
+    elif isinstance(value, int | Decimal) and Decimal(f"{float(value):.15g}") != value:
+        sheet.write_string(row, column, str(value))  # a sheet keeps fifteen digits of a number
     elif value is not None:
         sheet.write(row, column, value, styles.get(type(value).__name__))
 
@@ -150,6 +153,8 @@ def check_target(path: Path, inputs: Iterable[Any] = ()) -> None:
     for source in (Path(x) for x in inputs if isinstance(x, str | os.PathLike)):
         if path.is_file() and source.is_file() and path.samefile(source):
             raise BookError(f"{path} is an input: choose another name for the output")
+        if source.is_dir() and path.resolve().is_relative_to(source.resolve()):
+            raise BookError(f"{path} would become a part of the input: write it somewhere else")
 
 
 def writer_for(path: Path) -> Writer:

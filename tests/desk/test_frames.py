@@ -128,3 +128,26 @@ def test_side_by_side_in_pandas():
     assert priced[["type", "IV"]].to_numpy().tolist() == [["call", 0.2], ["put", 0.3]]
     expected = black_scholes(["call", "put"], 100, 100, 1, 0, np.array([0.2, 0.3]))
     np.testing.assert_allclose(priced["model_price"], expected)
+
+
+@pytest.mark.parametrize("header", [["IV", "OI", "IV", "OI"], ["IV", "OI", "x", "x"]])
+def test_repeated_names_keep_their_types_and_the_index(header):
+    counts = pd.array([2**53 + 1, None], "Int64")
+    frame = pd.DataFrame({0: [0.2, 0.3], 1: counts, 2: [0.4, 0.5], 3: counts}, index=["b", "a"])
+    frame = frame.set_axis(header, axis=1).assign(strike=100, expiry=1.0)
+    frame["seen"] = pd.to_datetime(["2026-01-15 12:00+05:30"] * 2)
+    sides = header.count("IV")
+    frame = frame.assign(type="put") if sides == 1 else frame
+    priced = jp.price_book(frame, spot=100, rate=0, exercise="european")
+    for name, own in (("OI", frame.iloc[:, 1]), ("seen", frame["seen"])):
+        pd.testing.assert_series_equal(priced[name], own.repeat(sides))
+    assert priced["IV"].tolist() == ([0.2, 0.3] if sides == 1 else [0.2, 0.4, 0.3, 0.5])
+    expected = black_scholes(priced["type"], 100, 100, 1, 0, priced["IV"].to_numpy())
+    np.testing.assert_allclose(priced["model_price"], expected)
+
+
+def test_side_by_side_in_arrow():
+    table = pa.table({"C_IV": [0.2], "strike": pa.array([100], pa.int16()), "P_IV": [0.3]})
+    priced = jp.price_book(table, spot=100, rate=0, expiry=1, exercise="european")
+    assert priced.select(["type", "iv"]).to_pydict() == {"type": ["call", "put"], "iv": [0.2, 0.3]}
+    assert priced["strike"].type == pa.int16()

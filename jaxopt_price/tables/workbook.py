@@ -1,0 +1,105 @@
+"""A sheet of a workbook."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from .messages import BookError, first_line, listed, log, quoted
+from .table import (
+    MAX_TITLE_LINES,
+    TOP_LINES,
+    HeaderScore,
+    Table,
+    check_width,
+    find_header,
+    frame_table,
+)
+
+
+@contextlib.contextmanager
+def _reading(name: str) -> Iterator[Any]:
+    try:
+        import fastexcel
+    except ImportError:
+        raise BookError(f"to read {name}, pip install 'jaxopt-price[excel]'") from None
+    try:
+        yield fastexcel
+    except fastexcel.FastExcelError as error:
+        raise BookError(f"cannot read {name} as a workbook: {first_line(error)}") from None
+
+
+def _load(workbook: Any, sheet: str, skip: int, **options: Any) -> pl.DataFrame:
+    return pl.DataFrame(
+        workbook.load_sheet(
+            sheet, header_row=None, skip_rows=skip, schema_sample_rows=None, **options
+        )
+    )
+
+
+def _exact_text(workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
+    """Every cell as text. The reader's own text has only nine decimals, so numbers are read too."""
+    texts, numbers = (_load(workbook, sheet, skip, dtypes=kind) for kind in ("string", "float"))
+    columns = []
+    for text, number in zip(texts, numbers, strict=True):
+        rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
+        columns.append(number.cast(pl.String).zip_with(rounded, text).alias(text.name))
+    return pl.DataFrame(columns)
+
+
+def _body(workbook: Any, sheet: str, skip: int, mixed: type[Exception]) -> pl.DataFrame:
+    """Columns keep their type if they have one, and are text if their cells differ in kind."""
+    with contextlib.suppress(mixed):
+        return _load(workbook, sheet, skip, dtype_coercion="strict")
+    columns = []
+    for typed, text in zip(
+        _load(workbook, sheet, skip), _exact_text(workbook, sheet, skip), strict=True
+    ):
+        # Among numbers, the reader would turn TRUE into 1.
+        coerced = typed.dtype.is_numeric() and text.is_in(["true", "false"]).any()
+        columns.append(text if coerced or typed.dtype == pl.String else typed)
+    return pl.DataFrame(columns)
+
+
+def _lines(cells: pl.DataFrame) -> list[list[str]]:
+    return [[(cell or "").strip() for cell in row] for row in cells.rows()]
+
+
+def read_workbook(path: Path, name: str, score: HeaderScore, sheet: str | None) -> Table:
+    with _reading(name) as fastexcel:
+        workbook = fastexcel.read_excel(path.read_bytes())
+        titles = workbook.sheet_names
+        if sheet is not None and sheet not in titles:
+            raise BookError(f"{name} has no sheet {quoted(sheet)}, only {listed(titles)}")
+        tops = {}
+        for title in [sheet] if sheet else titles:
+            top = workbook.load_sheet(
+                title, header_row=None, skip_rows=0, n_rows=TOP_LINES, dtypes="string"
+            )
+            # A hidden sheet is as often an old copy, and is read only by name.
+            if sheet or top.visible == "visible":
+                check_width(name, top.width)
+                tops[title] = _lines(pl.DataFrame(top))
+        ranks = {
+            x: max(map(score, top[: MAX_TITLE_LINES + 1]), default=-1) for x, top in tops.items()
+        }
+        if max(ranks.values(), default=-1) < 0:
+            others = f", but for hidden sheets: choose from {listed(titles)} with --sheet"
+            raise BookError(f"{name} is empty{others * (not sheet and len(tops) < len(titles))}")
+        chosen = max(ranks, key=ranks.__getitem__)
+        if not sheet and len(titles) > 1:
+            log.warning(f"read only sheet {quoted(chosen)} of {listed(titles)}: see --sheet")
+        rows = tops[chosen]
+        at = find_header(rows[: MAX_TITLE_LINES + 1], score)
+        # Read again from below the header, so that numbers and dates keep their types.
+        body = _body(workbook, chosen, at + 1, fastexcel.UnsupportedColumnTypeCombinationError)
+
+    def records() -> list[list[str]]:
+        with _reading(name):
+            return _lines(_exact_text(workbook, chosen, 0))
+
+    table = frame_table(body, name, rows[at])
+    return replace(table, titles=rows[:at], free_form=True, top=rows, records=records, sheet=chosen)

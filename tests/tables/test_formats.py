@@ -1,0 +1,112 @@
+"""Workbooks, Parquet and frames are read as they are, with nothing rounded or coerced."""
+
+import datetime as dt
+import os
+
+import openpyxl
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+from jaxopt_price import BookError
+from jaxopt_price.books.book import Book
+from jaxopt_price.books.settings import Settings
+from jaxopt_price.tables.writing import check_target, save
+
+MARKET = {"spot": 100, "rate": 0}
+HEADER = ["type", "strike", "expiry", "vol", "note"]
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        sheet.sheet_state = "hidden" if title == "old" else "visible"
+        for row in rows:
+            sheet.append(row)
+    book.active = len(sheets) - 1
+    book.save(path)
+    return path
+
+
+def cells(source):
+    return pl.concat(Book(source, Settings(**MARKET)).rows())
+
+
+def test_columns_of_mixed_cells(read, tmp_path):
+    rows = [["put", 90, 1, *x] for x in ((0.123456789012345, 1.5e-12), (False, "007"), (True, 3))]
+    path = workbook(tmp_path / "book.xlsx", book=[HEADER, *rows])
+    bad = (None, "vol is not a number")
+    assert read(path, **MARKET).select("vol", "status").rows() == [
+        (0.123456789012345, None),
+        bad,
+        bad,
+    ]
+    assert cells(path)["note"].to_list() == ["1.5e-12", "007", "3"]
+
+
+def test_a_hidden_sheet_is_read_only_by_name(read, tmp_path):
+    old, new = [[*HEADER, "quantity"], ["put", 1, 1, 0.2]], [HEADER, ["put", 2, 1, 0.2]]
+    path = workbook(tmp_path / "book.xlsx", old=old, new=new)
+    assert read(path, **MARKET)["strike"][0] == 2
+    assert read(path, **MARKET, sheet="old")["strike"][0] == 1
+
+
+def test_a_statement_saved_as_a_workbook(read, tmp_path):
+    rows = [
+        ["Trades", "Header", "Symbol", "Quantity", "Proceeds"],
+        ["Trades", "Data", "ACME 20FEB26 90 P", 7, 10],
+        ["Open Positions", "Header", "Symbol", "Quantity", "Close Price"],
+        ["Open Positions", "Data", "ACME 20FEB26 110 C", -2, 0.75],
+    ]
+    path = workbook(tmp_path / "book.xlsx", book=rows)
+    contracts = read(path, ["vol", "positions"], **MARKET, date="2026-01-05")
+    assert contracts.select("strike", "position", "price").rows() == [(110, -2, 0.75)]
+
+
+def test_a_long_identifier_is_not_rounded_in_a_workbook(tmp_path):
+    save([pl.DataFrame({"id": [9007199254740993, 123456789012345]})], path := tmp_path / "a.xlsx")
+    written = [cell.value for cell in openpyxl.load_workbook(path).active["A"]]
+    assert written == ["id", "9007199254740993", 123456789012345]
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("last", ["plain", '5" nail'])
+def test_line_breaks_within_a_cell_are_kept(file, tmp_path, end, last):
+    notes = ["a\r\nb", "c\rd", "e\nf"]
+    lines = [",".join(HEADER), *(f'put,90,1,0.2,"{x}"' for x in notes), f"put,90,1,0.2,{last}"]
+    rows = cells(file(end.join(lines) + end))
+    assert rows["note"].to_list() == [*notes, last]
+    save([rows], tmp_path / "out.csv")
+    assert b'"a\r\nb"' in (tmp_path / "out.csv").read_bytes()
+    assert cells(tmp_path / "out.csv").equals(rows)
+
+
+@pytest.mark.parametrize(("offset", "hours"), [("+05:30", 14.5), ("-03:30", 5.5)])
+def test_times_at_an_offset_that_is_no_whole_hour(read, tmp_path, offset, hours):
+    frame = pd.DataFrame({"type": ["put"], "strike": 90, "vol": 0.2})
+    frame["date"] = pd.to_datetime([f"2026-01-15 12:00{offset}"])
+    frame["expiry"] = pd.to_datetime([f"2026-01-15 00:00{offset}"])
+    frame.to_parquet(path := tmp_path / "book.parquet")
+    for source in (frame, pa.table(frame), path):
+        assert read(source, **MARKET)["expiry"][0] * 8760 == pytest.approx(hours)
+    assert "POLARS_IGNORE_TIMEZONE_PARSE_ERROR" not in os.environ
+
+
+def test_a_folder_of_parquet_files(read, tmp_path):
+    for name, part in (("ACME", 9), ("ACME", 10), ("BRK%2FB", 0)):
+        (folder := tmp_path / "book" / f"underlying={name}").mkdir(parents=True, exist_ok=True)
+        row = {"type": "put", "strike": part or 0.5, "expiry": dt.date(2027, 1, 5), "vol": 0.2}
+        pl.DataFrame([row]).write_parquet(folder / f"part.{part}.parquet")
+        (folder / f".part.{part}.parquet.crc").write_text("sum")
+    (tmp_path / "book/_SUCCESS").touch()
+    contracts = read(tmp_path / "book", **MARKET, date="2026-01-05")
+    expected = [("ACME", 9, 1), ("ACME", 10, 1), ("BRK/B", 0.5, 1)]
+    assert contracts.select("underlying", "strike", "expiry").rows() == expected
+    with pytest.raises(BookError, match="part of the input"):
+        check_target(tmp_path / "book/out.parquet", [tmp_path / "book"])
+    pl.DataFrame({"other": [1]}).write_parquet(tmp_path / "book/z.parquet")
+    with pytest.raises(BookError, match="not parts of one table"):
+        read(tmp_path / "book")
