@@ -12,6 +12,7 @@ from . import report
 from .measure import Row
 
 SECTIONS = (
+    "stocks",
     "american",
     "latency",
     "implied",
@@ -23,7 +24,7 @@ SECTIONS = (
     "memory",
     "files",
 )
-ON_ONE_CORE = ("american",)
+ON_ONE_CORE = ("stocks", "american")
 
 
 def measure(section, cores=None):

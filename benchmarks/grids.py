@@ -6,7 +6,7 @@ import jaxopt_price as jp
 from tests import quantlib
 from tests.data import contracts, errors, select, table
 
-from .books import random_book, with_dividends
+from .books import random_book
 from .measure import ours, peer
 
 FLAT = {
@@ -40,12 +40,6 @@ def row(name, method, book, key, versus=None):
 
 
 def run():
-    book, versus = with_dividends(16_384), "QuantLib FD 800×800, cash dividends"
-    yield theirs(versus, 800, book, "cash_dividends")
-    yield row("FiniteDifference default, cash dividends", None, book, "cash_dividends", versus)
-    few = contracts(select(book, slice(2048)))
-    yield ours("The same, with Greeks", lambda: jp.greeks(*few), 2048, repeats=2)
-
     book = random_book(2048)
     for steps in (100, 400):
         yield theirs(f"QuantLib FD {steps}×{steps}", steps, book, "wide")

@@ -8,7 +8,7 @@ import jaxopt_price as jp
 from tests import quantlib
 from tests.data import contracts, errors, select, table
 
-from .books import random_book, with_dividends
+from .books import random_book
 from .measure import ours, peer
 
 
@@ -29,17 +29,13 @@ def run():
     wide = table("wide")
     known = select(wide, np.flatnonzero((wide["vega"] > 5) & (wide["expiry"] > 0.1))[:100])
     yield theirs(known)
-    for kind, book in (("American", random_book(200_000)), ("Cash-dividend", with_dividends(4096))):
-        inputs, size = contracts(book), len(book["vol"])
-        price = ours(f"{kind} price", lambda x=inputs: jp.price(*x), size, repeats=3)
-        quotes = np.asarray(jp.price(*inputs))
-        solve = functools.partial(jp.implied_vol, quotes, *inputs)
-        timed = ours(f"{kind} implied vol", solve, size, repeats=3)
-        timed.note = f"{timed.seconds / price.seconds:.1f} prices"
-        if kind == "American":
-            timed.versus = "QuantLib implied vol"
-            timed.errors["vol"] = errors(
-                jp.implied_vol(known["price"], *contracts(known)).vol, known["vol"]
-            )
-        yield price
-        yield timed
+    inputs, size = contracts(random_book(200_000)), 200_000
+    price = ours("American price", lambda: jp.price(*inputs), size, repeats=3)
+    solve = functools.partial(jp.implied_vol, np.asarray(jp.price(*inputs)), *inputs)
+    timed = ours("American implied vol", solve, size, versus="QuantLib implied vol", repeats=3)
+    timed.note = f"{timed.seconds / price.seconds:.1f} prices"
+    timed.errors["vol"] = errors(
+        jp.implied_vol(known["price"], *contracts(known)).vol, known["vol"]
+    )
+    yield price
+    yield timed

@@ -26,6 +26,7 @@ from .market import VolCurve as VolCurve
 from .market.nonlinear import BarlesSoner as BarlesSoner
 from .market.nonlinear import FreyPatie as FreyPatie
 from .market.nonlinear import Leland as Leland
+from .methods.adaptive.method import AdaptiveGrid as AdaptiveGrid
 from .methods.analytic.barone_adesi_whaley import BaroneAdesiWhaley as BaroneAdesiWhaley
 from .methods.analytic.bjerksund_stensland import BjerksundStensland as BjerksundStensland
 from .methods.analytic.black_scholes import BlackScholes as BlackScholes

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from .contracts import Option
 from .engine import default_method
 from .market import Market
+from .methods.adaptive.method import AdaptiveGrid
 from .methods.base import Method
 from .methods.catalogue import named_methods
 from .methods.integral.method import IntegralEquation
@@ -28,6 +29,8 @@ class Comparison(NamedTuple):
 def best_method(option: Option, market: Market) -> Method:
     """The most accurate method, whatever it costs."""
     method = default_method(option, market)
+    if isinstance(method, AdaptiveGrid):
+        return AdaptiveGrid(4.0)
     if isinstance(method, FiniteDifference):
         return FiniteDifference(space_steps=1600, time_steps=480)
     return IntegralEquation("high") if isinstance(method, IntegralEquation) else method
@@ -65,7 +68,7 @@ def compare(
     """Price, error and time of one contract by each of `methods` that suits it, best first.
 
     By default these are all that `--method` offers. Errors are against the closed form, else
-    `IntegralEquation("high")`, else a grid ten times finer than the default.
+    `IntegralEquation("high")`, else the default grid made much finer.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)

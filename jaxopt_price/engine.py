@@ -13,7 +13,15 @@ from jax import Array
 from .contracts import American, Bermudan, European, Option, option_limits
 from .limits import Limit, raise_first
 from .market.dividends import has_fractions
-from .market.state import Market, check_market_types, escrow_limits, is_flat, market_limits
+from .market.state import (
+    Market,
+    check_market_types,
+    escrow_limits,
+    is_flat,
+    is_lognormal,
+    market_limits,
+)
+from .methods.adaptive.method import AdaptiveGrid
 from .methods.analytic.black_scholes import BlackScholes, has_closed_form
 from .methods.base import Method
 from .methods.integral.method import IntegralEquation
@@ -31,7 +39,7 @@ def default_method(option: Option, market: Market) -> Method:
         return BlackScholes()
     if isinstance(option.exercise, American) and is_flat(market) and market.dividends is None:
         return IntegralEquation()
-    return FiniteDifference()
+    return AdaptiveGrid() if is_lognormal(market) else FiniteDifference()
 
 
 def _boolean_side(option: Option) -> Option:

@@ -7,18 +7,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .contracts import Option
-from .engine import bad_rows, map_method, mask_rows, prepare
+from .engine import bad_rows, map_method, prepare
+from .implied_search import LEAST_DEVIATION, MOST_DEVIATION, Contracts, Quest, find_vols
 from .market import Market
+from .methods.adaptive.method import AdaptiveGrid
 from .methods.analytic.black_scholes import BlackScholes, implied_deviation, present_values
 from .methods.base import Method
-from .methods.bounds import price_bounds
+from .methods.bounds import may_dip, price_bounds, value_now
 from .numerics.pytrees import Numbers, pytree
-from .numerics.secant import find_roots
-
-Contracts = tuple[Method, Option, Market]
+from .runtime.each_row import each_row
 
 
 class ImpliedVolStatus(enum.IntEnum):
@@ -35,7 +36,7 @@ class ImpliedVolStatus(enum.IntEnum):
             "ok",
             "below the no-arbitrage bound: check the rate, the dividends and the quote's age",
             "above the no-arbitrage bound: check the spot, the strike and the units",
-            "not identifiable: the quote is at intrinsic value, or vega is nil",
+            "not identifiable: the quote is at intrinsic value, vega is nil, or two vols fit",
             "bad input",
             "not converged: try a finer method",
         )[self]
@@ -50,8 +51,18 @@ class ImpliedVol:
 
 
 @pytree()
+class Neighbour:
+    """Another quote of the same contract, with its vol and vega; NaN where there is none."""
+
+    quote: Numbers = np.nan
+    vol: Numbers = np.nan
+    vega: Numbers = np.nan
+
+
+@pytree()
 class _Quote:
     quote: Numbers
+    neighbour: Neighbour | None
 
 
 def _price(contracts: Contracts, vol: Array) -> Array:
@@ -59,63 +70,78 @@ def _price(contracts: Contracts, vol: Array) -> Array:
     return method.price(option, replace(market, vol=vol))
 
 
-def _search(contracts: Contracts, quote: Array) -> tuple[Array, Array]:
-    method, option, market = contracts
-    eps = float(jnp.finfo(quote.dtype).eps)
-    lower, upper = price_bounds(option, market)
-    rounding = jnp.where(lower > 0, 2 * eps * (market.spot + option.strike), 0)
+def _european(option: Option, market: Market, quote: Array) -> tuple[Array, Array]:
+    """The closed form's vol and vega."""
     root_t = jnp.sqrt(option.expiry)
-
-    # The European vol of the quote is the answer, or too high by the early-exercise premium.
     deviation, vega = implied_deviation(option, *present_values(option, market), quote)
-    vol, vega = deviation / root_t, vega * root_t
+    return deviation / root_t, vega * root_t
+
+
+def _guess(option: Option, market: Market, given: _Quote) -> tuple[Array, Array, Array]:
+    """A vol and its vega, and whether they are close.
+
+    The European vol is off by the early-exercise premium, which is much the same for a neighbour.
+    """
+    vol, vega = _european(option, market, given.quote)
+    close, root_t = jnp.zeros(vol.shape, bool), jnp.sqrt(option.expiry)
+    if (near := given.neighbour) is not None:
+        near_vol, near_vega = _european(option, market, near.quote)
+        scale = near.vega / near_vega
+        change = (vol - near_vol) / scale
+        close = abs(change) < 0.2 * near.vol
+        vol, vega = jnp.where(close, near.vol + change, vol), jnp.where(close, vega * scale, vega)
+    usable = (vol * root_t > LEAST_DEVIATION) & (vol * root_t < MOST_DEVIATION) & (vega > 0)
+    vol = jnp.where(usable, vol, jnp.where(option.expiry > 0, 0.5, 0.2))
+    return vol, jnp.where(usable, vega, 0.2 * option.strike * root_t), close & usable
+
+
+def _search(
+    contracts: Contracts, given: _Quote, bounds: tuple[Array, Array]
+) -> tuple[Array, Array, Array]:
+    """The vol, its vega and the status."""
+    (method, option, market), quote = contracts, given.quote
+    eps, error = float(jnp.finfo(quote.dtype).eps), method.price_error(option)
+    at_zero_vol, upper = bounds
+    dips, lower = may_dip(option, market), at_zero_vol
+    if dips is not None:
+        lower = jnp.where(dips, value_now(option, market), lower)
+    doubt = jnp.where(lower > 0, 2 * eps * (market.spot + option.strike) + error, 0)
+
     exact = isinstance(method, BlackScholes)
-    least, most = 1e-6 / root_t, 30 / root_t
-    if not exact:
-        usable = (vol > least) & (vol < most) & (vega > 0)
-        vol = jnp.where(usable, vol, jnp.where(option.expiry > 0, 0.5, 0.2))
-        vega = jnp.where(usable, vega, 0.2 * option.strike * root_t)
-    trial = replace(market, vol=jnp.where(exact, market.vol, vol))
+    if exact:
+        vol, vega = _european(option, market, quote)
+    else:
+        vol, vega, close = _guess(option, market, given)
+        market = replace(market, vol=vol)
     known = [
-        (bad_rows(method, option, trial) | (quote != quote), ImpliedVolStatus.BAD_INPUT),
-        (quote < lower - rounding, ImpliedVolStatus.BELOW_BOUND),
-        (quote <= lower + rounding, ImpliedVolStatus.NOT_IDENTIFIABLE),
+        (bad_rows(method, option, market) | (quote != quote), ImpliedVolStatus.BAD_INPUT),
+        (quote < lower - doubt, ImpliedVolStatus.BELOW_BOUND),
+        (quote <= lower + doubt, ImpliedVolStatus.NOT_IDENTIFIABLE),
         (quote >= upper, ImpliedVolStatus.ABOVE_BOUND),
+        (abs(quote - at_zero_vol) <= error, ImpliedVolStatus.NOT_IDENTIFIABLE),
     ]
     found = vol == vol
     if not exact:
         wanted = ~functools.reduce(jnp.logical_or, (case for case, _ in known))
-        target = quote - lower
-
-        def gap(rows: Any, vol: Array) -> Array:
-            # The time value is quadratic in vol where exercise stops being optimal, so its root
-            # is nearly linear there as well as at the money.
-            (method, option, market), lower, target = rows
-            refused = bad_rows(method, option, replace(market, vol=vol))
-            excess = mask_rows(refused, _price(rows[0], vol)) - lower
-            return jnp.sign(excess) * jnp.sqrt(abs(excess) / target) - 1
-
-        guess = vol, vega / (2 * target)
-        tolerance = max(2e-6, 500 * eps)
-        rough = method.rough()
-        for stage, tol in ((rough, 50 * tolerance), (method, tolerance)):
-            if stage is not None:
-                rows = (stage, option, market), lower, target
-                search = find_roots(gap, rows, guess, (least, most), wanted, tol, stage.tile())
-                guess = search.x, search.slope
-        vol, vega, found = search.x, search.slope * 2 * target, search.found
+        quest = Quest(wanted, lower, quote - lower, vol, vega, close, dips)
+        vol, vega, found, below, ambiguous = find_vols(contracts, quest)
         known += [
-            (found & (vol < 1.01 * least), ImpliedVolStatus.BELOW_BOUND),
-            (found & (vol > 0.99 * most), ImpliedVolStatus.NOT_IDENTIFIABLE),
+            (below, ImpliedVolStatus.BELOW_BOUND),
+            (ambiguous, ImpliedVolStatus.NOT_IDENTIFIABLE),
         ]
-    # Neither the quote's last digit nor the terms that a method drops may be worth much vol.
-    flat = vega < jnp.maximum(eps**0.6 * quote, eps * option.strike)
+    # Neither the quote's last digit nor the terms that a method drops may be worth much vol, nor
+    # the method's own error a whole point.
+    flat = (vega < jnp.maximum(eps**0.6 * quote, eps * option.strike)) | (0.01 * vega < error)
     flat |= quote - lower < (0 if exact else 1e-11) * option.strike
     known += [(~found, ImpliedVolStatus.NOT_CONVERGED), (flat, ImpliedVolStatus.NOT_IDENTIFIABLE)]
     status = jnp.zeros(quote.shape, jnp.int32)
     for case, code in reversed(known):
         status = jnp.where(case, int(code), status)
-    return vol, status
+    return vol, vega, status
+
+
+def _search_one(row: Any, side_by_side: bool) -> tuple[Array, ...]:
+    return tuple(x[0] for x in _search(*jax.tree.map(lambda x: x[None], row)))
 
 
 @jax.custom_jvp
@@ -132,11 +158,18 @@ def _implicit_slope(primals: Any, tangents: Any) -> Any:
     return vol, (tangents[2] - moved) / jnp.where(vega == 0, 1, vega)
 
 
-def _implied_rows(method: Method, option: Option, market: Market, given: _Quote) -> ImpliedVol:
+def _implied_rows(
+    method: Method, option: Option, market: Market, given: _Quote
+) -> tuple[ImpliedVol, Any]:
     contracts = method, option, market
-    vol, status = _search(*lax.stop_gradient((contracts, given.quote)))
+    bounds = price_bounds(*lax.stop_gradient((option, market)))
+    fixed = lax.stop_gradient((contracts, given, bounds))
+    # A method that takes contracts in turn is best searched in turn, inside the same kernel.
+    in_turn = isinstance(method, AdaptiveGrid)
+    vol, vega, status = each_row(_search_one, fixed) if in_turn else _search(*fixed)
     vol = _implicit(jnp.where(status == 0, vol, 0.2), contracts, given.quote)
-    return ImpliedVol(vol=jnp.where(status == 0, vol, jnp.nan), status=status)
+    result = ImpliedVol(vol=jnp.where(status == 0, vol, jnp.nan), status=status)
+    return result, None if given.neighbour is None else vega
 
 
 def implied_vol(
@@ -153,9 +186,17 @@ def implied_vol(
     >>> print(f"{result.vol[0]:.4f}", jp.ImpliedVolStatus(int(result.status[1])).name)
     0.2000 ABOVE_BOUND
     """
+    return implied_near(quote, Neighbour(), option, market, method)[0]
+
+
+def implied_near(
+    quote: Numbers, neighbour: Neighbour, option: Option, market: Market, method: Method | None
+) -> tuple[ImpliedVol, Array | None]:
+    """As `implied_vol`. A method that gains from a `neighbour` also gives the vega, roughly."""
     if isinstance(market, Market):
         market = replace(market, vol=0.2)
     method, option, market = prepare(option, market, method)
     # A search pools the unfinished rows of several tiles.
-    pooled = 1 if isinstance(method, BlackScholes) else 8
-    return map_method(_implied_rows, (method, option, market, _Quote(quote)), True, pooled)
+    pooled = 1 if isinstance(method, BlackScholes | AdaptiveGrid) else 8
+    given = _Quote(quote, neighbour if isinstance(method, AdaptiveGrid) else None)
+    return map_method(_implied_rows, (method, option, market, given), True, pooled)

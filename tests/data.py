@@ -7,7 +7,8 @@ import numpy as np
 
 import jaxopt_price as jp
 
-TEXT = {"case", "type", "exercise", "dividend_times", "dividend_amounts"}
+LISTS = {"dividend_times", "dividend_amounts", "rate_times", "rates", "vol_times", "vols"}
+TEXT = {"case", "kind", "type", "exercise", *LISTS}
 
 
 def table(name):
@@ -30,6 +31,17 @@ def padded(cells):
     return np.array([items + [0.0] * (width - len(items)) for items in lists])
 
 
+def pillars(times, levels, power):
+    """Curves of uneven length, each carried on at its last forward; `power` is 2 for vols."""
+    times, levels = padded(times), padded(levels)
+    for k in range(1, times.shape[1]):
+        t, total = (np.pad(x[:, :k], [(0, 0), (1, 0)]) for x in (times, levels**power * times))
+        missing, forward = times[:, k] == 0, np.diff(total)[:, -1] / np.diff(t)[:, -1]
+        times[missing, k] = t[missing, -1] + 10
+        levels[missing, k] = (((total[:, -1] + 10 * forward) / times[:, k]) ** (1 / power))[missing]
+    return times, levels
+
+
 def contracts(columns, exercise=None, model="spot"):
     """The option and the market of a table's rows."""
     dividends = None
@@ -42,7 +54,11 @@ def contracts(columns, exercise=None, model="spot"):
         is_call=columns["type"] == "call",
         exercise=exercise or jp.American(),
     )
-    fields = {key: columns[key] for key in ("spot", "rate", "dividend_yield", "vol")}
+    fields = {key: columns.get(key) for key in ("spot", "rate", "dividend_yield", "vol")}
+    if "rates" in columns:
+        fields["rate"] = jp.RateCurve(*pillars(columns["rate_times"], columns["rates"], 1))
+    if "vols" in columns:
+        fields["vol"] = jp.VolCurve(*pillars(columns["vol_times"], columns["vols"], 2))
     return option, jp.Market(**fields, dividends=dividends)
 
 
@@ -79,3 +95,47 @@ def extreme_book(size, seed):
         "dividend_yield": np.where(rng.random(size) < 0.1, rates, rate()),
         "vol": positive(1e-8, 5),
     }
+
+
+def stock_book(size, seed):
+    """Listed options in every regime: ex-dates soon, at expiry, special or monthly; earnings days;
+    high borrowing costs; curves that rise or fall."""
+    rng = np.random.default_rng(seed)
+
+    def sometimes(share, rare, usual):
+        return np.where(rng.random(size) < share, rare, usual)
+
+    def log_uniform(low, high):
+        return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+    expiry = np.round(log_uniform(2, 1000)) / 365
+    scarce = rng.random(size) < 0.1
+    vol = np.where(scarce, rng.uniform(0.6, 1.6, size), log_uniform(0.12, 0.7))
+    gap = sometimes(0.15, 30, 91) / 365
+    first = np.ceil(rng.random(size) * gap * 365) / 365
+    first = sometimes(0.15, rng.integers(1, 4, size) / 365, first)
+    first = sometimes(0.15, (expiry - rng.integers(3, size=size) / 365) % gap, first)
+    times = np.round((first[:, None] + gap[:, None] * np.arange(36)) * 365) / 365
+    amounts = np.repeat(sometimes(0.1, 0, log_uniform(0.1, 2))[:, None], 36, axis=1)
+    amounts[:, 0] = sometimes(0.1, rng.uniform(3, 25, size), amounts[:, 0])
+
+    tenors = np.array([1 / 12, 0.25, 0.5, 1, 2, 3])
+    short, long = rng.uniform(0.002, 0.06, size), rng.uniform(0.01, 0.05, size)
+    rates = long[:, None] + (short - long)[:, None] * -np.expm1(-tenors) / tenors
+    day = np.ceil(rng.random(size) * np.minimum(expiry * 365, 90)) + 1
+    moves = sometimes(0.2, rng.uniform(0.03, 0.15, size), 0)
+    pillars = np.stack([day - 1, day, day + 1100], axis=1) / 365
+    vols = np.sqrt(vol[:, None] ** 2 + moves[:, None] ** 2 * np.array([0, 1, 1]) / pillars)
+    deviation = np.sqrt(vol**2 * expiry + moves**2)
+    option = jp.Option(
+        strike=100 * np.exp(np.clip(rng.normal(size=size) * deviation, -1.1, 1.1)),
+        expiry=expiry,
+        is_call=rng.random(size) < 0.5,
+    )
+    return option, jp.Market(
+        spot=np.full(size, 100.0),
+        rate=jp.RateCurve(np.tile(tenors, (size, 1)), rates, np.zeros(size)),
+        dividend_yield=np.where(scarce, rng.uniform(0.05, 0.4, size), sometimes(0.5, 0.005, 0)),
+        vol=jp.VolCurve(pillars, vols, np.zeros(size)),
+        dividends=jp.CashDividends(times, amounts),
+    )

@@ -19,6 +19,7 @@ KINDS = {
     "bermudan": {"exercise": jp.Bermudan([0.25, 0.5])},
     "spot dividend": {"dividends": jp.CashDividends([0.5], [4.0])},
     "escrowed dividend": {"dividends": jp.CashDividends([0.5], [4.0], "escrowed")},
+    "fractions": {"dividends": jp.CashDividends([0.5], [1.0], "escrowed", [0.03])},
     "rate curve": {"rate": jp.RateCurve([0.5, 2.0], [0.02, 0.06])},
     "vol curve": {"vol": jp.VolCurve([0.5, 2.0], [0.3, 0.25])},
     "local vol": {"vol": jp.LocalVol(lambda level, spot, time: level, 0.3)},
@@ -39,9 +40,15 @@ class Case(NamedTuple):
 LONG = ("fifty years", "vol of", "very high rate")
 CASES = {
     "black-scholes": Case(
-        jp.BlackScholes(), {"european", "escrowed dividend"} | CURVES, 1e-12, home=("european",)
+        jp.BlackScholes(),
+        {"european", "escrowed dividend", "fractions"} | CURVES,
+        1e-12,
+        home=("european",),
     ),
     "integral": Case(jp.IntegralEquation(), {"american"}, 1e-5),
+    "adaptive": Case(
+        jp.AdaptiveGrid(), STYLES | DIVIDENDS | CURVES | {"fractions"}, 1e-5, LONG[:2]
+    ),
     "grid": Case(
         jp.FiniteDifference(richardson=False), set(KINDS), 1e-4, (*LONG, "zero vol: best")
     ),

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import polars as pl
 
-from ..implied import ImpliedVolStatus, implied_vol
+from ..implied import ImpliedVolStatus, Neighbour, implied_near
 from ..limits import UnsupportedError
 from .batches import Pricer, causes, refusal
 from .valuation import value_contracts
@@ -48,25 +48,33 @@ def with_quote(contracts: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def implied_vols(pricer: Pricer, contracts: pl.DataFrame, quotes: pl.Series) -> pl.DataFrame:
-    """The `vol` for each quote, or null and a `status`."""
-    vols, status = np.full(len(contracts), np.nan), contracts["status"].clone()
+def implied_vols(
+    pricer: Pricer, contracts: pl.DataFrame, quotes: pl.Series, near: pl.DataFrame | None = None
+) -> pl.DataFrame:
+    """The `vol` for each `quote`, or null and a `status`. Such a result can be `near` the next."""
+    (vols, vegas), status = np.full((2, len(contracts)), np.nan), contracts["status"].clone()
+    known = [quotes, *([] if near is None else near.select("quote", "vol", "vega"))]
     with jax.enable_x64(True):
         for batch in pricer.batches(contracts):
             extra = len(batch.option.expiry) - len(batch.rows)
-            quote = np.pad(quotes.to_numpy()[batch.rows], (0, extra), "edge")
+            quote, *neighbour = (
+                np.pad(x.to_numpy()[batch.rows], (0, extra), "edge") for x in known
+            )
             try:
-                result = implied_vol(quote, *batch[1:])
+                result, vega = implied_near(quote, Neighbour(*neighbour), *batch[1:])
             except UnsupportedError as error:
                 status.scatter(batch.rows, refusal(batch, error))
                 continue
             vols[batch.rows], codes = batch.cut(result.vol), batch.cut(result.status)
+            if vega is not None:
+                vegas[batch.rows] = batch.cut(vega)
             for code in map(ImpliedVolStatus, np.unique(codes[codes != ImpliedVolStatus.OK])):
                 failed = np.flatnonzero(codes == code)
                 bad = code == ImpliedVolStatus.BAD_INPUT
                 reasons = causes(batch, failed, code.message) if bad else code.message
                 status.scatter(batch.rows[failed], reasons)
-    return pl.DataFrame({"vol": vols}, nan_to_null=True).with_columns(status=status)
+    found = pl.DataFrame({"vol": vols, "vega": vegas}, nan_to_null=True)
+    return found.with_columns(quote=quotes, status=status)
 
 
 def imply_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
@@ -79,5 +87,6 @@ def imply_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
         usable = (pl.col(side) > 0) & quoted["status"].ne_missing("crossed quote")
         fault = pl.when(~usable.fill_null(False)).then(pl.lit("no quote"))
         one_side = contracts.with_columns(status=pl.coalesce("status", fault))
-        vols[f"model_iv_{side}"] = implied_vols(pricer, one_side, contracts[side])["vol"]
-    return pl.DataFrame(vols).hstack(value_contracts(pricer, contracts.with_columns(middle)))
+        vols[f"model_iv_{side}"] = implied_vols(pricer, one_side, contracts[side], middle)["vol"]
+    at_middle = contracts.with_columns(middle.select("vol", "status"))
+    return pl.DataFrame(vols).hstack(value_contracts(pricer, at_middle))

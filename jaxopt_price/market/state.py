@@ -9,7 +9,7 @@ from jax import Array
 
 from ..limits import Limit, finite, not_negative
 from ..numerics.pytrees import Numbers, pytree
-from .curves import RateCurve, accrued
+from .curves import RateCurve, VolCurve, accrued
 from .dividends import CashDividends, counted_amounts, dividend_limits, retained
 from .model import Model
 
@@ -33,6 +33,11 @@ class Market:
 def is_flat(market: Market) -> bool:
     """Whether rate, yield and vol are plain numbers."""
     return not any(isinstance(x, Model) for x in (market.rate, market.dividend_yield, market.vol))
+
+
+def is_lognormal(market: Market) -> bool:
+    """Whether the vol depends on time alone."""
+    return isinstance(market.vol, VolCurve) or not isinstance(market.vol, Model)
 
 
 def carry(market: Market, t: Array) -> Array:
@@ -59,22 +64,23 @@ def escrow(market: Market, expiry: Array, t: Array) -> Array:
     return jnp.sum(jnp.where(times > t[None], today, 0), axis=0) * growth(market, t)
 
 
+def shifted(x: Any, level: Array, years: Array) -> Any:
+    """A rate, yield or vol, higher by `level` and seen `years` later."""
+    return x.moved(level, years) if isinstance(x, Model) else x + level
+
+
 def moved_market(
     market: Market, *, spot: Array, vol: Array, rate: Array, dividend_yield: Array, years: Array
 ) -> Market:
     """The market with each amount added, `years` later. Curves keep their calendar dates."""
-
-    def move(x: Any, level: Array) -> Any:
-        return x.moved(level, years) if isinstance(x, Model) else x + level
-
     dividends = market.dividends
     if dividends is not None:
         dividends = replace(dividends, times=dividends.times - years[..., None])
     return Market(
         spot=market.spot + spot,
-        rate=move(market.rate, rate),
-        vol=move(market.vol, vol),
-        dividend_yield=move(market.dividend_yield, dividend_yield),
+        rate=shifted(market.rate, rate, years),
+        vol=shifted(market.vol, vol, years),
+        dividend_yield=shifted(market.dividend_yield, dividend_yield, years),
         dividends=dividends,
     )
 

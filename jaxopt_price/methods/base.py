@@ -70,6 +70,10 @@ class Method(ABC):
         """A much cheaper method with nearly the same prices, to start an implied vol from."""
         return None
 
+    def price_error(self, option: Option) -> Array | float:
+        """The usual size of its own error, if enough to leave some implied vols in doubt."""
+        return 0.0
+
     def workload(self, option: Option, market: Market) -> np.ndarray | None:
         """A key, from NumPy rows, under which contracts that need the same work sort together."""
         return None

@@ -1,4 +1,4 @@
-"""The prices at zero and at infinite vol, between which any quote must lie."""
+"""The prices at zero and at infinite vol, between which a quote must nearly always lie."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -6,7 +6,7 @@ from jax import Array
 from ..contracts import American, European, Option, payoff
 from ..market import Market, RateCurve
 from ..market.curves import accrued
-from ..market.state import is_flat
+from ..market.state import escrow, growth, is_flat
 from ..numerics.safe import at_least
 from .analytic.black_scholes import present_values
 from .integral.put import as_put, fixed_date_value
@@ -22,11 +22,30 @@ def _most_discount(rate: Array | RateCurve, option: Option) -> Array:
     return jnp.exp(-accrued(rate, times).min(axis=0))
 
 
+def value_now(option: Option, market: Market) -> Array:
+    """What the holder can have at once."""
+    return jnp.where(may_exercise_now(option), payoff(option, market.spot), 0)
+
+
+def may_dip(option: Option, market: Market) -> Array | None:
+    """The puts whose price may fall below its value at zero vol; None if none can.
+
+    Vol takes value from a put where the stock cannot pay its dividends in full, and adds value
+    where it passes the strike. The first is the further away, in log spot, unless the dividends
+    are a large part of the spot; the test here has a margin of two.
+    """
+    if market.dividends is None or is_escrowed(market):
+        return None
+    owed = escrow(market, option.expiry, jnp.zeros_like(option.expiry))
+    strike = option.strike * jnp.maximum(1 / growth(market, option.expiry), 1)
+    return ~option.is_call & (2 * owed * (strike + market.spot) > market.spot**2)
+
+
 def price_bounds(option: Option, market: Market) -> tuple[Array, Array]:
-    """No price lies outside these. With dividends or curves they may not be the tightest."""
+    """No price lies outside these, unless it `may_dip`. They may not be the tightest."""
     dates = segments(option, market)
     lower = certain_value(option, market, dates, dates.last, market.spot - dates.later[-1])
-    lower = jnp.where(may_exercise_now(option), at_least(lower, payoff(option, market.spot)), lower)
+    lower = at_least(lower, value_now(option, market))
     if isinstance(option.exercise, American) and is_flat(market) and market.dividends is None:
         lower = fixed_date_value(as_put(option, market), lower)
 

@@ -1,10 +1,18 @@
 """Tight loops on a CPU."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+
+
+def one_cpu_kernel(jitted: Callable[..., Any], *args: Any) -> Any:
+    """The core of `as_one_kernel`, for a caller that is lowering for a CPU."""
+    return set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
 
 
 def as_one_kernel(fn: Callable[..., Any], *args: Any) -> Any:
@@ -15,9 +23,7 @@ def as_one_kernel(fn: Callable[..., Any], *args: Any) -> Any:
     hands to a library fails to compile here. Derivatives are compiled in the ordinary way.
     """
     traced_once = jax.jit(fn)
-
-    def on_cpu(*args: Any) -> Any:
-        return set_xla_metadata(traced_once(*args), xla_cpu_small_call="true", inlineable="false")
+    on_cpu = functools.partial(one_cpu_kernel, traced_once)
 
     @jax.custom_jvp
     def call(*args: Any) -> Any:
@@ -25,3 +31,18 @@ def as_one_kernel(fn: Callable[..., Any], *args: Any) -> Any:
 
     call.defjvp(lambda primals, tangents: jax.jvp(fn, primals, tangents))
     return call(*args)
+
+
+def larger(a: Any, b: Any) -> Array:
+    """`maximum` in one instruction instead of three. Only a NaN in `a` comes through."""
+    return jnp.where(a < b, b, a)
+
+
+def smaller(a: Any, b: Any) -> Array:
+    """As `larger`, for `minimum`."""
+    return jnp.where(a > b, b, a)
+
+
+def element(x: Array, index: Array | int) -> Array:
+    """`x[index]`, without the code for negative indices. Past the end it is the last."""
+    return lax.dynamic_index_in_dim(x, jnp.uint32(index), keepdims=False)

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...contracts import European, Option, sign
-from ...market import Market, VolCurve
+from ...market import Market
 from ...market.curves import accrued, variance
 from ...market.dividends import retained
-from ...market.model import Model
-from ...market.state import escrow
+from ...market.state import escrow, is_lognormal
 from ...numerics.normal import INV_SQRT_2PI, cdf, pdf
 from ...numerics.pytrees import pytree
 from ...numerics.safe import at_least, is_positive, lifted
@@ -78,8 +77,9 @@ def european_price(option: Option, market: Market) -> Array:
 
 def has_closed_form(market: Market) -> bool:
     """Whether the stock at expiry is lognormal."""
-    plain_vol = isinstance(market.vol, VolCurve) or not isinstance(market.vol, Model)
-    return plain_vol and (market.dividends is None or market.dividends.model == "escrowed")
+    return is_lognormal(market) and (
+        market.dividends is None or market.dividends.model == "escrowed"
+    )
 
 
 @pytree()

@@ -1,0 +1,80 @@
+"""A contract's ex-dates and exercise dates, in order."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...contracts import Bermudan, Option
+from ...market import Market
+from ...market.dividends import pays
+from ...numerics.loops import element
+from ...numerics.surrogate import is_differentiated
+from ..pde.events import SAME_DATE
+
+
+class Event(NamedTuple):
+    time: Array
+    amount: Array
+    fraction: Array | None
+    exercise: Array | None  # 1 for a Bermudan date
+
+
+class Events(NamedTuple):
+    listed: Event
+    order: Array  # the places in the lists of those that count, earliest first
+    many: Array
+
+    def event(self, index: Array) -> Event:
+        """Past the last one, its time is infinite."""
+        event = jax.tree.map(lambda x: element(x, element(self.order, index)), self.listed)
+        return event._replace(time=jnp.where(index < self.many, event.time, jnp.inf))
+
+
+def _in_order(times: Array, counts: Array) -> tuple[Array, Array]:
+    """By insertion, which passes once over a sorted list and never reaches trailing padding."""
+
+    def put(order: Array, place: Array, value: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(order, value, place.astype(jnp.uint32), 0)
+
+    def insert(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, many = state
+
+        def later(hole: Any) -> Array:
+            earlier = element(times, element(hole[0], hole[1] - 1))
+            return (hole[1] > 0) & element(counts, i) & (earlier > element(times, i))
+
+        def shift(hole: Any) -> Any:
+            return put(hole[0], hole[1], element(hole[0], hole[1] - 1)), hole[1] - 1
+
+        return put(*lax.while_loop(later, shift, (order, many)), i), many + element(counts, i)
+
+    end = jnp.max(jnp.where(counts, lax.iota(np.int32, len(times)) + 1, 0))
+    return lax.fori_loop(np.int32(0), end, insert, (jnp.zeros(len(times), np.int32), np.int32(0)))
+
+
+def events(option: Option, market: Market) -> Events | None:
+    parts, counts = [], []
+    if (dividends := market.dividends) is not None:
+        times = dividends.times
+        parts.append(Event(times, dividends.amounts, dividends.fractions, None))
+        # A dividend of zero is padding, unless its slope is wanted.
+        wanted = pays(dividends) | is_differentiated(dividends.amounts, dividends.fractions)
+        counts.append(wanted & (times > 0) & (times <= option.expiry))
+    if isinstance(option.exercise, Bermudan):
+        times = option.exercise.times
+        parts.append(Event(times, jnp.zeros_like(times), None, jnp.ones_like(times)))
+        counts.append((times > SAME_DATE) & (times <= option.expiry + SAME_DATE))
+    if not parts:
+        return None
+
+    def joined(*columns: Array | None) -> Any:
+        if all(x is None for x in columns):
+            return None
+        pairs = zip(parts, columns, strict=True)
+        return jnp.concatenate([jnp.zeros_like(p.time) if x is None else x for p, x in pairs])
+
+    listed = Event(*map(joined, *parts))
+    return Events(listed, *_in_order(lax.stop_gradient(listed.time), jnp.concatenate(counts)))

@@ -1,0 +1,86 @@
+"""The default method for stock options: cash dividends and curves."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...contracts import Option
+from ...limits import Limit
+from ...market import Market
+from ...market.state import is_lognormal
+from ...numerics.pytrees import Numbers, pytree
+from ...runtime.each_row import each_row
+from ..base import Method
+from ..derivatives import Greeks
+from ..pde.finite_difference import FiniteDifference
+from ..pde.grid_method import GridEvaluation
+from .sensitivities import first_greeks, higher_greeks
+from .solve import Contract, solve
+
+
+@pytree()
+class AdaptiveGrid(Method):
+    """An explicit fourth-order grid, planned for each contract from its own dates and curves.
+
+    It takes any exercise, cash and proportional dividends in both models, and term structures.
+    `fineness`, from 0.5 to 4, multiplies the nodes to a standard deviation: the error falls, and
+    the time rises, with about its cube. `evaluate` adds the `residual` of the other grids, which
+    an explicit step leaves at zero.
+
+    >>> import jaxopt_price as jp
+    >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=True)
+    >>> dividends = jp.CashDividends(times=[0.25, 0.75], amounts=[2.0, 2.0])
+    >>> market = jp.Market(spot=100.0, rate=0.05, vol=0.2, dividends=dividends)
+    >>> print(f"{jp.price(option, market, jp.AdaptiveGrid()):.3f}")
+    8.410
+    """
+
+    fineness: Numbers = 1.0
+
+    _takes_fractions: ClassVar[bool] = True
+
+    @classmethod
+    def presets(cls) -> dict[str, Method]:
+        return {"adaptive-grid": cls()}
+
+    def check(self, option: Option, market: Market) -> None:
+        if not is_lognormal(market):
+            self.refuse(f"price with {type(market.vol).__name__}")
+
+    def limits(self, option: Option, market: Market) -> Iterator[Limit]:
+        broken = (self.fineness < 0.5) | (self.fineness > 4)
+        yield Limit("fineness", self.fineness, broken, "must lie between 0.5 and 4")
+
+    def tile(self) -> int:
+        return 8
+
+    def rough(self) -> Method:
+        return AdaptiveGrid(jnp.full_like(self.fineness, 0.5))
+
+    def price_error(self, option: Option) -> Array:
+        return 5e-7 * option.strike / self.fineness**3
+
+    def _contracts(self, option: Option, market: Market, spots: Array) -> Contract:
+        return Contract(option, replace(market, spot=None), spots, self.fineness)
+
+    def ladder(self, option: Option, market: Market, spots: Array) -> Array:
+        # The solver gives the derivatives in the spot, so that need not be differentiated through.
+        fixed = lax.stop_gradient(spots)
+        solution = each_row(solve, self._contracts(option, market, fixed))
+        price, delta, gamma, speed = jnp.unstack(solution.derivatives, axis=1)
+        move = spots - fixed
+        return price + move * (delta + move * (gamma / 2 + move * speed / 6))
+
+    def solve(self, option: Option, market: Market) -> GridEvaluation:
+        price = self.ladder(option, market, market.spot[:, None])[:, 0]
+        return GridEvaluation(price=price, residual=jnp.zeros_like(price))
+
+    def greeks(self, option: Option, market: Market, higher: bool) -> Greeks:
+        contracts = self._contracts(option, market, market.spot[:, None])
+        return each_row(higher_greeks if higher else first_greeks, contracts)
+
+    def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
+        return FiniteDifference().boundary(option, market, times)

@@ -1,0 +1,108 @@
+"""How far back each stage reaches, and on which nodes.
+
+Three points give fourth-order accuracy only if a step's variance is a third of the squared cell,
+so each stage has a cell of its own, which makes a whole number of steps fit. Cells are finer just
+after a kink, until it has spread, and they shrink towards today with the range that the stock can
+still reach. That resolves a date minutes away, and the exercise boundary next to the spot.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...numerics.loops import larger, smaller
+from .grid import BLOCK, CAPACITY
+from .plan import REACH, Plan, least_cell
+from .timeline import Timeline
+
+# Near today each stage divides the variance that is left by this.
+_ZOOM = 4
+# The most that a cell is divided by after a kink.
+_FINEST = 3
+_MOST_STEPS = 100_000
+
+
+class Progress(NamedTuple):
+    """The march has reached the point `share` of the way from date `row - 1` to date `row`."""
+
+    row: Array
+    share: Array
+    settled: Array  # the variance at which the latest kink will have spread; infinite once it has
+    cell: Array
+
+
+class Stage(NamedTuple):
+    centre: Array
+    cell: Array
+    size: Array
+    length: Array  # as a share of the stretch between its two dates
+    pairs: Array  # of steps
+    then: Progress
+
+
+def _span(plan: Plan, variance: Array, paid: Array) -> tuple[Array, Array]:
+    """The logs, relative to the least spot, of the lowest and highest x that matter."""
+    low, high = plan.spots
+    reach = smaller(REACH * jnp.sqrt(variance), 30)
+    shrink = jnp.exp(-reach)
+    # Dividends can take the stock to zero. This close to it the value is linear.
+    bottom = jnp.log(larger(shrink - paid / low, smaller(shrink, 1e-3)))
+    top = larger(jnp.log(larger((high / shrink - paid) / low, 1e-30)), bottom + 2 * reach)
+    return larger(bottom, plan.edges[0]), smaller(top, plan.edges[1])
+
+
+def next_stage(plan: Plan, line: Timeline, american: bool, at: Progress) -> Stage:
+    late, early = line.landmark(at.row), line.landmark(at.row - 1)
+    rise = late.variance - early.variance
+    variance = early.variance + at.share * rise
+    least = least_cell(variance.dtype)
+
+    usual = smaller(plan.widest, jnp.sqrt(larger(variance, plan.last)) / plan.near)
+    bottom, top = _span(plan, variance, early.paid)
+    finest = larger((top - bottom) / (0.9 * CAPACITY), least)  # with room for whole steps to fit
+    zooms = (variance > 1.01 * plan.last) & (variance > 9 * finest**2)
+    usual = larger(usual, finest)
+    stop = smaller(variance, (plan.near * plan.widest) ** 2) / _ZOOM
+    stop = jnp.where(zooms & (stop > 1.5 * early.variance), stop, -1)
+
+    # A kink needs finer cells if another follows soon, if the one at expiry is still sharp, or if
+    # a boundary starts from it.
+    kink = (at.share == 1) & (late.kinked > 0)
+    gap = jnp.where(late.last_kink < 0, jnp.inf, variance - late.last_kink)
+    fine = larger(jnp.sqrt(gap) / 1.5, usual / _FINEST)
+    sharp = larger(jnp.sqrt(larger(line.landmark(line.last).variance - variance, 0)) / 3, usual / 2)
+    fine = smaller(fine, jnp.where(at.row == line.last, usual / plan.opening, sharp))
+    refined = kink & (fine < usual)
+    spread = jnp.where(refined & (at.row == line.last), 3 * usual**2, usual**2)
+    settled = jnp.where(kink, variance - spread, at.settled)
+    # Until it has spread, a kink must stay on nodes of the same spacing.
+    keeps = (at.settled < variance) & (at.cell < 1.5 * usual) & ~(refined & (fine < 0.7 * at.cell))
+    cell = jnp.where(keeps, at.cell, larger(jnp.where(refined, fine, usual), finest))
+    pair = 2 * cell**2 / 3
+    whole = variance - pair * jnp.ceil((variance - settled) / pair - 1e-3)
+    ends = (keeps | refined) & (whole > early.variance) & (whole < variance)
+    stop = jnp.where(ends, whole, stop)
+
+    share = jnp.where(stop > 0, (stop - early.variance) / rise, 0)
+    share = jnp.where(share < at.share, share, 0)
+    length = at.share - share
+    # Without vol, the steps are there to find the best time to exercise.
+    pairs = jnp.ceil(length * larger(rise / pair, 100 * late.rates if american else 0) - 1e-3)
+    pairs = jnp.where(pairs > 1, smaller(pairs, _MOST_STEPS / 2), 1)
+    step = length * rise / (2 * pairs)
+    cell = jnp.where(keeps, cell, larger(jnp.sqrt(3 * step), larger(usual / _FINEST, least)))
+
+    cell = smaller(larger(cell, (top - bottom) / (CAPACITY - 2)), 1)
+    blocks = jnp.ceil((top - bottom) / cell / BLOCK - 0.1)
+    blocks = jnp.where(blocks > 1, smaller(blocks, CAPACITY // BLOCK), 1)
+    # On a lattice through the spot, which stays put for as long as the cell does.
+    centre = plan.spots[0] * jnp.exp(jnp.round((top + bottom) / cell / 2 + 0.4) * cell)
+    then = Progress(
+        jnp.where(share > 0, at.row, at.row - 1),
+        jnp.where(share > 0, share, 1),
+        jnp.where(ends | (early.variance + share * rise <= settled), jnp.inf, settled),
+        cell,
+    )
+    size = blocks.astype(jnp.int32) * BLOCK
+    return Stage(centre, cell, size, length, pairs.astype(jnp.int32), then)
