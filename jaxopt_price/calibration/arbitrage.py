@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from .black import log_time_value
+from .black import log_time_values
 
 _STRIKES, _BETWEEN = 401, 3
 _ROUNDING = 1e-9
@@ -39,9 +38,9 @@ def check_arbitrage(smile: Callable[[Any, Any], Any], expiries: np.ndarray) -> A
     calendar = ~(np.diff(variance, axis=0) >= -_ROUNDING * variance[1:])
 
     strikes = np.exp(k)
-    logs = jax.jit(log_time_value)(*np.broadcast_arrays(k, np.sqrt(variance)))
+    logs = log_time_values(k, np.sqrt(variance))[0]
     # The slope of the call, with that of its intrinsic value added apart to spare the digits.
-    slopes = np.diff(np.exp(np.asarray(logs))) / np.diff(strikes)
+    slopes = np.diff(np.exp(logs)) / np.diff(strikes)
     slopes += np.diff(np.maximum(1 - strikes, 0)) / np.diff(strikes)
     butterfly = ~(np.diff(slopes, prepend=-1, append=0) >= -_ROUNDING)
     return Arbitrage(variance.size, int(butterfly.sum()), int(calendar.sum()))

@@ -6,8 +6,11 @@ The forward is 1, `k` is the log of the strike, and the deviation is σ√T.
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import erfcx
+
+from ..numerics.normal import mills_ratio
+from ..runtime.batch import map_rows
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
@@ -18,12 +21,12 @@ def _mills_gap(distance: Array, deviation: Array) -> tuple[Array, Array]:
     limit = 25.0 if a.dtype == jnp.float64 else 8.0
     far = a > limit
     near = jnp.where(far, 0, a)
-    gap = erfcx(near / math.sqrt(2)) - erfcx((near + deviation) / math.sqrt(2))
+    gap = mills_ratio(near) - mills_ratio(near + deviation, negative=False)
     # Far out the two ratios cancel, so their series are subtracted term by term.
     x = jnp.where(far, a, limit)
     inverse = 1 / (x * (x + deviation))
     series = deviation * inverse * (1 - 3 * inverse + (15 - deviation**2) * inverse**2)
-    return a, jnp.where(far, series, math.sqrt(math.pi / 2) * gap)
+    return a, jnp.where(far, series, gap)
 
 
 def _log_call(distance: Array, deviation: Array) -> tuple[Array, Array]:
@@ -36,14 +39,26 @@ def _fold(k: Array) -> tuple[Array, Array]:
     return jnp.where(k < 0, -k, k), jnp.where(k < 0, k, 0)
 
 
-def log_time_value(k: Array, deviation: Array) -> Array:
-    """The log of the price of the put if `k` is negative, and else of the call."""
+def time_value(k: Array, deviation: Array) -> tuple[Array, Array]:
+    """The price of the put if `k` is negative, and else of the call, as x and y in exp(x) y."""
     distance, shift = _fold(k)
-    return _log_call(distance, deviation)[0] + shift
+    a, gap = _mills_gap(distance, deviation)
+    return shift - a * a / 2 - _LOG_ROOT_2PI, gap
+
+
+def _with_slope(k: Array, deviation: Array) -> tuple[Array, Array]:
+    exponent, gap = time_value(k, deviation)
+    return exponent + jnp.log(gap), deviation / gap
+
+
+def log_time_values(k: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log of `time_value` and its slope in the log deviation, by one program for any shape."""
+    values, slopes = map_rows(_with_slope, (k, deviation), 1024)
+    return np.asarray(values), np.asarray(slopes)
 
 
 def deviation_of(k: Array, log_value: Array) -> Array:
-    """The inverse of `log_time_value`, which is concave, so Newton's method rises to the root."""
+    """The inverse of the log of `time_value`, which is concave: Newton's method rises to it."""
     distance, shift = _fold(k)
     wanted = distance, log_value - shift
 

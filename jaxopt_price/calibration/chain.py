@@ -1,6 +1,6 @@
 """The quotes on one underlying, and their vols and prices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,9 @@ import numpy as np
 from ..contracts import American, European, Option
 from ..implied import implied_vol
 from ..market import CashDividends, Market
+from ..numerics.secant import find_roots_on_host
 from ..pricing import price
+from ..runtime.programs import compile_ahead
 
 
 class SurfaceError(ValueError):
@@ -40,20 +42,41 @@ class Quotes:
 
 
 def _vols(quotes: np.ndarray, option: Option, market: Market) -> Any:
-    """For the integral equation, bisecting a chain takes less time than compiling `implied_vol`."""
+    """For the integral equation, a search from here takes less time than compiling one."""
     if isinstance(option.exercise, European) or market.dividends is not None:
         return implied_vol(quotes, option, market).vol
 
-    def excess(vols: np.ndarray) -> np.ndarray:
-        return np.asarray(price(option, replace(market, vol=vols))) - quotes
+    def prices(rows: np.ndarray, vols: np.ndarray) -> np.ndarray:
+        rows, count = _at_least_two(rows), len(rows)
+        some, at = jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, (option, market))
+        return np.asarray(price(some, replace(at, vol=np.resize(vols, len(rows)))))[:count]
 
-    low, high = (deviation / np.sqrt(option.expiry) for deviation in (1e-6, 10))
-    bracketed = (excess(low) < -1e-12 * option.strike) & (excess(high) > 0)
-    for _ in range(30):
-        vols = np.sqrt(low * high)
-        above = excess(vols) > 0
-        low, high = np.where(above, low, vols), np.where(above, vols, high)
-    return np.where(bracketed, vols, np.nan)
+    every, root_t = np.arange(len(quotes)), np.sqrt(option.expiry)
+    bracket = 1e-6 / root_t, 10 / root_t
+    floor, ceiling = (prices(every, vols) for vols in bracket)
+    time_value = quotes - floor
+    wanted = (time_value > 1e-12 * option.strike) & (quotes < ceiling)
+
+    def gap(rows: np.ndarray, vols: np.ndarray) -> np.ndarray:
+        # The root of the time value is nearly linear in vol, even where exercise stops paying.
+        return np.sqrt(np.maximum(prices(rows, vols) - floor[rows], 0) / time_value[rows]) - 1
+
+    # Black's formula at the money and far from it, each solved roughly for the deviation.
+    share = np.clip(time_value / np.sqrt(market.spot * option.strike), 1e-12, 0.5)
+    distance = abs(np.log(option.strike / market.spot))
+    guess = (2.5 * share + distance / np.sqrt(-2 * np.log(share))) / root_t
+    guess = np.clip(guess, 2 * bracket[0], bracket[1] / 2)
+    found = find_roots_on_host(gap, (guess, 1 / guess), bracket, wanted, 1e-7)
+    return np.where(found.found, found.x, np.nan)
+
+
+def _prices(vols: np.ndarray, option: Option, market: Market) -> Any:
+    return price(option, replace(market, vol=vols))
+
+
+def _at_least_two(rows: np.ndarray) -> np.ndarray:
+    """A lone contract would be compiled apart."""
+    return np.resize(rows, max(len(rows), 2))
 
 
 @dataclass(frozen=True)
@@ -72,16 +95,25 @@ class Stock:
         return self._by_kind(_vols, quotes, prices)
 
     def prices(self, quotes: Quotes, vols: np.ndarray) -> np.ndarray:
-        return self._by_kind(lambda x, o, m: price(o, replace(m, vol=x)), quotes, vols)
+        return self._by_kind(_prices, quotes, vols)
+
+    def compile_ahead(self, quotes: Quotes) -> None:
+        for rows, option, market in self._kinds(quotes):
+            for task in (_vols, _prices):
+                compile_ahead(task, np.ones(len(rows)), option, market)
 
     def _by_kind(self, task: Callable[..., Any], quotes: Quotes, given: np.ndarray) -> np.ndarray:
+        results = np.empty(len(given))
+        for rows, option, market in self._kinds(quotes):
+            results[rows] = task(given[rows], option, market)
+        return results
+
+    def _kinds(self, quotes: Quotes) -> Iterator[tuple[np.ndarray, Option, Market]]:
         """Rows are grouped as a book groups them, so that a book reprices the fit exactly."""
         first = np.inf if self.dividends is None else self.dividends.times.min()
         kinds = quotes.european + 2 * (quotes.expiry >= first)
-        results = np.empty(len(given))
         for kind in np.unique(kinds):
-            rows = np.flatnonzero(kinds == kind)
-            rows = np.resize(rows, max(len(rows), 2))  # a lone contract would be compiled apart
+            rows = _at_least_two(np.flatnonzero(kinds == kind))
             part = quotes[rows]
             option = Option(
                 strike=part.strike,
@@ -95,8 +127,7 @@ class Stock:
                 dividend_yield=part.dividend_yield,
                 dividends=self.dividends if kind > 1 else None,
             )
-            results[rows] = task(given[rows], option, market)
-        return results
+            yield rows, option, market
 
 
 def forward(spot: Any, dividends: CashDividends | None, carry: Any, expiry: Any, xp: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Minimise a robust sum of squares within bounds, with any optax optimiser, in one loop."""
+"""Minimise a robust sum of squares within bounds, with an optax optimiser, in one loop."""
 
 import functools
 from collections.abc import Callable
@@ -103,6 +103,9 @@ def descend(
         jnp.int32(0),
     )
     nowhere = Point(free, jnp.zeros_like(misses), history[0], no)
-    start = _State(free, optimizer.init(free), nowhere, history, zero, zero, no)
+    inner = optimizer.init(free)
+    if isinstance(inner, optax.LookaheadState):
+        raise ValueError("optax.lookahead needs two sets of parameters: pass its inner optimiser")
+    start = _State(free, inner, nowhere, history, zero, zero, no)
     end = lax.while_loop(lambda state: ~state.done, step, start)
     return end.best, end.history, end.visits - 1

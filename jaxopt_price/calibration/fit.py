@@ -13,10 +13,14 @@ from ..limits import finite, not_negative, positive, raise_first
 from ..market import CashDividends, Market, RateCurve
 from ..numerics.pytrees import Numbers
 from ..runtime.batch import is_traced
+from ..runtime.programs import compile_ahead
+from .black import log_time_values
 from .chain import Quotes, Stock, SurfaceError
 from .forwards import implied_yields
-from .mixture_fit import fit_mixture
+from .lookup import plain_vols
+from .mixture_fit import NODES, fit_mixture
 from .report import ExpiryFit, SurfaceFit
+from .smiles import Mixture
 from .surface import VolSurface, to_expiry
 from .svi_fit import fit_svi
 from .targets import Targets
@@ -74,6 +78,24 @@ def _tick(prices: np.ndarray) -> float:
     return next((x for x in ticks if np.allclose(prices / x, np.round(prices / x), 0, 1e-3)), 0)
 
 
+def _side_vols(stock: Stock, quotes: Quotes, doubt: np.ndarray | float = 0) -> np.ndarray:
+    """The vols at bid, mid and ask, from one search."""
+    sides = np.concatenate([quotes.bid - doubt, quotes.mid, quotes.ask + doubt])
+    return stock.vols(quotes[np.tile(np.arange(len(quotes.bid)), 3)], sides).reshape(3, -1)
+
+
+def _band_vols(stock: Stock, quotes: Quotes, out: np.ndarray) -> np.ndarray:
+    """Quotes in the money are left as NaN, unless their expiry lacks one side of the others."""
+    doubt = np.where(quotes.bid == quotes.ask, _tick(quotes.ask) / 2, 0)
+    vols, rows = np.full((3, len(out)), np.nan), out & (quotes.bid > 0)
+    vols[:, rows] = _side_vols(stock, quotes[rows], doubt[rows])
+    usable = np.isfinite(vols[1:]).all(axis=0)
+    calls, puts = (quotes.expiry[usable & (quotes.is_call == side)] for side in (True, False))
+    rows = ~out & (quotes.bid > 0) & ~np.isin(quotes.expiry, np.intersect1d(calls, puts))
+    vols[:, rows] = _side_vols(stock, quotes[rows], doubt[rows])
+    return vols
+
+
 def _targets(quotes: Quotes, k: np.ndarray, vols: np.ndarray, out: np.ndarray) -> Any:
     """The expiries that can be fitted, and their bands. `out` marks quotes out of the money."""
     bid, mid, ask = vols
@@ -93,8 +115,7 @@ def _targets(quotes: Quotes, k: np.ndarray, vols: np.ndarray, out: np.ndarray) -
             f"no expiry has {_FEWEST_QUOTES} strikes with a positive bid and an implied vol: "
             "check the quotes, the spot and the rate"
         )
-    # Rounded up, so that tomorrow's chain can reuse the compiled program.
-    width = -(-max(map(len, groups.values())) // 32) * 32
+    width = max(map(len, groups.values()))
     rows = np.stack([np.resize(group, width) for group in groups.values()])
     used = np.stack([np.arange(width) < len(group) for group in groups.values()])
     # A bid at intrinsic value has no vol, and bounds it only weakly.
@@ -102,6 +123,17 @@ def _targets(quotes: Quotes, k: np.ndarray, vols: np.ndarray, out: np.ndarray) -
     high, root_t = np.maximum(ask, mid * (1 + _NARROWEST)), np.sqrt(quotes.expiry)
     low, mid, high = ((x * root_t)[rows] for x in (low, mid, high))
     return list(groups), Targets(k[rows], low, mid, high, used)
+
+
+def _compile_ahead(stock: Stock, quotes: Quotes, model: str) -> None:
+    """The fit's later programs, while it compiles its first."""
+    ones = np.ones(2)
+    compile_ahead(log_time_values, ones, ones)
+    if model == "mixture":
+        weights = np.ones((1, NODES))
+        smiles = Mixture(nodes=weights[0], weights=weights, variances=ones[:1])
+        compile_ahead(plain_vols, smiles, ones[:1], ones, ones)
+    stock.compile_ahead(quotes)
 
 
 def fit_quotes(stock: Stock, quotes: Quotes, model: str, given_forwards: bool) -> SurfaceFit:
@@ -120,14 +152,12 @@ def fit_quotes(stock: Stock, quotes: Quotes, model: str, given_forwards: bool) -
         raise SurfaceError("the dividends are worth more than the stock")
 
     with jax.enable_x64(True):
+        _compile_ahead(stock, quotes, model)
         rates = _one_each(quotes, "rate")
         yields, sources = _yields(stock, quotes, not given_forwards)
         quotes = replace(quotes, dividend_yield=yields[slot])
-        doubt = np.where(quotes.bid == quotes.ask, _tick(quotes.ask) / 2, 0)
-        sides = quotes.bid - doubt, quotes.mid, quotes.ask + doubt
-        vols = np.stack([stock.vols(quotes, x) for x in sides])
         out = np.where(quotes.is_call, quotes.strike >= stock.spot, quotes.strike <= stock.spot)
-        k = np.log(quotes.strike / stock.forwards(quotes))
+        k, vols = np.log(quotes.strike / stock.forwards(quotes)), _band_vols(stock, quotes, out)
         expiries, targets = _targets(quotes, k, vols, out)
         fitted = np.isin(times, expiries)
         surface = VolSurface(
@@ -141,11 +171,21 @@ def fit_quotes(stock: Stock, quotes: Quotes, model: str, given_forwards: bool) -
         if not fitted.all():
             sources = np.where(fitted, sources, "interpolated")
         scored = out & (quotes.bid > 0)
-        return _assess(stock, surface, quotes[scored], times, sources)
+        # The vols that were fitted serve the report too, unless their quotes were widened.
+        stale = ~np.isin(quotes.expiry, expiries) | (quotes.bid == quotes.ask)
+        return _assess(
+            stock, surface, quotes[scored], vols[:, scored], stale[scored], times, sources
+        )
 
 
 def _assess(
-    stock: Stock, surface: VolSurface, quotes: Quotes, times: np.ndarray, sources: np.ndarray
+    stock: Stock,
+    surface: VolSurface,
+    quotes: Quotes,
+    vols: np.ndarray,
+    stale: np.ndarray,
+    times: np.ndarray,
+    sources: np.ndarray,
 ) -> SurfaceFit:
     """Reprice the quotes from the surface alone, early exercise included."""
     quotes = replace(
@@ -155,7 +195,8 @@ def _assess(
     )
     vol = np.asarray(surface.vol(quotes.strike, quotes.expiry))
     columns = [quotes.strike, quotes.is_call, quotes.bid, quotes.ask, stock.prices(quotes, vol)]
-    columns += [*(stock.vols(quotes, x) for x in (quotes.bid, quotes.mid, quotes.ask)), vol]
+    vols[:, stale] = _side_vols(stock, quotes[stale])
+    columns += [*vols, vol]
     levels = times, surface.forward(times), surface.dividend_yield(times), surface.smile(0, times)
     heads = zip(
         *(x.tolist() for x in (*levels, sources, np.isin(times, surface.times))), strict=True

@@ -7,10 +7,9 @@ and the two alternate until they agree.
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
-from ..methods.analytic.black_scholes import black
+from .black import log_time_values
 from .chain import Quotes, Stock
 
 # Strikes nearest the money have the tightest quotes and the smallest premiums.
@@ -63,8 +62,9 @@ def implied_yields(stock: Stock, quotes: Quotes, times: np.ndarray) -> np.ndarra
     def stripped_gaps(accrued: np.ndarray) -> np.ndarray:
         trial = replace(pairs, dividend_yield=pairs.dividend_yield + (accrued / times)[slot])
         forwards, vols = stock.forwards(trial), stock.vols(trial, pairs.mid)
-        values = jax.jit(black)(side, forwards, pairs.strike, vols**2 * pairs.expiry)
-        return gaps(forwards, np.asarray(values))
+        logs, _ = log_time_values(np.log(pairs.strike / forwards), vols * np.sqrt(pairs.expiry))
+        intrinsic = np.maximum(side * (forwards - pairs.strike), 0)
+        return gaps(forwards, intrinsic + forwards * np.exp(logs))
 
     accrued = gaps(stock.forwards(pairs), pairs.mid * growth)
     last, last_gap = accrued, np.full(len(times), np.nan)

@@ -6,65 +6,100 @@ positive, keeps their mean and spreads them in convex order, for any local varia
 search is over log local variances, with no constraints.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from scipy.linalg import lapack
 
-from .black import log_time_value
-from .search import Bands, search
-from .smiles import Mixture, log_node_prices
+from .black import log_time_values
+from .search import Bands, Pullback, search
+from .smiles import Mixture
 from .targets import Targets
 
-_NODES, _KNOTS, _SUBSTEPS = 241, 16, 2
+NODES, _KNOTS, _SUBSTEPS = 241, 16, 2
 # The lognormal's share of the smile's lowest variance. More is smoother, and stiffer.
 _BLUR = 0.2
 # Penalties on the bend and slope of a log local variance, and on its distance from the start.
 _BEND, _SLOPE, _LEVEL = 0.3, 0.1, 0.03
 
 
-class _Data(NamedTuple):
-    nodes: Array
-    shapes: Array  # (expiry, node, knot): from knots to nodes
-    start: Array
-    prices: Array  # (expiry, quote, node)
+class _Diffusion:
+    """The log prices of the quotes, from each expiry's log local variance at its knots.
+
+    A step solves (1 - L v) w' = w, for local variances v and a tridiagonal L. So a change in
+    log v moves w' by the solution for L (v w' d log v).
+    """
+
+    def __init__(
+        self, nodes: np.ndarray, shapes: np.ndarray, start: np.ndarray, prices: list[np.ndarray]
+    ) -> None:
+        """`shapes` (expiry, node, knot) lead from knots to nodes; `prices` are (quote, node)."""
+        self.shapes, self.start, self.prices = shapes, start, prices
+        self.ends = np.cumsum([len(x) for x in prices])
+        gaps = np.diff(nodes)
+        spread = nodes[1:-1] ** 2 / (gaps[:-1] + gaps[1:]) / _SUBSTEPS
+        self.down, self.up = np.pad(spread / gaps[:-1], 1), np.pad(spread / gaps[1:], 1)
+        same = np.eye(_KNOTS)
+        terms = _BEND * np.diff(same, 2), _SLOPE * np.diff(same), _LEVEL * same
+        self.stiffness = np.kron(np.eye(len(start)), sum(x @ x.T for x in terms))
+
+    def march(self, x: np.ndarray) -> tuple[np.ndarray, list[Any], np.ndarray]:
+        """Each expiry's variances, its factored matrix, and the weights after each of its steps."""
+        logs = self.start + x.reshape(self.start.shape)
+        variances = np.exp(self.shapes @ logs[:, :, None])[:, :, 0]
+        falls, rises = variances * self.down, variances * self.up
+        bands = zip(-rises[:, :-1], 1 + falls + rises, -falls[:, 1:], strict=True)
+        factors = [lapack.dgttrf(*band)[:-1] for band in bands]
+        path = np.empty((len(factors), _SUBSTEPS, NODES))
+        weights = np.eye(1, NODES, NODES // 2)[0]
+        for expiry, step in np.ndindex(path.shape[:2]):
+            weights = path[expiry, step] = lapack.dgttrs(*factors[expiry], weights)[0]
+        return variances, factors, path
+
+    def _prices(self, path: np.ndarray) -> np.ndarray:
+        # A price that underflows is one more outlier.
+        pairs = zip(self.prices, path[:, -1], strict=True)
+        return np.concatenate([prices @ weights for prices, weights in pairs]) + 1e-100
+
+    def values(self, x: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        variances, factors, path = self.march(x)
+        prices = self._prices(path)
+
+        def pull(weights: np.ndarray) -> np.ndarray:
+            by_price = np.split(weights / prices, self.ends[:-1])
+            adjoints, adjoint = np.empty_like(path), np.zeros(NODES)
+            for expiry in reversed(range(len(path))):
+                adjoint = adjoint + by_price[expiry] @ self.prices[expiry]
+                for step in reversed(range(_SUBSTEPS)):
+                    adjoint = lapack.dgttrs(*factors[expiry], adjoint, trans="T")[0]
+                    adjoints[expiry, step] = adjoint
+            rise = np.diff(adjoints, prepend=0, append=0)
+            flow = self.up * rise[..., 1:] - self.down * rise[..., :-1]
+            return (((flow * path).sum(axis=1) * variances)[:, None] @ self.shapes).ravel()
+
+        return np.log(prices), pull
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        variances, factors, path = self.march(x)
+        slopes = np.zeros((self.ends[-1], len(x)))
+        tangents = np.zeros((NODES, len(x)), order="F")
+        for expiry, (prices, end) in enumerate(zip(self.prices, self.ends, strict=True)):
+            # Later knots have no effect yet.
+            known = tangents[:, : _KNOTS * (expiry + 1)]
+            for weights in path[expiry]:
+                mass = (variances[expiry] * weights)[:, None] * self.shapes[expiry]
+                upward = (self.up[:, None] * mass)[:-1] - (self.down[:, None] * mass)[1:]
+                known[:, -_KNOTS:] -= np.diff(upward, axis=0, prepend=0, append=0)
+                known[:] = lapack.dgttrs(*factors[expiry], known)[0]
+            slopes[end - len(prices) : end, : known.shape[1]] = prices @ known
+        return slopes / self._prices(path)[:, None]
 
 
-def _weights(x: Array, data: _Data) -> Array:
-    nodes = data.nodes
-    gaps = jnp.diff(nodes)
-    spread = nodes[1:-1] ** 2 / (gaps[:-1] + gaps[1:]) / _SUBSTEPS
-    down, up = jnp.pad(spread / gaps[:-1], 1), jnp.pad(spread / gaps[1:], 1)
-
-    def advance(weights: Array, variance: Array) -> tuple[Array, Array]:
-        falls, rises = variance * down, variance * up
-        bands = -jnp.roll(rises, 1), 1 + falls + rises, -jnp.roll(falls, -1)
-        weights = lax.linalg.tridiagonal_solve(*bands, weights[:, None])[:, 0]
-        return weights, weights
-
-    logs = jnp.einsum("enk,ek->en", data.shapes, data.start + x.reshape(data.start.shape))
-    certain = jnp.zeros_like(nodes).at[_NODES // 2].set(1)
-    path = lax.scan(advance, certain, jnp.exp(logs).repeat(_SUBSTEPS, axis=0))[1]
-    return path[_SUBSTEPS - 1 :: _SUBSTEPS]
-
-
-def _log_prices(x: Array, data: _Data) -> tuple[Array, Array]:
-    prices = jnp.einsum("eqn,en->eq", data.prices, _weights(x, data))
-    moved = x.reshape(data.start.shape)
-    terms = _BEND * jnp.diff(moved, 2), _SLOPE * jnp.diff(moved), _LEVEL * moved
-    # A price that underflows is one more outlier.
-    return jnp.log(prices + 1e-100), jnp.concatenate(terms, axis=1).ravel()
-
-
-@jax.jit
-def _quote_data(nodes: Array, variances: Array, targets: Any) -> tuple[Array, Bands]:
-    by_quote = jax.vmap(log_node_prices, (None, None, 0))
-    prices = jnp.exp(jax.vmap(by_quote, (None, 0, 0))(nodes, variances, targets.k))
-    bands = jnp.stack([targets.low, targets.mid, targets.high])
-    logs, slopes = jax.jvp(lambda x: log_time_value(targets.k[None], x), (bands,), (bands,))
-    return prices, Bands(logs[0], logs[1], logs[2], slopes[1], targets.used)
+def _node_prices(nodes: np.ndarray, variances: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """The price (quote, node), under each node's lognormal, of the option out of the money."""
+    k, deviations = k[:, None], np.sqrt(variances)[:, None]
+    time_values = nodes * np.exp(log_time_values(k - np.log(nodes), deviations)[0])
+    return time_values + np.maximum(np.where(k < 0, -1, 1) * (nodes - np.exp(k)), 0)
 
 
 def _shapes(centres: np.ndarray, k: np.ndarray, deviation: float) -> np.ndarray:
@@ -78,7 +113,7 @@ def fit_mixture(targets: Targets) -> Mixture:
     deviations = targets.at_the_money()
     reach = max(8 * deviations.max(), 1.5 * abs(targets.k).max())
     edge = np.arcsinh(reach / deviations.min())
-    centres = deviations.min() * np.sinh(edge * (np.arange(_NODES) / (_NODES // 2) - 1))
+    centres = deviations.min() * np.sinh(edge * (np.arange(NODES) / (NODES // 2) - 1))
     nodes = np.exp(centres)
 
     # An expiry quoted above a later one must not force its variance on it.
@@ -87,7 +122,10 @@ def fit_mixture(targets: Targets) -> Mixture:
     start = np.log((1 - _BLUR) * steps)[:, None].repeat(_KNOTS, axis=1)
     shapes = [_shapes(centres, k, s) for k, s in zip(targets.k, deviations, strict=True)]
     variances = _BLUR * np.minimum.accumulate(targets.lowest()[::-1] ** 2)[::-1]
-    prices, bands = _quote_data(nodes, variances, targets)
-    data = _Data(*jax.device_put((nodes, np.stack(shapes), start, prices)))
-    x = search(_log_prices, np.zeros(start.size), data, bands)
-    return Mixture(nodes=nodes, weights=np.asarray(jax.jit(_weights)(x, data)), variances=variances)
+    k, low, mid, high = (x[targets.used] for x in targets[:4])
+    counts = targets.used.sum(axis=1)
+    prices = np.split(_node_prices(nodes, variances.repeat(counts), k), np.cumsum(counts)[:-1])
+    logs, slopes = log_time_values(k, np.stack([low, mid, high]))
+    model = _Diffusion(nodes, np.stack(shapes), start, prices)
+    path = model.march(search(model, Bands(logs[0], logs[1], logs[2], slopes[1])))[2]
+    return Mixture(nodes=nodes, weights=path[:, -1], variances=variances)

@@ -186,7 +186,8 @@ def calibrate(
             in vol.
         spreads: ask less bid. Errors are then measured in half spreads.
         loss: "huber" grows only linearly with weighted errors beyond `loss_scale`.
-        optimizer: any of optax's. The default is L-BFGS (Liu and Nocedal, 1989).
+        optimizer: one of optax's, but not `lookahead`. The default is L-BFGS (Liu and Nocedal,
+            1989).
         tolerance: the relative price error that counts as none; 1e-7, or 1e-5 in float32.
 
     It works under `jit` and `vmap`, and is differentiable in the quotes, options and `args`.

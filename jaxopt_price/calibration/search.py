@@ -1,96 +1,90 @@
-"""The search for the parameters that bring the most quotes inside their spreads."""
+"""The search for the parameters that bring the most quotes inside their spreads.
+
+It runs in NumPy. Every chain has other sizes, and compiling for them takes far longer than a fit.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
 
-# From parameters and data to a value for each quote, and to penalties whose squares are added.
-Model = Callable[[Array, Any], tuple[Array, Array]]
+from ..numerics.lbfgs import descend
 
 _STEPS, _ROUNDS = 25, 8
 # A loss that forgives outliers has false minima far from the quotes. So the bands start wider
 # by these shares of the vol, and close in.
 _SLACKS = (0.1, 0.02, 0.004, 0.001)
-_LBFGS = optax.lbfgs()
+
+# From a weight on each quote's value to the gradient of their sum in the parameters.
+Pullback = Callable[[np.ndarray], np.ndarray]
+
+
+class Model(Protocol):
+    """A value for each quote, from parameters `x` that start at zero and cost `x' stiffness x`."""
+
+    stiffness: np.ndarray
+
+    def values(self, x: np.ndarray) -> tuple[np.ndarray, Pullback]: ...
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray: ...
 
 
 class Bands(NamedTuple):
     """A model's values at bid, mid and ask, and their `slope` in the log of the vol."""
 
-    low: Any
-    mid: Any
-    high: Any
-    slope: Any
-    used: Any
+    low: np.ndarray
+    mid: np.ndarray
+    high: np.ndarray
+    slope: np.ndarray
 
     def widened(self, slack: float) -> "Bands":
         return self._replace(low=self.low - slack * self.slope, high=self.high + slack * self.slope)
 
-
-def _residuals(model: Model, x: Array, data: Any, bands: Bands) -> tuple[Array, Array]:
-    """Misses of -1 at the bid, 0 at the mid and 1 at the ask; and the penalties."""
-    values, penalties = model(x, data)
-    width = jnp.where(values < bands.mid, bands.mid - bands.low, bands.high - bands.mid)
-    return jnp.where(bands.used, (values - bands.mid) / width, 0).ravel(), penalties
+    def misses(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """-1 at the bid, 0 at the mid and 1 at the ask; and the width that each is a share of."""
+        width = np.where(values < self.mid, self.mid - self.low, self.high - self.mid)
+        return (values - self.mid) / width, width
 
 
-def _loss(residuals: tuple[Array, Array], sharpness: Any) -> Array:
+def _loss(
+    model: Model, bands: Bands, sharpness: float, x: np.ndarray
+) -> tuple[float, Callable[[], np.ndarray]]:
     """Cauchy's, so that stale quotes barely pull. `sharpness` flattens it inside the spread."""
-    square, penalties = residuals[0] ** 2, residuals[1]
-    costs = jnp.log1p((1 - 0.9 * sharpness) * square + sharpness * square**3) / (1 + sharpness)
-    return jnp.sum(costs) + jnp.sum(penalties**2)
+    values, pull = model.values(x)
+    miss, width = bands.misses(values)
+    square, gentle, force = miss * miss, 1 - 0.9 * sharpness, model.stiffness @ x
+    excess = square * (gentle + sharpness * square * square)
+
+    def gradient() -> np.ndarray:
+        rise = 2 * miss * (gentle + 3 * sharpness * square * square)
+        return pull(rise / ((1 + excess) * (1 + sharpness) * width)) + 2 * force
+
+    return np.log1p(excess).sum() / (1 + sharpness) + x @ force, gradient
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _expand(model: Model, x: Array, data: Any, bands: Bands, sharpness: Any) -> Any:
-    """The loss, its gradient, and its Gauss-Newton Hessian with some damping."""
-    jacobian = jax.jacfwd(lambda x: (_residuals(model, x, data, bands),) * 2, has_aux=True)
-    (slopes, stiffness), residuals = jacobian(x)
-    value, pulls = jax.value_and_grad(_loss)(residuals, sharpness)
-    rows = jnp.concatenate([slopes / jnp.sqrt(1 + residuals[0] ** 2)[:, None], stiffness])
-    return value, pulls[0] @ slopes + pulls[1] @ stiffness, 2 * (rows.T @ rows + jnp.eye(len(x)))
+def _hessian(model: Model, bands: Bands, x: np.ndarray) -> np.ndarray:
+    """Gauss and Newton's, with some damping."""
+    miss, width = bands.misses(model.values(x)[0])
+    rows = model.jacobian(x) / (width * np.hypot(1, miss))[:, None]
+    return 2 * (rows.T @ rows + model.stiffness + np.eye(len(x)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _descend(model: Model, x: Array, data: Any, bands: Bands, sharpness: Any, local: Any) -> Any:
-    first, slope, basis = local
-
-    def loss(y: Array) -> Array:
-        return _loss(_residuals(model, x + basis @ y, data, bands), sharpness)
-
-    def step(carry: Any, _: None) -> Any:
-        y, state = carry
-        value, grad = (optax.tree.get(state, name) for name in ("value", "grad"))
-        move, state = _LBFGS.update(grad, state, y, value=value, grad=grad, value_fn=loss)
-        return (y + move, state), (y, value)
-
-    start = jnp.zeros_like(x)
-    state = optax.tree.set(_LBFGS.init(start), value=first, grad=slope @ basis)
-    _, (path, values) = lax.scan(step, (start, state), length=_STEPS)
-    best = jnp.nanargmin(values)
-    return x + basis @ path[best], first - values[best]
-
-
-def search(model: Model, x: np.ndarray, data: Any, bands: Bands) -> np.ndarray:
+def search(model: Model, bands: Bands) -> np.ndarray:
     """Spreads differ a thousandfold and expiries lean on each other, which would stall L-BFGS.
 
-    So it is restarted in coordinates in which the Gauss-Newton Hessian is the identity.
+    So it is restarted, again and again, from the Gauss-Newton Hessian.
     """
-    data, bands = jax.device_put(data), jax.device_get(bands)
-    tight = np.quantile(((bands.high - bands.low) / bands.slope)[bands.used], 0.25)
+    x = np.zeros(len(model.stiffness))
+    tight = np.quantile((bands.high - bands.low) / bands.slope, 0.25)
     stages = [(slack, 0.0, 0.1) for slack in _SLACKS if slack > tight / 2]
     for slack, sharpness, enough in [*stages, (0.0, 0.0, 0.01), (0.0, 1.0, 0.003)]:
         wide = bands.widened(slack)
+        loss = functools.partial(_loss, model, wide, sharpness)
         for _ in range(_ROUNDS):
-            value, slope, hessian = jax.device_get(_expand(model, x, data, wide, sharpness))
-            local = value, slope, np.linalg.inv(np.linalg.cholesky(hessian)).T
-            x, gain = jax.device_get(_descend(model, x, data, wide, sharpness, local))
-            if gain < enough * bands.used.sum():
+            inverse = np.linalg.inv(_hessian(model, wide, x))
+            with np.errstate(all="ignore"):  # a step that overflows is shortened
+                x, gain = descend(loss, x, inverse, _STEPS)
+            if gain < enough * len(bands.mid):
                 break
     return x

@@ -4,15 +4,17 @@ Each kind of smile has parameters at some expiries, and `over` their times gives
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import erfinv, logsumexp
+from jax.scipy.special import erfinv
 
 from ..methods.analytic.black_scholes import black
 from ..numerics.pytrees import Numbers, pytree
-from .black import deviation_of, log_time_value
+from .black import deviation_of, time_value
 
 # The total variance at one k and one time.
 Variance = Callable[[Array, Array], Array]
@@ -56,11 +58,16 @@ class Mixture:
     weights: Numbers
     variances: Numbers
 
+    def of_expiries(self, chosen: list[int]) -> "Mixture":
+        weights, variances = (np.asarray(x)[chosen] for x in (self.weights, self.variances))
+        return Mixture(nodes=self.nodes, weights=weights, variances=variances)
+
     def over(self, times: Array) -> Variance:
         earlier = jnp.concatenate([self.weights[:1], self.weights[:-1]])
         match = jax.vmap(_match_quantiles, (None, 0, 0))
         starts, ends, masses = match(self.nodes, earlier, self.weights)
         starts, variances = starts.at[0].set(1), jnp.pad(self.variances, (1, 0))
+        log_masses = jnp.where(masses > 0, jnp.log(jnp.where(masses > 0, masses, 1)), -jnp.inf)
         # At the money, Black's formula is an error function.
         calls = black(1.0, self.nodes, jnp.ones_like(self.nodes), variances[-1:])
         last = 8 * erfinv(self.weights[-1] @ calls) ** 2
@@ -72,24 +79,28 @@ class Mixture:
             root = jnp.where(i > 0, jnp.sqrt(variances[jnp.maximum(i, 1)]), 0)
             share *= (root + jnp.sqrt(variances[i + 1])) / (root + jnp.sqrt(variance))
             nodes = (1 - share) * starts[i] + share * ends[i]
-            return _variance(nodes, masses[i], variance + overrun * last, k)
+            return _variance(nodes, log_masses[i], variance + overrun * last, k)
 
         return total
 
 
-def log_node_prices(nodes: Array, variance: Array, k: Array) -> Array:
-    """The log price, under each node's lognormal, of the option that `k` puts out of the money."""
+def _variance(nodes: Array, log_weights: Array, variance: Array, k: Array) -> Array:
+    """From the price of the option that `k` puts out of the money, under each node's lognormal."""
     centres = jnp.log(nodes)
-    value = centres + log_time_value(k - centres, jnp.sqrt(variance))
+    exponent, factor = time_value(k - centres, jnp.sqrt(variance))
+    exponent += centres
     paying = (k < centres) != (k < 0)
     intrinsic = jnp.where(k < 0, -1, 1) * (nodes - jnp.exp(k))
-    return jnp.where(paying, jnp.log(jnp.where(paying, intrinsic + jnp.exp(value), 1)), value)
-
-
-def _variance(nodes: Array, weights: Array, variance: Array, k: Array) -> Array:
-    held = weights > 0
-    terms = jnp.log(jnp.where(held, weights, 1)) + log_node_prices(nodes, variance, k)
-    return deviation_of(k, logsumexp(terms, where=held)) ** 2
+    factor = jnp.where(paying, intrinsic + factor * jnp.exp(exponent), factor)
+    exponent = log_weights + jnp.where(paying, 0, exponent)
+    largest = lax.stop_gradient(exponent.max())
+    # A product, since XLA would run a sum and all that feeds it as scalar code.
+    total = jnp.dot(
+        factor * jnp.exp(exponent - largest),
+        jnp.ones(len(nodes), nodes.dtype),
+        precision=lax.Precision.HIGHEST,
+    )
+    return deviation_of(k, largest + jnp.log(total)) ** 2
 
 
 @pytree(kw_only=True)
@@ -105,9 +116,12 @@ class Svi:
     m: Numbers
     sigma: Numbers
 
-    def at_expiries(self, k: Array) -> Array:
+    def of_expiries(self, chosen: list[int]) -> "Svi":
+        return jax.tree.map(lambda x: np.asarray(x)[chosen], self)
+
+    def at_expiries(self, k: Numbers, xp: Any = jnp) -> Numbers:
         x = k - self.m
-        return self.a + self.b * (self.rho * x + jnp.sqrt(x * x + self.sigma**2))
+        return self.a + self.b * (self.rho * x + xp.sqrt(x * x + self.sigma**2))
 
     def over(self, times: Array) -> Variance:
         def total(k: Array, t: Array) -> Array:

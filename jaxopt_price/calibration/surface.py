@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..contracts import Option
 from ..limits import not_negative, positive, raise_first
@@ -17,11 +17,8 @@ from ..runtime.batch import is_traced
 from . import surface_file
 from .arbitrage import Arbitrage, check_arbitrage
 from .chain import forward
+from .lookup import plain_vols, traced_vols
 from .smiles import Mixture, Svi
-
-_ROWS = 512
-# At expiry the vol no longer matters and has no limit, so it is read a minute before.
-_MINUTE = 1 / (365 * 24 * 60)
 
 
 def to_expiry(times: Any, values: Any, expiry: Any, xp: Any) -> Any:
@@ -30,15 +27,9 @@ def to_expiry(times: Any, values: Any, expiry: Any, xp: Any) -> Any:
     return xp.interp(within, times, values * times) / within
 
 
-@jax.jit
-def _vols(smiles: Mixture | Svi, times: Array, k: Array, expiry: Array) -> Array:
-    total_variance = smiles.over(times)
-
-    def vol(point: tuple[Array, Array]) -> Array:
-        t = jnp.where(point[1] < _MINUTE, _MINUTE, point[1])
-        return jnp.sqrt(total_variance(point[0], t) / t)
-
-    return lax.map(vol, (k, expiry), batch_size=_ROWS) * jnp.where(expiry < 0, jnp.nan, 1)
+def _array(x: Any) -> Array:
+    """`jnp.asarray` would compile a program for each shape."""
+    return x if isinstance(x, Array) else jax.device_put(x)
 
 
 @pytree(kw_only=True)
@@ -59,13 +50,13 @@ class VolSurface:
     date: datetime.date | None = static(default=None)
 
     def rate(self, expiry: Numbers) -> Array:
-        return jnp.asarray(self._to(self.rates, expiry))
+        return _array(self._to(self.rates, expiry))
 
     def dividend_yield(self, expiry: Numbers) -> Array:
-        return jnp.asarray(self._to(self.yields, expiry))
+        return _array(self._to(self.yields, expiry))
 
     def forward(self, expiry: Numbers) -> Array:
-        return jnp.asarray(self._forward(expiry))
+        return _array(self._forward(expiry))
 
     def vol(self, strike: Numbers, expiry: Numbers) -> Array:
         """The flat vol that prices this strike and expiry, with its rate and yield."""
@@ -81,15 +72,8 @@ class VolSurface:
         """The vol by the log of strike over forward."""
         xp = self._library(log_moneyness, expiry)
         k, t = xp.broadcast_arrays(xp.asarray(log_moneyness, float), xp.asarray(expiry, float))
-        if xp is jnp:
-            return _vols(self.smiles, self.times, k.ravel(), t.ravel()).reshape(k.shape)
-        # Blocks of one size, so that one compiled program serves every call.
-        count = k.size // _ROWS + 1
-        blocks = (np.resize(x, (count, _ROWS)) for x in (k, t))
-        vols = [_vols(self.smiles, self.times, *block) for block in zip(*blocks, strict=True)]
-        if is_traced(vols):
-            return jnp.concatenate(vols)[: k.size].reshape(k.shape)
-        return jnp.asarray(np.concatenate(vols)[: k.size].reshape(k.shape))
+        vols = traced_vols if xp is jnp else plain_vols
+        return _array(vols(self.smiles, self.times, k.ravel(), t.ravel()).reshape(k.shape))
 
     def market(self, option: Option) -> Market:
         """The market in which `price` and `greeks` value these options on the surface."""

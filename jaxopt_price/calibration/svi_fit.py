@@ -1,24 +1,20 @@
 """Fit raw SVI to each expiry on its own. Nothing keeps the result free of arbitrage."""
 
 import itertools
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .search import Bands, search
+from .search import Bands, Pullback, search
 from .smiles import Svi
 from .targets import Targets
 
 
-def _smile(x: Array, scale: Array) -> Svi:
+def _smile(x: np.ndarray, scale: np.ndarray) -> Svi:
     """Any `x` gives a positive variance, with wing slopes inside Lee's (2004) limit of 2."""
-    least, left, right, m, sigma = x.reshape(5, -1)
-    left, right, sigma = 2 * jax.nn.sigmoid(left), 2 * jax.nn.sigmoid(right), jnp.exp(sigma) * scale
+    least, left, right, m, sigma = x
+    left, right, sigma = 2 / (1 + np.exp(-left)), 2 / (1 + np.exp(-right)), np.exp(sigma) * scale
     return Svi(
-        a=jnp.exp(least) - sigma * jnp.sqrt(left * right),
+        a=np.exp(least) - sigma * np.sqrt(left * right),
         b=(left + right) / 2,
         rho=(right - left) / (left + right),
         m=m * scale,
@@ -26,11 +22,28 @@ def _smile(x: Array, scale: Array) -> Svi:
     )
 
 
-def _deviations(x: Array, data: Any) -> tuple[Array, Array]:
-    k, scale, start = data
-    deviations = jnp.sqrt(jax.vmap(_smile(x, scale).at_expiries, 1, 1)(k))
-    # The faint pull settles parameters that the quotes leave open.
-    return deviations, 0.03 * (x - start)
+class _Deviations:
+    """σ√T at each quote, from how far the parameters (5, expiry) are from their `start`."""
+
+    def __init__(self, targets: Targets, scale: np.ndarray, start: np.ndarray) -> None:
+        self.k, self.expiry = targets.k[targets.used], np.nonzero(targets.used)[0]
+        self.scale, self.start = scale[self.expiry], start
+        # The faint pull settles parameters that the quotes leave open.
+        self.stiffness = 0.03**2 * np.eye(start.size)
+
+    def _at(self, x: np.ndarray, nudge: np.ndarray | float = 0) -> np.ndarray:
+        own = (self.start + x.reshape(self.start.shape))[:, None, self.expiry]
+        return np.sqrt(_smile(own + nudge, self.scale).at_expiries(self.k, np))
+
+    def values(self, x: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        return self._at(x)[0], lambda weights: weights @ self.jacobian(x)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """By the complex step (Squire and Trapp, 1998), which loses no digits."""
+        slopes = np.zeros((len(self.k), *self.start.shape))
+        own = self._at(x, 1e-30j * np.eye(5)[:, :, None]).imag * 1e30
+        slopes[np.arange(len(self.k)), :, self.expiry] = own.T
+        return slopes.reshape(len(self.k), -1)
 
 
 def _start(
@@ -59,7 +72,7 @@ def _start(
 def fit_svi(targets: Targets) -> Svi:
     scale = targets.at_the_money()
     rows = zip(*targets, scale, strict=True)
-    start = np.stack([_start(k[u], a[u], b[u], c[u], s) for k, a, b, c, u, s in rows], 1).ravel()
-    bands = Bands(targets.low, targets.mid, targets.high, targets.mid, targets.used)
-    x = search(_deviations, start, (targets.k, scale, start), bands)
-    return jax.device_get(jax.jit(_smile)(x, scale))
+    start = np.stack([_start(k[u], a[u], b[u], c[u], s) for k, a, b, c, u, s in rows], 1)
+    bands = Bands(*(x[targets.used] for x in (targets.low, targets.mid, targets.high, targets.mid)))
+    x = search(_Deviations(targets, scale, start), bands)
+    return _smile(start + x.reshape(start.shape), scale)

@@ -14,6 +14,7 @@ from typing import Annotated
 
 import typer
 
+from ..runtime import effort
 from ..tables.messages import BookError
 from . import cache
 from .terminal import compile_notice, notes, say
@@ -74,6 +75,7 @@ def main() -> None:
     # for cycles, as they are made and again at exit, would take a fifth of a short run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    effort.one_job_only = True
     try:
         cache.enable()
     except BookError as error:

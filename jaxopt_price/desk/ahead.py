@@ -9,6 +9,7 @@ import polars as pl
 
 from .. import engine, pricing
 from ..implied import implied_vol
+from ..runtime import effort
 from ..runtime.programs import compile_ahead
 from .batches import Batch, Pricer
 
@@ -26,20 +27,26 @@ def vols(batch: Batch) -> Any:
     return implied_vol(batch.option.expiry, *batch[1:])
 
 
-def before_first(
-    job: Callable[[pl.DataFrame], T], pricer: Pricer, calls: list[Call]
+def prepared(
+    job: Callable[[pl.DataFrame], T], pricer: Pricer, calls: list[Call], whole: bool
 ) -> Callable[[pl.DataFrame], T]:
-    """`job`, which on its first chunk sets the programs of `calls` compiling."""
-    started = False
+    """`job`, which on its first chunk sets the programs of `calls` compiling.
+
+    `whole` says that a short first chunk is the whole book.
+    """
+    quick = None
 
     def run(contracts: pl.DataFrame) -> T:
-        nonlocal started
-        if not started:
-            started = True
-            with_vol = contracts.with_columns(vol=0.2)
-            with jax.enable_x64(True):
-                for batch, call in itertools.product(pricer.batches(with_vol), calls):
-                    compile_ahead(call, batch)
-        return job(contracts)
+        nonlocal quick
+        if first := quick is None:
+            small = whole and pricer.method is None and len(contracts) <= effort.FEW_ROWS
+            quick = effort.one_job_only and small
+        with effort.quick(quick):
+            if first:
+                with_vol = contracts.with_columns(vol=0.2)
+                with jax.enable_x64(True):
+                    for batch, call in itertools.product(pricer.batches(with_vol), calls):
+                        compile_ahead(call, batch)
+            return job(contracts)
 
     return run

@@ -39,7 +39,9 @@ def _job(
     job = partial(work, pricer, *args)
     if not (book.surface or book.plan.has_vols):
         calls = [ahead.vols, *calls]
-    return ahead.before_first(job, pricer, calls) if client is None else job
+    if client is not None:
+        return job
+    return ahead.prepared(job, pricer, calls, whole=book.settings.chunk_rows is None)
 
 
 def _tallied(book: Book, results: Results) -> Results:

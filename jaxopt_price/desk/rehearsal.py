@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from ..runtime import effort
 from ..tables.messages import log
 from . import api
 
@@ -36,17 +37,22 @@ def _quoted(**rates: Any) -> pl.DataFrame:
     return _book().with_columns(bid=price * 0.99, ask=price * 1.01)
 
 
-def _quietly(job: Callable[[], Any]) -> None:
-    level = log.level
+def _quietly(job: Callable[[], Any], quick: bool) -> None:
+    level, one_job_only = log.level, effort.one_job_only
+    effort.one_job_only = quick
     log.setLevel(logging.ERROR)
     try:
         job()
     finally:
         log.setLevel(level)
+        effort.one_job_only = one_job_only
 
 
 def usual_jobs() -> list[Callable[[], None]]:
-    """Pricing, implying and revaluing, at a flat rate and on a curve; and fitting."""
+    """Pricing, implying and revaluing, at a flat rate and on a curve; and fitting.
+
+    Each comes twice, since the command line has quicker compiles for small books.
+    """
 
     def fit(style: str) -> None:
         api.fit_chain(_quoted(rate=0.04).filter(exercise=style), rate=0.04)
@@ -59,4 +65,4 @@ def usual_jobs() -> list[Callable[[], None]]:
         jobs.append(functools.partial(api.risk_report, _book(), vol=0.3, **rates))  # type: ignore[arg-type]
         jobs.append(functools.partial(imply, **rates))
     jobs += [functools.partial(fit, style) for style in ("american", "european")]
-    return [functools.partial(_quietly, job) for job in jobs]
+    return [functools.partial(_quietly, job, quick) for quick in (False, True) for job in jobs]

@@ -45,6 +45,15 @@ def pdf(x: Array) -> Array:
     return INV_SQRT_2PI * jnp.exp(-0.5 * x * x)
 
 
+def mills_ratio(x: Array, negative: bool = True) -> Array:
+    """Φ(-x) / φ(x), which does not underflow. `negative` says whether `x` may be."""
+    a = jnp.where(x < 0, -x, x) if negative else x
+    ratio = _horner(_NUMERATOR, a) / _horner(_DENOMINATOR, a)
+    if negative:
+        ratio = jnp.where(x < 0, jnp.exp(0.5 * jnp.where(x < 0, x * x, 0)) - ratio, ratio)
+    return ratio / INV_SQRT_2PI
+
+
 @jax.custom_jvp
 @jax.jit
 def cdf(x: Array) -> Array:

@@ -11,10 +11,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
-from . import activity, cache, keys, threads
+from . import activity, cache, effort, keys, threads
+
+# XLA's older code generator, which later releases do not have.
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 
 _only_compiling = contextvars.ContextVar("only_compiling", default=False)
 
@@ -97,6 +101,17 @@ def _renamed(fn: Callable[..., Any]) -> Callable[..., Any]:
     return renamed
 
 
+class _Slot:
+    """Where threads that want the same program meet, so that only one of them builds it."""
+
+    def __init__(self, *identity: Any) -> None:
+        self.lock = threading.Lock()
+        self.executable: Any = None
+
+
+_slot, _slots_lock = functools.lru_cache(maxsize=256)(_Slot), threading.Lock()
+
+
 class Program:
     """`jax.jit(fn)`, for positional arguments, with its executables kept in the cache.
 
@@ -104,10 +119,9 @@ class Program:
     """
 
     def __init__(self, fn: Callable[..., Any], options: dict[str, Any] | None = None) -> None:
-        self._fn, self._options = fn, options
+        self._fn, self._options = fn, options or {}
         self._jitted = jax.jit(fn)
         self._ready: dict[Any, Callable[..., Any]] = {}
-        self._lock = threading.Lock()
 
     def __call__(self, *args: Any) -> Any:
         leaves, treedef = jax.tree.flatten(args)
@@ -115,25 +129,35 @@ class Program:
         if in_mesh or is_debugging() or any(isinstance(x, jax.core.Tracer) for x in leaves):
             executable: Callable[..., Any] = self._jitted
         else:
-            signature = treedef, tuple(map(_kind, leaves)), threads.settings()
+            signature = (
+                treedef,
+                tuple(map(_kind, leaves)),
+                threads.settings(),
+                effort.is_quick.get(),
+            )
             executable = self._ready.get(signature) or self._prepare(signature, args)
         if _only_compiling.get():
             raise _CompiledError
         return executable(*args)
 
     def _prepare(self, signature: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
-        with self._lock:
-            if signature not in self._ready:
-                self._ready[signature] = self._build(signature[0], signature[1], args)
-            return self._ready[signature]
-
-    def _build(self, treedef: Any, kinds: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
+        treedef, kinds, settings, quick = signature
+        options = self._options | (_QUICK if quick else {})
         try:
-            description = keys.describe((self._fn, treedef, self._options)) + repr(kinds)
+            description = keys.describe((self._fn, treedef, options)) + repr(kinds)
         except keys.ForeignError:
-            if self._options:
-                return jax.jit(self._fn, compiler_options=self._options)
-            return self._jitted
+            executable = jax.jit(self._fn, compiler_options=options or None)
+            return self._ready.setdefault(signature, executable)
+        with _slots_lock:
+            slot = _slot(description, kinds, settings)
+        with slot.lock:
+            if slot.executable is None:
+                slot.executable = self._build(description, args, options)
+        return self._ready.setdefault(signature, slot.executable)
+
+    def _build(
+        self, description: str, args: tuple[Any, ...], options: dict[str, Any]
+    ) -> Callable[..., Any]:
         store, devices = cache.active, _devices(jax.tree.leaves(args))
         name = keys.key(description, devices) if store else None
         if store and name and (loaded := _load(store, name, devices)):
@@ -141,9 +165,9 @@ class Program:
         for watcher in activity.watchers:
             watcher.compiling()
         if not store or not name or store.obstacle():
-            return self._jitted.lower(*args).compile(self._options)
+            return self._jitted.lower(*args).compile(options or None)
         start = time.perf_counter()
-        executable = jax.jit(_renamed(self._fn)).lower(*args).compile(self._options)
+        executable = jax.jit(_renamed(self._fn)).lower(*args).compile(options or None)
         if time.perf_counter() - start >= store.least_seconds:
             _save(store, name, executable)
         return executable

@@ -1,4 +1,4 @@
-"""From a chain to a surface. Every chain here has one shape, so that the search compiles once."""
+"""From a chain to a surface."""
 
 import numpy as np
 import polars as pl
@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_price as jp
 
+from ..compiling import compilations
 from ..formulas import black_scholes
 from . import synthetic
 from .conftest import CHAIN
@@ -148,3 +149,31 @@ def test_cash_dividends_leave_only_the_borrow_to_imply(tmp_path):
 def test_an_unusable_chain_is_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         fitted(**{"prices": synthetic.european(BOOK)} | changes)
+
+
+def test_a_chain_of_another_shape_compiles_nothing(fit):
+    for expiries, strikes in ((TIMES[:1], 112), (TIMES[1:], 200)):
+        book = BOOK.filter(pl.col("expiry").is_in(expiries.tolist()), pl.col("strike") < strikes)
+        prices = synthetic.american(book)
+        with compilations() as compiled:
+            other = fitted(prices, book=book, exercise=jp.American())
+        assert other.inside == 1 and len(other.expiries) == len(expiries)
+        assert not compiled
+
+
+@pytest.mark.parametrize("model", ["mixture", "svi"])
+def test_the_models_slopes_are_those_of_their_values(model, monkeypatch):
+    searched = []
+
+    def search(model, bands):
+        searched.append(model)
+        return np.zeros(len(model.stiffness))
+
+    monkeypatch.setattr(f"jaxopt_price.calibration.{model}_fit.search", search)
+    fitted(synthetic.european(BOOK), model=model)
+    (found,) = searched
+    x, step = 0.1 * np.random.default_rng(0).normal(size=(2, len(found.stiffness)))
+    (values, pull), jacobian = found.values(x), found.jacobian(x)
+    up, down = (found.values(x + h * step)[0] for h in (1e-4, -1e-4))
+    assert_allclose(jacobian @ step, (up - down) / 2e-4, rtol=1e-6, atol=1e-9)
+    assert_allclose(pull(values), values @ jacobian, rtol=1e-9, atol=1e-12)

@@ -227,3 +227,15 @@ def test_float32():
 def test_bad_arguments_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         jp.calibrate(flat, **{"params": START, "quotes": NOISY, "option": EUROPEAN} | changes)
+
+
+def test_lookahead_is_refused_with_a_remedy():
+    option = jp.Option(strike=100.0, expiry=1.0, is_call=True, exercise=jp.European())
+    with pytest.raises(ValueError, match="pass its inner optimiser"):
+        jp.calibrate(
+            lambda vol: jp.Market(spot=100.0, rate=0.0, vol=vol),
+            0.3,
+            8.0,
+            option,
+            optimizer=optax.lookahead(optax.sgd(1e-3), 5, 0.5),
+        )

@@ -13,7 +13,7 @@ from scipy.special import log_ndtr
 
 import jaxopt_price as jp
 from jaxopt_price.calibration.arbitrage import check_arbitrage
-from jaxopt_price.calibration.black import deviation_of, log_time_value
+from jaxopt_price.calibration.black import deviation_of, log_time_values
 
 from ..formulas import black_scholes
 from .conftest import SAVED
@@ -28,7 +28,7 @@ def test_blacks_formula_in_logs_holds_far_past_underflow():
     true = (
         log_ndtr(d) + np.log(-np.expm1(abs(k) + log_ndtr(d - s) - log_ndtr(d))) + np.minimum(k, 0)
     )
-    assert_allclose(jax.jit(log_time_value)(k, s), true, rtol=1e-8)
+    assert_allclose(log_time_values(k, s)[0], true, rtol=1e-8)
     assert_allclose(jax.jit(deviation_of)(k, true), s, rtol=1e-8)
 
 

@@ -15,7 +15,7 @@ import pytest
 import jaxopt_price as jp
 from jaxopt_price import cli
 from jaxopt_price.numerics import safe
-from jaxopt_price.runtime import activity, cache, keys
+from jaxopt_price.runtime import activity, cache, keys, programs
 from jaxopt_price.runtime.programs import Program
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
@@ -39,6 +39,7 @@ class Counter(activity.Watcher):
 
 def compiles(squares=SQUARES):
     """Whether a new process would have to compile. Either way its numbers must be right."""
+    programs._slot.cache_clear()
     with activity.watched_by(counter := Counter()):
         np.testing.assert_allclose(Program(safe.sqrt)(squares), np.sqrt(squares), rtol=1e-6)
     return bool(counter.count)
