@@ -19,14 +19,63 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 
-# For the same reason machine code is left unoptimised, and on JAX 0.10 comes from XLA's older and
-# quicker generator. `make test OPTIMISED=1` compiles everything as users do, in twice the time.
+# For the same reason most machine code is left unoptimised, and on JAX 0.10 comes from XLA's older
+# and quicker generator. Plain calls of the default methods are compiled as users' are, and with
+# `make test OPTIMISED=1` everything is.
 QUICK = not os.environ.get("OPTIMISED")
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(QUICK)
+AS_FOR_USERS = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 if QUICK and version("jaxlib").startswith("0.10."):
+    AS_FOR_USERS["xla_cpu_use_fusion_emitters"] = True
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     )
+
+
+def default_programs():
+    """For each default method, the texts that all occur in the description of its programs."""
+    import jax
+
+    import jaxopt_price as jp
+    from jaxopt_price.engine import prepare
+    from jaxopt_price.runtime.keys import describe
+
+    def text(x):
+        return describe(jax.tree.structure(x))
+
+    def method(exercise, **more):
+        option = jp.Option(strike=1.0, expiry=1.0, is_call=False, exercise=exercise)
+        market = jp.Market(**{"spot": 1.0, "rate": 0.1, "vol": 0.2} | more)
+        return text(prepare(option, market, None)[0])
+
+    bermudan = jp.Bermudan([0.5])
+    return [
+        [method(jp.European())],
+        [method(jp.American())],
+        [method(jp.American(), dividends=jp.CashDividends([0.5], [0.1])), text(jp.American())],
+        # The general grid has too many variants, and too slow, to take them all.
+        [method(jp.American(), rate=-0.01, dividend_yield=-0.02), "'price_rows'"],
+        [method(bermudan), text(bermudan), "'price_rows'"],
+    ]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def programs():
+    from jaxopt_price import enable_cache
+    from jaxopt_price.runtime.programs import Program
+
+    enable_cache()
+    build, defaults = Program._build, default_programs()
+
+    def build_as_for_users(self, description, args, options):
+        if any(all(text in description for text in texts) for texts in defaults):
+            description, options = description + "optimised", AS_FOR_USERS | options
+        return build(self, description, args, options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if QUICK:
+            patch.setattr(Program, "_build", build_as_for_users)
+        yield
 
 
 @pytest.fixture(autouse=True)

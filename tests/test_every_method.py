@@ -113,7 +113,7 @@ def test_float32(case):
 def test_price_and_greeks_lower_for_cuda(case):
     both = jax.jit(lambda *args: (jp.price(*args), jp.greeks(*args)))
     exported = jax.export.export(both, platforms=["cuda"])(*inputs(*case.home), case.method)
-    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+    assert not re.search("callback|xla_cpu|lapack", exported.mlir_module())
 
 
 @every_case

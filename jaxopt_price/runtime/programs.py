@@ -31,6 +31,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
+def known(x: Any) -> Any:
+    """The value of `x`, which a tracer has under `grad`; None under `jit` or `vmap`."""
+    return x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
+
+
 def is_debugging() -> bool:
     return jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit  # type: ignore[attr-defined]
 

@@ -20,6 +20,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from ..numerics.loops import as_one_kernel
 from .programs import is_traced
 from .sharding import alike, leading, partitioned
 from .tiling import Kernel, map_tiles, trace_tile
@@ -131,8 +132,11 @@ def _is_float(x: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _with_jacobian(kernel: Kernel, moving: tuple[int, ...]) -> Kernel:
+def _with_jacobian(kernel: Kernel, moving: tuple[int, ...], widths: tuple[int, ...]) -> Kernel:
     """The kernel that also gives each float output's slopes in `moving`, on a new last axis."""
+
+    backwards = kernel.reverse and sum(widths) > 2
+    room = [most // (1 if backwards else max(sum(widths), 1)) for most in kernel.fused]
 
     def fn(*leaves: Array) -> Any:
         def moved(*values: Array) -> Any:
@@ -141,8 +145,7 @@ def _with_jacobian(kernel: Kernel, moving: tuple[int, ...]) -> Kernel:
             return [y for y in outputs if _is_float(y)], outputs
 
         at = [leaves[i] for i in moving]
-        widths = [math.prod(x.shape[1:]) for x in at]
-        if kernel.reverse and sum(widths) > 2:
+        if backwards:
             (value,), pull, outputs = jax.vjp(moved, *at, has_aux=True)
             return outputs, [_columns(pull([jnp.ones_like(value)]), 1)]
 
@@ -157,7 +160,10 @@ def _with_jacobian(kernel: Kernel, moving: tuple[int, ...]) -> Kernel:
 
         return jax.vmap(push, out_axes=(None, -1))(jnp.eye(sum(widths), dtype=at[0].dtype))
 
-    return Kernel(fn, kernel.tile)
+    def fused(*leaves: Array) -> Any:
+        return as_one_kernel(fn, *leaves) if len(leaves[0]) == 1 else fn(*leaves)
+
+    return Kernel(fused if room and room[0] else fn, kernel.tile, fused=tuple(room[1:]))
 
 
 def _differentiate(leaves: Any, tangents: Any, *, kernel: Kernel, rank: int, rows: Any) -> Any:
@@ -167,7 +173,8 @@ def _differentiate(leaves: Any, tangents: Any, *, kernel: Kernel, rank: int, row
         if not isinstance(t, ad.Zero) and _is_float(x)
     )
     if moving:
-        outputs, slopes = map_batch(_with_jacobian(kernel, moving), leaves, rank)
+        widths = tuple(math.prod(leaves[i].shape[rank:]) for i in moving)
+        outputs, slopes = map_batch(_with_jacobian(kernel, moving, widths), leaves, rank)
         step, slopes = _columns([tangents[i] for i in moving], rank), iter(slopes)
     else:
         outputs = _rows_p.bind(*leaves, kernel=kernel, rank=rank, rows=rows)

@@ -154,14 +154,19 @@ def log_boundary_now(boundary: Boundary, s: Array) -> Array:
 
 
 def fall(scheme: Scheme, boundary: Boundary, tau: Array) -> Array:
-    """√τ y(τ) at `tau` (point, contract), by Clenshaw's recurrence."""
+    """√τ y(τ) at `tau` (point, contract), which must not be differentiated."""
     horizon = boundary.horizon[None]
     root = jnp.sqrt(jnp.minimum(tau, horizon))
     z = root * lax.rsqrt(horizon)
     x = 4 * (jnp.sqrt(z) if scheme.root == 4 else z) - 2
-    coefficients = [
-        spread(c, len(tau)) for c in product(tables(scheme).to_chebyshev, boundary.depth)
-    ]
+    chebyshev = product(tables(scheme).to_chebyshev, boundary.depth)
+    if tau.shape[-1] == 1:
+        # For a lone contract, XLA would copy the whole premium into each term's derivative.
+        degrees = np.arange(len(chebyshev), dtype=x.dtype)[:, None, None]
+        basis = jnp.cos(degrees * jnp.arccos(jnp.clip(lax.stop_gradient(x) / 2, -1, 1))[None])
+        return root * jnp.sum(chebyshev[:, None] * basis, axis=0)
+    coefficients = [spread(c, len(tau)) for c in chebyshev]
+    # Clenshaw's recurrence.
     near, far = coefficients[-1], jnp.zeros_like(x)
     for c in coefficients[-2:0:-1]:
         near, far = c + x * near - far, near

@@ -1,8 +1,10 @@
 """The default method for American options in a flat market."""
 
+import functools
 from dataclasses import replace
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,7 +14,9 @@ from ...market import Market
 from ...market.state import is_flat
 from ...numerics.loops import as_one_kernel
 from ...numerics.pytrees import pytree, static
-from ...runtime.batch import is_traced
+from ...runtime.programs import known
+from ...runtime.tiling import Kernel
+from ...runtime.transforms import map_batch
 from ..base import Evaluation, Method
 from . import two_boundaries
 from .boundary import log_boundary_now
@@ -67,11 +71,11 @@ class IntegralEquation(Method):
         return None if self.accuracy == "fast" else _OneBoundary("fast")
 
     def specialised(self, option: Option, market: Market) -> Method:
-        rates = market.rate, market.dividend_yield
+        rates = known(market.rate), known(market.dividend_yield)
         if all(type(x) is float for x in rates):
             negative = max(rates) < 0
         else:
-            signs = [np.True_ if is_traced(x) else np.asarray(x) < 0 for x in rates]
+            signs = [np.True_ if x is None else np.asarray(x) < 0 for x in rates]
             negative = (signs[0] & signs[1]).any()
         return self if negative else _OneBoundary(self.accuracy)
 
@@ -95,8 +99,8 @@ class IntegralEquation(Method):
         if len(market.spot) > 1 or self.accuracy == "high":
             return super().price(option, market)
         # For one contract, scheduling the operations would cost many times their arithmetic.
-        plain = _OneBoundary(self.accuracy)
-        prices = as_one_kernel(lambda o, m: plain.solve(o, m).price, option, market)[None]
+        leaves, treedef = jax.tree.flatten((option, market))
+        prices = map_batch(_lone_contract(self.accuracy, treedef), leaves)[None]
         return self._mended(prices, option, market, market.spot[None])[0]
 
     def _mended(self, prices: Array, option: Option, market: Market, spots: Array) -> Array:
@@ -136,3 +140,12 @@ class _OneBoundary(IntegralEquation):
     """For inputs known not to need the grid, which then is not even compiled."""
 
     _grid_fallback: ClassVar[bool] = False
+
+
+@functools.lru_cache(maxsize=16)
+def _lone_contract(accuracy: Any, treedef: Any) -> Kernel:
+    def price(*leaves: Array) -> Array:
+        return _OneBoundary(accuracy).solve(*treedef.unflatten(leaves)).price
+
+    # In a sixth direction, the sum behind the collocation points would pass 4,096 terms.
+    return Kernel(functools.partial(as_one_kernel, price), 1, reverse=True, fused=(5, 5))

@@ -39,7 +39,7 @@ def _grouped(task: Callable[..., Array], treedef: Any) -> Kernel:
         option, market, extra = treedef.unflatten(leaves)
         return lax.cond(needed.any(), task, lambda *_: jnp.zeros_like(extra), option, market, extra)
 
-    return Kernel(group, _GROUP)
+    return Kernel(group, _GROUP, fused=(8,) if task is _prices else ())
 
 
 def _mend(

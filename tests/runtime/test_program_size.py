@@ -1,0 +1,45 @@
+"""The first call's wait follows the size of its program and how often its parts are traced."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxopt_price as jp
+from jaxopt_price.methods.integral import method
+
+from .defaults import put
+
+SPOTS = np.linspace(90, 110, 1100)
+CALLS = {
+    "price": jp.price,
+    "greeks": jp.greeks,
+    "implied_vol": lambda option, market: jp.implied_vol(8.0, option, market),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "call", "most"),
+    [
+        ("european", "greeks", 1),
+        ("american", "price", 1),
+        ("american", "greeks", 1),
+        ("american", "implied_vol", 1),
+    ],
+)
+def test_lines_of_stablehlo(kind, call, most):
+    lowered = jax.jit(lambda spots: CALLS[call](*put(kind, spots))).lower(SPOTS)
+    assert len(lowered.as_text().splitlines()) < most
+
+
+@pytest.mark.parametrize("call", ["price", "greeks"])
+def test_the_boundary_is_traced_once(call, monkeypatch):
+    class Unseen(method._OneBoundary):
+        """No other test has traced it."""
+
+    jax.tree_util.register_dataclass(Unseen, [], ["accuracy"])
+    traces, solve = [], method.boundary_of
+    monkeypatch.setattr(method, "boundary_of", lambda *args: traces.append(1) or solve(*args))
+    monkeypatch.setattr(Unseen, "specialised", lambda self, *_: self)
+    for size in (300, 1100):
+        jax.jit(lambda x: CALLS[call](*put("american", x), Unseen())).lower(SPOTS[:size])
+    assert len(traces) == 1
