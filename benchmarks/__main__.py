@@ -23,19 +23,41 @@ SECTIONS = (
     "limit",
     "memory",
     "files",
+    "startup",
+    "launches",
 )
+# These print tables of their own, with `show` in place of `run`.
+TABLES = ("startup", "launches")
 ON_ONE_CORE = ("stocks", "american")
 
 
-def measure(section, cores=None):
-    def pin():
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-
-    environment = {**os.environ, "JAX_ENABLE_X64": "1"}
+def child_environment():
+    # Some sections start processes too, and on a GPU each would claim most of its memory.
+    environment = {**os.environ, "JAX_ENABLE_X64": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     # An installed package has its bytecode on disk, and a first run has no compiled programs.
     for name in ("PYTHONDONTWRITEBYTECODE", "JAX_COMPILATION_CACHE_DIR"):
         environment.pop(name, None)
+    return environment
+
+
+def device():
+    """Asked in another process, so that this one holds no GPU."""
+    code = "import jax; print(jax.devices()[0].device_kind)"
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, env=child_environment(), text=True).strip()
+
+
+def measure(section, cores=None, files=None):
+    def pin():
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+    environment = child_environment()
     command = [sys.executable, "-m", "benchmarks", "--child", section]
+    if section in TABLES:
+        print(f"\n### {section}\n", flush=True)
+        command += ["--files", *files] if files else []
+        subprocess.run(command, env=environment, check=True)
+        return []
     done = subprocess.run(
         command, env=environment, stdout=subprocess.PIPE, check=True, preexec_fn=cores and pin
     )
@@ -48,19 +70,28 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--chart", metavar="FILE", help="draw error against time")
+    parser.add_argument(
+        "--files",
+        nargs=3,
+        metavar=("CHAIN", "CURVE", "DIVIDENDS"),
+        help="for startup, in place of made-up ones; the chain in yfinance's layout",
+    )
     parser.add_argument("--child", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()}")
+    if arguments.child in TABLES:
+        return importlib.import_module(f"benchmarks.{arguments.child}").show(arguments.files)
     if arguments.child:
         for row in importlib.import_module(f"benchmarks.{arguments.child}").run():
             print(json.dumps(dataclasses.asdict(row), default=float))
         return
-    print(report.machine())
+    kind = device()
+    print(f"{report.machine()}; pricing on {kind}")
     rows = []
     for section in arguments.sections or SECTIONS:
-        rows += measure(section)
-        if section in ON_ONE_CORE and hasattr(os, "sched_setaffinity"):
+        rows += measure(section, files=arguments.files)
+        if section in ON_ONE_CORE and kind == "cpu" and hasattr(os, "sched_setaffinity"):
             measure(section, cores=1)
     if arguments.chart:
         report.chart(rows, arguments.chart)

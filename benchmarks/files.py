@@ -1,15 +1,12 @@
-"""The command line on files: ten million rows in a stream, and a whole process on one chain."""
+"""The command line on files: ten million rows in a stream."""
 
-import datetime as dt
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from jaxopt_price.runtime.threads import core_count
@@ -18,8 +15,6 @@ from jaxopt_price.tables.writing import save
 from .books import random_book
 from .measure import Row
 
-COMMAND = [sys.executable, "-m", "jaxopt_price"]
-CHAIN_ROWS = 2122
 PART = 250_000
 
 # The real command, which then prints its peak memory. With "replay" it prices one chunk and reuses
@@ -55,44 +50,6 @@ def _process(command, cache):
     return time.perf_counter() - start, done.stdout
 
 
-def chain(rows=CHAIN_ROWS):
-    """Calls and puts on one stock, laid out as a quote download is."""
-    rng, today = np.random.default_rng(0), dt.date(2025, 9, 26)
-    index = np.arange(rows)
-    expiries = [today + dt.timedelta(int(7 * 1.27 ** (i // 106))) for i in index]
-    strikes = 120.0 + 5 * (index // 2 % 53)
-    sides = np.where(index % 2, "put", "call")
-    return pl.DataFrame(
-        {
-            "contractSymbol": [
-                f"ACME{expiry:%y%m%d}{side[0].upper()}{1000 * strike:08.0f}"
-                for expiry, side, strike in zip(expiries, sides, strikes, strict=True)
-            ],
-            "strike": strikes,
-            "volume": rng.integers(0, 5000, rows),
-            "impliedVolatility": 0.25 + np.log(strikes / 255) ** 2 + rng.uniform(0, 0.02, rows),
-            "type": sides,
-            "expiration": expiries,
-            "stockPrice": 255.46,
-            "date": today,
-        }
-    )
-
-
-def start_up(folder):
-    chain().write_csv(book := folder / "chain.csv")
-    price = [*COMMAND, "price", book, "--rate", "0.04", "-o", folder / "priced.csv", "--strict"]
-    first, *later = (_process(price, folder / "cache")[0] for _ in range(4))
-    helped = statistics.median(_process([*COMMAND, "--help"], folder)[0] for _ in range(5))
-    for name, seconds, rows in (
-        ("price on a chain, first run", first, CHAIN_ROWS),
-        ("price on a chain, second run", statistics.median(later), CHAIN_ROWS),
-        ("--help", helped, 1),
-    ):
-        note = f"{seconds:.2f} s for the whole process"
-        yield Row(f"Command line: {name}", seconds / rows, rows, core_count(), {}, note=note)
-
-
 def _stream(folder, suffix, rows, *modes):
     """The seconds and the peak bytes of pricing a new book, in each mode."""
     book, out = folder / f"book.{suffix}", folder / f"out.{suffix}"
@@ -120,5 +77,4 @@ def streams(folder, rows):
 
 def run(rows=10_000_000):
     with tempfile.TemporaryDirectory() as folder:
-        yield from start_up(Path(folder))
         yield from streams(Path(folder), rows)

@@ -59,7 +59,8 @@ def map_batch(kernel: Kernel, leaves: Sequence[Array], rank: int = 1) -> Any:
 
 @_rows_p.def_impl
 def _run(*leaves: Array, **params: Any) -> Any:
-    with jax.disable_jit(False):
+    # Each of these would answer by running the primitive outside `jit`, which leads back here.
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         return _eager(**params)(*leaves)
 
 

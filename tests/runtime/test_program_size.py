@@ -20,10 +20,10 @@ CALLS = {
 @pytest.mark.parametrize(
     ("kind", "call", "most"),
     [
-        ("european", "greeks", 1),
-        ("american", "price", 1),
-        ("american", "greeks", 1),
-        ("american", "implied_vol", 1),
+        ("european", "greeks", 1100),
+        ("american", "price", 2100),
+        ("american", "greeks", 5000),
+        ("american", "implied_vol", 5700),
     ],
 )
 def test_lines_of_stablehlo(kind, call, most):

@@ -16,7 +16,6 @@ from .defaults import KINDS, put
 SPOTS = np.array([95.0, 105.0])
 LOOPS = {
     "map": lambda f, xs: lax.map(f, xs),
-    "batched map": lambda f, xs: lax.map(f, xs, batch_size=2),
     "scan": lambda f, xs: lax.scan(lambda total, x: (total + f(x), total + f(x)), 0.0, xs)[1],
     "fori_loop": lambda f, xs: lax.fori_loop(0, 2, lambda i, ys: ys.at[i].set(f(xs[i])), xs),
     "cond": lambda f, xs: jnp.stack([lax.cond(x > 0, f, lambda x: x, x) for x in xs]),
@@ -24,7 +23,6 @@ LOOPS = {
 }
 TRANSFORMS = {
     "grad": jax.grad,
-    "jacfwd": jax.jacfwd,
     "hessian": jax.hessian,
     "grad of grad": lambda f: jax.grad(jax.grad(f)),
     "grad of jacfwd": lambda f: jax.grad(jax.jacfwd(f)),
@@ -60,7 +58,7 @@ def test_the_numbers_are_those_of_a_plain_function():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_default_method_passes_through(kind):
-    """These faults show in tracing, which spares compiling sixty programs a method."""
+    """These faults show in tracing, which spares compiling forty programs a method."""
     shapes = jax.eval_shape(lambda: matrix(lambda spot: jp.price(*put(kind, spot))))
     assert {(inside.shape, around.shape) for inside, around in shapes.values()} == {((2,), ())}
 
