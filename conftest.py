@@ -48,14 +48,14 @@ def default_programs():
         market = jp.Market(**{"spot": 1.0, "rate": 0.1, "vol": 0.2} | more)
         return text(prepare(option, market, None)[0])
 
-    bermudan = jp.Bermudan([0.5])
+    costs = jp.Leland(0.2, 0.01, 0.02)
     return [
         [method(jp.European())],
         [method(jp.American())],
-        [method(jp.American(), dividends=jp.CashDividends([0.5], [0.1])), text(jp.American())],
+        [method(jp.American(), dividends=jp.CashDividends([0.5], [0.1]))],
         # The general grid has too many variants, and too slow, to take them all.
         [method(jp.American(), rate=-0.01, dividend_yield=-0.02), "'price_rows'"],
-        [method(bermudan), text(bermudan), "'price_rows'"],
+        [method(jp.American(), vol=costs), text(costs), "'price_rows'"],
     ]
 
 

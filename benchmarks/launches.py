@@ -47,7 +47,6 @@ def books():
     yield "European", contracts(flat, jp.European())
     yield "American, flat market", contracts(flat)
     yield "American, cash dividends", contracts(with_dividends(ROWS))
-    yield "Bermudan", contracts(flat, jp.Bermudan([0.25, 0.5]))
 
 
 def show(files=None):

@@ -74,6 +74,13 @@ def _prices(vols: np.ndarray, option: Option, market: Market) -> Any:
     return price(option, replace(market, vol=vols))
 
 
+def _padded(dividends: CashDividends) -> CashDividends:
+    """Lengthened with zeros to one of a few lengths, since each is compiled anew."""
+    count = np.shape(dividends.times)[-1]
+    extra = next((width for width in (16, 64) if width >= count), count) - count
+    return jax.tree.map(lambda x: np.pad(np.broadcast_to(x, count), (0, extra)), dividends)
+
+
 def _at_least_two(rows: np.ndarray) -> np.ndarray:
     """A lone contract would be compiled apart."""
     return np.resize(rows, max(len(rows), 2))
@@ -125,7 +132,7 @@ class Stock:
                 spot=self.spot,
                 rate=part.rate,
                 dividend_yield=part.dividend_yield,
-                dividends=self.dividends if kind > 1 else None,
+                dividends=_padded(self.dividends) if self.dividends and kind > 1 else None,
             )
             yield rows, option, market
 

@@ -49,7 +49,8 @@ def run(arguments: Sequence[str]) -> int:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
-    for name in COMMANDS:
+    # Setting up a command takes longer than reading a chain, so the others are left out.
+    for name in set(arguments[:1]) & set(COMMANDS) or COMMANDS:
         command = importlib.import_module(f"{__name__}.{name}").command
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)

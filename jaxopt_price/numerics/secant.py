@@ -68,6 +68,7 @@ def find_roots(
     `fn` gets `width` unfinished rows at a time, so the work follows the average row, not the worst.
     """
     size = len(start.x)
+    width = max(width, size // 8)  # an accelerator's tiles are far larger than a CPU's
 
     def turn(state: Search) -> Search:
         if size <= width:

@@ -6,7 +6,7 @@ KINDS = {
     "european": {"exercise": jp.European()},
     "american": {},
     "dividends": {"dividends": jp.CashDividends([0.5], [2.0])},
-    "bermudan": {"exercise": jp.Bermudan([0.5])},
+    "nonlinear": {"vol": jp.Leland(0.3, 0.01, 0.02)},
 }
 
 
@@ -14,4 +14,4 @@ def put(kind, spot, vol=0.3):
     fields = dict(KINDS[kind])
     exercise = fields.pop("exercise", jp.American())
     option = jp.Option(strike=100.0, expiry=1.0, is_call=False, exercise=exercise)
-    return option, jp.Market(spot=spot, rate=0.05, vol=vol, **fields)
+    return option, jp.Market(spot=spot, rate=0.05, **{"vol": vol} | fields)
