@@ -10,18 +10,23 @@ import polars as pl
 from ..tables.messages import listed, log
 from ..tables.reading import open_table
 from ..tables.table import BLOCK_ROWS, PLACE, SECOND, Block, visible
-from .curve import Curve
-from .dividends import Schedule
 from .instruments import QUOTE, SET_ASIDE, SHARE
-from .layout import Pair, Skipped, data_blocks, side_by_side, stacked_columns, unstack
-from .normalise import NO_SPOT, Rows, normalise
-from .outline import outline_columns, under_headings
-from .plan import make_plan
-from .review import check_complete, report
-from .sections import positions_in
+from .layouts.dividers import Skipped, data_blocks
+from .layouts.outline import outline_columns, under_headings
+from .layouts.sections import positions_in
+from .layouts.sides import Pair, side_by_side, stacked_columns, unstack
+from .layouts.titles import read_titles
+from .missing import check_complete
+from .normalise import normalise
+from .remarks import report
+from .rows import NO_SPOT, Rows
 from .settings import Settings
-from .spots import read_shares, read_spots
-from .titles import read_titles
+from .shares import read_shares
+from .side_tables.curve import Curve
+from .side_tables.dividends import Schedule
+from .side_tables.spots import read_spots
+from .survey import make_plan
+from .terms import valuation_dates
 from .vendors.headers import BOOK_NAMES
 from .vocabulary import header_score
 
@@ -95,7 +100,7 @@ class Book:
                 log.info("rows that list their own dividends keep them in place of --dividends")
         self.curve: tuple[np.ndarray, np.ndarray] | None = None
         if settings.curve is not None:
-            dates = (Rows(plan, rows).date().unique() for rows in self._rows())
+            dates = (valuation_dates(Rows(plan, rows)).unique() for rows in self._rows())
             self.curve = Curve(settings, zone).pillars(dates)
         if self.surface:
             self.surface.curve, self.curve = self.curve, None

@@ -76,7 +76,7 @@ def _without_terms(reader: Reader, rows: pl.DataFrame) -> pl.Series:
     share = pl.when(quantity == 0).then(pl.lit(QUOTE)).otherwise(pl.lit(SHARE))
     cases: list[tuple[Any, Any]] = [
         (anywhere(words.TOTAL_CELL) | _says(name, words.TOTAL_NAME), pl.lit("total")),
-        (~terms & _says(label, words.PENDING_NAME), pl.lit("pending")),
+        (~terms & quantity.is_null() & anywhere(words.PENDING_NAME), pl.lit("pending")),
         (~terms & (cash | _says(about, words.CASH_DESCRIPTION)), pl.lit("cash")),
         (stated == "option", None),
         (stated == SHARE, share),

@@ -11,8 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import engine
 from ..books.book import Book
-from ..books.dividends import MAX_DIVIDENDS
 from ..books.settings import DividendModel, Units
+from ..books.side_tables.dividends import MAX_DIVIDENDS
 from ..contracts import American, European, Option
 from ..limits import UnsupportedError
 from ..market import CashDividends, Market, RateCurve

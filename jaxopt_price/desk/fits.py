@@ -106,6 +106,9 @@ def fit_book(book: Book, model: str, given_forwards: bool, underlying: str | Non
     rows = _usable(book, underlying)
     name = _only(rows, "underlying", "choose with --underlying")
     day = _only(rows, "date", "keep the rows of one, or pass --date")
+    if book.plan.coin_price and not given_forwards and rows["spot"].n_unique() > 1:
+        log.info("each expiry has its own underlying price: the nearest one's is taken as the spot")
+        rows = rows.with_columns(spot=pl.col("spot").sort_by("expiry").first())
     spot = _only(rows, "spot", "keep the rows of one, or pass --spot")
     if book.curve is not None:
         log.info("each contract takes the curve's zero rate to its expiry")

@@ -252,3 +252,8 @@ def test_options_under_unknown_headers_are_not_taken_for_shares(held):
         held("Symbol,Qty,Price,Basis,Verfall\nACME,2,3.5,100,2026-02-20\n")
     shares = held("Symbol,Qty,Price,Market Value\nACME,2,3.5,7\n")
     assert summary(shares) == [("ACME", None, 2, 3.5)]
+
+
+def test_options_under_an_unreadable_heading_do_not_go_to_the_name_before(held):
+    text = (EXPORTS / "thinkorswim_positions.csv").read_text("utf-8").replace("BOLT,", "Bolt?,")
+    assert summary(held(text)).count("spot is missing") == 5

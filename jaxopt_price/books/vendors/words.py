@@ -42,7 +42,7 @@ INSTRUMENTS = {
     "share": r"^(?:stk|eq|adr|reit|underlying|spot)$|stock|equit|share|\betf|fund",
 }
 # What a row that is no contract says in any of its cells, or in its name alone.
-TOTAL_CELL = r"^(?:(?:account|positions?|portfolio|overall|grand) |sub-? ?)?(?:totals?|tot|sum):?$"
+TOTAL_CELL = r"^(?:(?:account|positions?|portfolio|overall|grand) |sub-? ?)?totals?:?$"
 TOTAL_NAME = r"\b(?:sub)?totals?\b"
 PENDING_NAME = r"^pending\b|^unsettled\b"
 CASH_NAME = r"\*\*$|^[a-z]{3}xx$|\bcash\b|\bsweep\b|^(?:usd|eur|gbp|cad|chf|jpy)$"

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator
 
 import polars as pl
 
-from ..tables.cells import as_text, is_filled, is_text
-from ..tables.table import HEADING, Block
-from .columns import named
-from .symbols import read_symbols
-from .vendors.headers import BOOK_NAMES
-from .vendors.words import OPTION_TEXT
+from ...tables.cells import as_text, is_filled, is_text
+from ...tables.table import HEADING, Block
+from ..columns import named
+from ..symbols import read_symbols
+from ..vendors.headers import BOOK_NAMES
+from ..vendors.words import OPTION_TEXT
 
 # Stricter than a ticker elsewhere, to tell it from the company's name on the next row.
 _HEADING = re.compile(r"[/$^.]?[A-Z][A-Z0-9]{0,5}(?:[./:][A-Z]{1,4})?")
@@ -20,9 +20,10 @@ _HEADING = re.compile(r"[/$^.]?[A-Z][A-Z0-9]{0,5}(?:[./:][A-Z]{1,4})?")
 def outline_columns(sample: pl.DataFrame) -> tuple[str, str] | None:
     """The columns of instruments and quantities, if contracts lack the root that headings give."""
     quantities = named(BOOK_NAMES["quantity"], sample)
-    if not quantities or not is_text(cells := sample[:, 0].head(2000)):
+    if not quantities:
         return None
-    if not any(_HEADING.fullmatch(text or "") for text in as_text(cells.head(5))):
+    cells = sample[[*named(["instrument"], sample), sample.columns[0]][0]].head(2000)
+    if not is_text(cells) or not as_text(cells).str.contains(f"^{_HEADING.pattern}$").any():
         return None
     symbols = read_symbols(cells).drop_nulls("is_call")
     rootless = len(symbols) and not symbols["root"].count()
@@ -48,7 +49,9 @@ def under_headings(
         ]
         names, kept = [], []
         for at, text in enumerate(texts):
-            heading = text if starts[at] else heading
+            if not (contract[at] or (at and starts[at - 1])) or starts[at]:
+                # Any other row ends the group, lest what follows go to the wrong name.
+                heading = text if starts[at] else None
             names.append(heading if starts[at] or contract[at] or holding[at] else None)
             kept.append(not starts[at] or (counted[at] and not any(holding[at + 1 : at + 2])))
         skipped["heading"] += kept.count(False)

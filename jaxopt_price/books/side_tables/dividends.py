@@ -8,15 +8,15 @@ import re
 
 import polars as pl
 
-from ..tables.cells import by_value, nulls
-from ..tables.dates import DAYS_A_YEAR
-from ..tables.messages import BookError, listed, log
-from ..tables.numbers import divided, read_numbers
-from .fields import Reader, list_items
-from .settings import Settings
-from .side_tables import SideTable
-from .vendors.headers import DIVIDEND_NAMES
-from .vocabulary import ticker
+from ...tables.cells import by_value, nulls
+from ...tables.dates import DAYS_A_YEAR
+from ...tables.messages import BookError, listed, log
+from ...tables.numbers import divided, read_numbers
+from ..fields import Reader, list_items
+from ..settings import Settings
+from ..vendors.headers import DIVIDEND_NAMES
+from ..vocabulary import ticker
+from .table import SideTable
 
 MAX_DIVIDENDS = 256
 

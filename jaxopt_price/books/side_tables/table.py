@@ -1,4 +1,4 @@
-"""The small tables that go with a book: dividends, spots and the rate curve."""
+"""What reading any of these tables has in common."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import polars as pl
 
-from ..tables.cells import as_text
-from ..tables.messages import BookError, listed, log, quoted
-from ..tables.reading import open_table
-from ..tables.table import OVERFLOW, visible
-from .columns import check_not_repeated, named
-from .fields import Reader
-from .layout import Skipped, data_blocks
-from .settings import Settings
-from .vocabulary import header_score
+from ...tables.cells import as_text
+from ...tables.messages import BookError, listed, log, quoted
+from ...tables.reading import open_table
+from ...tables.table import OVERFLOW, visible
+from ..columns import check_not_repeated, named
+from ..fields import Reader
+from ..layouts.dividers import Skipped, data_blocks
+from ..settings import Settings
+from ..vocabulary import header_score
 
 
 class SideTable:

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..tables.dates import date_in
-from .vendors.headers import BOOK_NAMES
-from .vendors.statements import AS_OF, EXPORTED, MONTH_FIRST, SPOT_HEADINGS
-from .vocabulary import key
+from ...tables.dates import date_in
+from ..vendors.headers import BOOK_NAMES
+from ..vendors.statements import AS_OF, EXPORTED, MONTH_FIRST, SPOT_HEADINGS
+from ..vocabulary import key
 
 # Taken whole or not at all, and not if an unquoted comma has left its thousands in the next cell.
 _NUMBER = r"[$€£₹]?(?!\d{1,3}\t\d{3}\b)(?>\d+(?:[.,]\d+|[ '’\xa0\u202f]\d{3}\b)*)"
@@ -32,6 +32,7 @@ class Titles(NamedTuple):
     spot: str | None
     underlying: str | None
     dates: list[str]  # the likeliest valuation date first
+    in_footer: bool  # the dates are only those of a footer
     expiry: str | None
     counted: list[tuple[str, int]]  # an expiry, and the days to it
     month_first: bool  # by the vendor's habit
@@ -98,4 +99,4 @@ def read_titles(above: list[list[str]], below: list[list[str]]) -> Titles:
             if days := re.match(r"(?i) *\((\d+)(?: ?d(?:ays?|te)?)?\)", rest):
                 counted.append((date, int(days[1])))
     habit = any(re.search(MONTH_FIRST, cell.strip(), re.I) for x in above + below for cell in x)
-    return Titles(*_quotes(above + below), dates or exported, expiry, counted, habit)
+    return Titles(*_quotes(above + below), dates or exported, not dates, expiry, counted, habit)

@@ -6,15 +6,15 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
-from ..tables.cells import by_value
-from ..tables.dates import DAYS_A_YEAR
-from ..tables.messages import BookError
-from ..tables.numbers import divided
-from .settings import Settings
-from .side_tables import SideTable
-from .units import as_decimals, column_unit, unit_advice
-from .vendors.headers import CURVE_NAMES
-from .vocabulary import plain
+from ...tables.cells import by_value
+from ...tables.dates import DAYS_A_YEAR
+from ...tables.messages import BookError
+from ...tables.numbers import divided
+from ..settings import Settings
+from ..units import as_decimals, column_unit, unit_advice
+from ..vendors.headers import CURVE_NAMES
+from ..vocabulary import plain
+from .table import SideTable
 
 _A_YEAR = {"d": DAYS_A_YEAR, "w": DAYS_A_YEAR / 7, "m": 12, "y": 1}
 _TENOR = re.compile(r"(\d+(?:\.\d+)?)-?(d(?:ay)?|w(?:k|eek)?|m(?:o|th|onth)?|y(?:r|ear)?)s?")

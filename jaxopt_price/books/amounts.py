@@ -1,0 +1,82 @@
+"""How many of each option are held, and at what quotes and vol."""
+
+import polars as pl
+
+from ..tables.numbers import read_numbers
+from .quotes import confirmed_sizes, mark_of, quote_in
+from .rows import Rows
+from .vendors.headers import QUOTE_FIELDS
+from .vendors.words import DIRECTIONS, PLACEHOLDER_VOL
+
+
+def multipliers(read: Rows) -> pl.Series:
+    """From a flag or a column; else the symbol's, or the one that the row's value confirms."""
+    values = read.number("multiplier", optional=True)
+    if read.symbols is not None:
+        values = values.fill_null(read.symbols["multiplier"])
+    if values.has_nulls() and (sizes := read.plan.sizes):
+        own, tested = confirmed_sizes(read.reader, read.rows)
+        values = values.fill_null(own.set(~(tested & sizes.by_row), None)).fill_null(sizes.usual)
+    if "multiplier" not in read.columns:
+        values = values.fill_null(1)
+    read.fault(values <= 0, "multiplier must be positive")
+    return read.check("multiplier", values, "is not a number")
+
+
+def positions(read: Rows, multiplier: pl.Series | float) -> pl.Series:
+    quantity = read.number("quantity", 1)
+    if "direction" in read.columns:
+        sign = read.word("direction", DIRECTIONS, pl.Float64)
+        read.check("direction", sign, "is not buy or sell")
+        read.fault((quantity < 0) & (sign > 0), "quantity is negative on a long position")
+        quantity = quantity.abs() * sign
+    position = quantity * multiplier
+    if "value" in read.columns and "direction" not in read.columns:
+        ratio = read.reader.amounts(read.rows, "value") / (
+            position * mark_of(read.reader, read.rows)
+        )
+        unsigned = ratio.is_between(-1.01, -0.99) & (quantity > 0)
+        read.fault(unsigned, "quantity is positive but value is negative: sign the quantity")
+    read.fault(position.is_infinite() | position.is_nan(), "quantity must be finite")
+    return position
+
+
+def quotes(read: Rows, spot: pl.Series, marked: bool = False) -> dict[str, pl.Series]:
+    """`bid`, `ask` and `price` in money. If `marked`, the price is the position's mark."""
+    fields = [field for field in QUOTE_FIELDS if field in read.columns]
+    found = {field: quote_in(read.reader, read.rows, field) for field in fields}
+    for field, values in found.items():
+        read.check(field, values, "is not a number", optional=True)
+    if marked:
+        found.pop("last", None)
+        found["price"] = mark_of(read.reader, read.rows)
+        if not fields:
+            position = positions(read, multipliers(read))
+            found["price"] = read.reader.amounts(read.rows, "value").abs() / position.abs()
+    if read.plan.coin_price is None:
+        return found
+    if read.plan.coin_price:
+        spot = read_numbers(read.rows[read.plan.coin_price], min(read.reader.marks)).values
+    return {field: values * spot for field, values in found.items()}
+
+
+def vols(read: Rows, spot: pl.Series) -> dict[str, pl.Series]:
+    """The `vol`, and where it is blank or `doubted`, the quotes that give it or test it."""
+    plan, held = read.plan, "quantity" in read.columns
+    if "vol" in plan.constants or not plan.has_quotes:
+        return {"vol": read.number("vol")}
+    vol = read.number("vol", optional=True)
+    tiny = vol.is_between(0, PLACEHOLDER_VOL) & ((vol > 0) | plan.ordinary_vols)
+    found = {"vol": vol, "doubted": tiny.fill_null(False)}
+    found |= dict.fromkeys(("bid", "ask", "price"), read.repeat(None))
+    if vol.has_nulls() or tiny.any():
+        before = read.faults
+        found |= quotes(read, spot, held)
+        read.faults = read.faults.zip_with(vol.is_null(), before)
+        if not held:
+            # A broker's mark of zero is a value. In a chain it means that nothing traded.
+            found["price"] = found["price"].set((found["price"] == 0) & vol.is_null(), None)
+        unquoted = pl.select(pl.coalesce(found[x] for x in ("bid", "ask", "price"))).to_series()
+        if "vol" in read.columns:
+            read.fault(vol.is_null() & unquoted.is_null(), "vol is missing")
+    return found

@@ -1,0 +1,90 @@
+"""The refusal of a book that lacks a field, with the columns that might hold it."""
+
+import difflib
+
+import polars as pl
+
+from ..tables.messages import BookError, listed
+from ..tables.table import visible
+from .columns import has_numbers
+from .instruments import SHARE, stated_kinds
+from .plan import Plan
+from .quotes import confirmed_sizes
+from .rows import Rows
+from .vendors.headers import BOOK_NAMES
+from .vocabulary import key, words
+
+_FLAGS = {"spot": "--spot", "vol": "--vol", "expiry": "--expiry"}
+
+
+def _likeness(column: str, field: str) -> float:
+    names = [name for name in BOOK_NAMES[field] if len(name) > 1]
+    close = max(difflib.SequenceMatcher(None, key(column), name).ratio() for name in names)
+    within = any(name in words(column) or (len(name) > 3 and name in key(column)) for name in names)
+    return close + within
+
+
+def likely_columns(field: str, sample: pl.DataFrame, taken: list[str]) -> list[str]:
+    """The free columns that are named like the field; else those whose cells could be it."""
+    free = [cells for cells in visible(sample) if cells.name not in taken and cells.count()]
+    if field != "expiry":
+        free = [cells for cells in free if has_numbers(cells, field) != (field == "type")] or free
+    ranked = sorted((x.name for x in free), key=lambda name: -_likeness(name, field))
+    return [name for name in ranked if _likeness(name, field) > 0.7] or ranked
+
+
+def _holds_only_shares(plan: Plan, sample: pl.DataFrame, kinds: pl.Series) -> bool:
+    """The book must say so, since options under unknown headers also look like shares."""
+    if kinds.has_nulls() or not (kinds == SHARE).any():
+        return False
+    shares = sample.filter(kinds == SHARE)
+    said = stated_kinds(plan.reader, shares) == SHARE
+    return bool((said | (confirmed_sizes(plan.reader, shares)[0] == 1)).fill_null(False).all())
+
+
+def check_complete(plan: Plan, sample: pl.DataFrame, name: str) -> None:
+    """Refuse a book that lacks a field in every row."""
+    read, settings = Rows(plan, sample), plan.reader.settings
+    kinds, have = plan.kinds(sample), {*read.columns, *plan.constants}
+
+    def lacking(what: str, field: str, flag: str | None = None) -> BookError:
+        if sample.is_empty():
+            return BookError(f"{name} has no rows under its header")
+        flag = flag or _FLAGS.get(field)
+        likely = likely_columns(field, sample, list(read.columns.values()))
+        hint = f" (the likeliest: {listed(likely[:6])})" * bool(likely)
+        advice = f"pass {flag}, or " if flag else ""
+        return BookError(
+            f"{name} has no {what}: {advice}name its column with --column {field}=NAME{hint}"
+        )
+
+    if _holds_only_shares(plan, sample, kinds):
+        have |= {"symbol", "vol"}
+    terms = {"strike": (), "type": ("is_call",), "expiry": ("days", "expiry_day")}
+    for field, others in terms.items():
+        if not have & {field, "symbol", "description", *others}:
+            raise lacking("call or put type" if field == "type" else field, field)
+    if plan.given and len(sample) and not read.names.count():
+        raise BookError(
+            f"the spots are by underlying, but {name} names none: point to its column with "
+            "--column underlying=NAME, or give one spot in place of the table"
+        )
+    if not have & {"spot", "spot_bid"} and not plan.given and not plan.of_shares.get("spot"):
+        names = read.names.filter(kinds.is_null()).drop_nulls().unique().sort()
+        if len(names) > 1:
+            flag = "--spots FILE with the columns underlying and spot"
+            raise lacking(f"spot for {listed(names, 40)}", "spot", flag)
+        raise lacking("spot", "spot")
+    if "rate" not in have and settings.curve is None:
+        raise BookError(f"{name} has no rate: pass --rate (such as 0.04 or 4%) or --curve")
+    if "vol" in plan.needs and "vol" not in have and not plan.has_quotes:
+        raise lacking("vol, nor a price that implies one", "vol")
+    if "quotes" in plan.needs and "price" not in have and not {"bid", "ask"} <= have:
+        field = "ask" if "bid" in have else "bid" if "ask" in have else "price"
+        raise lacking("price, nor both bid and ask", field)
+    for field, other in (("times", "amounts"), ("amounts", "times")):
+        if f"dividend_{field}" in have and f"dividend_{other}" not in have:
+            raise BookError(
+                f"{name} has dividend {field} but no {other}: pass "
+                f"--column dividend_{other}=NAME, or --column dividend_{field}= to leave them out"
+            )

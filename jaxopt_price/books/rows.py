@@ -1,0 +1,113 @@
+"""Some rows of a book as they are read, field by field."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+
+from ..tables.cells import by_value
+from ..tables.table import DIVIDER, OVERFLOW
+from .names import listed_roots, underlyings, written_names
+from .plan import Plan
+from .units import RATIOS, as_decimals, unit_advice
+from .vendors.words import CONTRACT_SIZES
+from .vocabulary import plain, unpunctuated
+
+NO_SPOT = "spot is missing"
+
+
+class Rows:
+    """Reads the fields of some rows, and keeps the first fault found in each row."""
+
+    def __init__(self, plan: Plan, rows: pl.DataFrame) -> None:
+        self.plan, self.reader, self.columns = plan, plan.reader, plan.reader.columns
+        self.symbols = self.reader.symbols(rows)
+        if plan.first_expiry:
+            rows = rows.with_columns(pl.col(DIVIDER).fill_null(plan.first_expiry))
+        self.rows, self.settings = rows, plan.reader.settings
+        self.faults = self.repeat(None, pl.String)
+        self.written = written_names(self.columns, rows, self.symbols)
+        if plan.underlying and "underlying" not in self.columns:
+            self.written = self.repeat(plan.underlying, pl.String)
+        self.names = underlyings(self.written)
+        if plan.share_names:
+            self.names = self.names.replace(plan.share_names)
+        if OVERFLOW in rows:
+            self.fault(rows[OVERFLOW], "row has more cells than the header")
+
+    @functools.cached_property
+    def roots(self) -> pl.DataFrame:
+        return listed_roots(self.columns, self.rows, self.symbols, self.written)
+
+    def repeat(self, value: Any, dtype: Any = pl.Float64) -> pl.Series:
+        return pl.repeat(value, len(self.rows), dtype=dtype, eager=True)
+
+    def cells(self, field: str) -> pl.Series:
+        return self.rows[self.columns[field]]
+
+    def fault(self, where: pl.Series, reason: str) -> None:
+        if where.any():
+            new = pl.when(where).then(pl.lit(reason))
+            self.faults = pl.select(pl.coalesce(self.faults, new)).to_series()
+
+    def check(self, field: str, values: pl.Series, bad: str, optional: bool = False) -> pl.Series:
+        """Find fault where there is no value: the cell is blank, or else it is `bad`."""
+        if values.has_nulls():
+            self.fault(values.is_null() & self.reader.filled(self.rows, field), f"{field} {bad}")
+            if not optional:
+                self.fault(values.is_null(), f"{field} is missing")
+        return values
+
+    def number(self, field: str, default: float | None = None, optional: bool = False) -> pl.Series:
+        if field not in self.columns:
+            return self.repeat(self.plan.constants.get(field, default))
+        if field in RATIOS:
+            numbers = self.reader.numbers(self.rows, field)
+            values, doubted = as_decimals(field, numbers, self.plan.units[field])
+            self.fault(doubted, f"{field} is too large for a decimal: {unit_advice(field)}")
+        else:
+            values = self.reader.amounts(self.rows, field)
+        if field == "multiplier" and values.has_nulls():
+            values = values.fill_null(self.word(field, CONTRACT_SIZES, pl.Float64))
+        return self.check(field, values, "is not a number", optional)
+
+    def word(self, field: str, meanings: Mapping[str, Any], dtype: Any = pl.Boolean) -> pl.Series:
+        if field not in self.columns:
+            return self.repeat(None, dtype)
+        return by_value(self.cells(field), lambda text: meanings.get(plain(text)), dtype)
+
+    def by_name(self, known: Mapping[str, Mapping[str, float]], field: str) -> pl.Series:
+        if not known.get(field):
+            return self.repeat(None)
+        return by_value(self.names, lambda name: known[field].get(unpunctuated(name)), pl.Float64)
+
+    def of_underlying(self, field: str, default: float | None = None) -> pl.Series:
+        """The spot or the yield: from --spots, a flag, the row, its shares or the book's own."""
+        given, before = self.by_name(self.plan.given, field), self.faults
+        if getattr(self.settings, field) is not None:
+            return given.fill_null(self.plan.constants[field])
+        own = self.number(field, optional=True) if field in self.columns else self.repeat(None)
+        if field == "spot" and "spot_bid" in self.columns:
+            own = (
+                self.number("spot_bid", optional=True) + self.number("spot_ask", optional=True)
+            ) / 2
+        self.faults = before.zip_with(given.is_not_null(), self.faults)
+        values = given.fill_null(own).fill_null(self.by_name(self.plan.of_shares, field))
+        if field not in self.columns or field in self.plan.constants:
+            values = values.fill_null(self.repeat(self.plan.constants.get(field, default)))
+        self.fault(values.is_null(), f"{field} is missing")
+        return values
+
+    def or_symbol(self, field: str, values: pl.Series, theirs: Any, tolerance: Any) -> pl.Series:
+        """Fill blanks from the symbol, and find fault where the two disagree."""
+        apart = (values.cast(pl.Float64) - theirs.cast(pl.Float64)).abs() > tolerance
+        self.fault(apart, f"{field} disagrees with the symbol")
+        if field in self.columns:
+            return (
+                values.zip_with(self.reader.filled(self.rows, field), theirs)
+                if values.has_nulls()
+                else values
+            )
+        source = "symbol" if "symbol" in self.columns else "description"
+        return self.check(source, values.fill_null(theirs), "is not an option symbol")
