@@ -48,7 +48,8 @@ def stated_kinds(reader: Reader, rows: pl.DataFrame) -> pl.Series:
 
 def _without_terms(reader: Reader, rows: pl.DataFrame) -> pl.Series:
     """The kinds of rows that have no readable contract. Null leaves one to fail as an option."""
-    name = _text(reader, rows, "underlying", "symbol")
+    named = reader.columns.keys() & {"underlying", "symbol"}
+    name = _text(reader, rows, *(("underlying", "symbol") if named else ("description",)))
     symbol, about = _text(reader, rows, "symbol"), _text(reader, rows, "description")
     label, stated = name.fill_null(about), stated_kinds(reader, rows)
     texts = [as_text(cells) for cells in visible(rows) if is_text(cells)]
@@ -60,8 +61,12 @@ def _without_terms(reader: Reader, rows: pl.DataFrame) -> pl.Series:
     def anywhere(pattern: str) -> pl.Expr:
         return pl.any_horizontal(False, *(_says(text, pattern) for text in texts))
 
-    terms = (reader.filled(rows, "type") & stated.is_null()) | reader.filled(rows, "is_call")
-    terms |= reader.filled(rows, "strike") & reader.amounts(rows, "strike").ne_missing(0)
+    typed = _text(reader, rows, "type")
+    struck = reader.filled(rows, "strike") & reader.amounts(rows, "strike").ne_missing(0)
+    struck |= typed.is_not_null() & by_value(typed, instrument_kind, pl.String).is_null()
+    # An asset class beside a strike or a side is that of the option's underlying.
+    stated = stated.set(struck & stated.is_in([SHARE, "cash"]).fill_null(False), None)
+    terms = struck | reader.filled(rows, "is_call")
     terms |= _says(symbol, words.OPTION_TEXT) | _says(about, words.OPTION_TEXT)
     if "symbol" not in reader.columns:
         terms |= reader.filled(rows, "expiry") | reader.filled(rows, "vol")
@@ -81,6 +86,7 @@ def _without_terms(reader: Reader, rows: pl.DataFrame) -> pl.Series:
         (stated == "option", None),
         (stated == SHARE, share),
         (stated.is_not_null(), stated),
+        (_says(name, words.FUTURE) & ~terms & quantity.eq_missing(0), pl.lit(QUOTE)),
         (_says(name, words.FUTURE) & ~terms, pl.lit("future")),
         (_says(label, words.BOND) | _says(about, words.BOND), pl.lit("bond")),
         (ticker & reader.filled(rows, "quantity"), share),

@@ -25,8 +25,10 @@ def written_names(
         names = as_text(rows[columns["underlying"]])
     if symbols is not None and names.has_nulls():
         names = names.fill_null(symbols["root"].zip_with(symbols["coded"], names))
-        if "symbol" in columns and names.has_nulls():
-            bare = as_text(rows[columns["symbol"]]).set(names.is_not_null(), None)
+        if names.has_nulls():
+            bare = as_text(rows[columns.get("symbol") or columns["description"]]).set(
+                names.is_not_null(), None
+            )
             names = names.fill_null(by_value(bare, _if_ticker, pl.String))
         names = names.fill_null(symbols["root"])
     return names

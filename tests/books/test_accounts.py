@@ -257,3 +257,20 @@ def test_options_under_unknown_headers_are_not_taken_for_shares(held):
 def test_options_under_an_unreadable_heading_do_not_go_to_the_name_before(held):
     text = (EXPORTS / "thinkorswim_positions.csv").read_text("utf-8").replace("BOLT,", "Bolt?,")
     assert summary(held(text)).count("spot is missing") == 5
+
+
+def test_a_bad_option_is_not_taken_for_shares_of_its_asset_class(held):
+    text = "ticker,asset class,type,strike,expiry,quantity\nACME,Equity,put,oops,1,5\n"
+    assert summary(held(text, spot=100, vol=0.2)) == ["strike is not a number"]
+
+
+def test_sections_without_titles(held):
+    text = """\
+AssetClass,Symbol,TradeDate,Quantity,TradePrice,Buy/Sell
+OPT,ACME  260220C00110000,20260105,-9,1,SELL
+AssetClass,Symbol,Multiplier,ReportDate,Quantity,MarkPrice
+OPT,ACME  260220C00110000,100,20260105,-2,0.75
+AssetClass,StartingCash,EndingCash
+CASH,10,20
+"""
+    assert summary(held(text, spot=100)) == [("ACME", 110, -200, 100)]

@@ -95,6 +95,7 @@ def _headers(lines: list[Line], score: HeaderScore) -> Iterator[int]:
     def has_numbers(line: Line) -> bool:
         return any(map(_NUMBER.fullmatch, line))
 
+    first = None  # a Flex query starts every header with the same name
     for at, line in enumerate(lines):
         if has_numbers(line) or len(cells := _filled(line)) < 2 or max(map(len, cells)) > 60:
             continue
@@ -102,8 +103,10 @@ def _headers(lines: list[Line], score: HeaderScore) -> Iterator[int]:
             continue  # a contract whose numbers are missing
         above = len(_filled(lines[at - 1])) if at else 0
         heads = any(map(has_numbers, lines[at + 1 : at + 2]))
-        worded = len({cell for cell in cells if cell[0].isalpha()}) > max(3, 0.8 * len(cells))
-        if score(line) > (1 if above < 2 else 2) or (above == 1 and heads and worded):
+        worded = len({cell for cell in cells if cell[0].isalpha()}) > max(2, 0.8 * len(cells))
+        named = score(line) > (1 if above < 2 else 2)
+        if named or (worded and (cells[0] == first or (above == 1 and heads))):
+            first = cells[0]
             yield at
 
 
@@ -130,6 +133,10 @@ def _chosen(table: Table, sections: list[Section], labelled: bool) -> list[Secti
         return titled
     if any(x.has("strike") and x.has("bid") and not x.has("quantity") for x in sections):
         return []
+    untraded = [
+        x for x in holdings if x in titled or not {*map(key, x.header)} & {*known.TRADE_COLUMNS}
+    ]
+    holdings = untraded or holdings
     # An untitled section is of a piece with the others only if it has their columns.
     headers = [x.header for x in titled or holdings[:1]]
     if odd := [x for x in holdings if x.header not in headers]:

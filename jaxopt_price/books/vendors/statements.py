@@ -21,6 +21,9 @@ EVENT_COLUMNS = (
     *("transactiontype", "proceeds", "settledate", "settlementdate", "paydate", "poseffect"),
 )
 
+# These may stand in a table of positions too, and decide only between sections without titles.
+TRADE_COLUMNS = ("tradedate", "buysell")
+
 # Text that only vendors who always put the month first write: Schwab, Fidelity and Barchart.
 MONTH_FIRST = (
     r"^positions for (?:account|all-accounts)|^date downloaded|barchart\.com"
