@@ -20,6 +20,7 @@ SECTIONS = (
     "trees",
     "approximations",
     "montecarlo",
+    "heston",
     "limit",
     "memory",
     "files",

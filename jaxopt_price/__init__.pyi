@@ -23,6 +23,7 @@ from .market import LocalVol as LocalVol
 from .market import Market as Market
 from .market import RateCurve as RateCurve
 from .market import VolCurve as VolCurve
+from .market.heston import Heston as Heston
 from .market.nonlinear import BarlesSoner as BarlesSoner
 from .market.nonlinear import FreyPatie as FreyPatie
 from .market.nonlinear import Leland as Leland
@@ -34,6 +35,8 @@ from .methods.analytic.roll_geske_whaley import RollGeskeWhaley as RollGeskeWhal
 from .methods.base import Evaluation as Evaluation
 from .methods.base import Method as Method
 from .methods.derivatives import Greeks as Greeks
+from .methods.heston.adi import HestonADI as HestonADI
+from .methods.heston.fourier import HestonFourier as HestonFourier
 from .methods.integral.method import IntegralEquation as IntegralEquation
 from .methods.montecarlo.given_paths import longstaff_schwartz as longstaff_schwartz
 from .methods.montecarlo.method import LeastSquaresMC as LeastSquaresMC

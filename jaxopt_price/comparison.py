@@ -11,6 +11,7 @@ from .market import Market
 from .methods.adaptive.method import AdaptiveGrid
 from .methods.base import Method
 from .methods.catalogue import named_methods
+from .methods.heston.adi import HestonADI
 from .methods.integral.method import IntegralEquation
 from .methods.pde.finite_difference import FiniteDifference
 from .pricing import price
@@ -33,6 +34,8 @@ def best_method(option: Option, market: Market) -> Method:
         return AdaptiveGrid(4.0)
     if isinstance(method, FiniteDifference):
         return FiniteDifference(space_steps=1600, time_steps=480)
+    if isinstance(method, HestonADI):
+        return HestonADI(space_steps=256, variance_nodes=24, time_steps=192)
     return IntegralEquation("high") if isinstance(method, IntegralEquation) else method
 
 

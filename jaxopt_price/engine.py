@@ -13,6 +13,7 @@ from jax import Array
 from .contracts import American, Bermudan, European, Option, option_limits
 from .limits import Limit, raise_first
 from .market.dividends import has_fractions
+from .market.heston import Heston
 from .market.state import (
     Market,
     check_market_types,
@@ -24,6 +25,8 @@ from .market.state import (
 from .methods.adaptive.method import AdaptiveGrid
 from .methods.analytic.black_scholes import BlackScholes, has_closed_form
 from .methods.base import Method
+from .methods.heston.adi import HestonADI
+from .methods.heston.fourier import HestonFourier, has_transform
 from .methods.integral.method import IntegralEquation
 from .methods.pde.finite_difference import FiniteDifference
 from .runtime.batch import is_traced, map_rows
@@ -35,6 +38,8 @@ Task = Callable[..., Any]
 
 def default_method(option: Option, market: Market) -> Method:
     """The fastest method that is accurate for this kind of contract and market."""
+    if isinstance(market.vol, Heston):
+        return HestonFourier() if has_transform(option, market) else HestonADI()
     if isinstance(option.exercise, European) and has_closed_form(market):
         return BlackScholes()
     if isinstance(option.exercise, American) and is_flat(market) and market.dividends is None:
@@ -79,6 +84,8 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
         method = default_method(option, market)
     elif not isinstance(method, Method):
         raise TypeError(f"method must be a value such as IntegralEquation(), not {method!r}")
+    if isinstance(market.vol, Heston) and not method._takes_heston:
+        method.refuse("price under Heston's model", type(default_method(option, market)).__name__)
     method.check(option, market)
     if has_fractions(market.dividends) and not method._takes_fractions:
         method.refuse("price proportional dividends")

@@ -78,3 +78,21 @@ def fixed_point(scheme):
     """`QdFpAmericanEngine`, with the scheme "fast", "accurate" or "highPrecision"."""
     chosen = getattr(ql.QdFpAmericanEngine, f"{scheme}Scheme")()
     return lambda process, row: ql.QdFpAmericanEngine(process, chosen)
+
+
+def heston_model(row):
+    """For a row with the five parameters as columns. Its `vol` is not used."""
+    flat, scale = process(row), time_scale(row)
+    scaled = (float(row[name] * scale) for name in ("v0", "kappa", "theta", "sigma"))
+    spot = ql.QuoteHandle(ql.SimpleQuote(float(row["spot"])))
+    return ql.HestonModel(
+        ql.HestonProcess(
+            flat.riskFreeRate(), flat.dividendYield(), spot, *scaled, float(row["rho"])
+        )
+    )
+
+
+def exact_heston(process, row):
+    """Adaptive quadrature. The engine's default, and its control variates, can be out by 1e-4."""
+    rule = ql.FourierIntegration.gaussLobatto(1e-14, 1e-14, 1_000_000)
+    return ql.AnalyticHestonEngine(heston_model(row), ql.AnalyticHestonEngine.Gatheral, rule, 1e-20)

@@ -24,7 +24,9 @@ KINDS = {
     "vol curve": {"vol": jp.VolCurve([0.5, 2.0], [0.3, 0.25])},
     "local vol": {"vol": jp.LocalVol(lambda level, spot, time: level, 0.3)},
     "nonlinear vol": {"vol": jp.Leland(0.3, 0.01, 0.02)},
+    "heston": {"vol": jp.Heston(0.3 * 0.3, 2.0, 0.06, 0.5, -0.6)},
 }
+ONE_FACTOR = set(KINDS) - {"heston"}
 STYLES = {"american", "european", "bermudan"}
 DIVIDENDS, CURVES = {"spot dividend", "escrowed dividend"}, {"rate curve", "vol curve"}
 
@@ -50,9 +52,9 @@ CASES = {
         jp.AdaptiveGrid(), STYLES | DIVIDENDS | CURVES | {"fractions"}, 1e-5, LONG[:2]
     ),
     "grid": Case(
-        jp.FiniteDifference(richardson=False), set(KINDS), 1e-4, (*LONG, "zero vol: best")
+        jp.FiniteDifference(richardson=False), ONE_FACTOR, 1e-4, (*LONG, "zero vol: best")
     ),
-    "lines": Case(jp.MethodOfLines(), set(KINDS), 2e-4, LONG),
+    "lines": Case(jp.MethodOfLines(), ONE_FACTOR, 2e-4, LONG),
     "binomial": Case(jp.Binomial(128), STYLES | DIVIDENDS, 1e-3, LONG),
     "trinomial": Case(jp.Trinomial(64), STYLES | DIVIDENDS, 1e-3, LONG),
     "barone-adesi-whaley": Case(jp.BaroneAdesiWhaley(), {"american"}, 2e-3, LONG),
@@ -64,7 +66,22 @@ CASES = {
         home=("american", "escrowed dividend"),
     ),
     "monte-carlo": Case(
-        jp.LeastSquaresMC(np.zeros(2, np.uint32), 8192, 16), STYLES | DIVIDENDS | CURVES, 2e-3, LONG
+        jp.LeastSquaresMC(np.zeros(2, np.uint32), 8192, 16),
+        STYLES | DIVIDENDS | CURVES | {"heston"},
+        2e-3,
+        LONG,
+    ),
+    "heston-fourier": Case(
+        jp.HestonFourier(),
+        {"european", "escrowed dividend", "rate curve", "heston"},
+        1e-10,
+        home=("european", "heston"),
+    ),
+    "heston-adi": Case(
+        jp.HestonADI(),
+        STYLES | DIVIDENDS | {"rate curve", "heston"},
+        2e-4,
+        home=("american", "heston"),
     ),
 }
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
@@ -88,6 +105,8 @@ def test_transforms_give_the_plain_calls_numbers(case):
 
     def price(spot, vol):
         one = replace(option, is_call=option.is_call[0])
+        if "heston" in case.home:
+            vol = replace(market.vol, v0=vol * abs(vol))
         return jp.price(one, replace(market, spot=spot, vol=vol), case.method)
 
     spots, vols = jnp.array([97.0, 108.0, 97.0, jnp.nan]), jnp.array([0.3, 0.3, -0.3, 0.3])
@@ -123,7 +142,8 @@ def test_what_is_not_handled_is_refused(case, kind):
     if kind in case.handles:
         assert case.method.check(option, market) is None
     else:
-        with pytest.raises(jp.UnsupportedError, match=r"use .*(FiniteDifference|BlackScholes)"):
+        instead = "Heston" if isinstance(market.vol, jp.Heston) else "FiniteDifference|BlackScholes"
+        with pytest.raises(jp.UnsupportedError, match=rf"use .*({instead})"):
             jp.price(option, market, case.method)
 
 

@@ -36,6 +36,8 @@ class Method(ABC):
     _reverse: ClassVar[bool] = False
     # Whether it prices `CashDividends.fractions`. They are refused for any method that does not.
     _takes_fractions: ClassVar[bool] = False
+    # Likewise for `Heston` as the vol.
+    _takes_heston: ClassVar[bool] = False
 
     @classmethod
     def presets(cls) -> dict[str, "Method"]:

@@ -28,3 +28,16 @@ def solve(matrix: Array, rhs: Array) -> Array:
         lambda _, b: _eliminate(matrix, b),
         lambda _, b: _eliminate(matrix.swapaxes(0, 1), b),
     )
+
+
+def inverse(matrix: Array) -> Array:
+    """Of `matrix` (n, n, system), by the same elimination, done in place."""
+    rows = jnp.arange(len(matrix))[:, None, None]
+    columns = rows.swapaxes(0, 1)
+
+    def step(k: Array, table: Array) -> Array:
+        row, column = (lax.dynamic_index_in_dim(table, k, axis) for axis in (0, 1))
+        row = jnp.where(columns == k, 1, row) / lax.dynamic_index_in_dim(row, k, 1)
+        return jnp.where(rows == k, row, jnp.where(columns == k, 0, table) - column * row)
+
+    return lax.fori_loop(0, len(matrix), step, matrix)

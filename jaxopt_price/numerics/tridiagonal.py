@@ -1,10 +1,13 @@
 """Tridiagonal systems, with the row on the first axis and independent systems on the others."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from .loops import as_one_kernel
 
@@ -67,3 +70,66 @@ def solve(matrix: Tridiagonal, rhs: Array) -> Array:
     return lax.custom_linear_solve(
         matrix.times, rhs, lambda _, b: sweep(matrix, b), lambda _, b: sweep(matrix.transposed(), b)
     )
+
+
+class Factors(NamedTuple):
+    """A matrix after elimination, for solving with many right-hand sides and no division."""
+
+    scale: Array
+    lower: Array
+    upper: Array
+
+
+def _recur(rule: Callable[..., Array], x: Array, terms: Array, backwards: bool) -> Array:
+    """Replace each row of `x` but the first, in place, by `rule(row, terms, the row before)`."""
+
+    def step(i: Array, x: Array) -> Array:
+        i, before = (len(x) - 1 - i, len(x) - i) if backwards else (i, i - 1)
+        rows = (
+            lax.dynamic_index_in_dim(a, k, allow_negative_indices=False)
+            for a, k in ((x, i), (terms, i), (x, before))
+        )
+        return lax.dynamic_update_index_in_dim(x, rule(*rows), i, 0, allow_negative_indices=False)
+
+    return lax.fori_loop(1, len(x), step, x)
+
+
+def _flat(x: Array) -> Array:
+    """Only loops over one long axis come out vectorised."""
+    return x.reshape(len(x), -1)
+
+
+def _pivots(diagonal: Array, products: Array) -> Array:
+    return _recur(lambda x, product, last: x - product / last, diagonal, products, True)
+
+
+def factor(matrix: Tridiagonal) -> Factors:
+    """Without pivoting. The matrix counts as a constant under differentiation."""
+    lower, diagonal, upper = lax.stop_gradient(matrix)
+    pivots = as_one_kernel(_pivots, _flat(diagonal), _flat(upper * following(lower)))
+    scale = 1 / pivots.reshape(diagonal.shape)
+    return Factors(scale, _flat(lower * scale), _flat(upper * scale))
+
+
+def _substitute(rhs: Array, lower: Array, upper: Array) -> Array:
+    x = _flat(rhs)
+    for terms, backwards in ((upper, True), (lower, False)):
+        x = _recur(lambda x, term, last: x - term * last, x, terms, backwards)
+    return x.reshape(rhs.shape)
+
+
+@sequential_vmap  # batched, each update of a row would copy the whole array
+def _substituted(rhs: Array, lower: Array, upper: Array) -> Array:
+    return as_one_kernel(_substitute, rhs, lower, upper)
+
+
+@jax.custom_jvp
+def solve_factored(factors: Factors, rhs: Array) -> Array:
+    """It has forward-mode derivatives in `rhs` alone."""
+    scale, lower, upper = factors
+    return _substituted(rhs * scale, lower, upper)
+
+
+@solve_factored.defjvp
+def _solve_factored_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return solve_factored(*primals), solve_factored(primals[0], tangents[1])

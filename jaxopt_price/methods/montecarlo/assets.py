@@ -32,7 +32,9 @@ def asset_rows(market: Market, correlation: Numbers) -> tuple[Market, Array | No
     if market.vol is None:
         raise ValueError("vol is missing: only implied_vol takes a Market without it")
     if not is_lognormal(market):
-        raise UnsupportedError("paths cannot be simulated with local or nonlinear vol")
+        raise UnsupportedError(
+            "paths cannot be simulated with local or nonlinear vol, or under Heston's model"
+        )
     if market.dividends is not None and np.shape(market.dividends.times)[-1:] == (0,):
         market = replace(market, dividends=None)
     if has_fractions(market.dividends):

@@ -11,8 +11,9 @@ from ...numerics import safe
 from ...numerics.least_squares import combine, regress
 from ...numerics.polynomials import Polynomials
 from ..analytic.black_scholes import black
+from .noise import correlated, normals
 from .policy import Look
-from .timeline import Timeline, per_asset, stock
+from .timeline import Timeline, advance, per_asset, stock
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,15 @@ class Vanilla:
 
     def payoff(self, spots: Array) -> Array:
         return safe.at_least(self.side * (self.underlying(spots) - self.strike), 0)
+
+    def start(self, risky: Array) -> Array:
+        """Today's state, given the part of each asset that has a vol."""
+        return risky
+
+    def advance(self, key: Array, k: Array, state: Array, lower: Array | None) -> Array:
+        """The state at date `k`, from the one before. `lower` is the correlation's factor."""
+        draws = correlated(lower, normals(key, k, state.shape, state.dtype))
+        return advance(self.line, self.model, k, state, draws)
 
     def trained(self, last_state: Array) -> Self:
         """With anything that the control has to learn from the training paths."""

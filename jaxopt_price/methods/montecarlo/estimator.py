@@ -11,7 +11,7 @@ from ...numerics.surrogate import slopes_only
 from .claims import Vanilla
 from .noise import correlated, normals
 from .policy import Rule, advantage, fit_policy, rule_at
-from .timeline import advance, per_asset
+from .timeline import per_asset
 
 # As a share of the mean gain from stopping, which is about the most that stopping can gain.
 _KERNEL_WIDTH = 0.7
@@ -44,8 +44,7 @@ class Simulation:
         return len(self.claim.open)
 
     def step(self, key: Array, k: Array, state: Array) -> Array:
-        draws = correlated(self.lower, normals(key, k, state.shape, state.dtype))
-        return advance(self.claim.line, self.claim.model, k, state, draws)
+        return self.claim.advance(key, k, state, self.lower)
 
     def stops(self, policy: Rule, k: Array, state: Array) -> Array:
         """Where the policy exercises at date `k`."""

@@ -1,8 +1,9 @@
 """Least-squares Monte Carlo as a pricing method."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from ...contracts import American, Bermudan, Option, sign
+from ...limits import Limit
 from ...market import Market
+from ...market.heston import Heston
 from ...numerics import safe
 from ...numerics.polynomials import Polynomials
 from ...numerics.pytrees import pytree, static
 from ...numerics.surrogate import slopes_only
 from ..base import Evaluation, Method
-from . import estimator, noise
+from . import estimator, heston, noise
 from .claims import Vanilla
 from .timeline import Timeline, build_timeline, dividend_model, ex_dates, first_state, is_lognormal
 
@@ -60,6 +63,7 @@ class LeastSquaresMC(Method):
     each ex-date; a Bermudan uses its own dates. The rule is fitted on `training_paths` (by default
     a quarter of `paths`, but no fewer than 4,096) with polynomials of the family `basis`, up to
     `degree`; `basis` may also be a `Polynomials`. Contracts that share a key share their draws.
+    Under `Heston`, paths take at least `steps` steps for any exercise, and there are no Greeks.
 
     `evaluate` also gives `.standard_error`. With `upper_bound=True` it adds `.upper_bound` and
     `.upper_standard_error`, from `outer_paths` paths with `inner_paths` nested at each date.
@@ -84,6 +88,8 @@ class LeastSquaresMC(Method):
     outer_paths: int = static(default=256)
     inner_paths: int = static(default=128)
 
+    _takes_heston: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "key", noise.key_words(self.key))
         for name, least in (("paths", 4), ("steps", 1), ("outer_paths", 2), ("inner_paths", 1)):
@@ -102,8 +108,14 @@ class LeastSquaresMC(Method):
 
     def check(self, option: Option, market: Market) -> None:
         noise.check_key(self.key)
-        if not is_lognormal(market):
+        if not (is_lognormal(market) or isinstance(market.vol, Heston)):
             self.refuse("price with local or nonlinear vol")
+
+    def limits(self, option: Option, market: Market) -> Iterator[Limit]:
+        if isinstance(market.vol, Heston):
+            steps = heston.steps_a_year(market.vol) * option.expiry
+            rule = "is too long for this kappa and sigma: a path would need {:.0f} steps"
+            yield Limit("expiry", option.expiry, steps > heston.MOST_STEPS, rule, steps)
 
     def tile(self) -> int:
         return 1
@@ -111,7 +123,12 @@ class LeastSquaresMC(Method):
     def solve(self, option: Option, market: Market) -> MonteCarloEvaluation:
         def one(row: tuple[LeastSquaresMC, Option, Market]) -> MonteCarloEvaluation:
             method, option, market = row
-            return method.estimate(option, jax.tree.map(lambda x: x[None], market), None, Vanilla)
+            kind: Callable[..., Vanilla] = Vanilla
+            if isinstance(market.vol, Heston):
+                option, market = heston.without_derivatives((option, market))
+                kind = functools.partial(heston.OnHeston, vol=market.vol, steps=self.steps)
+                market = replace(market, vol=jnp.zeros_like(market.spot))
+            return method.estimate(option, jax.tree.map(lambda x: x[None], market), None, kind)
 
         # One contract at a time, on any device: its paths are work enough, and memory stays flat.
         return lax.map(one, (self, option, market))
@@ -129,7 +146,7 @@ class LeastSquaresMC(Method):
         line, open_dates, open_now = _schedule(option, market, self.steps)
         line = line._replace(drop=line.drop / unit, owed=line.owed / unit)
         claim = kind(line, model, open_dates, sign(option), strike, self._polynomials())
-        start = first_state(line, model, spot)
+        start = claim.start(first_state(line, model, spot))
         still = lax.stop_gradient(start)
 
         def sample(paths: int) -> Array:
@@ -143,7 +160,8 @@ class LeastSquaresMC(Method):
         net, gross = estimator.follow(simulation, policy, key, sample(self.paths))
         held, error = noise.mean_and_error(net)
         held += simulation.claim.control(None, start)
-        held += estimator.spot_terms(simulation, policy, key, start, net)
+        if not isinstance(claim, heston.OnHeston):
+            held += estimator.spot_terms(simulation, policy, key, start, net)
         if not self.control_variate:
             plain, error = noise.mean_and_error(lax.stop_gradient(gross))
             held = plain + slopes_only(held)

@@ -1,0 +1,1 @@
+"""Heston's model: Fourier inversion for European options, and a grid for the rest."""

@@ -1,0 +1,132 @@
+"""Any exercise style under Heston's model, on a grid in stock and variance."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...contracts import American, Option, payoff
+from ...limits import Limit
+from ...market import Market
+from ...market.heston import Heston
+from ...market.state import growth
+from ...numerics.pytrees import pytree, static
+from ...numerics.safe import at_least, lifted
+from ..base import Evaluation, Method
+from ..pde.events import certain_value, is_escrowed, may_exercise_now, segments
+from ..pde.finite_difference import FiniteDifference
+from ..pde.schedule import timing
+from .axes import stock_axis, variance_axis, variance_weights
+from .march import MOST_STEPS, Problem, march, steps_a_year
+
+# Further from the strike than this factor, an option has no time value that a user could see.
+_FURTHEST = 1e8
+
+
+def _problem(method: "HestonADI", option: Option, market: Market) -> tuple[Problem, Array]:
+    """The grid, and the spot in the terms of its nodes."""
+    dates = segments(option, market)
+    owed, strike = dates.later[-1] / option.strike, 1 / growth(market, option.expiry)
+    spot = market.spot / option.strike
+    if is_escrowed(market):
+        spot, strikes = spot - owed, [strike, jnp.maximum(1 - owed, 1 / _FURTHEST)]
+    else:
+        strikes = [strike + owed, jnp.ones_like(spot)]
+    model, expiry, home, (last, first) = lax.stop_gradient(
+        (market.vol, option.expiry, jnp.clip(spot, 1 / _FURTHEST, _FURTHEST), strikes)
+    )
+    span = jnp.stack([jnp.minimum(first, last), jnp.maximum(first, last)])
+    stock = stock_axis(model, expiry, home, span, method.space_steps)
+    variance = variance_axis(model, expiry, method.variance_nodes)
+    return Problem(option, market, dates, stock, variance), spot
+
+
+def _held_value(problem: Problem, values: Array, spot: Array) -> Array:
+    """The parabola at the spot's own node, which carries delta and gamma."""
+    option, market, _, stock, variance = problem
+    rows = stock.home[None] + np.arange(-2, 3, dtype=np.int32)[:, None]
+    near = jnp.take_along_axis(values, rows[:, None], axis=0, mode="clip")
+    near = jnp.sum(near * variance_weights(variance, market.vol.v0)[None], axis=1)
+    slope, curvature = (
+        jnp.sum(jnp.take_along_axis(x, stock.home[None, None], axis=1)[:, 0] * near, axis=0)
+        for x in (stock.slope, stock.curvature)
+    )
+    offset = spot - lax.stop_gradient(spot)
+    return option.strike * (near[2] + offset * (slope + offset * curvature / 2))
+
+
+def _is_exercised(problem: Problem, multiplier: Array) -> Array:
+    """Whether waiting costs something at the spot, and at the first variance from v0 upwards."""
+    option, market, _, stock, variance = problem
+    above = jnp.sum(variance.nodes[:-1] < 0.9999 * market.vol.v0[None], axis=0)
+    cost = multiplier[stock.home, above, np.arange(len(above))]
+    noise = float(jnp.finfo(cost.dtype).eps) ** 0.6 * (1 + market.spot / option.strike)
+    return cost * option.expiry > noise
+
+
+@pytree()
+class HestonADI(Method):
+    """Every exercise style under `Heston`, with rate curves and every kind of dividend.
+
+    The stock has `space_steps` cells with fourth-order differences, and the variance
+    `variance_nodes` Chebyshev points. Time steps are those of Hundsdorfer and Verwer's alternating
+    directions, with Ikonen and Toivanen's multiplier for early exercise. Dates add steps.
+
+    >>> import jaxopt_price as jp
+    >>> vol = jp.Heston(v0=0.0625, kappa=5.0, theta=0.16, sigma=0.9, rho=0.1)
+    >>> put = jp.Option(strike=10.0, expiry=0.25, is_call=False)
+    >>> market = jp.Market(spot=[8.0, 10.0], rate=0.1, vol=vol)
+    >>> print(jp.price(put, market, jp.HestonADI()).round(3))
+    [2.   0.52]
+    """
+
+    space_steps: int = static(default=64)
+    variance_nodes: int = static(default=16)
+    time_steps: int = static(default=40)
+
+    _takes_fractions: ClassVar[bool] = True
+    _takes_heston: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        for name, least in (("space_steps", 16), ("variance_nodes", 6), ("time_steps", 4)):
+            if getattr(self, name) < least:
+                raise ValueError(f"{name} must be at least {least}, not {getattr(self, name)}")
+
+    @classmethod
+    def presets(cls) -> dict[str, Method]:
+        return {"heston-adi": cls()}
+
+    def check(self, option: Option, market: Market) -> None:
+        if not isinstance(market.vol, Heston):
+            self.refuse("price a vol that is not Heston")
+
+    def limits(self, option: Option, market: Market) -> Iterator[Limit]:
+        steps = steps_a_year(market.vol) * option.expiry
+        rule = "is too long for this kappa and sigma: the grid would need {:.0f} steps"
+        yield Limit("expiry", option.expiry, steps > MOST_STEPS, rule, steps)
+
+    def tile(self) -> int:
+        return 16
+
+    def workload(self, option: Option, market: Market) -> np.ndarray | None:
+        return FiniteDifference().workload(option, market)
+
+    def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
+        self.refuse("give an exercise boundary, which moves with the variance", "a flat vol")
+
+    def solve(self, option: Option, market: Market) -> Evaluation:
+        problem, spot = _problem(self, option, market)
+        dates = problem.dates
+        values, multiplier = march(problem, timing(self.time_steps, graded=True))
+        certain = certain_value(option, market, dates, dates.last, market.spot - dates.later[-1])
+        # A put is not convex in the spot if a dividend can wipe out the stock.
+        convex = option.is_call | (dates.later[-1] == 0) | is_escrowed(market)
+        held = lifted(_held_value(problem, values, spot), jnp.where(convex, certain, 0))
+        off_grid = (spot < 1 / _FURTHEST) | (spot > _FURTHEST) | (option.expiry == 0)
+        held, now = jnp.where(off_grid, certain, held), payoff(option, market.spot)
+        if not isinstance(option.exercise, American):
+            return Evaluation(price=jnp.where(may_exercise_now(option), at_least(held, now), held))
+        stops = jnp.where(off_grid, held <= now, _is_exercised(problem, multiplier) & (now > 0))
+        return Evaluation(price=jnp.where(stops, now, lifted(held, now)))

@@ -1,0 +1,156 @@
+"""The two axes of the grid, and derivatives along them. Neither moves under differentiation.
+
+Stock nodes follow the forward: each is a value of today's spot, per unit of strike, and stands
+for the stock that it grows to at zero vol. So no rate enters the equation, and a dividend moves
+no value from one node to another.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...market.heston import Heston, memory, total_variance
+from ...numerics.quadrature import barycentric_weights
+from ...numerics.stored import stored
+
+# How many deviations the axes reach, and the furthest that the log of the stock need ever go.
+_STOCK_REACH, _VARIANCE_REACH, _FURTHEST = 5.0, 3.0, 14.0
+# Central differences for the first and the second derivative, on three nodes and on five.
+_NARROW = np.array([[0, -1 / 2, 0, 1 / 2, 0], [0, 1, -2, 1, 0]])
+_WIDE = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
+
+
+class StockAxis(NamedTuple):
+    """Stencils are (neighbour, node, contract), and zero at the ends, where the value is linear."""
+
+    nodes: Array
+    home: Array  # (contract): the index of the spot
+    slope: Array
+    curvature: Array
+    near_curvature: Array  # on three nodes, for the implicit stages
+
+
+class VarianceAxis(NamedTuple):
+    """At a Chebyshev point s, log(v + `offset`) is s / (s + `warp` (1 - s)) of the way up."""
+
+    nodes: Array
+    offset: Array
+    width: Array  # of the axis, in that log
+    warp: Array
+
+
+def along(stencil: Array, values: Array) -> Array:
+    """Apply a stencil of five nodes to the first axis of `values`."""
+    padded = jnp.pad(values, [(2, 2)] + [(0, 0)] * (values.ndim - 1))
+    terms = (stencil[i] * padded[i : i + len(values)] for i in range(5))
+    return functools.reduce(operator.add, terms)
+
+
+def _stencils(nodes: Array, share: Array) -> tuple[Array, Array]:
+    """Two derivatives by the chain rule through the index, with a `share` of the wide differences.
+
+    The nodes' own derivatives are taken in the same way, so that a forward is priced exactly.
+    """
+    first, second = (
+        narrow[:, None, None] + (wide - narrow)[:, None, None] * share[None]
+        for narrow, wide in zip(_NARROW.astype(nodes.dtype), _WIDE.astype(nodes.dtype), strict=True)
+    )
+    index = np.arange(len(nodes))[:, None]
+    scale = jnp.where((index > 0) & (index < len(nodes) - 1), 1, 0).astype(nodes.dtype)
+    scale /= along(first, nodes)
+    bend = stored(along(second, nodes) * scale)
+    return first * scale[None], (second - bend[None] * first) * scale[None] ** 2
+
+
+def stock_axis(model: Heston, expiry: Array, spot: Array, strikes: Array, steps: int) -> StockAxis:
+    """`strikes` are the lowest and the highest node that are ever at the money."""
+    variance = total_variance(model, expiry) + float(jnp.finfo(spot.dtype).eps) ** 0.6
+    # Vol of variance makes the tails exponential, with about this length.
+    tail = model.sigma * memory(model, expiry) / 2
+    reach = jnp.minimum(_STOCK_REACH * jnp.sqrt(variance + tail**2) + variance / 2, _FURTHEST)
+    ends = jnp.clip(jnp.log(strikes / spot[None]), -0.6 * reach[None], 0.6 * reach[None])
+    low, high = jnp.minimum(ends[0], 0), jnp.maximum(ends[1], 0)
+    # Cells are nearly even from the spot to the strike, and widen as a sinh beyond.
+    centre = (low + high) / 2
+    scale = 0.8 * jnp.sqrt(jnp.minimum(variance, 0.25) + (high - low) ** 2 / 4)
+    half, at = jnp.arcsinh(jnp.stack([reach + (high - low) / 4, -centre]) / scale[None])
+    step = 2 * half / (steps - 1)
+    home = jnp.round((at + half) / step) + 1
+    index = np.arange(steps + 1, dtype=spot.dtype)[:, None]
+    rise = jnp.exp(at[None] + (index - home[None]) * step[None])
+    logs = centre[None] + scale[None] * (rise - 1 / rise) / 2
+    nodes = stored(jnp.where(index > 0, spot[None] * jnp.exp(logs), 0))
+
+    # Five nodes are of fourth order, but unstable where each cell is far wider than the last.
+    width = (scale * step)[None] * (rise + 1 / rise) / 2
+    share = jnp.where((index > 2) & (index < steps - 1), jnp.clip(3 - 6 * width, 0, 1), 0)
+    near = _stencils(nodes, jnp.zeros_like(share))[1][1:4]
+    return StockAxis(nodes, home.astype(jnp.int32), *_stencils(nodes, share), near)
+
+
+@functools.cache
+def chebyshev(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Lobatto points on [0, 1], and the matrix that differentiates a polynomial at them."""
+    points = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+    weights = barycentric_weights(points)
+    matrix = weights[None] / weights[:, None] / (points[:, None] - points[None] + np.eye(count))
+    return points, matrix - np.diag(matrix.sum(axis=1))
+
+
+def variance_axis(model: Heston, expiry: Array, count: int) -> VarianceAxis:
+    lasting = memory(model, expiry)
+    final = jnp.maximum(model.v0 + (model.theta - model.v0) * model.kappa * lasting, 0)
+    least, most = jnp.minimum(model.v0, final), jnp.maximum(model.v0, final) + 1e-8
+    # √v moves about like a Brownian motion with this deviation.
+    noise = model.sigma * jnp.sqrt(lasting) / 2
+    low = jnp.maximum(0.8 * jnp.sqrt(least) - (_VARIANCE_REACH + 1) * noise, 0) ** 2
+    high = (1.1 * jnp.sqrt(most) + _VARIANCE_REACH * noise) ** 2
+    offset = least + most + 0.4 * noise**2
+    width, rise = jnp.log1p((jnp.stack([high, model.v0]) - low[None]) / (low + offset)[None])
+    # A polynomial ripples between its nodes near the exercise boundary, so one is moved to v0.
+    points = chebyshev(count)[0].astype(low.dtype)[:, None]
+    wanted = points[1:-1] / (1 - points[1:-1]) * ((width - rise) / rise)[None]
+    nearest = jnp.argmin(jnp.maximum(wanted, 1 / wanted), axis=0)
+    warp = jnp.take_along_axis(wanted, nearest[None], axis=0)[0]
+    warp = jnp.where(warp < 2.1, warp, 1)
+    shares = points / (points + warp[None] * (1 - points))
+    nodes = low[None] + (low + offset)[None] * jnp.expm1(shares * width[None])
+    return VarianceAxis(stored(nodes), offset, width, warp)
+
+
+def variance_terms(axis: VarianceAxis, model: Heston) -> tuple[Array, Array]:
+    """The variance's own generator, and ρσv ∂/∂v: both (node, node, contract).
+
+    At v = 0 the equation holds as it stands, whether or not the variance can get there. At any
+    other end the variance has no noise, and no drift that would take it off the axis.
+    """
+    v, (points, first) = axis.nodes, chebyshev(len(axis.nodes))
+    s, warp, shifted = points.astype(v.dtype)[:, None], axis.warp[None], v + axis.offset[None]
+    run = s + warp * (1 - s)
+    stretch = run**2 / (warp * axis.width[None] * shifted)  # ds/dv
+    bend = 2 * (1 - warp) / run * stretch - 1 / shifted  # d log(stretch) / dv
+    noise = jnp.where((s == 0) | (s == 1), 0, model.sigma[None] * v)
+    drift = model.kappa[None] * (model.theta[None] - v)
+    drift = jnp.where(((s == 0) & (drift < 0)) | ((s == 1) & (drift > 0)), 0, drift)
+    diffusion = model.sigma[None] / 2 * noise
+    on_second, on_first, mixed = (
+        stored(x * stretch)[:, None]
+        for x in (diffusion * stretch, drift + diffusion * bend, model.rho[None] * noise)
+    )
+    first, second = (x.astype(v.dtype)[..., None] for x in (first, first @ first))
+    return on_second * second + on_first * first, mixed * first
+
+
+def variance_weights(axis: VarianceAxis, v: Array) -> Array:
+    """(node, contract): the share of each node in the interpolating polynomial at `v`."""
+    points, low = chebyshev(len(axis.nodes))[0], axis.nodes[0]
+    rise = jnp.log1p((v - low) / (low + axis.offset))
+    place = axis.warp * rise / (axis.width - rise + axis.warp * rise)
+    gaps = place[None] - points.astype(v.dtype)[:, None]
+    factors = jnp.where(np.eye(len(points), dtype=bool)[..., None], 1, gaps[:, None])
+    weights = jnp.asarray(barycentric_weights(points)[:, None], v.dtype)
+    return functools.reduce(operator.mul, factors, weights)

@@ -1,0 +1,87 @@
+"""European options under Heston's model, by Fourier inversion."""
+
+import math
+from dataclasses import replace
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...contracts import European, Option, sign
+from ...market import Market
+from ...market.heston import Heston, total_variance
+from ...numerics import complex_pairs as pairs
+from ...numerics.complex_pairs import Complex
+from ...numerics.pytrees import pytree, static
+from ...numerics.safe import lifted
+from ...numerics.sums import product
+from ..analytic.black_scholes import black, present_values
+from ..base import Evaluation, Method
+from .characteristic import log_characteristic
+from .contour import contour
+
+
+def european_value(
+    side: Array, asset: Array, cash: Array, model: Heston, expiry: Array, points: int
+) -> Array:
+    """As `black`: its value at the expected variance, plus Lewis's integral of the difference."""
+    variance = total_variance(model, expiry)
+    tiny = float(jnp.finfo(asset.dtype).eps)
+    certain = (variance <= tiny**1.5) | (asset <= tiny * cash) | (cash <= tiny * asset)
+    a, c, t, v0 = (jnp.where(certain, 1, x) for x in (asset, cash, expiry, model.v0))
+    model = replace(model, v0=v0)
+    given = model, t, total_variance(model, t), jnp.log(a / c)
+    # Any contour gives the same integral, so it has no part in a derivative.
+    u, weights = contour(*lax.stop_gradient(given), points)
+
+    model, t, w, x = jax.tree.map(lambda y: y[None], given)
+    z, phase = u * u + 0.25, Complex(-u.imag, u.real) * x
+    gap = pairs.exp(phase - z * (w / 2)) - pairs.exp(phase + log_characteristic(model, t, u))
+    integral = product(np.ones(points), (gap * (weights * pairs.reciprocal(z))).real)
+    correction = jnp.where(certain, 0, jnp.sqrt(a * c) / math.pi * integral)
+    value = black(side, asset, cash, variance) + correction
+    return lifted(value, jnp.maximum(side * (asset - cash), 0))
+
+
+@pytree()
+class HestonFourier(Method):
+    """European options under `Heston`, with rate curves and escrowed dividends.
+
+    Lewis's (2001) integral is taken at `points` points of a contour made for each contract.
+    """
+
+    points: int = static(default=56)
+
+    _takes_fractions: ClassVar[bool] = True
+    _takes_heston: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.points < 16:
+            raise ValueError(f"points must be at least 16, not {self.points}")
+
+    @classmethod
+    def presets(cls) -> dict[str, Method]:
+        return {"heston-fourier": cls()}
+
+    def check(self, option: Option, market: Market) -> None:
+        if not isinstance(market.vol, Heston):
+            self.refuse("price a vol that is not Heston", "BlackScholes or FiniteDifference")
+        if not has_transform(option, market):
+            self.refuse("price early exercise or spot-model dividends", "HestonADI")
+
+    def tile(self) -> int:
+        return 32
+
+    def solve(self, option: Option, market: Market) -> Evaluation:
+        values = present_values(option, market)
+        return Evaluation(
+            price=european_value(sign(option), *values, market.vol, option.expiry, self.points)
+        )
+
+
+def has_transform(option: Option, market: Market) -> bool:
+    """Whether the payoff depends on the stock at expiry alone, and that has Heston's law."""
+    drops = market.dividends is not None and market.dividends.model == "spot"
+    return isinstance(option.exercise, European) and not drops
