@@ -107,7 +107,7 @@ def call_before_a_dividend(strike, wait):
 
 def test_an_ex_date_minutes_or_hours_away(widened):
     assert call_before_a_dividend(85, HOUR) == pytest.approx(
-        (15.014937, 0.92282, 0.31336, 7.819), abs=1e-3
+        (15.014937, 0.92282, 0.31336, 7.819), abs=1e-5, rel=2e-4
     )
     waits = np.repeat(np.array([1 / 60, 0.1, 1, 8, 24]) * HOUR, 9)
     strikes = 85.15 + 30 * np.sqrt(waits) * np.tile(np.linspace(-3, 3, 9), 5)

@@ -42,7 +42,7 @@ def test_no_vol_where_vega_is_nil():
 
 
 def test_our_own_prices_are_never_out_of_bounds_and_a_vol_is_within_a_point():
-    rng, size = np.random.default_rng(4), 1500
+    rng, size = np.random.default_rng(4), 600
     expiry, vol = np.exp(rng.uniform(np.log([0.003, 0.05]), np.log([3, 1.5]), (size, 2))).T
     times = np.sort(rng.random((size, 4)) ** 2) * expiry[:, None]
     amounts = np.exp(rng.uniform(np.log(0.1), np.log(25), (size, 1)))

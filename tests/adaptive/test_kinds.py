@@ -8,7 +8,7 @@ import pytest
 
 import jaxopt_price as jp
 from jaxopt_price import engine, pricing
-from tests.data import stock_book
+from tests.data import errors, stock_book
 
 GRID = jp.AdaptiveGrid()
 PAIR = jp.Option(strike=100.0, expiry=1.0, is_call=[True, False])
@@ -46,7 +46,7 @@ def test_an_escrowed_call_is_roll_geske_whaleys():
     dividends = jp.CashDividends(time[:, None], amount[:, None], "escrowed")
     market = replace(MARKET, vol=vol, dividends=dividends)
     exact = jp.price(option, market, jp.RollGeskeWhaley())
-    np.testing.assert_allclose(jp.price(option, market), exact, atol=3e-4)
+    np.testing.assert_array_less(errors(jp.price(option, market), exact), (1e-4, 1e-3))
 
 
 def test_the_gradient_in_every_number_is_the_closed_forms():
