@@ -100,7 +100,7 @@ def all_limits(method: Method, option: Option, market: Market) -> Iterator[Limit
     yield from method.limits(option, market)
 
 
-def _by_row(x: Any) -> Any:
+def by_row(x: Any) -> Any:
     return x.any(axis=tuple(range(1, x.ndim)))
 
 
@@ -108,7 +108,7 @@ def bad_rows(method: Method, option: Option, market: Market) -> Array:
     """The rows that hold a NaN or break a limit."""
     masks = [limit.broken for limit in all_limits(method, option, market)]
     masks += [x != x for x in jax.tree.leaves((method, option, market))]
-    return functools.reduce(jnp.logical_or, map(_by_row, masks))
+    return functools.reduce(jnp.logical_or, map(by_row, masks))
 
 
 def mask_rows(bad: Array, outputs: Any) -> Any:

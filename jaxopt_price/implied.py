@@ -82,10 +82,12 @@ def _guess(option: Option, market: Market, given: _Quote) -> tuple[Array, Array,
 
     The European vol is off by the early-exercise premium, which is much the same for a neighbour.
     """
-    vol, vega = _european(option, market, given.quote)
-    close, root_t = jnp.zeros(vol.shape, bool), jnp.sqrt(option.expiry)
-    if (near := given.neighbour) is not None:
-        near_vol, near_vega = _european(option, market, near.quote)
+    close, root_t = jnp.zeros(given.quote.shape, bool), jnp.sqrt(option.expiry)
+    if (near := given.neighbour) is None:
+        vol, vega = _european(option, market, given.quote)
+    else:
+        both = jax.vmap(functools.partial(_european, option, market))
+        (vol, near_vol), (vega, near_vega) = both(jnp.stack([given.quote, near.quote]))
         scale = near.vega / near_vega
         change = (vol - near_vol) / scale
         close = abs(change) < 0.2 * near.vol

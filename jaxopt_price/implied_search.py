@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .contracts import Option
-from .engine import bad_rows, mask_rows
+from .engine import by_row, mask_rows
 from .market import Market
 from .methods.base import Method
 from .numerics.secant import Search, begin, find_roots
@@ -54,7 +54,9 @@ class _Start(NamedTuple):
 def _gap(rows: Any, vol: Array) -> Array:
     (method, option, market), lower, target, direction = rows
     market = replace(market, vol=vol)
-    excess = mask_rows(bad_rows(method, option, market), method.price(option, market)) - lower
+    excess = method.price(option, market) - lower
+    for limit in method.limits(option, market):  # the only ones that another vol can break
+        excess = mask_rows(by_row(limit.broken), excess)
     # The time value is quadratic in vol where exercise stops being optimal, so its root is nearly
     # linear there as well as at the money.
     return direction * (jnp.sign(excess) * jnp.sqrt(abs(excess) / target) - 1)
