@@ -1,12 +1,13 @@
 """One contract by every method that suits it."""
 
+import contextlib
 import statistics
 import time
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from .contracts import Option
-from .engine import default_method
+from .engine import check_values, default_method
 from .market import Market
 from .methods.adaptive.method import AdaptiveGrid
 from .methods.base import Method
@@ -16,6 +17,7 @@ from .methods.integral.method import IntegralEquation
 from .methods.pde.finite_difference import FiniteDifference
 from .pricing import price
 from .runtime.layout import lay_out
+from .runtime.threads import core_count, for_each
 
 
 class Comparison(NamedTuple):
@@ -55,7 +57,16 @@ def comparisons(
     """A result for each method, or its name and why it refuses."""
     if lay_out((option, market))[1].batch:
         raise ValueError("methods are compared on one contract, not on an array of them")
-    best = float(price(option, market, best_method(option, market)))
+    reference = best_method(option, market)
+
+    def warm(method: Method) -> None:
+        with contextlib.suppress(ValueError):
+            price(option, market, method).block_until_ready()
+
+    # All are compiled side by side first, so that no compile disturbs a timing.
+    check_values(option, market, reference)
+    for_each(warm, [reference, *methods.values()], core_count())
+    best = float(price(option, market, reference))
     for name, method in methods.items():
         try:
             value, seconds = _timed(option, market, method)

@@ -74,7 +74,7 @@ def main() -> None:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
     # Importing and tracing make a million small objects that live to the end. Looking them over
     # for cycles, as they are made and again at exit, would take a fifth of a short run.
-    gc.set_threshold(200_000)
+    gc.set_threshold(2_000_000)
     atexit.register(gc.freeze)
     effort.one_job_only = True
     try:

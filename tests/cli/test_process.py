@@ -1,5 +1,6 @@
 """What only a process of its own can show."""
 
+import contextlib
 import os
 import re
 import signal
@@ -80,3 +81,25 @@ def test_an_interrupt_leaves_the_earlier_output(folder, number):
     assert process.returncode == 128 + number
     assert (folder / "out.csv").read_text() == "earlier"
     assert not list(folder.glob(".out*"))
+
+
+def on_a_terminal(*flags):
+    """What the command writes to standard error when that is a terminal."""
+    import pty
+
+    ours, theirs = pty.openpty()
+    environment = {**os.environ, "TERM": "xterm", "COLUMNS": "120"}
+    with subprocess.Popen([*PRICE, *flags], stderr=theirs, env=environment) as process:
+        os.close(theirs)
+        parts = []
+        with contextlib.suppress(OSError), open(ours, "rb", buffering=0) as screen:
+            parts.extend(iter(lambda: screen.read(4096), b""))
+    assert process.returncode == 0
+    return re.sub(r"\x1b\[[0-9;?]*[a-zA-Z]", "", b"".join(parts).decode())
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_a_terminal_is_told_of_compiling_once_and_of_rows_done():
+    first, later = (on_a_terminal("--chunk-rows", "2000") for _ in range(2))
+    assert first.count("it happens once") == 1 and "compiling" not in later
+    assert re.search(r"5,001 rows \d:\d\d:\d\d left", later)

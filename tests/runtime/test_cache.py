@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import jax
@@ -260,3 +261,19 @@ assert before == (dict(os.environ), jax.config.values)
     kept = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     printed(python(code, env={**kept, "HOME": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}))
     assert not list(tmp_path.iterdir())
+
+
+def test_a_program_compiled_ahead_is_compiled_once_and_not_run(folder):
+    ran = []
+
+    def call(squares):
+        ran.append(Program(safe.sqrt)(squares))
+
+    squares = np.ones(77)
+    with activity.watched_by(counter := Counter()):
+        programs.compile_ahead(call, squares)
+        call(squares)
+        for thread in threading.enumerate():
+            if thread.name == "jaxopt-price":
+                thread.join()
+    assert (counter.count, len(ran)) == (1, 1)
