@@ -15,6 +15,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from ..numerics.loops import one_cpu_kernel
+from .tiling import hidden_bytes, peak_bytes
 
 # `fn(side_by_side, *one row's arrays)` gives a list of arrays; result i reads operands `needs[i]`.
 _each_p = core.Primitive("each_row")
@@ -75,6 +76,16 @@ def _side_by_side(*operands: Array, fn: Any, needs: Any) -> list[Array]:
 
 mlir.register_lowering(_each_p, mlir.lower_fun(_side_by_side))
 mlir.register_lowering(_each_p, mlir.lower_fun(_in_turn), platform="cpu")
+
+
+def _working_bytes(equation: Any) -> int:
+    operands = [x.aval for x in equation.invars]
+    row = (jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in operands)
+    traced = _traced_once(equation.params["fn"], True).trace(*row)
+    return operands[0].shape[0] * peak_bytes(traced.jaxpr.jaxpr)
+
+
+hidden_bytes[_each_p] = _working_bytes
 
 
 def _add_rows(operands: Any, axes: Any, *, fn: Any, needs: Any) -> Any:

@@ -38,6 +38,10 @@ def trace_tile(kernel: Kernel, rows: int, row: Sequence[jax.ShapeDtypeStruct]) -
     return _traced_once(kernel.fn).trace(*tile)
 
 
+# The working memory of an equation whose primitive keeps its program out of sight.
+hidden_bytes: dict[core.Primitive, Callable[[Any], int]] = {}
+
+
 def _bytes(variable: Any) -> int:
     return math.prod(variable.aval.shape) * variable.aval.dtype.itemsize
 
@@ -50,6 +54,8 @@ def peak_bytes(jaxpr: Any) -> int:
         used = {x for x in equation.invars if isinstance(x, core.Var)} - live
         made = live.intersection(equation.outvars)
         inner = max(map(peak_bytes, core.jaxprs_in_params(equation.params)), default=0)
+        if equation.primitive in hidden_bytes:
+            inner = hidden_bytes[equation.primitive](equation)
         size += sum(map(_bytes, used))
         peak = max(peak, size + inner)
         size -= sum(map(_bytes, made))
