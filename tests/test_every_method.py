@@ -73,13 +73,13 @@ CASES = {
     ),
     "heston-fourier": Case(
         jp.HestonFourier(),
-        {"european", "escrowed dividend", "rate curve", "heston"},
+        {"european", "escrowed dividend", "rate curve", "fractions", "heston"},
         1e-10,
         home=("european", "heston"),
     ),
     "heston-adi": Case(
         jp.HestonADI(),
-        STYLES | DIVIDENDS | {"rate curve", "heston"},
+        STYLES | DIVIDENDS | {"rate curve", "fractions", "heston"},
         2e-4,
         home=("american", "heston"),
     ),
