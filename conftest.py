@@ -67,10 +67,10 @@ def programs():
     enable_cache()
     build, defaults = Program._build, default_programs()
 
-    def build_as_for_users(self, description, args, options):
+    def build_as_for_users(self, description, args, choices):
         if any(all(text in description for text in texts) for texts in defaults):
-            description, options = description + "optimised", AS_FOR_USERS | options
-        return build(self, description, args, options)
+            choices = [AS_FOR_USERS | options for options in choices]
+        return build(self, description, args, choices)
 
     with pytest.MonkeyPatch.context() as patch:
         if QUICK:

@@ -28,21 +28,21 @@ def vols(batch: Batch) -> Any:
 
 
 def prepared(
-    job: Callable[[pl.DataFrame], T], pricer: Pricer, calls: list[Call], whole: bool
+    job: Callable[[pl.DataFrame], T], pricer: Pricer, calls: list[Call], weight: float
 ) -> Callable[[pl.DataFrame], T]:
     """`job`, which on its first chunk sets the programs of `calls` compiling.
 
-    `whole` says that a short first chunk is the whole book.
+    For choosing the compiler's effort, each row counts as `weight` rows.
     """
-    quick = None
+    level, rows = None, 0
 
     def run(contracts: pl.DataFrame) -> T:
-        nonlocal quick
-        if first := quick is None:
-            small = whole and pricer.method is None and len(contracts) <= effort.FEW_ROWS
-            quick = effort.one_job_only and small
-        with effort.quick(quick):
-            if first:
+        nonlocal level, rows
+        # A book may turn out larger than its first chunk, and deserve better programs.
+        rows += max(len(contracts), 1)
+        before, level = level, effort.worthwhile(rows * weight)
+        with effort.making(level):
+            if level != before:
                 with_vol = contracts.with_columns(vol=0.2)
                 with jax.enable_x64(True):
                     for batch, call in itertools.product(pricer.batches(with_vol), calls):

@@ -1,5 +1,6 @@
 """The three jobs on a book, as streams: the library and the command line both consume these."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeVar
@@ -19,6 +20,8 @@ from .vols import REMARK, price_contracts
 Results = Iterator[tuple[Chunk, pl.DataFrame]]
 T = TypeVar("T")
 
+_USUAL_SCENARIOS = 40
+
 
 def run(
     book: Book, job: Callable[[pl.DataFrame], T], client: Any = None, size: int = BLOCK_ROWS
@@ -32,7 +35,12 @@ def run(
 
 
 def _job(
-    book: Book, work: Callable[..., T], calls: list[ahead.Call], client: Any, *args: Any
+    book: Book,
+    work: Callable[..., T],
+    calls: list[ahead.Call],
+    client: Any,
+    *args: Any,
+    weight: float = 1,
 ) -> Callable[[pl.DataFrame], T]:
     """`work(pricer, *args, contracts)`. Run here, it first sets compiling what `calls` need."""
     pricer = Pricer.of(book)
@@ -41,7 +49,10 @@ def _job(
         calls = [ahead.vols, *calls]
     if client is not None:
         return job
-    return ahead.prepared(job, pricer, calls, whole=book.settings.chunk_rows is None)
+    # A chosen method may be slow, and a chosen chunk says nothing of the book's length.
+    if pricer.method is not None or book.settings.chunk_rows is not None:
+        weight = math.inf
+    return ahead.prepared(job, pricer, calls, weight)
 
 
 def _tallied(book: Book, results: Results) -> Results:
@@ -65,7 +76,9 @@ def risks(book: Book, grid: Grid, client: Any = None) -> Iterator[tuple[Chunk, R
     # Each row becomes a ladder of spots.
     size = min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots))
     calls: list[ahead.Call] = [ahead.greeks, lambda batch: next(changes(batch, grid))]
-    job, tally = _job(book, chunk_risk, calls, client, grid), Tally(book.plan.has_vols)
+    weight = max(1, len(grid.spots) * len(grid.others) / _USUAL_SCENARIOS)
+    job = _job(book, chunk_risk, calls, client, grid, weight=weight)
+    tally = Tally(book.plan.has_vols)
     for chunk, (report, outcomes) in run(book, job, client, size):
         tally.add(outcomes)
         yield chunk, report

@@ -37,9 +37,10 @@ def _quoted(**rates: Any) -> pl.DataFrame:
     return _book().with_columns(bid=price * 0.99, ask=price * 1.01)
 
 
-def _quietly(job: Callable[[], Any], quick: bool) -> None:
+def _quietly(job: Callable[[], Any]) -> None:
     level, one_job_only = log.level, effort.one_job_only
-    effort.one_job_only = quick
+    # The fastest programs serve books of every size.
+    effort.one_job_only = False
     log.setLevel(logging.ERROR)
     try:
         job()
@@ -49,10 +50,7 @@ def _quietly(job: Callable[[], Any], quick: bool) -> None:
 
 
 def usual_jobs() -> list[Callable[[], None]]:
-    """Pricing, implying and revaluing, at a flat rate and on a curve; and fitting.
-
-    Each comes twice, since the command line has quicker compiles for small books.
-    """
+    """Pricing, implying and revaluing, at a flat rate and on a curve; and fitting."""
 
     def fit(style: str) -> None:
         api.fit_chain(_quoted(rate=0.04).filter(exercise=style), rate=0.04)
@@ -65,4 +63,4 @@ def usual_jobs() -> list[Callable[[], None]]:
         jobs.append(functools.partial(api.risk_report, _book(), vol=0.3, **rates))  # type: ignore[arg-type]
         jobs.append(functools.partial(imply, **rates))
     jobs += [functools.partial(fit, style) for style in ("american", "european")]
-    return [functools.partial(_quietly, job, quick) for quick in (False, True) for job in jobs]
+    return [functools.partial(_quietly, job) for job in jobs]

@@ -2,22 +2,33 @@
 
 import contextlib
 import contextvars
+import enum
 from collections.abc import Iterator
 
-# Up to this many rows, a faster program cannot repay the time it takes to compile.
-FEW_ROWS = 10_000
+
+class Effort(enum.IntEnum):
+    FULL = 0
+    QUICK = 1  # about half the time to compile, and half as long again to run
+    LEAST = 2  # a quarter of the time to compile, and six times as long to run
+
 
 # Set by the command line. Elsewhere a program may go on to serve any number of calls.
 one_job_only = False
 
-is_quick = contextvars.ContextVar("is_quick", default=False)
+current = contextvars.ContextVar("effort", default=Effort.FULL)
+
+
+def worthwhile(rows: float) -> Effort:
+    """A faster program than this would not repay its compile on so many rows."""
+    if not one_job_only or rows > 10_000:
+        return Effort.FULL
+    return Effort.QUICK if rows > 32 else Effort.LEAST
 
 
 @contextlib.contextmanager
-def quick(wanted: bool = True) -> Iterator[None]:
-    """Compile in about half the time, to programs that take half as long again to run."""
-    token = is_quick.set(wanted)
+def making(effort: Effort) -> Iterator[None]:
+    token = current.set(effort)
     try:
         yield
     finally:
-        is_quick.reset(token)
+        current.reset(token)

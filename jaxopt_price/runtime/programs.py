@@ -19,6 +19,7 @@ from . import activity, cache, effort, keys, threads
 
 # XLA's older code generator, which later releases do not have.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+_BY_EFFORT: list[dict[str, Any]] = [{}, _QUICK, _QUICK | {"xla_backend_optimization_level": 0}]
 
 _only_compiling = contextvars.ContextVar("only_compiling", default=False)
 
@@ -138,7 +139,7 @@ class Program:
                 treedef,
                 tuple(map(_kind, leaves)),
                 threads.settings(),
-                effort.is_quick.get(),
+                effort.current.get(),
             )
             executable = self._ready.get(signature) or self._prepare(signature, args)
         if _only_compiling.get():
@@ -146,27 +147,29 @@ class Program:
         return executable(*args)
 
     def _prepare(self, signature: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
-        treedef, kinds, settings, quick = signature
-        options = self._options | (_QUICK if quick else {})
+        treedef, kinds, settings, level = signature
         try:
-            description = keys.describe((self._fn, treedef, options)) + repr(kinds)
+            description = keys.describe((self._fn, treedef)) + repr(kinds)
         except keys.ForeignError:
-            executable = jax.jit(self._fn, compiler_options=options or None)
+            executable = jax.jit(self._fn, compiler_options=self._options or None)
             return self._ready.setdefault(signature, executable)
+        choices = [self._options | options for options in _BY_EFFORT[: level + 1]]
         with _slots_lock:
-            slot = _slot(description, kinds, settings)
+            slot = _slot(description, kinds, settings, repr(choices))
         with slot.lock:
             if slot.executable is None:
-                slot.executable = self._build(description, args, options)
+                slot.executable = self._build(description, args, choices)
         return self._ready.setdefault(signature, slot.executable)
 
     def _build(
-        self, description: str, args: tuple[Any, ...], options: dict[str, Any]
+        self, description: str, args: tuple[Any, ...], choices: list[dict[str, Any]]
     ) -> Callable[..., Any]:
+        """Load the first of these `choices` of options that is saved, or else compile the last."""
         store, devices = cache.active, _devices(jax.tree.leaves(args))
-        name = keys.key(description, devices) if store else None
-        if store and name and (loaded := _load(store, name, devices)):
-            return loaded
+        for options in choices:
+            name = keys.key(description + repr(options), devices) if store else None
+            if store and name and (loaded := _load(store, name, devices)):
+                return loaded
         for watcher in activity.watchers:
             watcher.compiling()
         if not store or not name or store.obstacle():

@@ -16,7 +16,7 @@ import pytest
 import jaxopt_price as jp
 from jaxopt_price import cli
 from jaxopt_price.numerics import safe
-from jaxopt_price.runtime import activity, cache, keys, programs
+from jaxopt_price.runtime import activity, cache, effort, keys, programs
 from jaxopt_price.runtime.programs import Program
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
@@ -74,6 +74,14 @@ def test_another_installation_has_its_own_programs(folder, monkeypatch, owner, n
     assert [compiles(), compiles()] == [True, False]
     monkeypatch.setattr(owner, name, other)
     assert compiles()
+
+
+def test_a_small_job_takes_a_faster_program_and_never_the_reverse(folder):
+    with effort.making(effort.Effort.LEAST):
+        assert compiles()
+    assert compiles() and compiles(np.ones(3))
+    with effort.making(effort.Effort.LEAST):
+        assert not compiles(np.ones(3))
 
 
 def test_nothing_of_a_user_is_saved(folder):
