@@ -205,6 +205,13 @@ def test_the_command_shows_and_clears(folder, capsys):
     assert cli.run(["cache", "clear"]) == 0 and not list(folder.iterdir())
 
 
+def test_filling_saves_what_its_jobs_compile(folder, monkeypatch, capsys):
+    """The real jobs take minutes."""
+    monkeypatch.setattr("jaxopt_price.desk.rehearsal.usual_jobs", lambda: [compiles])
+    assert cli.run(["cache", "fill"]) == 0
+    assert "programs  1" in capsys.readouterr().out and not compiles()
+
+
 def test_filling_fails_aloud_if_nothing_can_be_saved(folder, capsys):
     folder.write_text("a file where the folder should be")
     assert cli.run(["cache", "fill"]) == 2
