@@ -103,7 +103,7 @@ class HestonADI(Method):
             self.refuse("price a vol that is not Heston")
 
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
-        steps = steps_a_year(market.vol) * option.expiry
+        steps = steps_a_year(market.vol, option.expiry) * option.expiry
         rule = "is too long for this kappa and sigma: the grid would need {:.0f} steps"
         yield Limit("expiry", option.expiry, steps > MOST_STEPS, rule, steps)
 
@@ -111,7 +111,10 @@ class HestonADI(Method):
         return 16
 
     def workload(self, option: Option, market: Market) -> np.ndarray | None:
-        return FiniteDifference().workload(option, market)
+        with np.errstate(all="ignore"):
+            steps = steps_a_year(market.vol, option.expiry, np) * option.expiry
+        dates = FiniteDifference().workload(option, market)
+        return np.maximum(steps / self.time_steps, 1) + (0 if dates is None else dates)
 
     def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
         self.refuse("give an exercise boundary, which moves with the variance", "a flat vol")

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -35,9 +35,10 @@ class Problem(NamedTuple):
     variance: VarianceAxis
 
 
-def steps_a_year(model: Heston) -> Array:
+def steps_a_year(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
     """A longer step would be unstable under fast reversion, or miss much of the skew."""
-    return jnp.maximum(model.kappa, 24 * model.sigma * abs(model.rho))
+    skew = model.sigma * abs(model.rho) / xp.sqrt(1 + model.kappa * expiry)
+    return xp.maximum(model.kappa, 40 * skew)
 
 
 def _risky(problem: Problem, segment: Array) -> Array:
@@ -129,7 +130,8 @@ def march(problem: Problem, timing: Timing) -> State:
     american = isinstance(option.exercise, American)
     generator, mixed = stored(variance_terms(variance, market.vol))
     half = variance.nodes[None] / 2
-    wanted = lax.stop_gradient(steps_a_year(market.vol)[None] * (dates.top - dates.bottom))
+    pace = steps_a_year(market.vol, option.expiry)
+    wanted = lax.stop_gradient(pace[None] * (dates.top - dates.bottom))
     needed = jnp.ceil(jnp.where(wanted <= MOST_STEPS, wanted, 0) / timing.size)
     counts = jnp.maximum(block_counts(timing, dates), needed.astype(jnp.int32))
     # The mixed derivative is explicit, so the stronger it is, the more implicit the rest must be.
