@@ -13,6 +13,7 @@ from ..calibration.chain import SurfaceError, forward
 from ..calibration.fit import zero_rates
 from ..calibration.surface import VolSurface
 from ..market import CashDividends, RateCurve
+from ..market.heston import Heston
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError, listed, log, quoted
 from .plan import Plan
@@ -44,6 +45,8 @@ class SurfaceVols:
                     "and forwards"
                 )
         self.surface = surface = open_surface(settings.surface)
+        # With Heston's model the rows are priced under it, and their vols are only for show.
+        self.heston = surface.smiles if isinstance(surface.smiles, Heston) else None
         self.dividend_model = (surface.dividends or CashDividends([], [])).model
         if surface.dividends and settings.dividend_model not in ("spot", self.dividend_model):
             raise BookError("the surface was fitted with --dividend-model spot, and needs it")
@@ -89,7 +92,9 @@ class SurfaceVols:
         """A chunk's results, after the vol and the forward that gave them."""
         chunk, added = result
         priced = pl.when(added["status"] == "ok")
-        used = (priced.then(name).alias(f"model_{name}") for name in ("vol", "forward"))
+        used = (
+            priced.then(name).fill_nan(None).alias(f"model_{name}") for name in ("vol", "forward")
+        )
         return chunk, chunk.contracts.select(used).hstack(added)
 
     def apply(self, contracts: pl.DataFrame, plan: Plan) -> pl.DataFrame:
@@ -139,7 +144,7 @@ class SurfaceVols:
             "are extrapolated",
         )
         self._warn(abs(own_yield) > 0, "the surface's forwards replace the book's dividend yield")
-        lacking = pl.when(pl.Series(good & ~np.isfinite(vol))).then(
+        lacking = pl.when(pl.Series(good & ~np.isfinite(vol) & (self.heston is None))).then(
             pl.lit("the surface gives no vol")
         )
         return contracts.with_columns(

@@ -12,11 +12,13 @@ from jax import Array
 from ..contracts import Option
 from ..limits import not_negative, positive, raise_first
 from ..market import CashDividends, Market
+from ..market.heston import Heston
 from ..numerics.pytrees import Numbers, pytree, static
 from ..runtime.batch import is_traced
 from . import surface_file
 from .arbitrage import Arbitrage, check_arbitrage
 from .chain import forward
+from .heston_smile import heston_vols
 from .lookup import plain_vols, traced_vols
 from .smiles import Mixture, Svi
 
@@ -38,13 +40,16 @@ class VolSurface:
 
     `rates` and `yields` run from now to each of `times`; the yields come on top of any cash
     `dividends`. The methods work under `jit`, `vmap` and `grad`.
+
+    After a fit of Heston's model `smiles` is that `Heston`, and `market` prices under it. The vols
+    are then those of European options, and are NaN where these are worth next to nothing.
     """
 
     spot: Numbers
     times: Numbers
     rates: Numbers
     yields: Numbers
-    smiles: Mixture | Svi
+    smiles: Mixture | Svi | Heston
     dividends: CashDividends | None = None
     underlying: str | None = static(default=None)
     date: datetime.date | None = static(default=None)
@@ -72,21 +77,26 @@ class VolSurface:
         """The vol by the log of strike over forward."""
         xp = self._library(log_moneyness, expiry)
         k, t = xp.broadcast_arrays(xp.asarray(log_moneyness, float), xp.asarray(expiry, float))
+        if isinstance(self.smiles, Heston):
+            return _array(heston_vols(self.smiles, k.ravel(), t.ravel(), xp).reshape(k.shape))
         vols = traced_vols if xp is jnp else plain_vols
         return _array(vols(self.smiles, self.times, k.ravel(), t.ravel()).reshape(k.shape))
 
     def market(self, option: Option) -> Market:
         """The market in which `price` and `greeks` value these options on the surface."""
+        heston = isinstance(self.smiles, Heston)
         return Market(
             spot=self.spot,
             rate=self.rate(option.expiry),
             dividend_yield=self.dividend_yield(option.expiry),
-            vol=self.vol(option.strike, option.expiry),
+            vol=self.smiles if heston else self.vol(option.strike, option.expiry),
             dividends=self.dividends,
         )
 
     def arbitrage(self) -> Arbitrage:
-        """Look for butterfly and calendar arbitrage on a dense grid."""
+        """Look for butterfly and calendar arbitrage on a dense grid. Heston's model needs none."""
+        if isinstance(self.smiles, Heston):
+            return Arbitrage(points=0, butterfly=0, calendar=0)
         with jax.enable_x64(True):
             return check_arbitrage(self.smile, np.asarray(self.times))
 

@@ -13,11 +13,14 @@ import jax
 import numpy as np
 
 from ..market import CashDividends
+from ..market.heston import Heston
 from ..runtime.files import whole_file
 from .chain import SurfaceError
 from .smiles import Mixture, Svi
 
-FORMAT, VERSION = "jaxopt-price surface", 1
+FORMAT = "jaxopt-price surface"
+# A file has the version that brought its model, so that every release which can open it does.
+_VERSIONS = {"mixture": 1, "svi": 1, "heston": 2}
 _MOST_BYTES = 20_000_000
 _SVI = [field.name for field in fields(Svi)]
 
@@ -51,16 +54,19 @@ def _document(surface: Surface) -> dict[str, Any]:
     smiles, dividends = surface.smiles, surface.dividends
     columns = {"time": surface.times, "rate": surface.rates, "dividend_yield": surface.yields}
     columns |= _summary(surface)
+    model: dict[str, Any]
     if isinstance(smiles, Mixture):
         columns |= {"variance": smiles.variances, "weights": smiles.weights}
         model = {"model": "mixture", "nodes": smiles.nodes.tolist()}
+    elif isinstance(smiles, Heston):
+        model = {"model": "heston", "parameters": {k: float(x) for k, x in vars(smiles).items()}}
     else:
         columns |= {name: getattr(smiles, name) for name in _SVI}
         model = {"model": "svi"}
     rows = zip(*(x.tolist() for x in columns.values()), strict=True)
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": _VERSIONS[model["model"]],
         "underlying": surface.underlying,
         "date": surface.date and surface.date.isoformat(),
         "spot": float(surface.spot),
@@ -132,6 +138,22 @@ def _svi(expiries: list[Any]) -> Svi:
     return svi
 
 
+def _heston(record: dict[str, Any]) -> Heston:
+    model = Heston(*(float(_column([record], field.name)[0]) for field in fields(Heston)))
+    for limit in model.limits("parameters"):
+        _require(not limit.broken, f"'{limit.field}' {limit.rule}")
+    return model
+
+
+def _smiles(document: dict[str, Any], expiries: list[Any]) -> Mixture | Svi | Heston:
+    model = _field(document, "model", str)
+    known = model in _VERSIONS and _VERSIONS[model] <= document["version"]
+    _require(known, f"'model' cannot be {reprlib.repr(model)}")
+    if model == "heston":
+        return _heston(_field(document, "parameters", dict))
+    return _mixture(document, expiries) if model == "mixture" else _svi(expiries)
+
+
 def _dividends(record: dict[str, Any] | None) -> CashDividends | None:
     if record is None:
         return None
@@ -154,15 +176,14 @@ def _date(text: str | None) -> datetime.date | None:
 
 
 def _surface(document: dict[str, Any], kind: type) -> Surface:
-    expiries, model = _field(document, "expiries", list), _field(document, "model", str)
+    expiries = _field(document, "expiries", list)
     _require(bool(expiries), "'expiries' is empty")
-    _require(model in ("mixture", "svi"), f"'model' cannot be {reprlib.repr(model)}")
     surface = kind(
         spot=float(_column([document], "spot")[0]),
         times=_column(expiries, "time"),
         rates=_column(expiries, "rate"),
         yields=_column(expiries, "dividend_yield"),
-        smiles=_mixture(document, expiries) if model == "mixture" else _svi(expiries),
+        smiles=_smiles(document, expiries),
         dividends=_dividends(_field(document, "dividends", dict, type(None))),
         underlying=_field(document, "underlying", str, type(None)),
         date=_date(_field(document, "date", str, type(None))),
@@ -200,10 +221,10 @@ def load(path: str | os.PathLike, kind: type) -> Surface:
         raise SurfaceError(f"{foreign}: 'jaxopt-price calibrate CHAIN -o FILE' writes one")
     try:
         version = _field(document, "version", int, float, str)
-        if version != VERSION:
+        if version not in _VERSIONS.values():
             raise SurfaceError(
                 f"{path} has the unknown format version {_shown(version)}, and this "
-                f"release reads version {VERSION}: upgrade jaxopt-price, or calibrate again"
+                "release reads versions 1 and 2: upgrade jaxopt-price, or calibrate again"
             )
         with np.errstate(all="ignore"):
             return _surface(document, kind)

@@ -16,6 +16,7 @@ from ..books.side_tables.dividends import MAX_DIVIDENDS
 from ..contracts import American, European, Option
 from ..limits import UnsupportedError
 from ..market import CashDividends, Market, RateCurve
+from ..market.heston import Heston
 from ..market.model import Model
 from ..methods.analytic.black_scholes import BlackScholes, has_closed_form
 from ..methods.base import Method
@@ -89,6 +90,7 @@ class Pricer:
     dividend_model: DividendModel = "spot"
     devices: Any = None
     units: Units = "plain"
+    heston: Heston | None = None  # in place of the rows' vols
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -96,7 +98,8 @@ class Pricer:
         with jax.enable_x64(True):
             method = _method(given.method)
         model = book.surface.dividend_model if book.surface else given.dividend_model
-        return cls(method, book.curve, model, given.devices, given.units)
+        heston = book.surface.heston if book.surface else None
+        return cls(method, book.curve, model, given.devices, given.units, heston)
 
     def batches(self, contracts: pl.DataFrame) -> Iterator[Batch]:
         """The options whose status is null. Call it, and use them, under `jax.enable_x64(True)`."""
@@ -155,7 +158,7 @@ class Pricer:
             spot=column("spot"),
             rate=self._rate(column("rate")),
             dividend_yield=column("dividend_yield"),
-            vol=column("vol"),
+            vol=self.heston or column("vol"),
             dividends=dividends,
         )
         return Batch(rows, option, market, self._method_for(option, market))

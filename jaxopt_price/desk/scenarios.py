@@ -11,6 +11,7 @@ import polars as pl
 from .. import engine, pricing
 from ..books.units import typed_number
 from ..contracts import aged_option
+from ..market.heston import Heston
 from ..market.state import moved_market
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError
@@ -68,7 +69,8 @@ def _ladder(batch: Batch, spots: np.ndarray, vol: float, rate: float, days: floa
     # A contract that expires on the way is worth its payoff, and vol stops at zero.
     years = np.minimum(days / DAYS_A_YEAR, option.expiry)
     zero = np.zeros_like(years)
-    by = {"vol": np.maximum(vol, -market.vol), "rate": zero + rate, "years": years}
+    shift = zero + vol if isinstance(market.vol, Heston) else np.maximum(vol, -market.vol)
+    by = {"vol": shift, "rate": zero + rate, "years": years}
     later = moved_market(market, spot=zero, dividend_yield=zero, **by)  # type: ignore[arg-type]
     aged = aged_option(option, years)  # type: ignore[arg-type]
     points = pricing.Points(spots)
