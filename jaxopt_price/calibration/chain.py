@@ -10,6 +10,7 @@ import numpy as np
 from ..contracts import American, European, Option
 from ..implied import implied_vol
 from ..market import CashDividends, Market
+from ..market.heston import Heston
 from ..numerics.secant import find_roots_on_host
 from ..pricing import price
 from ..runtime.programs import compile_ahead
@@ -70,7 +71,7 @@ def _vols(quotes: np.ndarray, option: Option, market: Market) -> Any:
     return np.where(found.found, found.x, np.nan)
 
 
-def _prices(vols: np.ndarray, option: Option, market: Market) -> Any:
+def _prices(vols: np.ndarray | Heston, option: Option, market: Market) -> Any:
     return price(option, replace(market, vol=vols))
 
 
@@ -103,6 +104,9 @@ class Stock:
 
     def prices(self, quotes: Quotes, vols: np.ndarray) -> np.ndarray:
         return self._by_kind(_prices, quotes, vols)
+
+    def model_prices(self, quotes: Quotes, model: Heston) -> np.ndarray:
+        return self._by_kind(lambda _, *contracts: _prices(model, *contracts), quotes, quotes.bid)
 
     def compile_ahead(self, quotes: Quotes) -> None:
         for rows, option, market in self._kinds(quotes):

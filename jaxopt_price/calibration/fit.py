@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
@@ -11,12 +11,14 @@ from ..contracts import American, European, Option
 from ..engine import prepare
 from ..limits import finite, not_negative, positive, raise_first
 from ..market import CashDividends, Market, RateCurve
+from ..market.heston import Heston
 from ..numerics.pytrees import Numbers
 from ..runtime.batch import is_traced
 from ..runtime.programs import compile_ahead
 from .black import log_time_values
 from .chain import Quotes, Stock, SurfaceError
 from .forwards import implied_yields
+from .heston_fit import fit_heston
 from .lookup import plain_vols
 from .mixture_fit import NODES, fit_mixture
 from .report import ExpiryFit, SurfaceFit
@@ -25,8 +27,8 @@ from .surface import VolSurface, to_expiry
 from .svi_fit import fit_svi
 from .targets import Targets
 
-Model = Literal["mixture", "svi"]
-MODELS: dict[str, Callable[[Targets], Any]] = {"mixture": fit_mixture, "svi": fit_svi}
+Model = Literal["mixture", "svi", "heston"]
+_SMILES: dict[str, Callable[[Targets], Any]] = {"mixture": fit_mixture, "svi": fit_svi}
 
 _FEWEST_QUOTES, _MOST_EXPIRIES = 3, 100
 # No band is narrower than twice this share of its vol, so a locked quote cannot rule the fit.
@@ -138,8 +140,8 @@ def _compile_ahead(stock: Stock, quotes: Quotes, model: str) -> None:
 
 def fit_quotes(stock: Stock, quotes: Quotes, model: str, given_forwards: bool) -> SurfaceFit:
     """`fit_surface`, on valid contracts of either exercise style."""
-    if model not in MODELS:
-        raise SurfaceError(f"model must be {' or '.join(MODELS)}, not {model!r}")
+    if model not in get_args(Model):
+        raise SurfaceError(f"model must be mixture, svi or heston, not {model!r}")
     sound = (quotes.bid >= 0) & (quotes.bid <= quotes.ask) & (quotes.ask < np.inf)
     quotes = quotes[sound & (quotes.ask > 0) & (quotes.expiry > 0)]
     quotes = quotes[np.lexsort((quotes.ask, quotes.bid, quotes.is_call, quotes.strike))]
@@ -158,21 +160,27 @@ def fit_quotes(stock: Stock, quotes: Quotes, model: str, given_forwards: bool) -
         quotes = replace(quotes, dividend_yield=yields[slot])
         out = np.where(quotes.is_call, quotes.strike >= stock.spot, quotes.strike <= stock.spot)
         k, vols = np.log(quotes.strike / stock.forwards(quotes)), _band_vols(stock, quotes, out)
-        expiries, targets = _targets(quotes, k, vols, out)
+        if model == "heston":
+            rows = np.flatnonzero(np.isfinite(vols[1:]).all(axis=0))
+            smiles, extra = fit_heston(stock, quotes, rows, vols, sources == "implied")
+            expiries, yields = quotes.expiry[rows], yields + extra
+        else:
+            expiries, targets = _targets(quotes, k, vols, out)
+            smiles, extra = _SMILES[model](targets), np.zeros(len(times))
         fitted = np.isin(times, expiries)
         surface = VolSurface(
             spot=stock.spot,
             times=times[fitted],
             rates=rates[fitted],
             yields=yields[fitted],
-            smiles=MODELS[model](targets),
+            smiles=smiles,
             dividends=stock.dividends,
         )
         if not fitted.all():
             sources = np.where(fitted, sources, "interpolated")
         scored = out & (quotes.bid > 0)
-        # The vols that were fitted serve the report too, unless their quotes were widened.
-        stale = ~np.isin(quotes.expiry, expiries) | (quotes.bid == quotes.ask)
+        # The vols that were fitted serve the report too, unless their quotes or yields changed.
+        stale = ~np.isin(quotes.expiry, expiries) | (quotes.bid == quotes.ask) | (extra[slot] != 0)
         return _assess(
             stock, surface, quotes[scored], vols[:, scored], stale[scored], times, sources
         )
@@ -193,8 +201,15 @@ def _assess(
         rate=np.asarray(surface.rate(quotes.expiry)),
         dividend_yield=np.asarray(surface.dividend_yield(quotes.expiry)),
     )
-    vol = np.asarray(surface.vol(quotes.strike, quotes.expiry))
-    columns = [quotes.strike, quotes.is_call, quotes.bid, quotes.ask, stock.prices(quotes, vol)]
+    if isinstance(surface.smiles, Heston):
+        prices = stock.model_prices(quotes, surface.smiles)
+        vol = stock.vols(quotes, prices)
+        # A price too small to imply a vol counts as a vol of zero, so that the miss is reported.
+        vol = np.where(np.isnan(vol) & (prices < quotes.bid), 0, vol)
+    else:
+        vol = np.asarray(surface.vol(quotes.strike, quotes.expiry))
+        prices = stock.prices(quotes, vol)
+    columns = [quotes.strike, quotes.is_call, quotes.bid, quotes.ask, prices]
     vols[:, stale] = _side_vols(stock, quotes[stale])
     columns += [*vols, vol]
     levels = times, surface.forward(times), surface.dividend_yield(times), surface.smile(0, times)
@@ -239,8 +254,9 @@ def fit_surface(
     """Forwards and a vol surface from quotes on one underlying; `market.vol` is not used.
 
     Each expiry's yield is implied from its calls and puts; the market's own serves if there are
-    no such pairs, or with `given_forwards`. The "mixture" model is free of arbitrage, and
-    "svi" fits each expiry on its own. Crossed and NaN quotes are left out. For single prices,
+    no such pairs, or with `given_forwards`. The "mixture" model is free of arbitrage,
+    "svi" fits each expiry on its own, and "heston" five parameters to them all.
+    Crossed and NaN quotes are left out. For single prices,
     give them as both bid and ask. The fit is in float64, and cannot be traced.
 
     >>> import jaxopt_price as jp, numpy as np

@@ -17,7 +17,7 @@ _PAIRS, _ROUNDS = 8, 30
 _TOLERANCE = 1e-7  # in the log of the forward
 
 
-def _pairs(quotes: Quotes, spot: float) -> tuple[np.ndarray, np.ndarray]:
+def nearest_pairs(quotes: Quotes, spot: float) -> tuple[np.ndarray, np.ndarray]:
     """The rows of the calls and of the puts of each expiry's pairs nearest the money."""
     calls, puts = [], []
     for expiry in np.unique(quotes.expiry):
@@ -33,7 +33,7 @@ def _pairs(quotes: Quotes, spot: float) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(calls), np.concatenate(puts)
 
 
-def _centre(values: np.ndarray, widths: np.ndarray) -> float:
+def centre(values: np.ndarray, widths: np.ndarray) -> float:
     """A mean that favours narrow quotes and fades out stale ones; NaN values have no say."""
     known = np.isfinite(values)
     if not known.any():
@@ -45,7 +45,7 @@ def _centre(values: np.ndarray, widths: np.ndarray) -> float:
 
 def implied_yields(stock: Stock, quotes: Quotes, times: np.ndarray) -> np.ndarray:
     """The yield beyond the quotes' own to each of `times`; NaN where no call and put imply one."""
-    calls, puts = _pairs(quotes, stock.spot)
+    calls, puts = nearest_pairs(quotes, stock.spot)
     pairs = quotes[np.concatenate([calls, puts])]
     slot, count = np.searchsorted(times, pairs.expiry), len(calls)
     growth, side = np.exp(pairs.rate * pairs.expiry), np.where(pairs.is_call, 1.0, -1.0)
@@ -57,7 +57,7 @@ def implied_yields(stock: Stock, quotes: Quotes, times: np.ndarray) -> np.ndarra
         parity = values[:count] - values[count:] + pairs.strike[:count]
         each = np.log(forwards[:count] / np.where(parity > 0, parity, np.nan))
         groups = (slot[:count] == i for i in range(len(times)))
-        return np.array([_centre(each[rows], widths[rows]) for rows in groups])
+        return np.array([centre(each[rows], widths[rows]) for rows in groups])
 
     def stripped_gaps(accrued: np.ndarray) -> np.ndarray:
         trial = replace(pairs, dividend_yield=pairs.dividend_yield + (accrued / times)[slot])

@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 _Surface = typer.Option("--output", "-o", metavar="FILE", help="Save the surface, as .json.")
 _Model = typer.Option(
-    metavar="mixture|svi", help="mixture is free of arbitrage; svi fits each expiry on its own."
+    metavar="mixture|svi|heston",
+    help="mixture is free of arbitrage; svi fits each expiry on its own; heston is five numbers.",
 )
 _Given = typer.Option("--given-forwards", help="Keep the given yield instead of implying one.")
 _Underlying = typer.Option(metavar="NAME", help="The one to fit, or a name for the only one.")
@@ -28,8 +29,8 @@ UNUSED_FLAGS = ("vol", "multiplier", "method", "units", "devices", "chunk_rows",
 def fitted(given: Input, model: str, given_forwards: bool, underlying: str | None) -> "SurfaceFit":
     from .output import open_book
 
-    if model not in ("mixture", "svi"):
-        raise BookError(f"--model takes mixture or svi, not {quoted(model)}")
+    if model not in ("mixture", "svi", "heston"):
+        raise BookError(f"--model takes mixture, svi or heston, not {quoted(model)}")
     book = open_book(given, ["quotes"] + ["forwards"] * (not given_forwards), None)
     from ..desk.fits import fit_book
 
@@ -38,6 +39,8 @@ def fitted(given: Input, model: str, given_forwards: bool, underlying: str | Non
 
 
 def _conclude(fit: "SurfaceFit") -> None:
+    from ..market.heston import Heston
+
     inside = "" if math.isnan(fit.inside) else f"{fit.inside:.1%} inside bid-ask, "
     if fit.quotes:
         say(
@@ -45,7 +48,11 @@ def _conclude(fit: "SurfaceFit") -> None:
             f"vol error {fit.vol_error:.2f} points (root mean square)"
         )
     points, butterfly, calendar = fit.arbitrage
-    if fit.arbitrage.free:
+    if isinstance(model := fit.surface.smiles, Heston):
+        ratio = 2 * model.kappa * model.theta / model.sigma**2
+        numbers = ", ".join(f"{name}={value:.6g}" for name, value in vars(model).items())
+        say(f"Heston({numbers}); 2 kappa theta / sigma^2 is {ratio:.2g}")
+    elif fit.arbitrage.free:
         say(f"no butterfly or calendar arbitrage on a grid of {points:,} points")
     else:
         say(

@@ -12,8 +12,10 @@ from ..books.book import Book
 from ..books.vocabulary import ticker
 from ..calibration.chain import Quotes, Stock, SurfaceError
 from ..calibration.fit import fit_quotes, zero_rates
+from ..calibration.heston_search import at_bounds
 from ..calibration.report import SurfaceFit
 from ..market import CashDividends, RateCurve
+from ..market.heston import Heston
 from ..tables.messages import BookError, listed, log, quoted
 from .implied import with_quote
 
@@ -95,6 +97,8 @@ def _remark(fit: SurfaceFit, book: Book, given_forwards: bool) -> None:
         )
     if thin := [f"{x.expiry:.4g}" for x in fit.expiries if not x.fitted]:
         log.warning(f"too few quotes to fit the expiries in {', '.join(thin)} years")
+    if isinstance(fit.surface.smiles, Heston) and (stuck := at_bounds(fit.surface.smiles)):
+        log.warning(f"the search ended at its bound on {', '.join(stuck)}")
     if fit.inside < 0.5:
         log.warning("most quotes are repriced outside their spreads: check the report")
 

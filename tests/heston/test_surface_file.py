@@ -31,6 +31,16 @@ def test_a_book_is_priced_under_the_model_even_where_it_has_no_vol():
     assert priced.select("model_vol", "status").row(1) == (None, "ok")
 
 
+def test_a_vol_shock_moves_both_vols_of_the_model():
+    rows = {"type": "put", "exercise": "european", "strike": [80.0], "expiry": 1.0, "quantity": 1}
+    shocks = {"spot_shocks": 0, "vol_shocks": -0.3, "rate_shocks": 0, "days": 0}
+    report = jp.risk_report(pl.DataFrame(rows), surface=SAVED, multiplier=1, **shocks)
+    option = jp.Option(strike=[80.0] * 2, expiry=1.0, is_call=False, exercise=jp.European())
+    shocked = jp.Heston(v0=0.0, kappa=4.0, theta=0.2**2, sigma=1.0, rho=-0.5)
+    after = jp.price(option, jp.Market(spot=100.0, rate=0.01, dividend_yield=0.02, vol=shocked))
+    assert report.scenarios["pnl"][0] == pytest.approx(float(after[0]) - PUTS[0])
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
