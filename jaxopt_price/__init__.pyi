@@ -27,6 +27,7 @@ from .market.heston import Heston as Heston
 from .market.nonlinear import BarlesSoner as BarlesSoner
 from .market.nonlinear import FreyPatie as FreyPatie
 from .market.nonlinear import Leland as Leland
+from .market.normal import NormalVol as NormalVol
 from .methods.adaptive.method import AdaptiveGrid as AdaptiveGrid
 from .methods.analytic.barone_adesi_whaley import BaroneAdesiWhaley as BaroneAdesiWhaley
 from .methods.analytic.bjerksund_stensland import BjerksundStensland as BjerksundStensland

@@ -62,8 +62,10 @@ def aged_option(option: Option, years: Array) -> Option:
     return replace(option, expiry=option.expiry - years, exercise=exercise)
 
 
-def option_limits(option: Option) -> Iterator[Limit]:
-    yield from positive("strike", option.strike)
+def option_limits(option: Option, any_strike: bool = False) -> Iterator[Limit]:
+    yield from (
+        [finite("strike", option.strike)] if any_strike else positive("strike", option.strike)
+    )
     yield from not_negative("expiry", option.expiry)
     if isinstance(option.exercise, Bermudan):
         yield finite("exercise.times", option.exercise.times)

@@ -20,6 +20,7 @@ from .market.state import (
     escrow_limits,
     is_flat,
     is_lognormal,
+    is_normal,
     market_limits,
 )
 from .methods.adaptive.method import AdaptiveGrid
@@ -40,7 +41,7 @@ def default_method(option: Option, market: Market) -> Method:
     """The fastest method that is accurate for this kind of contract and market."""
     if isinstance(market.vol, Heston):
         return HestonFourier() if has_transform(option, market) else HestonADI()
-    if isinstance(option.exercise, European) and has_closed_form(market):
+    if isinstance(option.exercise, European) and (has_closed_form(market) or is_normal(market)):
         return BlackScholes()
     if isinstance(option.exercise, American) and is_flat(market) and market.dividends is None:
         return IntegralEquation()
@@ -86,6 +87,10 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
         raise TypeError(f"method must be a value such as IntegralEquation(), not {method!r}")
     if isinstance(market.vol, Heston) and not method._takes_heston:
         method.refuse("price under Heston's model", type(default_method(option, market)).__name__)
+    if is_normal(market) and not method._takes_normal_vol:
+        method.refuse("price under NormalVol", "FiniteDifference, or BlackScholes if European")
+    if is_normal(market) and has_fractions(market.dividends):
+        method.refuse("price proportional dividends under NormalVol", "cash amounts or a yield")
     method.check(option, market)
     if has_fractions(market.dividends) and not method._takes_fractions:
         method.refuse("price proportional dividends")
@@ -94,7 +99,7 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
 
 
 def all_limits(method: Method, option: Option, market: Market) -> Iterator[Limit]:
-    yield from option_limits(option)
+    yield from option_limits(option, any_strike=is_normal(market))
     yield from market_limits(market)
     yield from escrow_limits(market, option.expiry)
     yield from method.limits(option, market)

@@ -2,7 +2,6 @@
 
 import enum
 import functools
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .contracts import Option
+from .contracts import Option, sign
 from .engine import bad_rows, map_method, prepare
 from .implied_search import LEAST_DEVIATION, MOST_DEVIATION, Contracts, Quest, find_vols
 from .market import Market
+from .market.curves import accrued
+from .market.state import is_normal, with_flat_vol
 from .methods.adaptive.method import AdaptiveGrid
+from .methods.analytic.bachelier import implied_normal_deviation
 from .methods.analytic.black_scholes import BlackScholes, implied_deviation, present_values
 from .methods.base import Method
 from .methods.bounds import may_dip, price_bounds, value_now
@@ -67,13 +69,26 @@ class _Quote:
 
 def _price(contracts: Contracts, vol: Array) -> Array:
     method, option, market = contracts
-    return method.price(option, replace(market, vol=vol))
+    return method.price(option, with_flat_vol(market, vol))
+
+
+def _scales(option: Option, market: Market, quote: Array) -> tuple[Array, Array | float]:
+    """The size of the prices, and of a vol of 100%."""
+    if not is_normal(market):
+        return option.strike, 1.0
+    size = abs(market.spot) + abs(option.strike) + abs(quote)
+    return size, jnp.where(size > 0, size, 1)
 
 
 def _european(option: Option, market: Market, quote: Array) -> tuple[Array, Array]:
     """The closed form's vol and vega."""
     root_t = jnp.sqrt(option.expiry)
-    deviation, vega = implied_deviation(option, *present_values(option, market), quote)
+    asset, cash = present_values(option, market)
+    if is_normal(market):
+        deviation, vega = implied_normal_deviation(sign(option) * (asset - cash), quote)
+        root_t *= jnp.exp(-accrued(market.rate, option.expiry))
+    else:
+        deviation, vega = implied_deviation(option, asset, cash, quote)
     return deviation / root_t, vega * root_t
 
 
@@ -92,9 +107,11 @@ def _guess(option: Option, market: Market, given: _Quote) -> tuple[Array, Array,
         change = (vol - near_vol) / scale
         close = abs(change) < 0.2 * near.vol
         vol, vega = jnp.where(close, near.vol + change, vol), jnp.where(close, vega * scale, vega)
-    usable = (vol * root_t > LEAST_DEVIATION) & (vol * root_t < MOST_DEVIATION) & (vega > 0)
-    vol = jnp.where(usable, vol, jnp.where(option.expiry > 0, 0.5, 0.2))
-    return vol, jnp.where(usable, vega, 0.2 * option.strike * root_t), close & usable
+    size, unit = _scales(option, market, given.quote)
+    deviation = vol * root_t / unit
+    usable = (deviation > LEAST_DEVIATION) & (deviation < MOST_DEVIATION) & (vega > 0)
+    vol = jnp.where(usable, vol, jnp.where(option.expiry > 0, 0.5, 0.2) * unit)
+    return vol, jnp.where(usable, vega, 0.2 * size / unit * root_t), close & usable
 
 
 def _search(
@@ -107,14 +124,15 @@ def _search(
     dips, lower = may_dip(option, market), at_zero_vol
     if dips is not None:
         lower = jnp.where(dips, value_now(option, market), lower)
-    doubt = jnp.where(lower > 0, 2 * eps * (market.spot + option.strike) + error, 0)
+    size, unit = _scales(option, market, quote)
+    doubt = jnp.where(lower > 0, 2 * eps * (abs(market.spot) + size) + error, 0)
 
     exact = isinstance(method, BlackScholes)
     if exact:
         vol, vega = _european(option, market, quote)
     else:
         vol, vega, close = _guess(option, market, given)
-        market = replace(market, vol=vol)
+        market = with_flat_vol(market, vol)
     known = [
         (bad_rows(method, option, market) | (quote != quote), ImpliedVolStatus.BAD_INPUT),
         (quote < lower - doubt, ImpliedVolStatus.BELOW_BOUND),
@@ -125,7 +143,7 @@ def _search(
     found = vol == vol
     if not exact:
         wanted = ~functools.reduce(jnp.logical_or, (case for case, _ in known))
-        quest = Quest(wanted, lower, quote - lower, vol, vega, close, dips)
+        quest = Quest(wanted, lower, quote - lower, vol, vega, close, dips, unit)
         vol, vega, found, below, ambiguous = find_vols(contracts, quest)
         known += [
             (below, ImpliedVolStatus.BELOW_BOUND),
@@ -133,8 +151,8 @@ def _search(
         ]
     # Neither the quote's last digit nor the terms that a method drops may be worth much vol, nor
     # the method's own error a whole point.
-    flat = (vega < jnp.maximum(eps**0.6 * quote, eps * option.strike)) | (0.01 * vega < error)
-    flat |= quote - lower < (0 if exact else 1e-11) * option.strike
+    flat = (vega * unit < jnp.maximum(eps**0.6 * quote, eps * size)) | (0.01 * vega * unit < error)
+    flat |= quote - lower < (0 if exact else 1e-11) * size
     known += [(~found, ImpliedVolStatus.NOT_CONVERGED), (flat, ImpliedVolStatus.NOT_IDENTIFIABLE)]
     status = jnp.zeros(quote.shape, jnp.int32)
     for case, code in reversed(known):
@@ -177,7 +195,9 @@ def _implied_rows(
 def implied_vol(
     quote: Numbers, option: Option, market: Market, method: Method | None = None
 ) -> ImpliedVol:
-    """The flat vol at which `method` prices each option at `quote`; `market.vol` is not used.
+    """The flat vol at which `method` prices each option at `quote`.
+
+    `market.vol` is not used, except that any `NormalVol` there asks for a normal vol.
 
     Bad values get a status and do not raise. The vol is differentiable in the quote and in every
     other input; where it is NaN its derivatives are zero, so such rows can be masked in a loss.
@@ -196,7 +216,7 @@ def implied_near(
 ) -> tuple[ImpliedVol, Array | None]:
     """As `implied_vol`. A method that gains from a `neighbour` also gives the vega, roughly."""
     if isinstance(market, Market):
-        market = replace(market, vol=0.2)
+        market = with_flat_vol(market, 0.2)
     method, option, market = prepare(option, market, method)
     # A search pools the unfinished rows of several tiles.
     pooled = 1 if isinstance(method, BlackScholes | AdaptiveGrid) else 8

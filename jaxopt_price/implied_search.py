@@ -1,6 +1,5 @@
 """The search for the vol at which a method's price meets a quote."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array, lax
 from .contracts import Option
 from .engine import by_row, mask_rows
 from .market import Market
+from .market.state import with_flat_vol
 from .methods.base import Method
 from .numerics.secant import Search, begin, find_roots
 
@@ -34,6 +34,7 @@ class Quest(NamedTuple):
     vega: Array
     close: Array  # whether the guess is so good that one step will do
     dips: Array | None  # whether the price may fall as vol rises; None if it never does
+    unit: Array | float  # of the range of vols: 1, or for a normal vol the size of the prices
 
 
 class Finding(NamedTuple):
@@ -53,7 +54,7 @@ class _Start(NamedTuple):
 
 def _gap(rows: Any, vol: Array) -> Array:
     (method, option, market), lower, target, direction = rows
-    market = replace(market, vol=vol)
+    market = with_flat_vol(market, vol)
     excess = method.price(option, market) - lower
     for limit in method.limits(option, market):  # the only ones that another vol can break
         excess = mask_rows(by_row(limit.broken), excess)
@@ -85,7 +86,7 @@ def find_vols(contracts: Contracts, quest: Quest) -> Finding:
     method, option, market = contracts
     root_t, no = jnp.sqrt(option.expiry), jnp.zeros_like(quest.wanted)
     tolerance = max(2e-6, 500 * float(jnp.finfo(root_t.dtype).eps))
-    bracket = LEAST_DEVIATION / root_t, MOST_DEVIATION / root_t
+    bracket = LEAST_DEVIATION * quest.unit / root_t, MOST_DEVIATION * quest.unit / root_t
     guess = quest.vol, quest.vega / (2 * quest.target)
     start = _Start(guess, bracket, jnp.ones_like(root_t), quest.wanted)
 

@@ -10,6 +10,7 @@ from .contracts import American, European, Option
 from .engine import run
 from .limits import UnsupportedError, not_negative, raise_first
 from .market import Market
+from .market.state import is_normal
 from .methods.base import Evaluation, Method
 from .methods.derivatives import Greeks
 from .methods.pde.finite_difference import FiniteDifference
@@ -42,7 +43,8 @@ def higher_greek_rows(method: Method, option: Option, market: Market) -> Greeks:
 
 
 def ladder_rows(method: Method, option: Option, market: Market, spots: Points) -> Array:
-    return jnp.where(spots.values >= 0, method.ladder(option, market, spots.values), jnp.nan)
+    prices = method.ladder(option, market, spots.values)
+    return prices if is_normal(market) else jnp.where(spots.values >= 0, prices, jnp.nan)
 
 
 def boundary_rows(method: Method, option: Option, market: Market, times: Points) -> list[Array]:

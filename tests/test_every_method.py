@@ -10,9 +10,18 @@ import numpy as np
 import pytest
 
 import jaxopt_price as jp
+from jaxopt_price.market.dupire import DupireVol, VarianceTable, tabulated_vol
 from jaxopt_price.methods.catalogue import named_methods
 from tests.data import contracts, select, table
 
+# What `local_market` gives for a flat surface, without the cost of tabulating one.
+FLAT_TABLE = VarianceTable(
+    np.array([0.0, 0.5, 1]),
+    np.outer([0, 0.045, 0.09], np.ones(4)),
+    0.1,
+    3.0,
+    jp.Market(spot=100.0, rate=0.05),
+)
 KINDS = {
     "american": {"exercise": jp.American()},
     "european": {"exercise": jp.European()},
@@ -23,6 +32,8 @@ KINDS = {
     "rate curve": {"rate": jp.RateCurve([0.5, 2.0], [0.02, 0.06])},
     "vol curve": {"vol": jp.VolCurve([0.5, 2.0], [0.3, 0.25])},
     "local vol": {"vol": jp.LocalVol(lambda level, spot, time: level, 0.3)},
+    "dupire vol": {"vol": DupireVol(tabulated_vol, FLAT_TABLE)},
+    "normal vol": {"vol": jp.NormalVol(30.0)},
     "nonlinear vol": {"vol": jp.Leland(0.3, 0.01, 0.02)},
     "heston": {"vol": jp.Heston(0.3 * 0.3, 2.0, 0.06, 0.5, -0.6)},
 }
@@ -43,7 +54,7 @@ LONG = ("fifty years", "vol of", "very high rate")
 CASES = {
     "black-scholes": Case(
         jp.BlackScholes(),
-        {"european", "escrowed dividend", "fractions"} | CURVES,
+        {"european", "escrowed dividend", "fractions", "normal vol"} | CURVES,
         1e-12,
         home=("european",),
     ),
@@ -133,6 +144,15 @@ def test_price_and_greeks_lower_for_cuda(case):
     both = jax.jit(lambda *args: (jp.price(*args), jp.greeks(*args)))
     exported = jax.export.export(both, platforms=["cuda"])(*inputs(*case.home), case.method)
     assert not re.search("callback|xla_cpu|lapack", exported.mlir_module())
+
+
+@pytest.mark.parametrize("kind", ["dupire vol", "normal vol"])
+def test_gradients_in_vol_models_lower_for_cuda_in_float32(kind):
+    option, market = inputs("american", kind)
+    with jax.enable_x64(False):
+        slopes = jax.jit(jax.grad(lambda m: jp.price(option, m, CASES["grid"].method).sum()))
+        exported = jax.export.export(slopes, platforms=["cuda"])(market)
+    assert "callback" not in exported.mlir_module() and "f64" not in exported.mlir_module()
 
 
 @every_case

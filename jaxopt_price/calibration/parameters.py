@@ -12,10 +12,13 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ..contracts import Option
+from ..contracts import Option, sign
 from ..engine import check_values, prepare
 from ..limits import not_negative, positive, raise_first
 from ..market import Market
+from ..market.curves import accrued
+from ..market.state import is_normal, with_flat_vol
+from ..methods.analytic.bachelier import implied_normal_deviation
 from ..methods.analytic.black_scholes import implied_deviation, present_values
 from ..methods.base import Method
 from ..numerics.pytrees import Numbers, as_leaf, pytree, shared
@@ -63,11 +66,15 @@ class _Data(NamedTuple):
 
 
 def _vega_rows(option: Option, market: Market, quote: Points) -> Array:
-    """Black's vega at the quote, but at least a twentieth of what it is at the money."""
+    """The closed form's vega at the quote, but at least a twentieth of what it is at the money."""
     asset, cash = present_values(option, market)
-    vega = implied_deviation(option, asset, cash, quote.values[:, 0])[1]
+    if is_normal(market):
+        size = jnp.exp(-accrued(market.rate, option.expiry))
+        vega = size * implied_normal_deviation(sign(option) * (asset - cash), quote.values[:, 0])[1]
+    else:
+        size, vega = asset, implied_deviation(option, asset, cash, quote.values[:, 0])[1]
     # A quote with no European vol has next to no vega either.
-    vega = jnp.where(vega > 0.02 * asset, vega, 0.02 * asset)
+    vega = jnp.where(vega > 0.02 * size, vega, 0.02 * size)
     return vega * jnp.sqrt(jnp.maximum(option.expiry, 1e-4))
 
 
@@ -146,7 +153,7 @@ def _calibrate(setup: _Setup, start: Any, data: _Data) -> Calibration:
     strike, expiry = (jnp.where(used, x, x.ravel()[used.argmax()]) for x in terms)
     option = replace(data.option, strike=strike, expiry=expiry)
     if setup.by_vega:
-        rows = option, lax.stop_gradient(replace(market, vol=0.2)), Points(data.quotes[..., None])
+        rows = option, lax.stop_gradient(with_flat_vol(market, 0.2)), Points(data.quotes[..., None])
         weights /= map_rows(_vega_rows, lax.stop_gradient(rows), 512)
     weights = jnp.where((weights >= 0) & ~(used & (data.quotes < 0)), weights, jnp.nan)
     result = _solve(setup, start, data._replace(option=option, weights=weights))[1]

@@ -62,7 +62,8 @@ class Mixture:
         weights, variances = (np.asarray(x)[chosen] for x in (self.weights, self.variances))
         return Mixture(nodes=self.nodes, weights=weights, variances=variances)
 
-    def over(self, times: Array) -> Variance:
+    def law(self, times: Array) -> Callable[[Array], tuple[Array, Array, Array]]:
+        """The nodes, the logs of their masses and the lognormal's variance at any one time."""
         earlier = jnp.concatenate([self.weights[:1], self.weights[:-1]])
         match = jax.vmap(_match_quantiles, (None, 0, 0))
         starts, ends, masses = match(self.nodes, earlier, self.weights)
@@ -72,16 +73,20 @@ class Mixture:
         calls = black(1.0, self.nodes, jnp.ones_like(self.nodes), variances[-1:])
         last = 8 * erfinv(self.weights[-1] @ calls) ** 2
 
-        def total(k: Array, t: Array) -> Array:
+        def at(t: Array) -> tuple[Array, Array, Array]:
             i, share, overrun = _locate(times, t)
             variance = variances[i] + share * (variances[i + 1] - variances[i])
             # Quantiles move as the root of variance does.
             root = jnp.where(i > 0, jnp.sqrt(variances[jnp.maximum(i, 1)]), 0)
             share *= (root + jnp.sqrt(variances[i + 1])) / (root + jnp.sqrt(variance))
             nodes = (1 - share) * starts[i] + share * ends[i]
-            return _variance(nodes, log_masses[i], variance + overrun * last, k)
+            return nodes, log_masses[i], variance + overrun * last
 
-        return total
+        return at
+
+    def over(self, times: Array) -> Variance:
+        law = self.law(times)
+        return lambda k, t: _variance(*law(t), k)
 
 
 def _variance(nodes: Array, log_weights: Array, variance: Array, k: Array) -> Array:

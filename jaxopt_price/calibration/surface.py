@@ -18,6 +18,7 @@ from ..runtime.batch import is_traced
 from . import surface_file
 from .arbitrage import Arbitrage, check_arbitrage
 from .chain import forward
+from .dupire import local_market
 from .heston_smile import heston_vols
 from .lookup import plain_vols, traced_vols
 from .smiles import Mixture, Svi
@@ -92,6 +93,13 @@ class VolSurface:
             vol=self.smiles if heston else self.vol(option.strike, option.expiry),
             dividends=self.dividends,
         )
+
+    def local_market(self) -> Market:
+        """One market for all contracts, with Dupire's local vol and the surface's forwards.
+
+        An SVI surface that has arbitrage raises a ValueError that says where; traced, it gives NaN.
+        """
+        return local_market(self)
 
     def arbitrage(self) -> Arbitrage:
         """Look for butterfly and calendar arbitrage on a dense grid. Heston's model needs none."""

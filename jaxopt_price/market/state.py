@@ -12,6 +12,7 @@ from ..numerics.pytrees import Numbers, pytree
 from .curves import RateCurve, VolCurve, accrued
 from .dividends import CashDividends, counted_amounts, dividend_limits, retained
 from .model import Model
+from .normal import NormalVol
 
 
 @pytree(kw_only=True)
@@ -19,8 +20,9 @@ class Market:
     """Spot, rates and vol: numbers, arrays or models.
 
     `rate` and `dividend_yield` are continuously compounded decimals, or a `RateCurve`. `vol` is a
-    decimal, a `VolCurve`, a `LocalVol` or a nonlinear model; only `implied_vol` does without it.
-    For an option on a future set the yield to the rate; for a currency, to the foreign rate.
+    decimal, a `VolCurve`, a `LocalVol`, a `NormalVol` or a nonlinear model; only `implied_vol`
+    does without it. For an option on a future set the yield to the rate; for a currency, to the
+    foreign rate.
     """
 
     spot: Numbers
@@ -38,6 +40,16 @@ def is_flat(market: Market) -> bool:
 def is_lognormal(market: Market) -> bool:
     """Whether the vol depends on time alone."""
     return isinstance(market.vol, VolCurve) or not isinstance(market.vol, Model)
+
+
+def is_normal(market: Market) -> bool:
+    """Whether the model is Bachelier's, in which prices may be negative."""
+    return isinstance(market.vol, NormalVol)
+
+
+def with_flat_vol(market: Market, vol: Numbers) -> Market:
+    """The market at a flat vol, which is a normal one if the market's is."""
+    return replace(market, vol=NormalVol(vol) if is_normal(market) else vol)
 
 
 def carry(market: Market, t: Array) -> Array:
@@ -97,7 +109,10 @@ def check_market_types(market: Market) -> None:
 
 
 def market_limits(market: Market) -> Iterator[Limit]:
-    yield from not_negative("spot", market.spot)
+    if not is_normal(market):
+        rule = "must not be negative, except under NormalVol (--vol-model normal)"
+        yield Limit("spot", market.spot, market.spot < 0, rule)
+    yield finite("spot", market.spot)
     for name in ("rate", "dividend_yield", "vol"):
         x = getattr(market, name)
         if isinstance(x, Model):
@@ -109,7 +124,11 @@ def market_limits(market: Market) -> Iterator[Limit]:
 
 
 def escrow_limits(market: Market, expiry: Array) -> Iterator[Limit]:
-    if market.dividends is not None and market.dividends.model == "escrowed":
+    if (
+        market.dividends is not None
+        and market.dividends.model == "escrowed"
+        and not is_normal(market)
+    ):
         owed = escrow(market, expiry, jnp.zeros_like(expiry))
         rule = "must cover the escrowed dividends, worth {:.6g}; model='spot' has no such limit"
         yield Limit("spot", market.spot, market.spot < owed, rule, owed)

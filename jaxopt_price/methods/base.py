@@ -38,6 +38,8 @@ class Method(ABC):
     _takes_fractions: ClassVar[bool] = False
     # Likewise for `Heston` as the vol.
     _takes_heston: ClassVar[bool] = False
+    # Likewise for `NormalVol`.
+    _takes_normal_vol: ClassVar[bool] = False
 
     @classmethod
     def presets(cls) -> dict[str, "Method"]:

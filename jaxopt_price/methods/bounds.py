@@ -6,7 +6,7 @@ from jax import Array
 from ..contracts import American, European, Option, payoff
 from ..market import Market, RateCurve
 from ..market.curves import accrued
-from ..market.state import escrow, growth, is_flat
+from ..market.state import escrow, growth, is_flat, is_normal
 from ..numerics.safe import at_least
 from .analytic.black_scholes import present_values
 from .integral.put import as_put, fixed_date_value
@@ -49,6 +49,8 @@ def price_bounds(option: Option, market: Market) -> tuple[Array, Array]:
     if isinstance(option.exercise, American) and is_flat(market) and market.dividends is None:
         lower = fixed_date_value(as_put(option, market), lower)
 
+    if is_normal(market):
+        return lower, jnp.where(option.expiry > 0, jnp.inf, lower)
     call = market.spot * _most_discount(market.dividend_yield, option)
     if isinstance(option.exercise, European) and is_escrowed(market):
         call = present_values(option, market)[0]

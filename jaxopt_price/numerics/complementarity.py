@@ -1,5 +1,6 @@
 """Tridiagonal linear complementarity: x ≥ obstacle and A x ≥ rhs, with one of them tight."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -40,31 +41,57 @@ class Obstacle(NamedTuple):
     curve: Array
     # False if any contact is known to start at row 0.
     inside: Array | bool
+    # Whether the rows sample a continuum, so that the edge of contact lies between two of them.
+    sampled: bool = False
 
 
-@jax.custom_jvp
-def _solved(x: Array, matrix: Tridiagonal, rhs: Array, floor: Array, curve: Array) -> Array:
+def _overhang(matrix: Tridiagonal, force: Array, x: Array, floor: Array, curve: Array) -> Array:
+    """For the last row in contact, its share in a movement of the next row; elsewhere zero.
+
+    Movements die out linearly towards the true edge, which is up to half a cell to either side.
+    The next row's gap places it: it takes over none of the force at one end and all at the other.
+    """
+    offset = floor - curve
+    pull = -matrix.upper * (following(x - curve) - 2 * offset + previous(offset))
+    last = (force > abs(matrix.diagonal) * _rounding(floor)) & (following(force) == 0)
+    last &= (matrix.upper < 0) & (previous(force) > 0)
+    pull = jnp.maximum(pull, 0)
+    return jnp.where(last, (pull - force) / jnp.where(last, 3 * pull + force, 1), 0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solved(
+    sampled: bool, x: Array, matrix: Tridiagonal, rhs: Array, floor: Array, curve: Array
+) -> Array:
     """`x`, with the derivatives that the solution has."""
     return x
 
 
 @_solved.defjvp
-def _solved_slope(primals: Any, tangents: Any) -> Any:
+def _solved_slope(sampled: bool, primals: Any, tangents: Any) -> Any:
     (_, matrix, rhs, floor, curve), (_, d_matrix, d_rhs, d_floor, d_curve) = primals, tangents
-    x = _solved(*primals)
+    x = _solved(sampled, *primals)
     free = is_positive(x - floor - _rounding(floor) / 64)
-    # First derivatives hold the contact still, but second ones must see its edge move between
+    # First derivatives hold the edge of contact still, but second ones must see it move between
     # nodes. So the last row in contact leans on its free neighbour, by a share that is zero but
     # grows as the neighbour's gap takes over the force on the row.
     fixed, force = lax.stop_gradient((matrix, jnp.where(free, 0, matrix.times(x) - rhs)))
+    share = _overhang(fixed, force, *lax.stop_gradient((x, floor, curve)))
     force = jnp.maximum(force, jnp.maximum(previous(force), following(force)))
     force = jnp.where(~free & (force > abs(fixed.diagonal) * _rounding(floor)), force, jnp.inf)
     gap = slopes_only(jnp.where(free, x - curve, 0))
     lower, upper = fixed.lower * previous(gap) / force, fixed.upper * following(gap) / force
-    held = d_floor + lower * previous(d_curve) + upper * following(d_curve)
+    if sampled:
+        upper *= (1 - share) ** 3  # the same movement of the edge, seen from nearer or further
+    held, moving = d_floor + lower * previous(d_curve) + upper * following(d_curve), free
+    if sampled:
+        # Held at a row instead, a derivative is off by the order of a cell, not of its square.
+        rest = (1 - share) * previous(d_floor - d_curve) + d_curve - share * following(d_curve)
+        upper, held = upper - share, jnp.where(share != 0, held - d_floor + rest, held)
+        moving = free | (share > 0)
     bands = (jnp.where(free, a, b) for a, b in zip(matrix, (lower, 1, upper), strict=True))
     dx = tridiagonal.solve(Tridiagonal(*bands), jnp.where(free, d_rhs - d_matrix.times(x), held))
-    return x, jnp.where(free, dx, d_floor)
+    return x, jnp.where(moving, dx, d_floor)
 
 
 def project(x: Array, obstacle: Array) -> Array:
@@ -138,7 +165,7 @@ class BrennanSchwartz(ComplementaritySolver):
         x = sweep(*problem)
         if inside is not False:
             x = both(x) if inside is True else lax.cond(inside, both, lambda x: x, x)
-        return _solved(x, matrix, rhs, obstacle.floor, obstacle.curve)
+        return _solved(obstacle.sampled, x, matrix, rhs, obstacle.floor, obstacle.curve)
 
 
 @pytree()
@@ -200,4 +227,4 @@ class PSOR(ComplementaritySolver):
 
         halves = lax.fori_loop(0, self.iterations, iterate, tuple(colours(x)))
         x = jnp.stack(halves, axis=1).reshape(-1, *x.shape[1:])[:n]
-        return _solved(x, matrix, rhs, obstacle.floor, obstacle.curve)
+        return _solved(obstacle.sampled, x, matrix, rhs, obstacle.floor, obstacle.curve)

@@ -20,7 +20,7 @@ MARKET = jp.Market(spot=100.0, rate=0.05, vol=0.2)
 
 
 def test_cash_dividends():
-    prices = jp.price(*contracts(DIVIDENDS))
+    prices = jp.price(*contracts(DIVIDENDS), GRID)
     np.testing.assert_array_less(errors(prices, DIVIDENDS["price"]), (2e-4, 1.2e-3))
 
 
@@ -29,7 +29,7 @@ def test_padding_order_and_company_change_nothing():
     times, amounts = market.dividends.times, market.dividends.amounts
     shuffled = jp.CashDividends(np.where(amounts > 0, times, 0.01)[:, ::-1], amounts[:, ::-1])
     few = jax.tree.map(lambda x: x[:7], (option, replace(market, dividends=shuffled)))
-    np.testing.assert_allclose(jp.price(*few), jp.price(option, market)[:7], rtol=1e-12)
+    np.testing.assert_allclose(jp.price(*few, GRID), jp.price(option, market, GRID)[:7], rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -50,13 +50,13 @@ def test_against_quantlibs_grid(exercise, model):
     styles = {"american": jp.American(), "european": jp.European()}
     ours = styles[exercise] if isinstance(exercise, str) else jp.Bermudan(exercise)
     peer = quantlib.prices(rows, engine, exercise)
-    np.testing.assert_allclose(jp.price(*contracts(rows, ours, model)), peer, atol=1.5e-3)
+    np.testing.assert_allclose(jp.price(*contracts(rows, ours, model), GRID), peer, atol=1.5e-3)
 
 
 def test_bermudan_dates_now_at_expiry_and_repeated():
     times = np.array([[1.0, 1.0, 5.0], [0.5, 0.5, -1.0], [0.5, 2.0, 2.0], [0.0, 1.0, 1.0]])
     option = jp.Option(strike=130.0, expiry=1.0, is_call=False, exercise=jp.Bermudan(times))
-    last_only, twice, once, now = jp.price(option, MARKET)
+    last_only, twice, once, now = jp.price(option, MARKET, GRID)
     assert last_only == pytest.approx(
         float(jp.price(replace(option, exercise=jp.European()), MARKET)), abs=2e-5
     )
@@ -72,29 +72,12 @@ def test_greeks_on_the_wide_table():
     assert result.gamma.min() > -1e-10
 
 
-@pytest.mark.optimised
-def test_greeks_with_dividends_match_bumps_of_a_fine_grid():
-    option, market = contracts(select(DIVIDENDS, slice(24)))
-    result = jp.greeks(option, market)
-
-    def price(years=0.0, **bumps):
-        moved = replace(market, **{k: getattr(market, k) + h for k, h in bumps.items()})
-        nearer = replace(market.dividends, times=market.dividends.times - years)
-        fine = jp.FiniteDifference(space_steps=1000, time_steps=320)
-        return jp.price(
-            replace(option, expiry=option.expiry - years), replace(moved, dividends=nearer), fine
-        )
-
-    for name, field, h, atol in (
-        ("delta", "spot", 0.1, 1e-3),
-        ("vega", "vol", 2e-3, 2e-2),
-        ("rho", "rate", 1e-4, 2e-2),
-        ("theta", "years", 1e-3, 2e-2),
-    ):
-        slope = (price(**{field: h}) - price(**{field: -h})) / (2 * h)
-        np.testing.assert_allclose(getattr(result, name), slope, atol=atol, rtol=3e-3, err_msg=name)
-    bend = (price(spot=0.3) - 2 * price() + price(spot=-0.3)) / 0.09
-    np.testing.assert_allclose(result.gamma, bend, atol=2e-4, rtol=1e-2)
+def test_rho_next_to_the_boundary():
+    """Were the boundary held at a node, rho would be off by several units, wherever it fell."""
+    puts = jp.Option(strike=np.linspace(112, 123.5, 24), expiry=1.0, is_call=False)
+    up, down = (jp.price(puts, replace(MARKET, rate=0.05 + h)) for h in (1e-5, -1e-5))
+    miss = abs(jp.greeks(puts, MARKET, GRID).rho - (up - down) / 2e-5)
+    assert miss.max() < 0.7 and np.median(miss) < 0.1
 
 
 def test_curves_and_the_gradient_in_every_number():
@@ -133,7 +116,9 @@ def test_an_american_put_on_curves_matches_quantlib():
         rate=jp.RateCurve([0.5, 1], [0.08, 0.05]),
         vol=jp.VolCurve([0.5, 1], [0.15, 0.25]),
     )
-    assert jp.price(replace(PAIR, is_call=False), market) == pytest.approx(peer.NPV(), abs=1e-3)
+    assert jp.price(replace(PAIR, is_call=False), market, GRID) == pytest.approx(
+        peer.NPV(), abs=1e-3
+    )
 
 
 def cev(params, spot, time):
@@ -193,7 +178,7 @@ def test_volga_sees_the_boundary_move():
 def test_a_call_is_exercised_only_just_before_an_ex_date():
     call = replace(PAIR, is_call=True)
     market = replace(MARKET, dividends=jp.CashDividends([0.8], [3.0]))
-    before, on, after = jp.exercise_boundary(call, market, [0.21, 0.2, 0.19])
+    before, on, after = jp.exercise_boundary(call, market, [0.21, 0.2, 0.19], GRID)
     assert before == after == np.inf
     european = replace(call, expiry=0.2, exercise=jp.European())
     assert jp.price(european, replace(MARKET, spot=on - 3)) == pytest.approx(

@@ -9,11 +9,12 @@ from ...contracts import European, Option, sign
 from ...market import Market
 from ...market.curves import accrued, variance
 from ...market.dividends import retained
-from ...market.state import escrow, is_lognormal
+from ...market.state import escrow, is_lognormal, is_normal
 from ...numerics.normal import INV_SQRT_2PI, cdf, pdf
 from ...numerics.pytrees import pytree
-from ...numerics.safe import at_least, is_positive, lifted
+from ...numerics.safe import at_least, is_positive, lifted, sqrt
 from ..base import Evaluation, Method
+from .bachelier import bachelier
 
 
 def black(side: Array | float, asset: Array, cash: Array, total_variance: Array) -> Array:
@@ -72,7 +73,12 @@ def present_values(option: Option, market: Market) -> tuple[Array, Array]:
 
 def european_price(option: Option, market: Market) -> Array:
     """The price if exercised at expiry only, with any cash dividends taken as escrowed."""
-    return black(sign(option), *present_values(option, market), variance(market.vol, option.expiry))
+    asset, cash = present_values(option, market)
+    if is_normal(market):
+        deviation = market.vol.vol * sqrt(option.expiry)
+        discount = jnp.exp(-accrued(market.rate, option.expiry))
+        return bachelier(sign(option) * (asset - cash), discount * deviation)
+    return black(sign(option), asset, cash, variance(market.vol, option.expiry))
 
 
 def has_closed_form(market: Market) -> bool:
@@ -86,7 +92,7 @@ def has_closed_form(market: Market) -> bool:
 class BlackScholes(Method):
     """Black and Scholes (1973) with Merton's continuous yield: exact for European options.
 
-    Takes term structures and escrowed dividends.
+    Takes term structures and escrowed dividends. Under `NormalVol` it is Bachelier's formula.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=True, exercise=jp.European())
@@ -96,6 +102,7 @@ class BlackScholes(Method):
     """
 
     _takes_fractions: ClassVar[bool] = True
+    _takes_normal_vol: ClassVar[bool] = True
 
     @classmethod
     def presets(cls) -> dict[str, Method]:
@@ -104,7 +111,7 @@ class BlackScholes(Method):
     def check(self, option: Option, market: Market) -> None:
         if not isinstance(option.exercise, European):
             self.refuse("price early exercise", "IntegralEquation or FiniteDifference")
-        if not has_closed_form(market):
+        if not (has_closed_form(market) or is_normal(market)):
             self.refuse("price spot-model dividends, or local or nonlinear vol")
 
     def tile(self) -> int:

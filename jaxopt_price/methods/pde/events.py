@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...contracts import American, Bermudan, Option, payoff
-from ...market import Market
+from ...market import Market, RateCurve
 from ...market.curves import accrued
 from ...market.dividends import in_life, pays, retained
-from ...market.state import carry, is_flat
+from ...market.state import carry, is_flat, is_normal
 from ...numerics.safe import at_least
 
 # Years within which two dates are the same one.
@@ -34,7 +34,17 @@ class Segments(NamedTuple):
 
 
 def is_escrowed(market: Market) -> bool:
-    return market.dividends is not None and market.dividends.model == "escrowed"
+    """Under normal vol a drop changes no later move, so the two dividend models are one."""
+    dividends = market.dividends
+    return dividends is not None and (dividends.model == "escrowed" or is_normal(market))
+
+
+def has_negative_yield(market: Market) -> Array:
+    """Only then can delta exceed 1 in size, and the exercise region have two boundaries."""
+    rate = market.dividend_yield
+    if isinstance(rate, RateCurve):
+        return (jnp.diff(rate.rates * rate.times, prepend=0) < 0).any(axis=-1)
+    return rate < 0
 
 
 def may_exercise_now(option: Option) -> Array:
@@ -118,7 +128,10 @@ def certain_value(
     later, allowed, growth, discount = (
         jnp.expand_dims(x, range(1, pure.ndim)) for x in (later, allowed, growth, discount)
     )
-    values = discount * payoff(option, at_least(pure[None] + later, 0) * growth)
+    stock = pure[None] + later
+    values = discount * payoff(
+        option, (stock if is_normal(market) else at_least(stock, 0)) * growth
+    )
     values = jnp.where(allowed, values, 0)
     # Not `max`: its derivative looks for the largest by equality, which rounding can defeat.
     while len(values) > 1:

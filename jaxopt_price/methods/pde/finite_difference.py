@@ -8,24 +8,17 @@ from jax import Array
 
 from ...contracts import Option
 from ...limits import Limit
-from ...market import Market, RateCurve
+from ...market import Market
 from ...numerics.complementarity import BrennanSchwartz, ComplementaritySolver
 from ...numerics.pytrees import pytree, static
 from ..base import Method
+from .events import has_negative_yield
 from .grid_method import GridMethod
 from .march import Advance, Problem
 from .schedule import Timing, timing
 from .stepping import Step, euler_step, theta_step
 
 _TIME_STEPS = 48
-
-
-def _has_negative_yield(market: Market) -> Array:
-    """Only then can delta exceed 1 in size, and the exercise region have two boundaries."""
-    rate = market.dividend_yield
-    if isinstance(rate, RateCurve):
-        rate = jnp.diff(rate.rates * rate.times, prepend=0)
-    return (rate < 0).any()
 
 
 @pytree(kw_only=True)
@@ -107,7 +100,7 @@ class FiniteDifference(GridMethod):
         rannacher = self.rannacher
         if rannacher is None:
             rannacher = 1 if problem.timing.graded else 2
-        inside = _has_negative_yield(problem.market)
+        inside = has_negative_yield(problem.market).any()
 
         def advance(step: Step, values: Array) -> tuple[Array, Array]:
             damped = step.since_kink < rannacher

@@ -4,68 +4,51 @@ Node 0 lies on the side where the option is exercised, so a call's nodes descend
 constants to differentiation; spot enters only where the price is read off them.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...contracts import American, Option, sign
-from ...market import LocalVol, Market
+from ...contracts import Option, sign
+from ...market import Market, VolCurve
 from ...market.curves import variance
-from ...market.nonlinear import NonlinearVol
 from ...market.state import carry
-from ...market.volatility import local_vol
-from .events import Segments, is_escrowed
+from .events import Segments, is_escrowed, pick
+from .extent import lognormal_extent, normal_extent
 
-# Default edges lie at these quantiles of the terminal log spot, 3e-6 from either end.
-_DEVIATIONS = 4.5
-# However high the vol, the value is linear in spot to 1e-6 this far away in log spot.
-_WIDEST = 14.0
-# The most drift, in deviations over the life, that central differences resolve on a default grid.
-_DRIFT_KEPT = 6.0
+# The nodes close in on the spot once the deviation still to come is this share of the life's.
+_NEAR = 0.25
 
 
 class Spacing(NamedTuple):
     space: str
     intervals: int
     concentrated: bool
+    zooms: bool  # whether the nodes close in on the spot for a date that is near
+    normal: bool  # whether vol is in units of price, and spots may be negative
 
 
-class Grid(NamedTuple):
-    """Node i lies at u = first + i step, and log spot (or spot) is centre + scale sinh u."""
+class Placement(NamedTuple):
+    """Node i lies at u = first + i step, which is scale sinh u from the centre in log or spot."""
 
-    spacing: Spacing
-    points: Array  # the spots today; at time t they are multiplied by exp(frame(t))
     centre: Array
     scale: Array
     first: Array
     step: Array
+
+
+class Grid(NamedTuple):
+    spacing: Spacing
+    points: Array  # the spots today; at time t they are multiplied by exp(frame(t))
+    placement: Placement
     # How much of the drift (per year) the operator keeps while the nodes follow the rest.
     # None for nodes that stand still.
     kept: Array | None
-
-
-def _deviations(option: Option, market: Market, spot: Array) -> tuple[Array, Array, Array]:
-    """The standard deviation of the terminal log spot: below, at and above the money."""
-    vol, expiry = market.vol, option.expiry
-    if isinstance(vol, LocalVol):
-
-        def deviation(spots: Array) -> Array:
-            squares = [
-                local_vol(vol, spots, share * expiry) ** 2 for share in (1 / 6, 1 / 2, 5 / 6)
-            ]
-            return jnp.sqrt(sum(squares) / 3 * expiry[None])
-
-        middle = deviation(spot[None])[0]
-        wings = deviation(spot[None] * jnp.exp(2 * jnp.stack([-middle, middle])))
-        below, above = jnp.clip(wings, middle[None], 3 * middle[None])
-        return below, middle, above
-    if isinstance(vol, NonlinearVol):
-        peak = option.strike / jnp.maximum(vol.vol * jnp.sqrt(2 * jnp.pi * expiry), 1e-6)
-        squared = vol.variance(peak[None], option.strike[None], jnp.ones_like(spot))[0]
-        return (jnp.sqrt(squared * expiry),) * 3
-    return (jnp.sqrt(variance(vol, expiry)),) * 3
+    # Which segments end so soon that they have nodes of their own, and where: (segment, contract).
+    near: tuple[Array, Placement] | None = None
 
 
 def smallest_spot(option: Option) -> Array:
@@ -83,58 +66,88 @@ def build_grid(
 ) -> Grid:
     """A grid centred on `spots[0]` that serves all of `spots` (..., contract)."""
     option, market, dates, spots, bounds = lax.stop_gradient((option, market, dates, spots, bounds))
-    spots = jnp.maximum(spots, smallest_spot(option)[None])
-    spot, expiry, side = spots[0], option.expiry, sign(option)
-    # Cells any narrower would turn rounding into gamma.
-    least = 1e-4 if spot.dtype == jnp.float64 else 2e-3
-    below, middle, above = (jnp.maximum(x, least) for x in _deviations(option, market, spot))
-
-    drift, kept = carry(market, expiry), None
-    if spacing.space == "heat":
-        drift, kept = middle**2 / 2, jnp.zeros_like(spot)
-    elif spacing.space == "log" and all(x is None for x in bounds):
-        # Nodes that follow the forward need no drift term, so any vol works. But a drift away from
-        # the exercise region pins the boundary in place, which still nodes resolve better.
-        pinned = (side * drift < 0) & isinstance(option.exercise, American)
-        drift = jnp.where(pinned, jnp.clip(drift, -_DRIFT_KEPT * middle, _DRIFT_KEPT * middle), 0)
-        kept = drift / jnp.where(expiry > 0, expiry, 1)
-
-    owed = jnp.zeros_like(spot) if is_escrowed(market) else dates.later[-1]
-    lowest = spots.min(axis=0)
-    low = lowest * jnp.exp(-jnp.minimum(_DEVIATIONS * below - jnp.minimum(drift, 0), _WIDEST))
-    low = jnp.maximum(low - owed * jnp.exp(jnp.minimum(drift, 0)), jnp.minimum(low, lowest / 50))
-    low *= dates.kept[0]
-    high = spots.max(axis=0) * jnp.exp(
-        jnp.minimum(_DEVIATIONS * above + jnp.maximum(drift, 0), _WIDEST)
-    )
-    low, high = (
-        x if given is None else given for x, given in zip((low, high), bounds, strict=True)
-    )
-
-    scale = jnp.hypot(jnp.minimum(middle, 2), jnp.minimum(owed / spot + 1 - dates.kept[0], 0.5))
-    if spacing.space == "spot":
-        centre, scale, ends = spot, scale * spot, jnp.stack([low, high])
+    free = all(x is None for x in bounds)
+    if spacing.normal:
+        extent = normal_extent(option, market, spots, free)
     else:
-        centre, ends = jnp.log(spot), jnp.log(jnp.stack([low, high]))
-    ends = (ends - centre[None]) / scale[None]
-    ends = jnp.arcsinh(ends) if spacing.concentrated else ends
-    first = jnp.where(option.is_call, ends[1], ends[0])
-    step = -side * (ends[1] - ends[0]) / spacing.intervals
-    if all(x is None for x in bounds):
-        # Put the spot on a node that the grid of half as many intervals has too.
-        shift = jnp.clip(2 * jnp.round(-first / step / 2), 2, spacing.intervals - 2)
-        first = -shift * step
+        spots = jnp.maximum(spots, smallest_spot(option)[None])
+        extent = lognormal_extent(spacing.space, option, market, dates, spots, free)
+    low, high = (x if given is None else given for x, given in zip(extent[:2], bounds, strict=True))
+    spot, side = spots[0], sign(option)
 
-    u = first[None] + step[None] * np.arange(spacing.intervals + 1, dtype=spot.dtype)[:, None]
-    offset = scale[None] * (jnp.sinh(u) if spacing.concentrated else u)
-    points = abs(spot[None] + offset) if spacing.space == "spot" else spot[None] * jnp.exp(offset)
-    return Grid(spacing, points, centre, scale, first, step, kept)
+    def place(centre: Array, scale: Array, cover: bool = False) -> Placement:
+        below, above = (_coordinate(spacing, centre, scale, x) for x in (low, high))
+        first = jnp.where(option.is_call, above, below)
+        last = jnp.where(option.is_call, below, above)
+        step = (last - first) / spacing.intervals
+        if not free:
+            return Placement(centre, scale, first, step)
+        # Put the centre on a node that the grid of half as many intervals has too.
+        shift = jnp.clip(2 * jnp.round(-first / step / 2), 2, spacing.intervals - 2)
+        if cover:
+            step = -side * jnp.maximum(abs(first) / shift, abs(last) / (spacing.intervals - shift))
+        return Placement(centre, scale, -shift * step, step)
+
+    placement = place(spot, extent.scale)
+    grid = Grid(spacing, _nodes(spacing, placement), placement, extent.kept)
+    if not spacing.zooms or len(dates.top) == 1:
+        return grid
+    # A kink that is hours away has spread over less than a cell by today. So each segment that
+    # ends soon gets cells in scale with the deviation up to its end, around the stock by then.
+    elapsed = variance(market.vol, dates.top) if isinstance(market.vol, VolCurve) else dates.top
+    share = jnp.sqrt(elapsed / jnp.where(elapsed[:1] > 0, elapsed[:1], 1))
+    centres = spot[None] * dates.kept
+    if not is_escrowed(market):
+        centres -= (dates.later[-1:] - dates.later) * dates.kept
+    if not spacing.normal:
+        centres = jnp.maximum(centres, jnp.sqrt(low * spot)[None])
+    scales = jnp.maximum(1.5 * share * extent.deviation[None], 4 * extent.least[None])
+    near = (share < _NEAR) & (elapsed[:1] > 0) & (scales < extent.scale[None])
+    return grid._replace(near=(near, jax.vmap(partial(place, cover=True))(centres, scales)))
+
+
+def _coordinate(spacing: Spacing, centre: Array, scale: Array, x: Array) -> Array:
+    u = (x - centre if spacing.space == "spot" else jnp.log(x) - jnp.log(centre)) / scale
+    if not spacing.concentrated:
+        return u
+    u = jnp.clip(u, -1e15, 1e15)
+    return jnp.sign(u) * jnp.log(abs(u) + jnp.sqrt(1 + u * u))
+
+
+def _nodes(spacing: Spacing, placement: Placement) -> Array:
+    centre, scale, first, step = (x[None] for x in placement)
+    u = first + step * np.arange(spacing.intervals + 1, dtype=step.dtype)[:, None]
+    offset = scale * (jnp.sinh(u) if spacing.concentrated else u)
+    if spacing.space != "spot":
+        return centre * jnp.exp(offset)
+    return centre + offset if spacing.normal else abs(centre + offset)
 
 
 def coarsened(grid: Grid) -> Grid:
     """Every other node."""
+
+    def doubled(placement: Placement) -> Placement:
+        return placement._replace(step=2 * placement.step)
+
     spacing = grid.spacing._replace(intervals=grid.spacing.intervals // 2)
-    return grid._replace(spacing=spacing, points=grid.points[::2], step=2 * grid.step)
+    near = grid.near and (grid.near[0], doubled(grid.near[1]))
+    return Grid(spacing, grid.points[::2], doubled(grid.placement), grid.kept, near)
+
+
+def zoomed(grid: Grid, segment: Array, entering: Array) -> tuple[Grid, Array]:
+    """The grid for the contracts that are `entering` a segment, and whose nodes have changed."""
+    if grid.near is None:
+        return grid, jnp.zeros_like(entering)
+    changed = entering & pick(grid.near[0], segment)
+    placement = jax.tree.map(
+        lambda new, old: jnp.where(changed, pick(new, segment), old), grid.near[1], grid.placement
+    )
+    points = lax.cond(
+        changed.any(),
+        lambda: jnp.where(changed[None], _nodes(grid.spacing, placement), grid.points),
+        lambda: grid.points,
+    )
+    return grid._replace(points=points, placement=placement), changed
 
 
 def frame(grid: Grid, market: Market, t: Array) -> Array:
@@ -148,12 +161,9 @@ def frame(grid: Grid, market: Market, t: Array) -> Array:
 
 def position(grid: Grid, x: Array) -> Array:
     """Where `x` (..., contract) falls among `grid.points`, as a fractional index."""
-    x = lax.stop_gradient(x)
-    u = ((x if grid.spacing.space == "spot" else jnp.log(x)) - grid.centre[None]) / grid.scale[None]
-    if grid.spacing.concentrated:
-        u = jnp.clip(u, -1e15, 1e15)
-        u = jnp.sign(u) * jnp.log(abs(u) + jnp.sqrt(1 + u * u))
-    return jnp.clip((u - grid.first[None]) / grid.step[None], -1, grid.spacing.intervals + 1)
+    centre, scale, first, step = (y[None] for y in grid.placement)
+    u = _coordinate(grid.spacing, centre, scale, lax.stop_gradient(x))
+    return jnp.clip((u - first) / step, -1, grid.spacing.intervals + 1)
 
 
 def newton_form(
@@ -179,9 +189,9 @@ def newton_form(
 def interpolate(grid: Grid, values: Array, x: Array) -> Array:
     """The cubic through the nodes around `x` (..., contract); below the grid, a straight line."""
     (x0, x1, x2), (a, b, c, d) = newton_form(grid, values, position(grid, x), 4)
-    points = grid.points
+    points, ascending = grid.points, grid.placement.step > 0
     low, next_low, value, next_value = (
-        jnp.where(grid.step > 0, y[k], y[-1 - k])[None] for y in (points, values) for k in (0, 1)
+        jnp.where(ascending, y[k], y[-1 - k])[None] for y in (points, values) for k in (0, 1)
     )
     line = value + (x - low) * ((next_value - value) / (next_low - low))
     return jnp.where(x < low, line, a + (x - x0) * (b + (x - x1) * (c + (x - x2) * d)))

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from ...contracts import Option, aged_option
-from ...limits import Limit, not_negative, positive
+from ...limits import Limit, finite, not_negative, positive
 from ...market import LocalVol, Market
 from ...market.dividends import pays
 from ...market.nonlinear import NonlinearVol
-from ...market.state import moved_market
+from ...market.state import is_normal, moved_market
 from ...numerics.pytrees import Numbers, pytree, static
 from ..base import Evaluation, Method
+from .clock import variance_clock
 from .events import SAME_DATE, is_escrowed, segments
 from .grid import Spacing, build_grid, coarsened
 from .march import Advance, Problem, march, stiffness
@@ -57,6 +58,7 @@ class GridMethod(Method):
 
     _reverse: ClassVar[bool] = True
     _takes_fractions: ClassVar[bool] = True
+    _takes_normal_vol: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name, choices in (("space", ("log", "spot", "heat")), ("edges", EDGES)):
@@ -85,14 +87,16 @@ class GridMethod(Method):
         return 12 * math.ceil((self.space_steps / 8) ** 2 / self._stable_step() / 12)
 
     def _problem(self, option: Option, market: Market, spots: Array) -> Problem:
-        concentrated = self.concentrated
-        if concentrated is None:
-            concentrated = self.space == "log" and self._stable_step() == math.inf
+        wanted = self.space == "log" and self._stable_step() == math.inf
+        concentrated = wanted if self.concentrated is None else self.concentrated
         dates = segments(option, market)
         spots = spots - dates.later[-1][None] if is_escrowed(market) else spots
-        spacing = Spacing(self.space, self.space_steps, concentrated)
+        normal = is_normal(market)
+        space = "spot" if normal else self.space
+        spacing = Spacing(space, self.space_steps, concentrated, concentrated and wanted, normal)
         grid = build_grid(spacing, option, market, dates, spots, (self.spot_min, self.spot_max))
-        return Problem(option, market, dates, grid, self._timings()[0], self.edges)
+        clock = variance_clock(market.vol, option.expiry)
+        return Problem(option, market, dates, grid, self._timings()[0], self.edges, clock)
 
     def prices(
         self, option: Option, market: Market, spots: Array, audit: bool = False
@@ -103,9 +107,8 @@ class GridMethod(Method):
         problems += [
             fine._replace(grid=coarsened(fine.grid), timing=t) for t in self._timings()[1:]
         ]
-        marched = [march(p, self._advance(p), audit=audit and p is fine) for p in problems]
-        solved = [(p.grid, values) for p, (values, _, _) in zip(problems, marched, strict=True)]
-        return read_prices(fine, solved, spots), marched[0][1]
+        solved = [march(p, self._advance(p), audit=audit and p is fine) for p in problems]
+        return read_prices(fine, solved, spots), solved[0].residual
 
     def check(self, option: Option, market: Market) -> None:
         if self.space == "heat" and isinstance(market.vol, LocalVol | NonlinearVol):
@@ -114,18 +117,17 @@ class GridMethod(Method):
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
         if isinstance(market.vol, NonlinearVol):
             yield from market.vol.horizon_limits(option.expiry)
-        if self.spot_min is not None:
-            yield from (not_negative if self.space == "spot" else positive)(
-                "spot_min", self.spot_min
-            )
-            yield Limit(
-                "spot", market.spot, market.spot < self.spot_min, "must not be below spot_min"
-            )
-        if self.spot_max is not None:
-            yield from positive("spot_max", self.spot_max)
-            yield Limit(
-                "spot", market.spot, market.spot > self.spot_max, "must not be above spot_max"
-            )
+        for name, side, where in (("spot_min", -1, "below"), ("spot_max", 1, "above")):
+            bound = getattr(self, name)
+            if bound is None:
+                continue
+            if is_normal(market):
+                yield finite(name, bound)
+            else:
+                zero_allowed = self.space == "spot" and side < 0
+                yield from (not_negative if zero_allowed else positive)(name, bound)
+            outside = side * (market.spot - bound) > 0
+            yield Limit("spot", market.spot, outside, f"must not be {where} {name}")
         if self._stable_step() < math.inf:
             problem = self._problem(option, market, jnp.asarray(market.spot)[None])
             timing = problem.timing
@@ -161,7 +163,7 @@ class GridMethod(Method):
 
     def surface(self, option: Option, market: Market) -> ValueSurface:
         problem = self._problem(option, market, jnp.stack([market.spot, option.strike]))
-        levels = march(problem, self._advance(problem), keep=True)[2]
+        levels = march(problem, self._advance(problem), keep=True).levels
         assert levels is not None
 
         def arranged(x: Array) -> Array:
@@ -174,10 +176,14 @@ class GridMethod(Method):
 
     def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
         """Each time gets solves of its own: one finds the edges, and one for each refines it."""
-        absent = jnp.where(option.is_call, jnp.inf, 0).astype(times.dtype)
+        lowest = -jnp.inf if is_normal(market) else 0
+        absent = jnp.where(option.is_call, jnp.inf, lowest).astype(times.dtype)
         # An explicit scheme keeps the grid that its stability was checked on.
         refined = self._stable_step() == math.inf
         reach = jnp.stack([option.strike / 1000, option.strike * 1000])
+        if is_normal(market):
+            width = 10 * (abs(option.strike) + market.vol.vol * jnp.sqrt(option.expiry))
+            reach = jnp.stack([option.strike - width, option.strike + width])
 
         def at(tau: Array) -> Array:
             zero, years = jnp.zeros_like(tau), option.expiry - tau
@@ -195,7 +201,7 @@ class GridMethod(Method):
             def search(centres: Array, turn: Array) -> tuple[Array, Array]:
                 spots = jnp.concatenate([centres[jnp.maximum(turn - 1, 0)][None], reach])
                 problem = self._problem(then, there, spots)
-                edges = jnp.stack(read_boundary(problem, march(problem, self._advance(problem))[0]))
+                edges = jnp.stack(read_boundary(problem, march(problem, self._advance(problem))))
                 return jnp.where((turn == 0) & (edges == edges), edges, centres), edges
 
             start = jnp.stack([option.strike] * 2)

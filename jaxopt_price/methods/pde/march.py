@@ -1,6 +1,7 @@
 """The march from expiry back to today."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +16,9 @@ from ...market.model import Model
 from ...market.state import carry
 from ...numerics.safe import at_least
 from ...numerics.tridiagonal import following, previous
+from .clock import Clock
 from .events import Segments, certain_value, is_escrowed, pick
-from .grid import Grid, frame, interpolate
+from .grid import Grid, frame, interpolate, zoomed
 from .operator import Moment, is_edge, make_stencil, weights
 from .schedule import Block, Timing, block, block_counts, most_blocks
 from .stepping import Step
@@ -31,6 +33,7 @@ class Problem(NamedTuple):
     grid: Grid
     timing: Timing
     edges: str
+    clock: Clock | None
 
 
 class Levels(NamedTuple):
@@ -41,9 +44,16 @@ class Levels(NamedTuple):
     values: Array
 
 
+class Solution(NamedTuple):
+    grid: Grid  # as it is today
+    values: Array
+    residual: Array
+    levels: Levels | None
+
+
 def moments(problem: Problem, segment: Array, t: Array) -> Moment:
     """The market at times `t` (time, contract) within a segment."""
-    option, market, dates, grid, _, _ = problem
+    option, market, dates, grid = problem[:4]
     interest, grown, moved = accrued(market.rate, t), carry(market, t), frame(grid, market, t)
     owed, kept = pick(dates.later, segment)[None], pick(dates.kept, segment)[None]
     pure = grid.points[None, :: len(grid.points) - 1] * (jnp.exp(moved - grown) / kept)[:, None]
@@ -58,6 +68,7 @@ def moments(problem: Problem, segment: Array, t: Array) -> Moment:
         growth=jnp.exp(accrued(market.rate, option.expiry)[None] - interest),
         edges=certain_value(option, market, dates, segment, pure) * jnp.exp(interest)[:, None],
         escrow=owed * kept * jnp.exp(grown) if is_escrowed(market) else jnp.zeros_like(t),
+        to_forward=jnp.exp(carry(market, option.expiry)[None] - grown + moved),
     )
 
 
@@ -90,115 +101,127 @@ def terminal_values(problem: Problem) -> tuple[Array, Array]:
     return spots, _exercised(jnp.zeros_like(spots), proceeds(option, spots))
 
 
-def _event(problem: Problem, part: Block, at: Moment, values: Array) -> Array:
-    """The values just before the ex-date or the exercise date that ends a block."""
-    option, market, dates, grid, _, _ = problem
-    amount, spots, before = pick(dates.dividend, part.segment), stock(grid, at), values
+def _event(problem: Problem, part: Block, at: Moment, values: Array) -> tuple[Grid, Array]:
+    """The nodes and the values just before the ex-date or the exercise date that ends a block."""
+    option, market, dates, late = problem[:4]
     earlier = jnp.minimum(part.segment + 1, len(dates.kept) - 1)
+    grid, moved = zoomed(late, earlier, part.closes)
+    amount, spots = pick(dates.dividend, part.segment), stock(grid, at)
     left = (pick(dates.kept, part.segment) / pick(dates.kept, earlier))[None]
     cash = (amount * jnp.exp(-at.frame))[None]
     if is_escrowed(market):
         spots += ((at.escrow + amount)[None] / left) - at.escrow[None]
         cash = jnp.zeros_like(cash)
+
+    def read_off(values: Array) -> Array:
+        dropped = grid.points * left - cash
+        found = interpolate(late, values, dropped if grid.spacing.normal else at_least(dropped, 0))
+        return jnp.where((cash != 0) | (left != 1) | moved[None], found, values)
+
+    before = values
     if market.dividends is not None and (
         has_fractions(market.dividends) or not is_escrowed(market)
     ):
-        dropped = at_least(grid.points * left - cash, 0)
-        before = jnp.where((cash != 0) | (left != 1), interpolate(grid, values, dropped), values)
+        before = read_off(values)
+    elif grid.near is not None:
+        before = lax.cond(moved.any(), read_off, lambda v: v, values)
     may = pick(dates.exercise, part.segment) | isinstance(option.exercise, American)
     before = jnp.where(may[None], _exercised(before, proceeds(option, spots)), before)
-    return jnp.where(part.closes[None], before, values)
+    return grid, jnp.where(part.closes[None], before, values)
 
 
-def _over_blocks(
-    problem: Problem, visit: Callable[[Any, Block, Callable, Any], Any], state: Any
-) -> Any:
-    """Scan `visit(state, block, make_step, moments)`; `make_step` builds one `Step`."""
-    option, market, dates, grid, timing, edges = problem
-    stencil, counts = make_stencil(grid, edges), block_counts(timing, dates)
+def _over_blocks(problem: Problem, visit: Callable[[Any, Block], Any], state: Any) -> Any:
+    """Scan `visit(state, block)`."""
+    plan = problem.timing, problem.dates, problem.clock
+    counts = block_counts(*plan)
 
     def one_block(state: Any, index: Array) -> Any:
-        part = block(timing, dates, counts, index)
-        at = moments(problem, part.segment, part.times)
-        thirds = [jax.tree.map(lambda x, k=k: x[k:][: 2 * timing.size : 2], at) for k in range(3)]
-
-        def make_step(item: Any) -> Step:
-            (late, middle, early), *counters = item
-            american = isinstance(option.exercise, American)
-            obstacle = at_least(proceeds(option, stock(grid, early)), 0) if american else None
-            return Step(
-                grid,
-                stencil,
-                market,
-                edges == "dirichlet",
-                late,
-                middle,
-                early,
-                obstacle,
-                *counters,
-            )
-
-        return visit(state, part, make_step, (thirds, part.since_kink, part.to_go))
+        return visit(state, block(problem.timing, problem.dates, counts, index, problem.clock))
 
     # Reverse mode keeps one level a block, and recomputes the steps between.
-    indices = jnp.arange(most_blocks(timing, dates), dtype=jnp.int32)
+    indices = jnp.arange(most_blocks(*plan), dtype=jnp.int32)
     return lax.scan(jax.checkpoint(one_block, prevent_cse=False), state, indices)
 
 
-def march(
-    problem: Problem, advance: Advance, keep: bool = False, audit: bool = False
-) -> tuple[Array, Array, Levels | None]:
+def _over_steps(
+    problem: Problem, part: Block, at: Moment, visit: Callable[[Any, Step], Any], state: Any
+) -> Any:
+    """Scan `visit(state, step)` over a block, whose market is `at`."""
+    option, market, _, grid, timing, edges, _ = problem
+    stencil, american = make_stencil(grid, edges), isinstance(option.exercise, American)
+
+    def one_step(state: Any, item: Any) -> Any:
+        (late, middle, early), *counters = item
+        obstacle = at_least(proceeds(option, stock(grid, early)), 0) if american else None
+        dirichlet = edges == "dirichlet"
+        step = Step(grid, stencil, market, dirichlet, late, middle, early, obstacle, *counters)
+        return visit(state, step)
+
+    thirds = [jax.tree.map(lambda x, k=k: x[k:][: 2 * timing.size : 2], at) for k in range(3)]
+    return lax.scan(one_step, state, (thirds, part.since_kink, part.to_go))
+
+
+def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = False) -> Solution:
     """Today's values; with `audit` the solver's largest residual; with `keep` every level."""
     has_events = len(problem.dates.top) > 1
 
-    def visit(state: Any, part: Block, make_step: Callable, items: Any) -> Any:
-        def one_step(state: Any, item: Any) -> Any:
-            step = make_step(item)
-            values, residual = advance(step, state[0])
-            level = Levels(step.early.t, stock(problem.grid, step.early), values) if keep else None
-            return (values, jnp.maximum(state[1], residual) if audit else state[1]), level
+    # Only what a zoom changes is carried, so that other grids stay constants of the loop.
+    def nodes_of(grid: Grid) -> dict[str, Any]:
+        return {} if grid.near is None else {"points": grid.points, "placement": grid.placement}
 
-        if not has_events:
-            return lax.scan(one_step, state, items)
-        if keep:
-            (values, residual), levels = lax.scan(one_step, state, items)
+    def one_step(state: Any, step: Step) -> Any:
+        values, residual = advance(step, state[0])
+        level = Levels(step.early.t, stock(step.grid, step.early), values) if keep else None
+        return (values, jnp.maximum(state[1], residual) if audit else state[1]), level
+
+    def visit(carried: Any, part: Block) -> Any:
+        nodes, state = carried
+        here = problem._replace(grid=problem.grid._replace(**nodes))
+        at = moments(here, part.segment, part.times)
+        steps = partial(_over_steps, here, part, at, one_step)
+        uneven = has_events or problem.clock is not None
+        if keep or not uneven:
+            (values, residual), levels = steps(state)
         else:
             values, residual = lax.cond(
-                part.active.any(), lambda s: lax.scan(one_step, s, items)[0], lambda s: s, state
+                part.active.any(), lambda s: steps(s)[0], lambda s: s, state
             )
             levels = None
-        end = jax.tree.map(lambda x: x[-1], items[0][2])
-        values = jnp.where(part.active[None], values, state[0])
-        values = lax.cond(
-            part.closes.any(), lambda v: _event(problem, part, end, v), lambda v: v, values
-        )
-        return (values, residual), levels
+        values = jnp.where(part.active[None], values, state[0]) if uneven else values
+
+        def event(values: Array) -> Any:
+            grid, values = _event(here, part, jax.tree.map(lambda x: x[-1], at), values)
+            return nodes_of(grid), values
+
+        if has_events:
+            nodes, values = lax.cond(part.closes.any(), event, lambda v: (nodes, v), values)
+        return (nodes, (values, residual)), levels
 
     spots, values = terminal_values(problem)
-    (today, residual), levels = _over_blocks(problem, visit, (values, jnp.zeros_like(values[0])))
+    start = nodes_of(problem.grid), (values, jnp.zeros_like(values[0]))
+    (nodes, (today, residual)), levels = _over_blocks(problem, visit, start)
     if keep:
         levels = jax.tree.map(
             lambda first, rest: jnp.concatenate([first[None], rest.reshape(-1, *first.shape)]),
             Levels(problem.option.expiry, spots, values),
             levels,
         )
-    return today, residual, levels
+    return Solution(problem.grid._replace(**lax.stop_gradient(nodes)), today, residual, levels)
 
 
 def stiffness(problem: Problem) -> Array:
-    """The largest diagonal of the operator, per year, which limits an explicit step."""
+    """The largest diagonal of the operator, per year on the clock: it limits an explicit step."""
     # Gamma is never larger than at the payoff's kink.
     values = terminal_values(problem)[1]
 
-    def visit(worst: Array, part: Block, make_step: Callable, items: Any) -> Any:
-        def rate(item: Any) -> Array:
-            step = make_step(item)
-            dt = step.late.t - step.early.t
-            lower, upper = weights(
-                step.stencil, step.variance(step.middle, values)[1], step.drift()
-            )
-            return jnp.where(dt > 0, jnp.max(lower + upper, axis=0) / jnp.where(dt > 0, dt, 1), 0)
+    def rate(worst: Array, step: Step) -> Any:
+        ends = jnp.stack([step.late.t, step.early.t])
+        dt = jnp.subtract(*(ends if problem.clock is None else problem.clock(ends)))
+        lower, upper = weights(step.stencil, step.variance(step.middle, values)[1], step.drift())
+        diagonal = jnp.max(lower + upper, axis=0) / jnp.where(dt > 0, dt, jnp.inf)
+        return jnp.maximum(worst, diagonal), None
 
-        return jnp.maximum(worst, lax.map(rate, items).max(axis=0)), None
+    def visit(worst: Array, part: Block) -> Any:
+        return _over_steps(problem, part, moments(problem, part.segment, part.times), rate, worst)
 
     return _over_blocks(problem, visit, jnp.zeros_like(values[0]))[0]

@@ -2,6 +2,7 @@
 
 Discounting is exact and applied apart, so the operator is ½ variance S² V_SS + drift S V_S.
 Differences are taken in S whatever the spacing: a value linear in spot is then exact.
+Under normal vol, read 1 for S² throughout.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from ...market import LocalVol, Market
+from ...market.dupire import DupireVol
 from ...market.nonlinear import NonlinearVol
+from ...market.normal import NormalVol
 from ...market.volatility import local_vol
 from ...numerics.safe import at_least
 from ...numerics.tridiagonal import following, previous
@@ -43,6 +46,7 @@ class Moment(NamedTuple):
     growth: Array  # of cash from here to expiry
     edges: Array  # (2, contract): the values far from the strike
     escrow: Array
+    to_forward: Array  # from a node's spot today to its forward for expiry
 
 
 def is_edge(rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -61,22 +65,26 @@ def make_stencil(grid: Grid, edges: str) -> Stencil:
 
     ties = (zero, zero)
     if grid.spacing.space == "heat":
-        weight = rows(jnp.broadcast_to(1 / (grid.step * grid.scale) ** 2, inner.shape))
+        width = grid.placement.step * grid.placement.scale
+        weight = rows(jnp.broadcast_to(1 / width**2, inner.shape))
         ties = (zero + 1, zero + 1) if edges == "one-sided" else ties
         none = jnp.zeros_like(x)
         return Stencil((weight, weight), (none, none), ties, (none, none))
 
+    level = jnp.ones_like(x) if grid.spacing.normal else x
     if edges == "one-sided":
-        ties = ((x[:1] / x[1:2]) ** 2, (x[-1:] / x[-2:-1]) ** 2)
-    to_back, to_ahead = inner / (back * (back + ahead)), inner / (ahead * (back + ahead))
+        ties = ((level[:1] / level[1:2]) ** 2, (level[-1:] / level[-2:-1]) ** 2)
+    square = level[1:-1] ** 2
+    to_back, to_ahead = 1 / (back * (back + ahead)), 1 / (ahead * (back + ahead))
+    half = inner / (2 * square)
     top, bottom = (x[:1] - ties[0] * x[1:2]) / gaps[:1], (ties[1] * x[-2:-1] - x[-1:]) / gaps[-1:]
     if edges == "dirichlet":
         top = bottom = zero
     return Stencil(
-        (rows(2 * inner * to_back), rows(2 * inner * to_ahead)),
-        (rows(-ahead * to_back, bottom=bottom), rows(back * to_ahead, top=top)),
+        (rows(2 * square * to_back), rows(2 * square * to_ahead)),
+        (rows(-ahead * inner * to_back, bottom=bottom), rows(back * inner * to_ahead, top=top)),
         ties,
-        (rows(ahead / (2 * inner)), rows(-back / (2 * inner))),
+        (rows(ahead * half), rows(-back * half)),
     )
 
 
@@ -114,8 +122,13 @@ def step_variance(
         return rate * dt, (rate + slope) * dt
     if isinstance(vol, LocalVol):
         # The edge rows have no diffusion, and a model may be singular at zero spot.
-        inner = local_vol(vol, spots[1:-1] + at.escrow[None], at.t) ** 2 * dt
-        return (jnp.pad(inner, [(1, 1), (0, 0)]),) * 2
+        if isinstance(vol, DupireVol):
+            inner = vol.mean_vol(spots[1:-1], at.escrow, span[1].t, span[0].t)
+        else:
+            inner = local_vol(vol, spots[1:-1] + at.escrow[None], at.t)
+        return (jnp.pad(inner**2 * dt, [(1, 1), (0, 0)]),) * 2
+    if isinstance(vol, NormalVol):
+        return ((vol.vol / at.to_forward)[None] ** 2 * dt,) * 2
     return ((span[0].variance - span[1].variance)[None],) * 2
 
 

@@ -1,14 +1,18 @@
 """Prices and exercise boundaries from today's values on a grid."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ...contracts import American, payoff, sign
 from ...market.curves import accrued
-from ...numerics.safe import at_least, lifted
-from .events import SAME_DATE, certain_value, is_escrowed, may_exercise_now
-from .grid import Grid, newton_form, position, smallest_spot
-from .march import Problem, proceeds
+from ...market.state import is_normal
+from ...numerics.safe import at_least, is_positive, lifted
+from ...numerics.surrogate import slopes_only
+from .events import SAME_DATE, certain_value, has_negative_yield, is_escrowed, may_exercise_now
+from .grid import newton_form, position, smallest_spot
+from .march import Problem, Solution, proceeds
 
 
 def _escrow_today(problem: Problem) -> Array:
@@ -16,23 +20,54 @@ def _escrow_today(problem: Problem) -> Array:
     return owed if is_escrowed(problem.market) else jnp.zeros_like(owed)
 
 
-def _taylor(grid: Grid, values: Array, x: Array) -> Array:
-    """Value, slope and half the curvature at `x` of the parabola through the nearest nodes."""
-    nodes, (value, slope, bend) = newton_form(grid, values, position(grid, x), 3)
+class _Reading(NamedTuple):
+    taylor: Array  # value, slope and half the curvature
+    exercised: Array
+    at_boundary: Array
+
+
+def _read(problem: Problem, solved: Solution, x: Array) -> _Reading:
+    """The parabola through the nodes nearest `x`.
+
+    Gamma jumps at an American's boundary, so next to that they come from the side where it is held.
+    """
+    at = position(solved.grid, x)
+    within = beside = close = jnp.zeros(at.shape, bool)
+    if isinstance(problem.option.exercise, American):
+        contact = _contact(problem, solved)
+        nearest = jnp.clip(jnp.round(at).astype(jnp.int32), 0, len(contact) - 1)
+        index = jnp.arange(len(contact), dtype=jnp.int32)[:, None]
+        edge = jnp.max(jnp.where(contact, index, -2), axis=0)[None]
+        within, beside = jnp.take_along_axis(contact, nearest, axis=0), nearest == edge
+        close = beside | (nearest == edge + 1)
+        at = jnp.where(close, edge + 2, at)
+    nodes, (value, slope, bend) = newton_form(solved.grid, solved.values, at, 3)
     a, b = (lax.stop_gradient(x) - node for node in nodes)
-    return jnp.stack([value + a * (slope + b * bend), slope + (a + b) * bend, bend])
+    value, slope = value + a * (slope + b * bend), slope + (a + b) * bend
+    # The boundary is where the parabola's slope reaches the payoff's, if that is within a cell.
+    spare = lax.stop_gradient(1 - sign(problem.option)[None] * slope)
+    held = beside & is_positive(spare) & (spare < 2 * bend * abs(a))
+    return _Reading(jnp.stack([value, slope, bend]), within & ~held, close)
 
 
-def read_prices(problem: Problem, solved: list[tuple[Grid, Array]], spots: Array) -> Array:
+def read_prices(problem: Problem, solved: list[Solution], spots: Array) -> Array:
     """Prices at `spots` (rung, contract), extrapolated if a coarse solution follows the fine."""
-    option, market, dates, grid, _, _ = problem
+    option, market, dates = problem[:3]
     escrow = _escrow_today(problem)
     x = spots - escrow
-    value, slope, bend = fine = _taylor(*solved[0], x)
+    fine, stopped, _ = _read(problem, solved[0], x)
+    value, slope, bend = fine
     if len(solved) > 1:
-        value, slope, bend = fine + (fine - _taylor(*solved[1], x)) / 3
+        coarse = _read(problem, solved[1], x)
+        value, slope, bend = fine + (fine - coarse.taylor) / 3
         # Next to the boundary and in the far tails the two grids are not comparable.
         bend = jnp.where(bend * fine[2] > 0, bend, fine[2])
+        value = lax.stop_gradient(value) + slopes_only(
+            jnp.where(coarse.at_boundary, fine[0], value)
+        )
+    # Extrapolation can overshoot the payoff's slope, which only a negative yield lets delta pass.
+    capped = lax.stop_gradient(jnp.clip(slope, -1, 1)) + slopes_only(slope)
+    slope = jnp.where(has_negative_yield(market)[None], slope, capped)
     offset = x - lax.stop_gradient(x)
     price = value + offset * (slope + offset * bend)
 
@@ -41,19 +76,17 @@ def read_prices(problem: Problem, solved: list[tuple[Grid, Array]], spots: Array
     # can wipe out the stock.
     convex = option.is_call | (dates.later[-1] == 0) | is_escrowed(market)
     price = lifted(price, jnp.where(convex[None], certain, 0))
-    off_grid = (x < smallest_spot(option)[None]) | (option.expiry == 0)[None]
+    linear = (x < smallest_spot(option)[None]) & (not is_normal(market))
+    off_grid = linear | (option.expiry == 0)[None]
     price, now = jnp.where(off_grid, certain, price), payoff(option, spots)
     if not isinstance(option.exercise, American):
         return jnp.where(may_exercise_now(option)[None], at_least(price, now), price)
-    nearest = jnp.round(position(grid, x)).astype(jnp.int32)
-    contact = _contact(problem, solved[0][1])
-    stopped = jnp.take_along_axis(contact, jnp.clip(nearest, 0, len(contact) - 1), axis=0)
     return jnp.where(jnp.where(off_grid, price <= now, stopped), now, lifted(price, now))
 
 
-def _excess(problem: Problem, values: Array) -> tuple[Array, Array]:
-    spots = problem.grid.points + _escrow_today(problem)
-    return spots, values - proceeds(problem.option, spots)
+def _excess(problem: Problem, solved: Solution) -> tuple[Array, Array]:
+    spots = solved.grid.points + _escrow_today(problem)
+    return spots, solved.values - proceeds(problem.option, spots)
 
 
 def _goes_ex_now(problem: Problem) -> Array:
@@ -63,11 +96,11 @@ def _goes_ex_now(problem: Problem) -> Array:
     return problem.option.is_call & (drops & (dates.bottom <= SAME_DATE)).any(axis=0)
 
 
-def _contact(problem: Problem, values: Array) -> Array:
+def _contact(problem: Problem, solved: Solution) -> Array:
     """The nodes at which exercise is optimal today."""
     option, market = problem.option, problem.market
-    spots, excess = _excess(problem, values)
-    noise = 8 * float(jnp.finfo(values.dtype).eps) * (spots + option.strike[None])
+    spots, excess = _excess(problem, solved)
+    noise = 8 * float(jnp.finfo(spots.dtype).eps) * (abs(spots) + abs(option.strike)[None])
     if not isinstance(option.exercise, American):
         return (excess < -100 * noise) & may_exercise_now(option)[None]
     # Waiting an instant must cost something, or deep in the money rounding would decide.
@@ -81,10 +114,10 @@ def _contact(problem: Problem, values: Array) -> Array:
     )
 
 
-def read_boundary(problem: Problem, values: Array) -> tuple[Array, Array]:
+def read_boundary(problem: Problem, solved: Solution) -> tuple[Array, Array]:
     """The edges of the exercise region nearest the strike and furthest from it; NaN for none."""
-    spots, excess = _excess(problem, values)
-    contact, last = _contact(problem, values), len(values) - 1
+    spots, excess = _excess(problem, solved)
+    contact, last = _contact(problem, solved), len(spots) - 1
     american = isinstance(problem.option.exercise, American)
 
     def edge(index: Array, outward: int) -> Array:

@@ -11,7 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .clock import Clock
 from .events import Segments, pick
+
+# The least share of the steps that lies between today and the next kink.
+_NEXT_KINK = 0.5
 
 
 class Timing(NamedTuple):
@@ -37,10 +41,12 @@ def timing(steps: int, graded: bool, multiple: int = 1) -> Timing:
     return Timing(steps // size, size, graded)
 
 
-def block_counts(plan: Timing, dates: Segments) -> Array:
+def block_counts(plan: Timing, dates: Segments, clock: Clock | None = None) -> Array:
     """(segment, contract). No step is longer than it would be without the events."""
-    length, expiry = lax.stop_gradient((dates.top - dates.bottom, dates.top[:1]))
+    length = dates.top - dates.bottom if clock is None else clock(dates.top) - clock(dates.bottom)
+    length, expiry = lax.stop_gradient((jnp.maximum(length, 0), dates.top[:1]))
     share = length / jnp.where(expiry > 0, expiry, 1)
+    index = jnp.arange(len(length), dtype=jnp.int32)[:, None]
     # A kink takes about as many graded steps to resolve in a short segment as in a long one.
     if plan.graded:
         # Without a moving boundary to follow, fewer steps give the same error.
@@ -48,17 +54,24 @@ def block_counts(plan: Timing, dates: Segments) -> Array:
             jnp.sqrt(share)
             * jnp.where(dates.held & (dates.last > 0), 0.6, 1).astype(share.dtype)[None]
         )
+        # However soon the next kink comes, today's delta and gamma need its whole shape.
+        next_kink = dates.kinked & (index == dates.last[None])
+        share = jnp.where(next_kink, jnp.maximum(share, _NEXT_KINK), share)
     share = jnp.ceil(plan.blocks * share - 1e-4)
-    exists = jnp.arange(len(length), dtype=jnp.int32)[:, None] <= dates.last[None]
-    return jnp.where(exists, jnp.where(share > 1, share, 1), 0).astype(jnp.int32)
+    return jnp.where(index <= dates.last[None], jnp.where(share > 1, share, 1), 0).astype(jnp.int32)
 
 
-def most_blocks(plan: Timing, dates: Segments) -> int:
-    count = len(dates.top)
-    return math.ceil(plan.blocks * (math.sqrt(count) if plan.graded else 1)) + count - 1
+def most_blocks(plan: Timing, dates: Segments, clock: Clock | None) -> int:
+    count, lives = len(dates.top), 1 if clock is None else 2
+    share: float = lives
+    if plan.graded:
+        share = max(math.sqrt(count * lives), math.sqrt((count - 1) * lives) + _NEXT_KINK)
+    return math.ceil(plan.blocks * share) + count - 1
 
 
-def block(plan: Timing, dates: Segments, counts: Array, index: Array) -> Block:
+def block(
+    plan: Timing, dates: Segments, counts: Array, index: Array, clock: Clock | None = None
+) -> Block:
     ends = jnp.cumsum(counts, axis=0, dtype=jnp.int32)
     segment = jnp.minimum(jnp.sum(ends <= index, axis=0, dtype=jnp.int32), dates.last)
     count, left = pick(counts, segment), pick(ends, segment) - index
@@ -73,7 +86,12 @@ def block(plan: Timing, dates: Segments, counts: Array, index: Array) -> Block:
         # Steps start even in √τ, to follow the boundary and the spreading of a new kink. They
         # shorten again at the end, where one may be implicit.
         done = jnp.where(kinked[None], done * done * (2.5 - 1.5 * done), done)
-    doubled = jnp.repeat(bottom[None] + (top - bottom)[None] * (1 - done), 2, axis=0)
+    times = bottom[None] + (top - bottom)[None] * (1 - done)
+    if clock is not None:
+        early, late = clock(bottom[None]), clock(top[None])
+        inner = clock.inverse()(early + (late - early) * (1 - done))
+        times = jnp.where((done > 0) & (done < 1) & (top > bottom)[None], inner, times)
+    doubled = jnp.repeat(times, 2, axis=0)
     since_kink = jnp.where(kinked, count - left, ends[-1]) * plan.size
     steps = np.arange(plan.size, dtype=np.int32)[:, None]
     return Block(

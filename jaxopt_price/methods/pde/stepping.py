@@ -114,7 +114,7 @@ def theta_step(
             )
         if floor is None or step.obstacle is None:
             return tridiagonal.solve(matrix, rhs), state[1]
-        x = solver.step(matrix, rhs, Obstacle(floor, step.obstacle, inside), guess)
+        x = solver.step(matrix, rhs, Obstacle(floor, step.obstacle, inside, sampled=True), guess)
         return x, residual(*lax.stop_gradient((matrix, rhs, floor, x)))
 
     nonlinear, start = isinstance(step.market.vol, NonlinearVol), (values, jnp.zeros_like(drift))

@@ -1,0 +1,129 @@
+"""Dupire's (1994) local vol of a fitted surface."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..market import Market, RateCurve
+from ..market.dupire import DupireVol, VarianceTable, tabulated_vol
+from ..numerics.normal import cdf, pdf
+from ..runtime.batch import is_traced
+from .chain import SurfaceError
+from .smiles import Mixture, Svi, Variance
+
+# Columns reach this many deviations of the last expiry.
+_COLUMNS, _DEVIATIONS = 160, 6
+# Rows are even in log time between expiries. Before the first they go down to a share of it.
+_ROWS, _EARLY_ROWS, _EARLIEST = 48, 16, 2e-3
+# Far in the wings a density has gaps, across which the local variance would have no bound.
+_LEAST_VARIANCE, _MOST_VARIANCE = 1e-8, 400.0
+_ROUNDING = 1e-9
+
+
+def _mixture_variance(smiles: Mixture, expiries: Array, k: Array, times: Array) -> Array:
+    """Twice the growth of a call in time, over strike² times its convexity: (time, k)."""
+    law, strikes = smiles.law(expiries), jnp.exp(k)
+    side = jnp.where(k < 0, -1, 1)[None]
+
+    def row(t: Array) -> Array:
+        (nodes, log_masses, variance), (speeds, _, rate) = jax.jvp(law, (t,), (jnp.ones_like(t),))
+        masses, deviation = jnp.exp(log_masses), jnp.sqrt(variance)
+        d = (jnp.log(nodes)[:, None] - k[None]) / deviation + deviation / 2
+        # The nodes' mean stands still, so each strike may count from its own tail.
+        flow = (masses * speeds) @ (side * cdf(side * d))
+        density = strikes * (masses @ pdf(d - deviation)) / deviation
+        return rate + 2 * jnp.maximum(flow, 0) / (density + jnp.finfo(d.dtype).tiny ** 0.8)
+
+    return lax.map(row, times)
+
+
+def _svi_terms(total: Variance, k: Array, t: Array) -> tuple[Array, Array]:
+    """The growth of total variance, and the density over Black's: local variance is their ratio."""
+
+    def with_slope(k: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda k: total(k, t), (k,), (jnp.ones_like(k),))
+
+    (w, slope), (_, bend) = jax.jvp(with_slope, (k,), (jnp.ones_like(k),))
+    density = (1 - k * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 1 / 4) / 4 + bend / 2
+    return jax.jvp(lambda t: total(k, t), (t,), (jnp.ones_like(t),))[1], density
+
+
+@jax.jit
+def _tabulate(
+    smiles: Mixture | Svi, expiries: Array
+) -> tuple[tuple[Array, Array, Array, Array], Any]:
+    """The table's numbers, and for SVI its worst point of each kind."""
+    if isinstance(smiles, Svi):
+        variances = smiles.at_expiries(jnp.zeros_like(expiries))
+    else:
+        variances = smiles.variances + smiles.weights @ jnp.log(smiles.nodes) ** 2
+    first, last = jnp.sqrt(variances[0]), jnp.sqrt(variances.max())
+    knots, rows = jnp.append(expiries, 1.5 * expiries[-1]), max(3, _ROWS // len(expiries))
+    early = knots[0] * np.append(0, np.geomspace(_EARLIEST, 1, _EARLY_ROWS)[:-1])
+    later = knots[:-1, None] * (knots[1:] / knots[:-1])[:, None] ** (np.arange(rows)[None] / rows)
+    times = jnp.concatenate([early, later.ravel(), knots[-1:]])
+    middles = (times[:-1] + times[1:]) / 2
+    scale = first / 2
+    reach = jnp.arcsinh(_DEVIATIONS * last / scale)
+
+    def columns(count: int) -> Array:
+        return scale * jnp.sinh(reach * np.linspace(-1, 1, count))
+
+    worst = {}
+    if isinstance(smiles, Svi):
+        terms = jax.vmap(jax.vmap(partial(_svi_terms, smiles.over(expiries)), (0, None)), (None, 0))
+        k, t = columns(3 * _COLUMNS - 2), jnp.concatenate([middles, times[1:]])
+        growth, density = terms(k, t)
+        local = (growth / jnp.maximum(density, _ROUNDING))[: len(middles), ::3]
+        for kind, x in (("calendar", growth), ("butterfly", density)):
+            row, column = jnp.unravel_index(jnp.argmin(x), x.shape)
+            worst[kind] = ~(x[row, column] >= -_ROUNDING), k[column], t[row]
+            local = jnp.where(worst[kind][0], jnp.nan, local)
+    else:
+        local = _mixture_variance(smiles, expiries, columns(_COLUMNS), middles)
+    local = jnp.clip(local, _LEAST_VARIANCE, _MOST_VARIANCE)
+    totals = jnp.pad(jnp.cumsum(local * jnp.diff(times)[:, None], axis=0), [(1, 0), (0, 0)])
+    return (times, totals, scale, reach), worst
+
+
+def local_market(surface: Any) -> Market:
+    """See `VolSurface.local_market`."""
+    if not isinstance(surface.smiles, Mixture | Svi):
+        raise SurfaceError(
+            "a local vol needs a mixture or SVI surface: price a Heston one with surface.market"
+        )
+    traced = is_traced(surface)
+    xp = jnp if traced else np
+    expiries = xp.asarray(surface.times, float)
+    # Densities in the wings underflow in float32, so they are found in float64 if that is allowed.
+    with jax.enable_x64(jax.enable_x64.value or not traced):
+        found = _tabulate(surface.smiles, expiries)
+    traced = is_traced(found)
+    numbers, worst = found if traced else jax.tree.map(np.asarray, found)
+    for kind, (broken, k, t) in worst.items():
+        if not traced and broken:
+            raise SurfaceError(
+                f"the surface has no local vol: it has {kind} arbitrage, worst at strike "
+                f"{float(surface.forward(t)) * np.exp(k):.6g} and expiry {t:.4g}; "
+                "fit it with model='mixture', which has none"
+            )
+
+    def curve(levels: Any) -> RateCurve:
+        # A surface keeps its last zero rate, where a curve would keep its last forward rate.
+        levels = xp.asarray(levels, float)
+        return RateCurve(xp.append(expiries, 2 * expiries[-1]), xp.append(levels, levels[-1]))
+
+    forwards = Market(
+        spot=xp.asarray(surface.spot, float),
+        rate=curve(surface.rates),
+        dividend_yield=curve(surface.yields),
+        dividends=surface.dividends,
+    )
+    times, totals, scale, reach = numbers
+    table = VarianceTable(times, totals, scale, reach, forwards)
+    return replace(forwards, vol=DupireVol(tabulated_vol, table))

@@ -1,0 +1,66 @@
+"""A local vol that is tabulated by time and by the stock over its forward."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import safe
+from ..numerics.pytrees import pytree
+from .state import Market, escrow, growth
+from .volatility import LocalVol
+
+# Years. The vol at an instant is the mean over this long.
+_INSTANT = 1e-4
+
+
+class VarianceTable(NamedTuple):
+    """Columns lie at even steps of asinh(k / scale) up to ±`reach`, with k = log(stock / forward).
+
+    The last row carries on in time, and the outer columns carry on in k.
+    """
+
+    times: Array  # (row + 1), from zero
+    totals: Array  # (row + 1, column): the local variance, integrated up to each time
+    scale: Array
+    reach: Array
+    forwards: Market
+
+
+def _accrued(table: VarianceTable, t: Array) -> Array:
+    row = jnp.sum(table.times[1:-1] <= t)
+    share = (t - table.times[row]) / (table.times[row + 1] - table.times[row])
+    return table.totals[row] + share * (table.totals[row + 1] - table.totals[row])
+
+
+def _mean_vol(table: VarianceTable, risky: Array, owed: Array, early: Array, late: Array) -> Array:
+    late = jnp.where(late > early, late, early + _INSTANT)
+    mean = (_accrued(table, late) - _accrued(table, early)) / (late - early)
+    market, t = jax.tree.map(lambda x: jnp.asarray(x)[None], (table.forwards, (early + late) / 2))
+    forward = ((market.spot - escrow(market, t, 0 * t)) * growth(market, t))[0] - owed
+    tiny, last = 1e-9 * table.forwards.spot, len(mean) - 1
+    k = jnp.log(safe.at_least(risky, tiny) / safe.at_least(forward, tiny))
+    at = jnp.clip((jnp.arcsinh(k / table.scale) / table.reach + 1) * (last / 2), 0, last)
+    column = jnp.clip(at.astype(jnp.int32), 0, last - 1)
+    between = mean[column] + (at - column) * (mean[column + 1] - mean[column])
+    return safe.sqrt(safe.at_least(between, 0))
+
+
+def tabulated_vol(table: VarianceTable, spot: Array, time: Array) -> Array:
+    table, spot, time = jax.tree.map(jnp.asarray, (table, spot, time))
+    return _mean_vol(table, spot, jnp.zeros_like(time), time, time)
+
+
+@pytree()
+class DupireVol(LocalVol):
+    """What `VolSurface.local_market` gives: `params` is a `VarianceTable`.
+
+    The vol jumps at each of the surface's expiries, so a time step needs its mean, not a sample.
+    """
+
+    def mean_vol(self, risky: Array, owed: Array, early: Array, late: Array) -> Array:
+        """Root mean square between two times, at `risky` (node, contract) plus an escrow `owed`."""
+        by_contract = jax.vmap(_mean_vol, in_axes=(0, 1, 0, 0, 0), out_axes=1)
+        vols = by_contract(self.params, risky, owed, early + self.start, late + self.start)
+        return vols + self.shift[None]

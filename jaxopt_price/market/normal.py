@@ -1,0 +1,33 @@
+"""Vol in units of price."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Self
+
+from jax import Array
+
+from ..limits import Limit, not_negative
+from ..numerics.pytrees import Numbers, pytree
+from .model import Model
+
+
+@pytree()
+class NormalVol(Model):
+    """Bachelier (1900): the forward to the option's expiry is a Brownian motion with this `vol`.
+
+    The vol is in units of price per root year. Spot and strike may be zero or negative.
+
+    >>> import jaxopt_price as jp
+    >>> put = jp.Option(strike=-30.0, expiry=0.25, is_call=False, exercise=jp.European())
+    >>> future = jp.Market(spot=-37.63, rate=0.02, dividend_yield=0.02, vol=jp.NormalVol(40.0))
+    >>> print(f"{jp.price(put, future):.3f}")
+    12.306
+    """
+
+    vol: Numbers
+
+    def moved(self, level: Array, years: Array) -> Self:
+        return replace(self, vol=self.vol + level)
+
+    def limits(self, field: str) -> Iterator[Limit]:
+        yield from not_negative(field, self.vol)

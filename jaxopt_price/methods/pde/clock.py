@@ -1,0 +1,58 @@
+"""The clock by which time steps are spaced.
+
+It keeps calendar time, but runs faster wherever variance accrues faster than its average over the
+contract's life. An earnings day then gets steps in proportion to its variance, and a quiet stretch
+still gets those that early exercise needs. A life of T years lasts between T and 2T on the clock.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...market import VolCurve
+from ...market.dupire import DupireVol
+
+# Enough for all of a year's variance to come in an hour. Any more would only add rounding.
+_FASTEST = 1e4
+
+
+class Clock(NamedTuple):
+    """A broken line, with one more speed than it has knots: (knot, contract)."""
+
+    knots: Array
+    speeds: Array
+
+    def __call__(self, t: Array) -> Array:
+        """The reading at `t` (time, contract)."""
+        past = t[None] - self.knots[:, None]
+        turns = jnp.diff(self.speeds, axis=0)[:, None]
+        return self.speeds[:1] * t + jnp.sum(jnp.where(past > 0, past, 0) * turns, axis=0)
+
+    def inverse(self) -> "Clock":
+        return Clock(self(self.knots), 1 / self.speeds)
+
+
+def _speeds(times: Array, totals: Array, start: Array, expiry: Array) -> Clock:
+    """From the total variance at `times` (contract, pillar), of which `start` has passed."""
+    # The knots move with the pillars, so that theta does not see steps slide across them.
+    knots = (times[:, :-1] - start[:, None]).T
+    accrued = Clock(knots, (jnp.diff(totals, prepend=0) / jnp.diff(times, prepend=0)).T)
+    total = jnp.subtract(*accrued(jnp.stack([expiry, 0 * expiry])))
+    speeds = accrued.speeds * (expiry / jnp.where(total > 0, total, jnp.inf))[None]
+    return Clock(knots, lax.stop_gradient(jnp.clip(speeds, 1, _FASTEST)))
+
+
+def variance_clock(vol: Any, expiry: Array) -> Clock | None:
+    """None where it is the calendar."""
+    if isinstance(vol, VolCurve) and vol.times.shape[-1] > 1:
+        return _speeds(vol.times, vol.vols**2 * vol.times, vol.start, expiry)
+    if not isinstance(vol, DupireVol):
+        return None
+    times, totals = vol.params.times, vol.params.totals
+    clock = _speeds(times[:, 1:], totals[:, 1:, totals.shape[-1] // 2], vol.start, expiry)
+    # Near today the smile narrows as the root of time, so half of this clock keeps that root.
+    roots = jnp.sqrt(jnp.maximum(times - vol.start[:, None], 0)).T
+    sums = roots[:-1] + roots[1:]
+    early = jnp.sqrt(expiry)[None] / jnp.where(sums > 0, sums, jnp.inf)
+    return clock._replace(speeds=clock.speeds / 2 + lax.stop_gradient(early))
