@@ -134,9 +134,10 @@ def _without_volume(found: list[str], sample: pl.DataFrame, settings: Settings) 
     quoted_book = named(BOOK_NAMES["bid"] + BOOK_NAMES["last"], sample)
     if not quoted_book and (settings.vol_unit or text.str.contains(r"^[01](?:\.0+)?$").all()):
         return found
+    unit = "" if settings.vol_model == "normal" else " --vol-unit percent"
     raise BookError(
         f"column {quoted(found[0])} holds whole numbers such as {text[0]}, so it could be volume "
-        f"or volatility: if volatility, pass {column_flag('vol', found[0])} --vol-unit percent; "
+        f"or volatility: if volatility, pass {column_flag('vol', found[0])}{unit}; "
         "if volume, pass --vol, or --column vol= to imply vols from the quotes"
     )
 

@@ -10,7 +10,7 @@ from ..tables.cells import by_value
 from ..tables.table import DIVIDER, OVERFLOW
 from .names import listed_roots, underlyings, written_names
 from .plan import Plan
-from .units import RATIOS, as_decimals, unit_advice
+from .units import as_decimals, unit_advice
 from .vendors.words import CONTRACT_SIZES
 from .vocabulary import plain, unpunctuated
 
@@ -62,7 +62,7 @@ class Rows:
     def number(self, field: str, default: float | None = None, optional: bool = False) -> pl.Series:
         if field not in self.columns:
             return self.repeat(self.plan.constants.get(field, default))
-        if field in RATIOS:
+        if field in self.plan.units:
             numbers = self.reader.numbers(self.rows, field)
             values, doubted = as_decimals(field, numbers, self.plan.units[field])
             self.fault(doubted, f"{field} is too large for a decimal: {unit_advice(field)}")

@@ -13,6 +13,7 @@ StrikeUnit = Literal["plain", "thousandths"]
 Exercise = Literal["american", "european"]
 DividendModel = Literal["spot", "escrowed"]
 Units = Literal["plain", "desk"]
+VolModel = Literal["lognormal", "normal"]
 
 SPOT_SHOCKS = "-20%,-10%,-5%,5%,10%,20%"
 VOL_SHOCKS = "-5%,5%"
@@ -60,6 +61,7 @@ class Settings:
     units: Units = "plain"
     devices: Any = None  # a count, or JAX devices
     chunk_rows: int | None = None
+    vol_model: VolModel = "lognormal"
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -70,5 +72,9 @@ class Settings:
                 raise BookError(f"{item.name} must be {' or '.join(choices)}, not {value!r}")
         if self.rate is not None and self.curve is not None:
             raise BookError("give either --rate or --curve, not both")
+        if self.vol_model == "normal" and self.surface is not None:
+            raise BookError("a surface holds lognormal vols: leave out --vol-model normal")
+        if self.vol_model == "normal" and self.vol_unit == "percent":
+            raise BookError("a normal vol is in units of price: leave out --vol-unit percent")
         if self.chunk_rows is not None and self.chunk_rows < 1:
             raise BookError("the value of --chunk-rows must be at least 1")

@@ -22,7 +22,7 @@ from .plan import Plan
 from .quotes import check_prices, in_coins, mark_of, sizes_in
 from .settings import Settings, flag_for
 from .symbols import contracts_in
-from .units import RATIOS, column_unit, typed_number
+from .units import RATIOS, column_unit, ratios, typed_number
 from .vendors import statements, words
 from .vendors.headers import BOOK_NAMES, QUOTE_FIELDS
 from .vendors.listings import PREMIUM_COINS
@@ -49,7 +49,7 @@ _FLAGS = {
 
 def _flags(settings: Settings) -> dict[str, float]:
     return {
-        name: typed_number(name, given, RATIOS[name].typical if name in RATIOS else None)
+        name: typed_number(name, given, RATIOS[name].typical if name in ratios(settings) else None)
         for name in (*RATIOS, "spot", "multiplier")
         if (given := getattr(settings, name)) is not None
     }
@@ -229,7 +229,11 @@ def _settle_units(
 ) -> None:
     reader, columns = plan.reader, plan.reader.columns
     symbols = reader.symbols(options)
-    for name in RATIOS.keys() & columns.keys():
+    if reader.settings.vol_model == "normal" and "%" in columns.get("vol", ""):
+        raise BookError(
+            f"column {quoted(columns['vol'])} is in percent, but a normal vol is in units of price"
+        )
+    for name in ratios(reader.settings).keys() & columns.keys():
         label = columns[name] + " %" * bool(
             re.search("(?i)%|pct|percent", units.get(columns[name], ""))
         )

@@ -27,6 +27,12 @@ RATIOS = {
 }
 
 
+def ratios(settings: Settings) -> dict[str, Ratio]:
+    """A normal vol is an amount, like a price."""
+    normal = settings.vol_model == "normal"
+    return {field: ratio for field, ratio in RATIOS.items() if not (normal and field == "vol")}
+
+
 def unit_advice(field: str) -> str:
     flag = flag_for(RATIOS[field].setting)
     return f"pass {flag} percent or {flag} decimal"

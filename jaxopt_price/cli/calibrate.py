@@ -23,7 +23,16 @@ _Underlying = typer.Option(metavar="NAME", help="The one to fit, or a name for t
 Model = Annotated[str, _Model]
 GivenForwards = Annotated[bool, _Given]
 Underlying = Annotated[str | None, _Underlying]
-UNUSED_FLAGS = ("vol", "multiplier", "method", "units", "devices", "chunk_rows", "surface")
+UNUSED_FLAGS = (
+    "vol",
+    "multiplier",
+    "method",
+    "units",
+    "devices",
+    "chunk_rows",
+    "surface",
+    "vol_model",
+)
 
 
 def fitted(given: Input, model: str, given_forwards: bool, underlying: str | None) -> "SurfaceFit":

@@ -27,6 +27,7 @@ _READING = {
     "spot": ("S", "Price of the underlying."),
     "spots": ("FILE", "A spot for each name: columns underlying, spot and optionally yield."),
     "vol": ("V", "One vol for all rows, such as 0.2 or 20%."),
+    "vol_model": ("lognormal|normal", "normal: vols in units of price.  [default: lognormal]"),
     "surface": ("FILE", "Take vols and forwards from this result of calibrate."),
     "multiplier": ("N", "Units of the underlying a contract.  [default: the book's, or 1]"),
     "date": ("D", "Valuation date: 2025-09-26, '2025-09-26 15:30' or today."),

@@ -11,13 +11,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import engine
 from ..books.book import Book
-from ..books.settings import DividendModel, Units
+from ..books.settings import DividendModel, Units, VolModel
 from ..books.side_tables.dividends import MAX_DIVIDENDS
 from ..contracts import American, European, Option
 from ..limits import UnsupportedError
 from ..market import CashDividends, Market, RateCurve
 from ..market.heston import Heston
-from ..market.model import Model
+from ..market.normal import NormalVol
 from ..methods.analytic.black_scholes import BlackScholes, has_closed_form
 from ..methods.base import Method
 from ..methods.catalogue import method_named, named_methods
@@ -91,6 +91,7 @@ class Pricer:
     devices: Any = None
     units: Units = "plain"
     heston: Heston | None = None  # in place of the rows' vols
+    vol_model: VolModel = "lognormal"
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -99,7 +100,7 @@ class Pricer:
             method = _method(given.method)
         model = book.surface.dividend_model if book.surface else given.dividend_model
         heston = book.surface.heston if book.surface else None
-        return cls(method, book.curve, model, given.devices, given.units, heston)
+        return cls(method, book.curve, model, given.devices, given.units, heston, given.vol_model)
 
     def batches(self, contracts: pl.DataFrame) -> Iterator[Batch]:
         """The options whose status is null. Call it, and use them, under `jax.enable_x64(True)`."""
@@ -158,10 +159,16 @@ class Pricer:
             spot=column("spot"),
             rate=self._rate(column("rate")),
             dividend_yield=column("dividend_yield"),
-            vol=self.heston or column("vol"),
+            vol=self.heston or self._vol(column("vol"), len(padded)),
             dividends=dividends,
         )
         return Batch(rows, option, market, self._method_for(option, market))
+
+    def _vol(self, given: np.ndarray | None, rows: int) -> Any:
+        if self.vol_model == "lognormal":
+            return given
+        # Where the vol is being implied, any number serves to name the model.
+        return NormalVol(np.ones(rows) if given is None else given)
 
     def _rate(self, flat: np.ndarray) -> Any:
         if self.curve is None:
@@ -174,7 +181,9 @@ class Pricer:
             from ..methods.integral.method import IntegralEquation
 
             # The integral equation is the closed form plus a premium for early exercise.
-            if isinstance(self.method, IntegralEquation) and has_closed_form(market):
+            if isinstance(self.method, IntegralEquation) and (
+                has_closed_form(market) or self.vol_model == "normal"
+            ):
                 return BlackScholes()
         return self.method
 
@@ -193,9 +202,9 @@ def refusal(batch: Batch, error: UnsupportedError) -> str:
 def causes(batch: Batch, failed: np.ndarray, otherwise: str) -> list[str]:
     """Why the rows at the positions `failed` of a batch have no result."""
     option, market = jax.tree.map(
-        lambda x: x if isinstance(x, Model) else np.asarray(x)[failed],
+        lambda x: x if isinstance(x, RateCurve | Heston) else np.asarray(x)[failed],
         (batch.option, batch.market),
-        is_leaf=lambda x: isinstance(x, Model),
+        is_leaf=lambda x: isinstance(x, RateCurve | Heston),
     )
     if market.vol is None:
         market = replace(market, vol=0.2)  # it is being implied, so it is not the cause

@@ -107,6 +107,8 @@ def fit_book(book: Book, model: str, given_forwards: bool, underlying: str | Non
     for name in ("method", "vol", "devices"):
         if getattr(book.settings, name) is not None:
             raise BookError(f"a chain's fit takes no {name}")
+    if book.settings.vol_model != "lognormal":
+        raise BookError("a chain's fit takes no vol_model: a surface holds lognormal vols")
     rows = _usable(book, underlying)
     name = _only(rows, "underlying", "choose with --underlying")
     day = _only(rows, "date", "keep the rows of one, or pass --date")

@@ -12,7 +12,7 @@ from .. import engine, pricing
 from ..books.units import typed_number
 from ..contracts import aged_option
 from ..market.heston import Heston
-from ..market.state import moved_market
+from ..market.state import is_normal, moved_market
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError
 from .batches import Batch
@@ -69,7 +69,11 @@ def _ladder(batch: Batch, spots: np.ndarray, vol: float, rate: float, days: floa
     # A contract that expires on the way is worth its payoff, and vol stops at zero.
     years = np.minimum(days / DAYS_A_YEAR, option.expiry)
     zero = np.zeros_like(years)
-    shift = zero + vol if isinstance(market.vol, Heston) else np.maximum(vol, -market.vol)
+    if is_normal(market):
+        # It is in each underlying's own units, so one shock for all is a share of it.
+        shift = max(vol, -1) * market.vol.vol
+    else:
+        shift = zero + vol if isinstance(market.vol, Heston) else np.maximum(vol, -market.vol)
     by = {"vol": shift, "rate": zero + rate, "years": years}
     later = moved_market(market, spot=zero, dividend_yield=zero, **by)  # type: ignore[arg-type]
     aged = aged_option(option, years)  # type: ignore[arg-type]
@@ -84,7 +88,7 @@ def changes(batch: Batch, grid: Grid) -> Iterator[np.ndarray]:
 
     All spots share one solve. The base is read off the same ladder, so no shock is no change.
     """
-    spots = batch.market.spot[:, None] * (1 + np.array(grid.spots))
+    spots = batch.market.spot[:, None] + np.outer(abs(batch.market.spot), grid.spots)
     unshocked = _ladder(batch, spots, 0, 0, 0)
     base = unshocked[:, [grid.spots.index(0)]]
     for other in grid.others:

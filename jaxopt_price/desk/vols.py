@@ -68,7 +68,7 @@ def _objections(price: pl.Series) -> pl.Expr:
     return (
         pl.when(pl.col("doubted") & (pl.col("expiry") > 0) & ~borne_out)
         .then(pl.lit(PLACEHOLDER))
-        .when((pl.col("quote") - price).abs() > _FURTHEST * pl.col("spot"))
+        .when((pl.col("quote") - price).abs() > _FURTHEST * pl.col("spot").abs())
         .then("floored")
     )
 
