@@ -26,10 +26,10 @@ def _greeks(contract: Contract, side_by_side: bool, higher: bool) -> Greeks:
     vol = larger(jnp.sqrt(variance(curve, life[None])[0] / life), 1e-3)
     # In single precision the shocks must be large, and so go both ways.
     single = dtype == jnp.float32
-    relative = np.array([1e-2, 1e-3, 1e-3] if single else [1e-7, 1e-8, 1e-8])
-    shocks = [np.zeros((1, 3)), np.diag(relative), *[-np.diag(relative)] * single]
+    sizes = np.array([1e-2, 5e-4, 5e-4] if single else [1e-7, 3e-8, 3e-8])
+    shocks = [np.zeros((1, 3)), np.diag(sizes), *[-np.diag(sizes)] * single]
     shocks += [np.array([[_VOLGA_SHOCK, 0, 0], [-_VOLGA_SHOCK, 0, 0]])] * higher
-    units = jnp.stack([vol, 1 / life, 1 / life])
+    units = jnp.where(np.arange(3) == 0, vol, 1)
     solutions = jax.vmap(
         lambda shock: solve(contract, side_by_side, Shock(*shock)), axis_name=SHOCKS
     )(np.concatenate(shocks).astype(dtype) * units[None])
@@ -39,7 +39,7 @@ def _greeks(contract: Contract, side_by_side: bool, higher: bool) -> Greeks:
     price, delta, gamma, speed = unshocked.derivatives[:, 0]
     spot, risky, (r, q, squared) = contract.spots[0], unshocked.risky[0], unshocked.rates
     rises = (prices[1:4] - prices[4:7]) / 2 if single else prices[1:4] - price
-    vega, rho, dividend_rho = rises / (relative.astype(dtype) * units)
+    vega, rho, dividend_rho = rises / (sizes.astype(dtype) * units)
     found = {
         "vega": vega,
         "rho": rho,

@@ -52,6 +52,26 @@ def _span(plan: Plan, variance: Array, paid: Array) -> tuple[Array, Array]:
     return larger(bottom, plan.edges[0]), smaller(top, plan.edges[1])
 
 
+def _near_kink(
+    plan: Plan, line: Timeline, at: Progress, variance: Array, usual: Array
+) -> tuple[Array, ...]:
+    """The cell; whether the last one is kept instead; whether it is finer than usual; `settled`."""
+    late = line.landmark(at.row)
+    # A kink needs finer cells if another follows soon, if the one at expiry is still sharp, or if
+    # a boundary starts from it.
+    kink = (at.share == 1) & (late.kinked > 0)
+    gap = jnp.where(late.last_kink < 0, jnp.inf, variance - late.last_kink)
+    fine = larger(jnp.sqrt(gap) / 1.5, usual / _FINEST)
+    sharp = larger(jnp.sqrt(larger(line.landmark(line.last).variance - variance, 0)) / 3, usual / 2)
+    fine = smaller(fine, jnp.where(at.row == line.last, usual / plan.opening, sharp))
+    refined = kink & (fine < usual)
+    spread = jnp.where(refined & (at.row == line.last), 3 * usual**2, usual**2)
+    settled = jnp.where(kink, variance - spread, at.settled)
+    # Until it has spread, a kink must stay on nodes of the same spacing.
+    keeps = (at.settled < variance) & (at.cell < 1.5 * usual) & ~(refined & (fine < 0.7 * at.cell))
+    return jnp.where(refined, fine, usual), keeps, refined, settled
+
+
 def next_stage(plan: Plan, line: Timeline, american: bool, at: Progress) -> Stage:
     late, early = line.landmark(at.row), line.landmark(at.row - 1)
     rise = late.variance - early.variance
@@ -66,19 +86,8 @@ def next_stage(plan: Plan, line: Timeline, american: bool, at: Progress) -> Stag
     stop = smaller(variance, (plan.near * plan.widest) ** 2) / _ZOOM
     stop = jnp.where(zooms & (stop > 1.5 * early.variance), stop, -1)
 
-    # A kink needs finer cells if another follows soon, if the one at expiry is still sharp, or if
-    # a boundary starts from it.
-    kink = (at.share == 1) & (late.kinked > 0)
-    gap = jnp.where(late.last_kink < 0, jnp.inf, variance - late.last_kink)
-    fine = larger(jnp.sqrt(gap) / 1.5, usual / _FINEST)
-    sharp = larger(jnp.sqrt(larger(line.landmark(line.last).variance - variance, 0)) / 3, usual / 2)
-    fine = smaller(fine, jnp.where(at.row == line.last, usual / plan.opening, sharp))
-    refined = kink & (fine < usual)
-    spread = jnp.where(refined & (at.row == line.last), 3 * usual**2, usual**2)
-    settled = jnp.where(kink, variance - spread, at.settled)
-    # Until it has spread, a kink must stay on nodes of the same spacing.
-    keeps = (at.settled < variance) & (at.cell < 1.5 * usual) & ~(refined & (fine < 0.7 * at.cell))
-    cell = jnp.where(keeps, at.cell, larger(jnp.where(refined, fine, usual), finest))
+    cell, keeps, refined, settled = _near_kink(plan, line, at, variance, usual)
+    cell = jnp.where(keeps, at.cell, larger(cell, finest))
     pair = 2 * cell**2 / 3
     whole = variance - pair * jnp.ceil((variance - settled) / pair - 1e-3)
     ends = (keeps | refined) & (whole > early.variance) & (whole < variance)

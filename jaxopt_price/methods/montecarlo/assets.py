@@ -11,11 +11,10 @@ from jax import Array
 
 from ...limits import Limit, UnsupportedError, raise_first
 from ...market.dividends import has_fractions
-from ...market.state import Market, check_market_types
+from ...market.state import Market, check_market_types, is_lognormal
 from ...numerics.pytrees import Numbers, as_leaf
 from ...runtime.batch import is_traced
 from ...runtime.layout import lay_out
-from .timeline import is_lognormal
 
 
 def as_rows(tree: Any) -> tuple[Any, tuple[int, ...]]:

@@ -14,6 +14,7 @@ from ...contracts import American, Bermudan, Option, sign
 from ...limits import Limit
 from ...market import Market
 from ...market.heston import Heston
+from ...market.state import is_lognormal
 from ...numerics import safe
 from ...numerics.polynomials import Polynomials
 from ...numerics.pytrees import pytree, static
@@ -21,7 +22,7 @@ from ...numerics.surrogate import slopes_only
 from ..base import Evaluation, Method
 from . import estimator, heston, noise
 from .claims import Vanilla
-from .timeline import Timeline, build_timeline, dividend_model, ex_dates, first_state, is_lognormal
+from .timeline import Timeline, build_timeline, dividend_model, ex_dates, first_state
 
 
 @pytree(kw_only=True)

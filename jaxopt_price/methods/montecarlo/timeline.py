@@ -8,7 +8,6 @@ from jax import Array
 from ...market import VolCurve
 from ...market.curves import accrued, variance
 from ...market.dividends import counted_amounts
-from ...market.model import Model
 from ...market.state import Market, carry
 from ...numerics import safe
 
@@ -29,10 +28,6 @@ class Timeline(NamedTuple):
     deviation: Array
     drop: Array  # the step's dividend
     owed: Array  # what the dividends still to come are worth at the date
-
-
-def is_lognormal(market: Market) -> bool:
-    return isinstance(market.vol, VolCurve) or not isinstance(market.vol, Model)
 
 
 def dividend_model(market: Market) -> str | None:
