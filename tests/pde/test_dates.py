@@ -62,7 +62,7 @@ def test_stock_options():
         allowed = 2e-4 if name in ("delta", "gamma") else 1e-2
         allowed += 0 if name == "delta" else 5e-3 * abs(STOCK[name])
         miss = abs(np.asarray(getattr(result, name)) - STOCK[name]) / allowed
-        # The largest is a put within one cell of its boundary, whose rho is 5.5% off.
+        # The largest is a put within one cell of its boundary.
         assert np.mean(miss > 1) <= 0.01 and np.nanmax(miss) < 10, name
 
 
