@@ -25,6 +25,8 @@ BOOK = pl.DataFrame({"strike": np.linspace(-5, 150, 300)}).with_columns(
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    # The last digits depend on the machine code, so the workers too must compile as users do.
+    options["env"] = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "False", "XLA_FLAGS": ""}
     with LocalCluster(n_workers=2, **options) as local, Client(local) as client:
         yield client
 
