@@ -19,7 +19,7 @@ from ...numerics.tridiagonal import following, previous
 from .clock import Clock
 from .events import Segments, certain_value, is_escrowed, pick
 from .grid import Grid, frame, interpolate, zoomed
-from .operator import Moment, is_edge, make_stencil, weights
+from .operator import Moment, Stencil, is_edge, make_stencil, weights
 from .schedule import Block, Timing, block, block_counts, most_blocks
 from .stepping import Step
 
@@ -144,11 +144,17 @@ def _over_blocks(problem: Problem, visit: Callable[[Any, Block], Any], state: An
 
 
 def _over_steps(
-    problem: Problem, part: Block, at: Moment, visit: Callable[[Any, Step], Any], state: Any
+    problem: Problem,
+    stencil: Stencil | None,
+    part: Block,
+    at: Moment,
+    visit: Callable[[Any, Step], Any],
+    state: Any,
 ) -> Any:
-    """Scan `visit(state, step)` over a block, whose market is `at`."""
+    """Scan `visit(state, step)` over a block, whose market is `at`; make `stencil` if None."""
     option, market, _, grid, timing, edges, _ = problem
-    stencil, american = make_stencil(grid, edges), isinstance(option.exercise, American)
+    stencil = stencil or make_stencil(grid, edges)
+    american = isinstance(option.exercise, American)
 
     def one_step(state: Any, item: Any) -> Any:
         (late, middle, early), *counters = item
@@ -164,6 +170,7 @@ def _over_steps(
 def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = False) -> Solution:
     """Today's values; with `audit` the solver's largest residual; with `keep` every level."""
     has_events = len(problem.dates.top) > 1
+    stencil = make_stencil(problem.grid, problem.edges) if problem.grid.near is None else None
 
     # Only what a zoom changes is carried, so that other grids stay constants of the loop.
     def nodes_of(grid: Grid) -> dict[str, Any]:
@@ -178,7 +185,7 @@ def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = 
         nodes, state = carried
         here = problem._replace(grid=problem.grid._replace(**nodes))
         at = moments(here, part.segment, part.times)
-        steps = partial(_over_steps, here, part, at, one_step)
+        steps = partial(_over_steps, here, stencil, part, at, one_step)
         uneven = has_events or problem.clock is not None
         if keep or not uneven:
             (values, residual), levels = steps(state)
@@ -222,6 +229,7 @@ def stiffness(problem: Problem) -> Array:
         return jnp.maximum(worst, diagonal), None
 
     def visit(worst: Array, part: Block) -> Any:
-        return _over_steps(problem, part, moments(problem, part.segment, part.times), rate, worst)
+        at = moments(problem, part.segment, part.times)
+        return _over_steps(problem, None, part, at, rate, worst)
 
     return _over_blocks(problem, visit, jnp.zeros_like(values[0]))[0]
