@@ -15,7 +15,8 @@ from tests.data import contracts
 
 from .books import random_book, with_dividends
 
-ROWS = 4096
+# Few, since a CPU is slow at these programs and the counts barely depend on it.
+ROWS = 256
 CALLS = {
     "price": lambda quote, *inputs: jp.price(*inputs),
     "greeks": lambda quote, *inputs: jp.greeks(*inputs),
