@@ -49,6 +49,7 @@ def default_programs():
         return text(prepare(option, market, None)[0])
 
     costs = jp.Leland(0.2, 0.01, 0.02)
+    heston = jp.Heston(0.04, 1.0, 0.04, 0.5, -0.5)
     return [
         [method(jp.European())],
         [method(jp.American())],
@@ -56,6 +57,8 @@ def default_programs():
         # The general grid has too many variants, and too slow, to take them all.
         [method(jp.American(), rate=-0.01, dividend_yield=-0.02), "'price_rows'"],
         [method(jp.American(), vol=costs), text(costs), "'price_rows'"],
+        [method(jp.European(), vol=heston), "'price_rows'"],
+        [method(jp.American(), vol=heston), "'price_rows'"],
     ]
 
 

@@ -43,6 +43,8 @@ def notes() -> Iterator[None]:
 class _CompileNotice(activity.Watcher):
     def __init__(self) -> None:
         self._unsaid = threading.Semaphore()
+        # Asked now, since a progress bar puts its own stream in the place of this one.
+        self._on_terminal = sys.stderr.isatty()
 
     def compiling(self) -> None:
         if not self._unsaid.acquire(blocking=False):
@@ -50,7 +52,7 @@ class _CompileNotice(activity.Watcher):
         store = cache.active
         if store and (reason := store.distrust()):
             say(f"warning: compiled programs are not kept in {store.folder}: {reason}")
-        elif not sys.stderr.isatty():
+        elif not self._on_terminal:
             return
         elif store is None:
             say("compiling, as on every run while the cache is off")

@@ -6,6 +6,7 @@ import pytest
 
 import jaxopt_price as jp
 from jaxopt_price.methods.integral import method
+from jaxopt_price.runtime import cache
 
 from .defaults import put
 
@@ -43,3 +44,19 @@ def test_the_boundary_is_traced_once(call, monkeypatch):
     for size in (300, 1100):
         jax.jit(lambda x: CALLS[call](*put("american", x), Unseen())).lower(SPOTS[:size])
     assert len(traces) == 1
+
+
+def test_the_tests_compile_a_default_method_as_users_do(monkeypatch):
+    """Checks conftest.py, which knows those programs only by their descriptions."""
+    chosen, compile_ = [], jax.stages.Lowered.compile
+    monkeypatch.setattr(cache, "active", None)
+    monkeypatch.setattr(
+        jax.stages.Lowered,
+        "compile",
+        lambda self, options: chosen.append(options) or compile_(self, options),
+    )
+    with jax.default_matmul_precision("float32"):  # for a program that no other test has
+        jp.price(*put("european", SPOTS))
+    (options,) = chosen
+    usual = 0 if jax.config.read("jax_disable_most_optimizations") else 3
+    assert options.get("xla_backend_optimization_level", usual) == 3
