@@ -1,6 +1,7 @@
 """Tests and docstring examples run in float64, with JAX's implicit rank promotion forbidden."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -12,6 +13,9 @@ import pytest
 os.environ["JAX_ENABLE_X64"] = "1"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["MPLBACKEND"] = "Agg"
+
+# Tracing makes millions of lasting objects, which the collector would look over again and again.
+gc.set_threshold(200_000)
 
 # Compiling is most of the time, so the processes of one run share their programs.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

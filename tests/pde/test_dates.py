@@ -53,7 +53,6 @@ def one_date_call(strike, t, amount, fraction=0.0, escrowed=False):
     return terms.sum(), terms @ score / risky, terms @ (score**2 - deviation**-2 - score) / risky**2
 
 
-@pytest.mark.optimised
 def test_stock_options():
     dividends = replace(MARKETS.dividends, fractions=0 * MARKETS.dividends.amounts)
     result = jp.greeks(OPTIONS, replace(MARKETS, dividends=dividends), GRID)
@@ -66,7 +65,6 @@ def test_stock_options():
         assert np.mean(miss > 1) <= 0.01 and np.nanmax(miss) < 10, name
 
 
-@pytest.mark.optimised
 def test_an_ex_date_from_a_minute_to_a_month_away():
     cases = []
     for t in HOUR * np.array([1 / 60, 1, 8, 24, 240, 720]):
@@ -80,7 +78,6 @@ def test_an_ex_date_from_a_minute_to_a_month_away():
     assert result.delta.max() <= 1
 
 
-@pytest.mark.optimised
 def test_dividends_that_can_wipe_out_the_stock():
     times = np.array([31, 121, 212, 304]) / 365
     result = greeks([300.0] * 2, 1.0, False, 200.0, 0.05, 0.2, times, [50.0] * 4)
@@ -99,7 +96,6 @@ def tree_put(strike, steps, fractions):
     return values[0]
 
 
-@pytest.mark.optimised
 def test_proportional_and_blended_dividends():
     strikes = np.array([70.0, 100.0, 120.0])
     calls = greeks(strikes, 1.0, True, 100.0, 0.04, 0.3, [0.6], [2.0], [0.05])

@@ -137,6 +137,9 @@ class GridMethod(Method):
             rule = "is too few for an explicit step to be stable: {:.0f} are needed"
             yield Limit("time_steps", steps, steps.astype(needed.dtype) < needed, rule, needed)
 
+    def price_error(self, option: Option) -> Array:
+        return 1e-6 * abs(option.strike) * (160 / self.space_steps) ** 2
+
     def tile(self) -> int:
         return max(16, min(64, 8192 // self.space_steps // 16 * 16))
 
