@@ -5,11 +5,10 @@ It runs in NumPy. Every chain has other sizes, and compiling for them takes far 
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-
-from ..numerics.lbfgs import descend
+from scipy import optimize
 
 _STEPS, _ROUNDS = 25, 8
 # A loss that forgives outliers has false minima far from the quotes. So the bands start wider
@@ -47,19 +46,14 @@ class Bands(NamedTuple):
         return (values - self.mid) / width, width
 
 
-def _loss(
-    model: Model, bands: Bands, sharpness: float, x: np.ndarray
-) -> tuple[float, Callable[[], np.ndarray]]:
+def _loss(model: Model, bands: Bands, sharpness: float, x: np.ndarray) -> tuple[float, np.ndarray]:
     """Cauchy's, so that stale quotes barely pull. `sharpness` flattens it inside the spread."""
     values, pull = model.values(x)
     miss, width = bands.misses(values)
     square, gentle, force = miss * miss, 1 - 0.9 * sharpness, model.stiffness @ x
     excess = square * (gentle + sharpness * square * square)
-
-    def gradient() -> np.ndarray:
-        rise = 2 * miss * (gentle + 3 * sharpness * square * square)
-        return pull(rise / ((1 + excess) * (1 + sharpness) * width)) + 2 * force
-
+    rise = 2 * miss * (gentle + 3 * sharpness * square * square)
+    gradient = pull(rise / ((1 + excess) * (1 + sharpness) * width)) + 2 * force
     return np.log1p(excess).sum() / (1 + sharpness) + x @ force, gradient
 
 
@@ -68,6 +62,26 @@ def _hessian(model: Model, bands: Bands, x: np.ndarray) -> np.ndarray:
     miss, width = bands.misses(model.values(x)[0])
     rows = model.jacobian(x) / (width * np.hypot(1, miss))[:, None]
     return 2 * (rows.T @ rows + model.stiffness + np.eye(len(x)))
+
+
+def _descend(
+    loss: Callable[..., Any], x: np.ndarray, hessian: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """L-BFGS, in coordinates that make `hessian` the identity: the new point, and the gain."""
+    basis = np.linalg.inv(np.linalg.cholesky(hessian)).T
+    first = loss(x)[0]
+
+    def whitened(y: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):
+            value, gradient = loss(x + basis @ y)
+        # A step that overflows is to be shortened, which takes a finite and greater loss.
+        if not np.isfinite(value + gradient.sum()):
+            return 2 * first + 1, np.zeros_like(y)
+        return value, gradient @ basis
+
+    options = {"maxiter": _STEPS, "ftol": 0}
+    found = optimize.minimize(whitened, 0 * x, jac=True, method="L-BFGS-B", options=options)
+    return x + basis @ found.x, first - found.fun
 
 
 def search(model: Model, bands: Bands) -> np.ndarray:
@@ -82,9 +96,7 @@ def search(model: Model, bands: Bands) -> np.ndarray:
         wide = bands.widened(slack)
         loss = functools.partial(_loss, model, wide, sharpness)
         for _ in range(_ROUNDS):
-            inverse = np.linalg.inv(_hessian(model, wide, x))
-            with np.errstate(all="ignore"):  # a step that overflows is shortened
-                x, gain = descend(loss, x, inverse, _STEPS)
+            x, gain = _descend(loss, x, _hessian(model, wide, x))
             if gain < enough * len(bands.mid):
                 break
     return x

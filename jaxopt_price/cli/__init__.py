@@ -7,6 +7,7 @@ imports JAX and the table libraries inside that function, so that `--help` loads
 import atexit
 import gc
 import importlib
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -76,6 +77,8 @@ def main() -> None:
     # for cycles, as they are made and again at exit, would take a fifth of a short run.
     gc.set_threshold(2_000_000)
     atexit.register(gc.freeze)
+    # A fit's matrices are small, and the threads of NumPy and of SciPy would fight over the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     effort.one_job_only = True
     try:
         cache.enable()
