@@ -38,7 +38,7 @@ class ImpliedVolStatus(enum.IntEnum):
             "ok",
             "below the no-arbitrage bound: check the rate, the dividends and the quote's age",
             "above the no-arbitrage bound: check the spot, the strike and the units",
-            "not identifiable: the quote is at intrinsic value, vega is nil, or two vols fit",
+            "not identifiable: the quote is at intrinsic value, or vega is nil, or two vols fit",
             "bad input",
             "not converged: try a finer method",
         )[self]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
@@ -65,3 +66,12 @@ def test_a_neighbour_changes_the_vol_by_less_than_the_methods_error():
     first, vega = implied_near(middle, Neighbour(), option, market, None)
     result, _ = implied_near(ask, Neighbour(middle, first.vol, vega), option, market, None)
     np.testing.assert_allclose(result.vol, jp.implied_vol(ask, option, market).vol, atol=2e-5)
+
+
+def test_its_slope_in_the_quote_is_one_over_vega_and_no_nan_is_seen():
+    put = jp.Option(strike=100.0, expiry=1.0, is_call=False)
+    market = jp.Market(spot=100.0, rate=0.05, vol=[0.299, 0.301], dividends=dividends([0.5], 2.0))
+    low, high = jp.price(put, market)
+    with jax.debug_nans(True):
+        slope = jax.grad(lambda x: jp.implied_vol(x, put, market).vol)((low + high) / 2)
+    assert slope == pytest.approx(0.002 / float(high - low), rel=2e-3)
