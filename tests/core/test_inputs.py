@@ -49,7 +49,7 @@ def test_precision_follows_the_inputs():
     ("fields", "message"),
     [
         ({"vol": [0.2, -0.1, -0.3]}, r"vol must not be negative: got -0.1 at index 1"),
-        ({"spot": -1.0}, r"spot must not be negative: got -1.0$"),
+        ({"spot": -1.0}, r"spot must not be negative, except under NormalVol.*: got -1.0$"),
         (
             {"strike": [[1.0, 2.0], [0.0, 3.0]]},
             r"strike must be positive: got 0.0 at index \(1, 0\)",
