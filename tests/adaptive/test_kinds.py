@@ -68,7 +68,13 @@ def test_the_gradient_in_every_number_is_the_closed_forms():
         jax.value_and_grad(total, (0, 1, 2))(market, 100.0, 1.0, method)
         for method in (jp.BlackScholes(), GRID)
     )
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=5e-3, atol=1e-3), ours, exact)
+
+    def compare(path, a, b):
+        # A slope in an ex-date is per year, and has theta's tolerance.
+        atol = 1e-2 if jax.tree_util.keystr(path).endswith("dividends.times") else 1e-3
+        np.testing.assert_allclose(a, b, rtol=5e-3, atol=atol)
+
+    jax.tree.map_with_path(compare, ours, exact)
 
 
 @pytest.mark.optimised
