@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...contracts import American, Option, sign
-from ...market import Market, VolCurve
+from ...market import Market
 from ...market.curves import accrued, variance
 from ...market.dividends import has_fractions
-from ...market.model import Model
-from ...market.state import carry
+from ...market.state import carry, is_lognormal
 from ...numerics.safe import at_least
 from ...numerics.tridiagonal import following, previous
 from .clock import Clock
@@ -58,13 +57,12 @@ def moments(problem: Problem, segment: Array, t: Array) -> Moment:
     owed, kept = pick(dates.later, segment)[None], pick(dates.kept, segment)[None]
     pure = grid.points[None, :: len(grid.points) - 1] * (jnp.exp(moved - grown) / kept)[:, None]
     pure = pure if is_escrowed(market) else pure - owed[None]
-    same_everywhere = isinstance(market.vol, VolCurve) or not isinstance(market.vol, Model)
     return Moment(
         t=t,
         interest=interest,
         carry=grown,
         frame=moved,
-        variance=variance(market.vol, t) if same_everywhere else jnp.zeros_like(t),
+        variance=variance(market.vol, t) if is_lognormal(market) else jnp.zeros_like(t),
         growth=jnp.exp(accrued(market.rate, option.expiry)[None] - interest),
         edges=certain_value(option, market, dates, segment, pure) * jnp.exp(interest)[:, None],
         escrow=owed * kept * jnp.exp(grown) if is_escrowed(market) else jnp.zeros_like(t),
