@@ -13,6 +13,7 @@ from jax import Array
 from .contracts import American, Bermudan, European, Option, option_limits
 from .limits import Limit, raise_first
 from .market.dividends import has_fractions
+from .market.futures import as_stock
 from .market.heston import Heston
 from .market.state import (
     Market,
@@ -31,6 +32,7 @@ from .methods.heston.fourier import HestonFourier, has_transform
 from .methods.integral.method import IntegralEquation
 from .methods.pde.finite_difference import FiniteDifference
 from .runtime.batch import is_traced, map_rows
+from .runtime.booleans import with_booleans
 from .runtime.layout import lay_out
 
 # A function of rows: (method, option, market, *extras) to a pytree of arrays.
@@ -46,25 +48,6 @@ def default_method(option: Option, market: Market) -> Method:
     if isinstance(option.exercise, American) and is_flat(market) and market.dividends is None:
         return IntegralEquation()
     return AdaptiveGrid() if is_lognormal(market) else FiniteDifference()
-
-
-def _boolean_side(option: Option) -> Option:
-    """Accept 1 and 0 for `is_call`, but not -1, which elsewhere means a put."""
-    side = option.is_call
-    if type(side) is bool or getattr(side, "dtype", None) == np.bool_:
-        return option
-    traced = is_traced(side)
-    side = side if traced else np.asarray(side)
-    if side.dtype.kind not in "biuf":
-        raise ValueError(f"is_call must be True or False: got {option.is_call!r}")
-    unknown = (side != 0) & (side != 1)
-    if not traced:
-        broken = (unknown & (side == side)).ravel()
-        raise_first([Limit("is_call", side.ravel(), broken, "must be True or False")], side.shape)
-    strike = (
-        jnp.where(unknown, jnp.nan, option.strike) if traced or unknown.any() else option.strike
-    )
-    return replace(option, strike=strike, is_call=side == 1)
 
 
 def prepare(option: Option, market: Market, method: Method | None) -> tuple[Method, Option, Market]:
@@ -94,8 +77,9 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
     method.check(option, market)
     if has_fractions(market.dividends) and not method._takes_fractions:
         method.refuse("price proportional dividends")
-    option = _boolean_side(option)
-    return method.specialised(option, market), option, market
+    option = with_booleans(option, "is_call", "strike")
+    # Before its yield is tied to the rate, a future is known to have one exercise boundary.
+    return method.specialised(option, market), option, as_stock(market)
 
 
 def all_limits(method: Method, option: Option, market: Market) -> Iterator[Limit]:

@@ -13,6 +13,7 @@ from .contracts import Option, sign
 from .engine import bad_rows, map_method, prepare
 from .implied_search import LEAST_DEVIATION, MOST_DEVIATION, Contracts, Quest, find_vols
 from .market import Market
+from .market.clock import ClockVol, clock_readings
 from .market.curves import accrued
 from .market.state import is_normal, with_flat_vol
 from .methods.adaptive.method import AdaptiveGrid
@@ -89,7 +90,13 @@ def _european(option: Option, market: Market, quote: Array) -> tuple[Array, Arra
         root_t *= jnp.exp(-accrued(market.rate, option.expiry))
     else:
         deviation, vega = implied_deviation(option, asset, cash, quote)
-    return deviation / root_t, vega * root_t
+    if not isinstance(market.vol, ClockVol):
+        return deviation / root_t, vega * root_t
+    elapsed, added = clock_readings(market.vol, option.expiry)
+    # Where the events alone are worth more than the quote, the vol comes out negative.
+    left = deviation**2 - added
+    vol = jnp.sign(left) * jnp.sqrt(abs(left) / elapsed)
+    return vol, vega * vol * elapsed / deviation
 
 
 def _guess(option: Option, market: Market, given: _Quote) -> tuple[Array, Array, Array]:
@@ -141,6 +148,8 @@ def _search(
         (abs(quote - at_zero_vol) <= error, ImpliedVolStatus.NOT_IDENTIFIABLE),
     ]
     found = vol == vol
+    if exact and isinstance(market.vol, ClockVol):
+        known += [(vol < 0, ImpliedVolStatus.BELOW_BOUND)]
     if not exact:
         wanted = ~functools.reduce(jnp.logical_or, (case for case, _ in known))
         quest = Quest(wanted, lower, quote - lower, vol, vega, close, dips, unit)

@@ -1,5 +1,6 @@
 """Prices, Greeks and exercise boundaries."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from .contracts import American, European, Option
 from .engine import run
 from .limits import UnsupportedError, not_negative, raise_first
 from .market import Market
+from .market.futures import chosen
 from .market.state import is_normal
 from .methods.base import Evaluation, Method
 from .methods.derivatives import Greeks
@@ -83,7 +85,19 @@ def greeks(
     >>> print(f"{result.delta:.3f} {result.gamma:.4f} {result.vega:.2f}")
     -0.411 0.0230 37.49
     """
-    return run(higher_greek_rows if higher else greek_rows, option, market, method)
+    return find_greeks(option, market, method, higher)
+
+
+def find_greeks(
+    option: Option, market: Market, method: Method | None, higher: bool = False, strict: bool = True
+) -> Greeks:
+    """`greeks`; unless `strict`, bad values give NaN."""
+    found = run(higher_greek_rows if higher else greek_rows, option, market, method, strict=strict)
+    if market.is_future is False:
+        return found
+    # A future's yield is the rate, and moves with it.
+    tied = chosen(market.is_future, found.dividend_rho, 0)
+    return replace(found, rho=found.rho + tied, dividend_rho=found.dividend_rho - tied)
 
 
 def exercise_boundary(

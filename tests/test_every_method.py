@@ -130,6 +130,20 @@ def test_transforms_give_the_plain_calls_numbers(case):
 
 
 @every_case
+def test_a_future_is_a_stock_that_yields_the_rate(case):
+    option, market = inputs(*case.home)
+    future = replace(market, is_future=True)
+    if market.dividends is not None:
+        with pytest.raises(ValueError, match="a future pays nothing"):
+            jp.price(option, future, case.method)
+    else:
+        tied = jp.price(option, replace(market, dividend_yield=market.rate))
+        np.testing.assert_allclose(
+            jp.price(option, future, case.method), tied, atol=100 * case.error + 1e-4
+        )
+
+
+@every_case
 def test_float32(case):
     double = jp.price(*inputs(*case.home), case.method)
     with jax.enable_x64(False):

@@ -28,8 +28,7 @@ def _european(stock: Stock, quotes: Quotes, vol: Heston | np.ndarray) -> np.ndar
     option = Option(
         strike=quotes.strike, expiry=quotes.expiry, is_call=quotes.is_call, exercise=European()
     )
-    rate = quotes.rate
-    future = Market(spot=stock.forwards(quotes), rate=rate, dividend_yield=rate, vol=vol)
+    future = Market(spot=stock.forwards(quotes), rate=quotes.rate, vol=vol, is_future=True)
     return np.asarray(price(option, future))
 
 

@@ -17,6 +17,7 @@ from ..engine import check_values, prepare
 from ..limits import not_negative, positive, raise_first
 from ..market import Market
 from ..market.curves import accrued
+from ..market.futures import as_stock
 from ..market.state import is_normal, with_flat_vol
 from ..methods.analytic.bachelier import implied_normal_deviation
 from ..methods.analytic.black_scholes import implied_deviation, present_values
@@ -153,7 +154,8 @@ def _calibrate(setup: _Setup, start: Any, data: _Data) -> Calibration:
     strike, expiry = (jnp.where(used, x, x.ravel()[used.argmax()]) for x in terms)
     option = replace(data.option, strike=strike, expiry=expiry)
     if setup.by_vega:
-        rows = option, lax.stop_gradient(with_flat_vol(market, 0.2)), Points(data.quotes[..., None])
+        rows: tuple[Any, ...] = option, lax.stop_gradient(with_flat_vol(as_stock(market), 0.2))
+        rows += (Points(data.quotes[..., None]),)
         weights /= map_rows(_vega_rows, lax.stop_gradient(rows), 512)
     weights = jnp.where((weights >= 0) & ~(used & (data.quotes < 0)), weights, jnp.nan)
     result = _solve(setup, start, data._replace(option=option, weights=weights))[1]

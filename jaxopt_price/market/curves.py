@@ -3,6 +3,7 @@
 The functions take a flat number or a curve, and times whose last axis is the contract.
 """
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
@@ -14,8 +15,11 @@ from ..limits import Limit, finite, not_negative, positive
 from ..numerics.pytrees import Numbers, pytree, series
 from .model import Model
 
+# Years between the pillars that pad a curve, which puts them beyond any expiry.
+_FAR = 1_000
 
-def _accumulate(times: Array, totals: Array, start: Array, t: Array) -> Array:
+
+def accumulate(times: Array, totals: Array, start: Array, t: Array) -> Array:
     """The rise over [start, start + t] of the broken line through the origin and the pillars."""
     if times.shape[-1] == 1:
         return jnp.broadcast_to(totals[:, 0] / times[:, 0], t.shape) * t
@@ -61,8 +65,30 @@ class RateCurve(Model):
         yield finite(f"{field}.rates", self.rates)
 
 
+def lengthened(curve: RateCurve, pillars: int, xp: Any) -> RateCurve:
+    """The same curve, with its last forward rate carried on; `xp` is NumPy or JAX's."""
+    times, rates = xp.broadcast_arrays(xp.atleast_1d(curve.times), xp.atleast_1d(curve.rates))
+    steps = xp.arange(1, pillars - times.shape[-1] + 1).reshape((1,) * (times.ndim - 1) + (-1,))
+    later, totals = times[..., -1:] + _FAR * steps, times * rates
+    forward = (xp.diff(totals, prepend=0) / xp.diff(times, prepend=0))[..., -1:]
+    carried = (totals[..., -1:] + forward * _FAR * steps) / later
+    joined = (xp.concatenate(x, axis=-1) for x in ((times, later), (rates, carried)))
+    return RateCurve(*joined, curve.start)  # type: ignore[call-arg]
+
+
+class VarianceCurve(Model):
+    """A vol whose total variance is linear between `times`, of which `start` has passed."""
+
+    times: Numbers
+    start: Numbers
+
+    @abstractmethod
+    def totals(self) -> Array:
+        """The total variance at `times`."""
+
+
 @pytree()
-class VolCurve(Model):
+class VolCurve(VarianceCurve):
     """Black-Scholes `vols` to `times`, on the last axis.
 
     The forward variance is constant between pillars, and the last one carries on. `start` is the
@@ -73,13 +99,16 @@ class VolCurve(Model):
     vols: Numbers = series()
     start: Numbers = 0.0
 
+    def totals(self) -> Array:
+        return self.vols**2 * self.times
+
     def moved(self, level: Array, years: Array) -> Self:
         return replace(self, vols=self.vols + level[..., None], start=self.start + years)
 
     def limits(self, field: str) -> Iterator[Limit]:
         yield from _pillar_limits(field, self.times, self.start)
         yield from not_negative(f"{field}.vols", self.vols)
-        total = self.vols**2 * self.times
+        total = self.totals()
         falls = total[:, 1:] < total[:, :-1] * (1 - 1e-6)  # a flat stretch may round downwards
         rule = "must not fall so fast that total variance falls"
         yield Limit(f"{field}.vols", self.vols[:, :-1], falls, rule)
@@ -88,12 +117,20 @@ class VolCurve(Model):
 def accrued(rate: Any, t: Array) -> Array:
     """The integral of a rate or yield from now to `t`."""
     if isinstance(rate, RateCurve):
-        return _accumulate(rate.times, rate.rates * rate.times, rate.start, t)
+        return accumulate(rate.times, rate.rates * rate.times, rate.start, t)
     return jnp.broadcast_to(rate, t.shape) * t
+
+
+def forward_range(rate: Any) -> tuple[Array, Array]:
+    """The least and the greatest forward rate of each contract."""
+    if not isinstance(rate, RateCurve):
+        return rate, rate
+    forwards = jnp.diff(rate.rates * rate.times, prepend=0) / jnp.diff(rate.times, prepend=0)
+    return forwards.min(axis=-1), forwards.max(axis=-1)
 
 
 def variance(vol: Any, t: Array) -> Array:
     """The integral of the squared vol from now to `t`."""
-    if isinstance(vol, VolCurve):
-        return _accumulate(vol.times, vol.vols**2 * vol.times, vol.start, t)
+    if isinstance(vol, VarianceCurve):
+        return accumulate(vol.times, vol.totals(), vol.start, t)
     return jnp.broadcast_to(vol * vol, t.shape) * t

@@ -9,6 +9,14 @@ from jax import Array
 from ..limits import Limit, finite, not_negative
 from ..numerics.pytrees import Numbers, pytree, series, static
 
+# Lists of dividends and of a curve's pillars are padded up to one of these. Each length compiles
+# anew, which costs far more than the padding does.
+LIST_LENGTHS = (0, 16, 64, 256)
+
+
+def padded_length(count: int) -> int:
+    return next((length for length in LIST_LENGTHS if length >= count), count)
+
 
 @pytree()
 class CashDividends:

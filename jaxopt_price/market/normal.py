@@ -19,7 +19,7 @@ class NormalVol(Model):
 
     >>> import jaxopt_price as jp
     >>> put = jp.Option(strike=-30.0, expiry=0.25, is_call=False, exercise=jp.European())
-    >>> future = jp.Market(spot=-37.63, rate=0.02, dividend_yield=0.02, vol=jp.NormalVol(40.0))
+    >>> future = jp.Market(spot=-37.63, rate=0.02, vol=jp.NormalVol(40.0), is_future=True)
     >>> print(f"{jp.price(put, future):.3f}")
     12.306
     """

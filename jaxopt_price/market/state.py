@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..limits import Limit, finite, not_negative
-from ..numerics.pytrees import Numbers, pytree
-from .curves import RateCurve, VolCurve, accrued
+from ..numerics.pytrees import Numbers, pytree, switch
+from .clock import ClockVol
+from .curves import RateCurve, VarianceCurve, accrued
 from .dividends import CashDividends, counted_amounts, dividend_limits, retained
 from .model import Model
 from .normal import NormalVol
@@ -21,8 +22,8 @@ class Market:
 
     `rate` and `dividend_yield` are continuously compounded decimals, or a `RateCurve`. `vol` is a
     decimal, a `VolCurve`, a `LocalVol`, a `NormalVol` or a nonlinear model; only `implied_vol`
-    does without it. For an option on a future set the yield to the rate; for a currency, to the
-    foreign rate.
+    does without it. A currency's yield is the foreign rate. With `is_future` the spot is a futures
+    price, which has no drift and takes no yield or dividends, and which rho holds still.
     """
 
     spot: Numbers
@@ -30,6 +31,7 @@ class Market:
     vol: Numbers = None
     dividend_yield: Numbers = 0.0
     dividends: CashDividends | None = None
+    is_future: Numbers = switch(default=False)
 
 
 def is_flat(market: Market) -> bool:
@@ -39,7 +41,7 @@ def is_flat(market: Market) -> bool:
 
 def is_lognormal(market: Market) -> bool:
     """Whether the vol depends on time alone."""
-    return isinstance(market.vol, VolCurve) or not isinstance(market.vol, Model)
+    return isinstance(market.vol, VarianceCurve) or not isinstance(market.vol, Model)
 
 
 def is_normal(market: Market) -> bool:
@@ -48,7 +50,9 @@ def is_normal(market: Market) -> bool:
 
 
 def with_flat_vol(market: Market, vol: Numbers) -> Market:
-    """The market at a flat vol, which is a normal one if the market's is."""
+    """The market at a flat vol, which is a normal one, or on a clock, if the market's is."""
+    if isinstance(market.vol, ClockVol):
+        return replace(market, vol=replace(market.vol, vol=vol))
     return replace(market, vol=NormalVol(vol) if is_normal(market) else vol)
 
 
@@ -88,7 +92,8 @@ def moved_market(
     dividends = market.dividends
     if dividends is not None:
         dividends = replace(dividends, times=dividends.times - years[..., None])
-    return Market(
+    return replace(
+        market,
         spot=market.spot + spot,
         rate=shifted(market.rate, rate, years),
         vol=shifted(market.vol, vol, years),

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import GetAttrKey
 
 T = TypeVar("T")
 
@@ -34,12 +35,38 @@ def flag(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"dtype": np.bool_})
 
 
+def switch(*, default: bool) -> Any:
+    """As `flag`, but a plain True or False is static, so that `grad` and `vmap` pass over it."""
+    return dataclasses.field(default=default, metadata={"dtype": np.bool_, "switch": True})
+
+
+def is_static(field: dataclasses.Field, value: Any) -> bool:
+    return "static" in field.metadata or ("switch" in field.metadata and type(value) is bool)
+
+
 def as_leaf(x: Any) -> Any:
     """Turn a list into one array; left alone, JAX would take each item for a leaf."""
     if not isinstance(x, list | tuple):
         return x
     traced = any(isinstance(item, jax.core.Tracer) for item in jax.tree.leaves(x))
     return jnp.asarray(x) if traced else np.asarray(x)
+
+
+def _register_with_switches(cls: Any) -> None:
+    fields = dataclasses.fields(cls)
+
+    def flatten(node: Any) -> tuple[list[Any], Any]:
+        values = [(field, getattr(node, field.name)) for field in fields]
+        fixed = tuple((field.name, x) for field, x in values if is_static(field, x))
+        keyed = [(GetAttrKey(field.name), x) for field, x in values if not is_static(field, x)]
+        return keyed, fixed
+
+    def unflatten(fixed: Any, children: Any) -> Any:
+        given = dict(fixed)
+        names = (field.name for field in fields if field.name not in given)
+        return cls(**given, **dict(zip(names, children, strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
 def _register(cls: type[T], kw_only: bool) -> type[T]:
@@ -59,10 +86,13 @@ def _register(cls: type[T], kw_only: bool) -> type[T]:
     for field in dataclasses.fields(cls):  # type: ignore[arg-type]
         if not field.metadata.get("static") and field.metadata.get("own_axes", 0) is not None:
             arrays.append(field.name)
+    if any("switch" in field.metadata for field in dataclasses.fields(cls)):  # type: ignore[arg-type]
+        _register_with_switches(cls)
+        return cls
     return jax.tree_util.register_dataclass(cls)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, series, shared, flag))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, series, shared, flag, switch))
 def pytree(*, kw_only: bool = False) -> Callable[[type[T]], type[T]]:
     """Make a class a frozen dataclass and register it with JAX.
 

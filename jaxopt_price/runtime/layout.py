@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..numerics.pytrees import is_static
+
 Shape = tuple[int, ...]
 
 
@@ -23,7 +25,7 @@ class _Slot(NamedTuple):
 def _walk(node: Any, slot: _Slot) -> Iterator[_Slot]:
     if slot.own_axes is not None and dataclasses.is_dataclass(node):
         for field in dataclasses.fields(node):
-            if not field.metadata.get("static"):
+            if not is_static(field, getattr(node, field.name)):
                 name = f"{slot.name}.{field.name}".lstrip(".")
                 axes, dtype = field.metadata.get("own_axes", 0), field.metadata.get("dtype")
                 yield from _walk(getattr(node, field.name), _Slot(name, axes, dtype, id(node)))

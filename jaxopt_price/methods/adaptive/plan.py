@@ -13,6 +13,8 @@ from .timeline import Outline, Timeline
 REACH = 4.5
 # Cells to a standard deviation of the whole life: the fewest and the most.
 _CELLS = 6, 16
+# On a trading clock, those for each root of the number of pillars, and their range.
+_CELLS_ON_CLOCK, _RANGE_ON_CLOCK = 1.6, (12, 32)
 # With a jump or the boundary nearby: cells to a standard deviation of the time that is left. And
 # for the boundary, the share of the variance to the first jump that is left for the last stage.
 _CELLS_UP_CLOSE, _LAST_SHARE = 4.5, 1 / 100
@@ -55,7 +57,9 @@ def _edges(
     return jnp.where(paid > 0.05, -jnp.inf, bottom), top
 
 
-def make_plan(line: Timeline, option: Option, spots: tuple[Array, Array], fineness: Array) -> Plan:
+def make_plan(
+    line: Timeline, option: Option, spots: tuple[Array, Array], fineness: Array, on_clock: bool
+) -> Plan:
     outline, (low, high), end = line.outline, spots, line.landmark(line.last)
     least = least_cell(low.dtype)
     deviation = jnp.sqrt(end.variance + least**2)
@@ -74,6 +78,11 @@ def make_plan(line: Timeline, option: Option, spots: tuple[Array, Array], finene
         layer = jnp.where(outline.forgone > 0, larger(outline.layer, least), jnp.inf)
         cells = larger(cells, larger(14 * jnp.cbrt(stake), 10 * deviation / layer))
         cells = smaller(cells, _CELLS[1])
+        if on_clock:
+            # Exercise before each weekend leaves a kink, which a week's variance must spread.
+            wanted = _CELLS_ON_CLOCK * jnp.sqrt(line.last.astype(low.dtype))
+            wanted = smaller(larger(wanted, _RANGE_ON_CLOCK[0]), _RANGE_ON_CLOCK[1])
+            cells = jnp.where(outline.forgone > 0, larger(cells, wanted), cells)
         opening = jnp.where(stake > 0.005, 2, opening)
         depth, root = jnp.where(option.is_call, span - strike, strike), jnp.sqrt(last)
         nearby = (depth > 0.3 * root) & (depth > outline.break_even - root)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ...contracts import American, Bermudan, Option, sign
 from ...market import Market
+from ...market.clock import ClockVol
 from ...numerics.loops import larger
 from ...numerics.safe import is_positive, lifted
 from ..pde.events import is_escrowed, may_exercise_now
@@ -44,7 +45,8 @@ def solve(contract: Contract, side_by_side: bool, shock: Shock | None = None) ->
     costly = american & (side * (first.income * spots - first.interest * option.strike) > 0)
 
     def served(low: Array, high: Array) -> tuple[Array, Array]:
-        plan = make_plan(line, *lax.stop_gradient((option, (low, high), fineness)))
+        contract, ends, fine = lax.stop_gradient((option, (low, high), fineness))
+        plan = make_plan(line, contract, ends, fine, isinstance(market.vol, ClockVol))
         grid, values = march(option, market, line, plan, side_by_side, shock is not None)
         stencil = choose_stencil(grid, values, x, costly)
         if shock is not None:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...contracts import American, Option, sign
-from ...market import Market, RateCurve, VolCurve
-from ...market.curves import accrued, variance
+from ...market import Market, RateCurve
+from ...market.clock import ClockVol
+from ...market.curves import VarianceCurve, accrued, forward_range, variance
 from ...market.state import shifted
 from ...numerics.loops import element, larger, smaller
 from ..pde.events import SAME_DATE
@@ -54,7 +55,7 @@ class Outline(NamedTuple):
     """What the plan needs to know of the whole life."""
 
     first_jump: Array  # the variance up to the first ex-date, exercise date or expiry
-    layer: Array  # today's variance over today's drift
+    layer: Array  # variance over drift, today or once there is any; below zero if never
     break_even: Array  # in log spot, how far into the money exercise today can first pay
     forgone: Array  # the interest (for a call, the income) that waiting gives up, on one unit
     dividends: Array  # how many
@@ -124,7 +125,7 @@ def _outlined(
     jumps = (outline.first_jump < 0) & (drops | (mark.kinked > 0))
     return Outline(
         jnp.where(jumps, mark.variance, outline.first_jump),
-        jnp.where(outline.layer < 0, layer, outline.layer),
+        jnp.where((outline.layer < 0) & (layer > 0), layer, outline.layer),
         jnp.where(jumps & waits, jnp.inf, break_even),
         outline.forgone + larger(larger(lost, lost - earned), 0),
         outline.dividends + drops,
@@ -132,6 +133,17 @@ def _outlined(
         larger(outline.most_carry, carry),
         jnp.where(drops, jnp.inf, larger(outline.depth, depth)),
     )
+
+
+def _pillars(curve: RateCurve | VarianceCurve, option: Option, market: Market) -> Array:
+    """A clock has hundreds, which matter only where exercise can pay between the dates."""
+    times = curve.times[:-1] - curve.start
+    if not isinstance(curve, ClockVol):
+        return times
+    row = jax.tree.map(lambda x: x[None], market)
+    interest, income = (forward_range(x) for x in (row.rate, row.dividend_yield))
+    held = (option.is_call & (interest[0] >= 0) & (income[1] <= 0))[0]
+    return jnp.where(held | (not isinstance(option.exercise, American)), jnp.inf, times)
 
 
 def timeline(option: Option, market: Market, shock: Shock | None) -> Timeline:
@@ -142,9 +154,9 @@ def timeline(option: Option, market: Market, shock: Shock | None) -> Timeline:
     expiry = expiry.astype(zero.dtype)
     listed, curves = events(option, market), (market.rate, market.dividend_yield, market.vol)
     pillars = [
-        x.times[:-1] - x.start
+        _pillars(x, option, market)
         for x in curves
-        if isinstance(x, RateCurve | VolCurve) and len(x.times) > 1
+        if isinstance(x, RateCurve | VarianceCurve) and len(x.times) > 1
     ]
     rows = 2 + sum(map(len, pillars)) + (0 if listed is None else len(listed.order))
     rate, dividend_yield, vol = jax.tree.map(lambda x: x[None], curves)

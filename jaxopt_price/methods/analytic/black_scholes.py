@@ -96,7 +96,7 @@ class BlackScholes(Method):
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=True, exercise=jp.European())
-    >>> future = jp.Market(spot=100.0, rate=0.05, dividend_yield=0.05, vol=0.2)
+    >>> future = jp.Market(spot=100.0, rate=0.05, vol=0.2, is_future=True)
     >>> print(f"{jp.price(option, future, jp.BlackScholes()):.4f}")
     7.5771
     """

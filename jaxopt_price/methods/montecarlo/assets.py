@@ -11,6 +11,7 @@ from jax import Array
 
 from ...limits import Limit, UnsupportedError, raise_first
 from ...market.dividends import has_fractions
+from ...market.futures import as_stock
 from ...market.state import Market, check_market_types, is_lognormal
 from ...numerics.pytrees import Numbers, as_leaf
 from ...runtime.batch import is_traced
@@ -40,7 +41,7 @@ def asset_rows(market: Market, correlation: Numbers) -> tuple[Market, Array | No
         raise UnsupportedError(
             "paths cannot be simulated with proportional dividends: use FiniteDifference"
         )
-    rows, batch = as_rows(market)
+    rows, batch = as_rows(as_stock(market))
     if len(batch) > 1 or batch == (0,):
         raise ValueError(f"the market must have one axis, of assets: got {batch}; vmap over others")
     if correlation is None:

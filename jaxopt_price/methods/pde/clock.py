@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...market import VolCurve
+from ...market.curves import VarianceCurve
 from ...market.dupire import DupireVol
 
 # Enough for all of a year's variance to come in an hour. Any more would only add rounding.
@@ -45,8 +45,8 @@ def _speeds(times: Array, totals: Array, start: Array, expiry: Array) -> Clock:
 
 def variance_clock(vol: Any, expiry: Array) -> Clock | None:
     """None where it is the calendar."""
-    if isinstance(vol, VolCurve) and vol.times.shape[-1] > 1:
-        return _speeds(vol.times, vol.vols**2 * vol.times, vol.start, expiry)
+    if isinstance(vol, VarianceCurve) and vol.times.shape[-1] > 1:
+        return _speeds(vol.times, vol.totals(), vol.start, expiry)
     if not isinstance(vol, DupireVol):
         return None
     times, totals = vol.params.times, vol.params.totals

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...contracts import American, Bermudan, Option, payoff
-from ...market import Market, RateCurve
-from ...market.curves import accrued
+from ...market import Market
+from ...market.curves import accrued, forward_range
 from ...market.dividends import in_life, pays, retained
 from ...market.state import carry, is_flat, is_normal
 from ...numerics.safe import at_least
@@ -41,10 +41,7 @@ def is_escrowed(market: Market) -> bool:
 
 def has_negative_yield(market: Market) -> Array:
     """Only then can delta exceed 1 in size, and the exercise region have two boundaries."""
-    rate = market.dividend_yield
-    if isinstance(rate, RateCurve):
-        return (jnp.diff(rate.rates * rate.times, prepend=0) < 0).any(axis=-1)
-    return rate < 0
+    return forward_range(market.dividend_yield)[0] < 0
 
 
 def may_exercise_now(option: Option) -> Array:

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...contracts import Option, sign
-from ...market import Market, VolCurve
-from ...market.curves import variance
+from ...market import Market
+from ...market.curves import VarianceCurve, variance
 from ...market.state import carry
 from .events import Segments, is_escrowed, pick
 from .extent import lognormal_extent, normal_extent
@@ -94,7 +94,8 @@ def build_grid(
         return grid
     # A kink that is hours away has spread over less than a cell by today. So each segment that
     # ends soon gets cells in scale with the deviation up to its end, around the stock by then.
-    elapsed = variance(market.vol, dates.top) if isinstance(market.vol, VolCurve) else dates.top
+    on_curve = isinstance(market.vol, VarianceCurve)
+    elapsed = variance(market.vol, dates.top) if on_curve else dates.top
     share = jnp.sqrt(elapsed / jnp.where(elapsed[:1] > 0, elapsed[:1], 1))
     centres = spot[None] * dates.kept
     if not is_escrowed(market):

@@ -1,0 +1,54 @@
+"""Vol on a trading clock, with events."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+from jax import Array
+
+from ..limits import Limit, not_negative
+from ..numerics.pytrees import Numbers, pytree, series
+from .curves import VarianceCurve, accumulate
+
+# Each length of table compiles anew, so they come in multiples of this: over two years of weeks.
+PILLARS = 256
+
+
+@pytree()
+class ClockVol(VarianceCurve):
+    """By each of `times` the variance is vol² `elapsed` + `added`, and it is linear between them.
+
+    `elapsed` is trading time in years, and `added` the variance of events. Vega and implied vols
+    are those of `vol` alone.
+    """
+
+    vol: Numbers
+    times: Numbers = series()
+    elapsed: Numbers = series()
+    added: Numbers = series()
+    start: Numbers = 0.0
+
+    @staticmethod
+    def padded(times: Any, elapsed: Any, added: Any, xp: Any, width: int = 0) -> tuple[Any, ...]:
+        """One table, with calendar time carrying on; by default to a multiple of `PILLARS`."""
+        width = width or (len(times) // PILLARS + 1) * PILLARS
+        later = xp.arange(1, width - len(times) + 1)
+        pairs = (times, later), (elapsed, later), (added, 0 * later)
+        return tuple(xp.append(x, x[-1] + more) for x, more in pairs)
+
+    def totals(self) -> Array:
+        return (self.vol * self.vol)[..., None] * self.elapsed + self.added
+
+    def moved(self, level: Array, years: Array) -> Self:
+        return replace(self, vol=self.vol + level, start=self.start + years)
+
+    def limits(self, field: str) -> Iterator[Limit]:
+        yield from not_negative(field, self.vol)
+
+
+def clock_readings(clock: ClockVol, t: Array) -> tuple[Array, Array]:
+    """The trading time and the events' variance from now to `t`."""
+    elapsed, added = (
+        accumulate(clock.times, x, clock.start, t) for x in (clock.elapsed, clock.added)
+    )
+    return elapsed, added
