@@ -2,11 +2,14 @@
 
 import jaxopt_price as jp
 
+HESTON = jp.Heston(0.09, 2.0, 0.06, 0.5, -0.6)
 KINDS = {
     "european": {"exercise": jp.European()},
     "american": {},
     "dividends": {"dividends": jp.CashDividends([0.5], [2.0])},
     "nonlinear": {"vol": jp.Leland(0.3, 0.01, 0.02)},
+    "heston": {"vol": HESTON},
+    "heston, european": {"vol": HESTON, "exercise": jp.European()},
 }
 
 
