@@ -13,6 +13,7 @@ from .measure import Row
 
 SECTIONS = (
     "stocks",
+    "clock",
     "american",
     "latency",
     "implied",

@@ -10,6 +10,7 @@ import polars as pl
 from ..tables.messages import listed, log
 from ..tables.reading import open_table
 from ..tables.table import BLOCK_ROWS, PLACE, SECOND, Block, visible
+from .clock_choice import book_clock, with_calendar
 from .instruments import QUOTE, SET_ASIDE, SHARE
 from .layouts.dividers import Skipped, data_blocks
 from .layouts.outline import outline_columns, under_headings
@@ -50,7 +51,8 @@ class Book:
 
     Contracts have these columns, in float64 and plain units:
 
-    - `underlying`, `is_call`, `european`, `spot`, `strike`, `expiry` (years), `dividend_yield`
+    - `underlying`, `is_call`, `european`, `future`, `spot`, `strike`, `expiry` (years)
+    - `dividend_yield`, which is zero for a future
     - `share`: the row holds the underlying itself, and has only a spot and a position
     - `rate`, null if there is a `curve` (its times and zero rates)
     - `date`, the valuation date as days since 1970, null if the book has none
@@ -60,23 +62,26 @@ class Book:
       `ask` and `price` at least where it is doubted or null
     - if the book has dividends, the lists `dividend_times` and `dividend_amounts`, null where
       none falls within the contract's life, and `dividend_fractions` if the table has any
-    - with a surface, `forward`
+    - on a `clock`, `trading_years` to expiry
+    - with a surface, `forward`; and if a smile's Greeks are wanted, `vol_slope` and `vol_bend`, the
+      vol's derivatives in the spot
     - `status`: null, or why the row cannot be read or is set aside
     """
 
     def __init__(self, source: Any, settings: Settings, needs: Collection[str] = ()) -> None:
-        self.settings = settings
+        self.surface = fitted = None
+        if settings.surface is not None:
+            from .surface import SurfaceVols
+
+            self.surface, needs = SurfaceVols(settings, needs), set(needs) - {"vol"}
+            fitted = self.surface.surface
+        self.settings = settings = with_calendar(settings, fitted)
         score = header_score(BOOK_NAMES, settings.columns.values())
         table = open_table(source, score, settings.encoding, settings.sheet)
         self.table = table = positions_in(table, score, None if table.sheet else settings.sheet)
         first, skipped = self._lay_out()
         sample = first.head(SAMPLE_ROWS)
         self.columns = visible(sample).columns
-        self.surface = None
-        if settings.surface is not None:
-            from .surface import SurfaceVols
-
-            self.surface, needs = SurfaceVols(settings, needs), set(needs) - {"vol"}
         titles = read_titles(table.titles, skipped.notes)
         self.plan = plan = make_plan(
             table, sample, self._rows, titles, skipped.units, needs, settings
@@ -98,6 +103,8 @@ class Book:
             self._schedule = Schedule(settings, zone, self._underlyings(first))
             if "dividend_times" in plan.reader.columns:
                 log.info("rows that list their own dividends keep them in place of --dividends")
+        names = None if settings.events is None else self._underlyings(first)
+        self.clock = book_clock(plan, names, fitted)
         self.curve: tuple[np.ndarray, np.ndarray] | None = None
         if settings.curve is not None:
             dates = (valuation_dates(Rows(plan, rows)).unique() for rows in self._rows())
@@ -167,6 +174,7 @@ class Book:
                 rows = block.slice(start, size)
                 reached = before + (done - before) * min(1, (start + size) / count)
                 contracts = normalise(self.plan, rows, self._schedule)
+                contracts = self.clock.apply(contracts) if self.clock else contracts
                 contracts = self.surface.apply(contracts, self.plan) if self.surface else contracts
                 for name, status, n in (
                     contracts.drop_nulls("status").group_by("underlying", "status").len().rows()

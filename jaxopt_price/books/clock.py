@@ -10,6 +10,7 @@ from ..tables.dates import DAYS_A_YEAR, MAX_YEARS, Calendar, time_of_day, time_z
 from ..tables.messages import BookError, quoted
 from ..tables.numbers import divided
 from .descriptions import third_friday
+from .sessions import exchange_zone, usual_close
 from .settings import Settings
 from .vendors.listings import CLOSE, LISTINGS, NEW_YORK
 
@@ -18,6 +19,8 @@ _EPOCH = dt.datetime(1970, 1, 1)
 
 def book_zone(settings: Settings, roots: Collection[str | None]) -> str:
     """The zone of times that name none: that of the book's exchange, if it has just one."""
+    if settings.calendar:
+        return settings.timezone or exchange_zone(settings.calendar)
     zones = {LISTINGS[root].zone if root else NEW_YORK for root in roots}
     return settings.timezone or (zones.pop() if len(zones) == 1 else NEW_YORK)
 
@@ -46,8 +49,10 @@ def given_times(settings: Settings, zone: str) -> dict[str, float]:
     return found
 
 
-def closing_time(settings: Settings) -> float:
+def closing_time(settings: Settings, zone: str) -> float:
     """When contracts expire on their last day, as a fraction of it, unless listed otherwise."""
+    if settings.calendar and settings.expiry_time is None:
+        return usual_close(settings.calendar, zone)
     if (close := time_of_day(str(settings.expiry_time or CLOSE))) is None:
         raise BookError(
             f"cannot read {quoted(settings.expiry_time)} for --expiry-time: write 16:00"

@@ -16,7 +16,16 @@ from .settings import Settings
 from .snapshots import column_keys
 from .symbols import holds_codes, holds_occ, holds_symbols, symbol_share
 from .vendors.headers import BOOK_NAMES, QUOTE_FIELDS
-from .vendors.words import CONTRACT_SIZES, DIRECTIONS, EUROPEAN, LOT, SIDES, SUMMARY, TRUTHS
+from .vendors.words import (
+    CONTRACT_SIZES,
+    DIRECTIONS,
+    EUROPEAN,
+    FUTURES,
+    LOT,
+    SIDES,
+    SUMMARY,
+    TRUTHS,
+)
 from .vocabulary import instrument_kind, key, plain
 
 _NUMERIC = (
@@ -60,12 +69,19 @@ def _has_instruments(cells: pl.Series) -> bool:
     return is_text(cells) and bool({*map(instrument_kind, _texts(cells))} - {None, "cash"})
 
 
+def _has_assets(cells: pl.Series) -> bool:
+    """`Asset` may also hold the underlying's name."""
+    meanings = [FUTURES.get(plain(text)) for text in _texts(cells)]
+    return any(meanings) or (bool(meanings) and None not in meanings)
+
+
 # A name is not enough where it means different things in different books.
 _TESTS: dict[str, Callable[[pl.Series], bool]] = {
     **{field: functools.partial(has_numbers, field=field) for field in _NUMERIC},
     "type": _has(SIDES),
     "is_call": _has(TRUTHS),
     "exercise": _has({*EUROPEAN, "bermudan"}),
+    "asset": _has_assets,
     "direction": _has(DIRECTIONS),
     "detail": _has((SUMMARY, LOT)),
     "instrument": _has_instruments,

@@ -19,7 +19,7 @@ SET_ASIDE = "set aside: "
 
 def status_of(kind: str) -> str | None:
     if kind == FUTURES_OPTION:
-        return "a futures option: price these on their own, with --dividend-yield equal to the rate"
+        return "a futures option: pass --asset future to price it"
     if kind in NO_POSITION:
         return SET_ASIDE + kind
     return None if kind == SHARE else f"a {kind}, and only options and shares are valued"

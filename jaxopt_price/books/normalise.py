@@ -8,7 +8,7 @@ from .instruments import SET_ASIDE, SHARE, status_of
 from .plan import Plan
 from .rows import Rows
 from .side_tables.dividends import Schedule, by_contract, listed_payments
-from .terms import expiries, sides, strikes, styles, valuation_dates
+from .terms import expiries, futures, sides, strikes, styles, valuation_dates, yields
 
 
 def _with_dividends(read: Rows, contracts: pl.DataFrame, schedule: Schedule | None) -> pl.DataFrame:
@@ -26,6 +26,8 @@ def _with_dividends(read: Rows, contracts: pl.DataFrame, schedule: Schedule | No
         return contracts
     lists = by_contract(pl.concat(payments, how="diagonal"), contracts)
     read.faults = read.faults.fill_null(lists["fault"])
+    paying = contracts["future"] & lists["dividend_times"].is_not_null()
+    read.fault(paying, "a future pays no dividends")
     return contracts.hstack(lists.drop("fault"))
 
 
@@ -42,8 +44,9 @@ def _options(read: Rows, schedule: Schedule | None) -> pl.DataFrame:
         "date": date,
         "expiry": expiries(read, date),
         "rate": read.number("rate"),
-        "dividend_yield": read.of_underlying("dividend_yield", 0),
+        "future": futures(read),
     }
+    columns["dividend_yield"] = yields(read, columns["future"], columns["rate"])
     if "vol" in needs:
         columns |= vols(read, spot)
     if "quotes" in needs:
@@ -55,6 +58,7 @@ def _options(read: Rows, schedule: Schedule | None) -> pl.DataFrame:
 
 def _others(read: Rows, kinds: pl.Series) -> pl.DataFrame:
     """Shares, and a status for the rest."""
+    kinds = kinds.set((kinds == SHARE) & futures(read), "future")
     spot = read.of_underlying("spot")
     read.fault(~(spot.is_finite() & (spot > 0)), "spot must be positive and finite")
     columns = {"underlying": read.names, "share": kinds == SHARE, "spot": spot}

@@ -23,7 +23,8 @@ class Plan:
     first_expiry: str | None = None  # above the first divider, when dividers give the expiry
     strike_divisor: float = 1
     skip_lots: bool = False
-    prices_futures: bool = False  # the yield is the user's way of saying that they have no drift
+    marks_futures: bool = False  # the book itself says of some options that they are on futures
+    futures_by_yield: bool = False  # those are priced as stocks, at a yield that the user gives
     coin_price: str | None = None  # the column that turns premiums in a coin into money
     sizes: Sizes | None = None
     ordinary_vols: bool = False  # so a zero among them may stand for none
@@ -43,6 +44,11 @@ class Plan:
         either = ({"price"}, {"last"}, {"bid", "ask"}, {"value", "quantity", "multiplier"})
         return any(fields <= have for fields in either)
 
+    @property
+    def takes_futures(self) -> bool:
+        return self.reader.settings.asset == "future" or "asset" in self.reader.columns
+
     def kinds(self, rows: pl.DataFrame) -> pl.Series:
         kinds = kinds_of(self.reader, rows, self.skip_lots)
-        return kinds.replace(FUTURES_OPTION, None) if self.prices_futures else kinds
+        priced = self.takes_futures or self.futures_by_yield
+        return kinds.replace(FUTURES_OPTION, None) if priced else kinds

@@ -80,6 +80,7 @@ def _report_defaults(options: Rows) -> None:
         "no dividends": have & {"dividend_yield", "dividend_times"}
         or settings.dividends is not None
         or settings.surface is not None
+        or settings.asset == "future"
         or "forwards" in plan.needs,
     }
     if defaults := [text for text, given in assumed.items() if not given]:
@@ -114,6 +115,8 @@ def _warn(options: Rows, positions: Rows) -> None:
         vols = reader.numbers(options.rows, "vol").values
         if count := int(vols.is_between(0, PLACEHOLDER_VOL).sum()):
             log.warning(f"vols of zero, or nearly, are priced as they stand: {count:,}")
+    if plan.futures_by_yield and "forwards" not in plan.needs:
+        log.warning("options on futures are priced as if on stocks: --asset future corrects rho")
     if plan.coin_price and plan.constants.get("rate"):
         log.warning("such exchanges give each expiry's forward as the spot, which needs --rate 0")
     if "currency" in columns and "positions" in plan.needs:

@@ -1,11 +1,11 @@
 """Everything that can be said about a book besides its cells."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args, get_origin
 
-from ..tables.messages import BookError
+from ..tables.messages import BookError, quoted
 from ..tables.notation import DateOrder, DecimalMark
 
 Unit = Literal["decimal", "percent"]
@@ -14,6 +14,9 @@ Exercise = Literal["american", "european"]
 DividendModel = Literal["spot", "escrowed"]
 Units = Literal["plain", "desk"]
 VolModel = Literal["lognormal", "normal"]
+Asset = Literal["stock", "future"]
+
+ADDITIONS = ("inputs", "exercise", "higher", "smile")
 
 SPOT_SHOCKS = "-20%,-10%,-5%,5%,10%,20%"
 VOL_SHOCKS = "-5%,5%"
@@ -62,6 +65,21 @@ class Settings:
     devices: Any = None  # a count, or JAX devices
     chunk_rows: int | None = None
     vol_model: VolModel = "lognormal"
+    asset: Asset | None = None
+
+    calendar: str | None = None
+    closed_weight: float | str | None = None
+    events: Any = None  # a path or a data frame
+    add: str | Sequence[str] | None = None
+
+    @property
+    def additions(self) -> tuple[str, ...]:
+        """The groups of columns in `add`, in the order in which they are written."""
+        given = self.add if isinstance(self.add, str) else ",".join(self.add or ())
+        asked = given.lower().replace(",", " ").split()
+        if unknown := [x for x in asked if x not in ADDITIONS]:
+            raise BookError(f"cannot add {quoted(unknown[0])}: --add takes {', '.join(ADDITIONS)}")
+        return tuple(x for x in ADDITIONS if x in asked)
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -76,5 +94,7 @@ class Settings:
             raise BookError("a surface holds lognormal vols: leave out --vol-model normal")
         if self.vol_model == "normal" and self.vol_unit == "percent":
             raise BookError("a normal vol is in units of price: leave out --vol-unit percent")
+        if "smile" in self.additions and self.surface is None:
+            raise BookError("a smile's delta and gamma need a smile: use price with --surface")
         if self.chunk_rows is not None and self.chunk_rows < 1:
             raise BookError("the value of --chunk-rows must be at least 1")

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from ..calibration.chain import SurfaceError, forward
+from ..calibration.clock import smile_time
 from ..calibration.fit import zero_rates
 from ..calibration.surface import VolSurface
 from ..market import CashDividends, RateCurve
@@ -57,6 +58,7 @@ class SurfaceVols:
         if surface.date is not None:
             moment = dt.datetime.fromisoformat(surface.date.isoformat())
             self.defaults["date"] = (moment - dt.datetime(1970, 1, 1)) / dt.timedelta(days=1)
+        self._with_slopes = "smile" in settings.additions
         self._said: set[str] = set()
         log.info("vols and forwards are the surface's, in place of any that the book has")
 
@@ -106,7 +108,7 @@ class SurfaceVols:
             np.where(good, contracts[name].to_numpy(), np.nan)
             for name in ("spot", "strike", "expiry", "rate", "dividend_yield")
         )
-        passed = np.zeros(len(contracts))
+        passed, future = np.zeros(len(contracts)), contracts["future"].fill_null(False).to_numpy()
         if "date" in self.defaults:
             days = contracts["date"].fill_null(self.defaults["date"]).to_numpy()
             passed = np.where(good, days - self.defaults["date"], 0)
@@ -120,13 +122,16 @@ class SurfaceVols:
 
         with jax.enable_x64(True), np.errstate(all="ignore"):
             fitted = np.asarray(surface.rate(expiry))
-            carry = fitted - np.asarray(surface.dividend_yield(expiry))
+            carry = np.where(future, 0, fitted - np.asarray(surface.dividend_yield(expiry)))
             if self.curve is not None:
                 rate = zero_rates(RateCurve(*self.curve), expiry)
             elif not rated:
                 rate = fitted
             contracts, forwards = self._with_dividends(contracts, spot, carry, expiry, passed)
-            vol = np.asarray(surface.smile(np.log(strike / forwards), expiry))
+            vol = self._vols(contracts, np.log(strike / forwards), expiry)
+            if self._with_slopes:
+                slopes = self._slopes(contracts, vol, forwards, np.exp(carry * expiry), expiry)
+                contracts = contracts.with_columns(**slopes)
 
         self._warn(
             abs(spot / surface.spot - 1) > 1e-6,
@@ -149,11 +154,37 @@ class SurfaceVols:
         )
         return contracts.with_columns(
             rate=rate,
-            dividend_yield=rate - carry,
+            dividend_yield=np.where(future, 0, rate - carry),
             vol=vol,
             forward=forwards,
             status=pl.coalesce(status, lacking),
         )
+
+    def _vols(self, contracts: pl.DataFrame, k: np.ndarray, expiry: np.ndarray) -> np.ndarray:
+        if self.surface.clock is None:
+            return np.asarray(self.surface.smile(k, expiry))
+        # By the book's own trading time, since its date may not be the surface's.
+        years = smile_time(contracts["trading_years"].to_numpy(), expiry)
+        return np.asarray(self.surface._smile(k, years, np))
+
+    def _slopes(
+        self,
+        contracts: pl.DataFrame,
+        vol: np.ndarray,
+        forwards: np.ndarray,
+        growth: np.ndarray,
+        expiry: np.ndarray,
+    ) -> dict[str, np.ndarray]:
+        """The vol's derivatives in the spot, as the smile moves with the forward."""
+        if self.heston:  # its own Greeks already move the smile
+            return dict.fromkeys(("vol_slope", "vol_bend"), np.zeros(len(vol)))
+        step = forwards * np.maximum(0.01 * vol * np.sqrt(expiry), 1e-5)
+        strike = contracts["strike"].to_numpy()
+        up, down = (
+            self._vols(contracts, np.log(strike / (forwards + h)), expiry) for h in (step, -step)
+        )
+        step /= growth
+        return {"vol_slope": (up - down) / (2 * step), "vol_bend": (up - 2 * vol + down) / step**2}
 
     def _with_dividends(
         self,
@@ -175,7 +206,7 @@ class SurfaceVols:
         times = np.asarray(dividends.times)[:, None] - passed / DAYS_A_YEAR
         times = np.where(abs(times - expiry) < 1e-12, expiry, np.where(times < 1e-12, 0, times))
         amounts = np.broadcast_to(np.asarray(dividends.amounts)[:, None], times.shape)
-        due = (times > 0) & (times <= expiry)
+        due = (times > 0) & (times <= expiry) & ~contracts["future"].fill_null(False).to_numpy()
         worth = np.where(due, amounts * np.exp(-carry * times), 0).sum(axis=0)
         lists = (
             pl.Series(name, np.where(due, x, np.nan).T)

@@ -15,7 +15,7 @@ from ..tables.table import DIVIDER, HEADING, Table, visible
 from .clock import book_zone, closing_time, given_times
 from .columns import assign
 from .fields import Reader
-from .instruments import FUTURES_OPTION, NO_POSITION
+from .instruments import FUTURES_OPTION, NO_POSITION, kinds_of
 from .layouts.titles import Titles
 from .names import listed_roots, underlyings, written_names
 from .plan import Plan
@@ -39,7 +39,7 @@ _NUMBERS = (
 )
 # The fields that each flag replaces.
 _FLAGS = {
-    **{name: (name,) for name in (*RATIOS, "multiplier", "exercise")},
+    **{name: (name,) for name in (*RATIOS, "multiplier", "exercise", "asset")},
     "spot": _SPOTS,
     "curve": ("rate",),
     "date": ("date", "time"),
@@ -109,14 +109,19 @@ def _sort_rows(plan: Plan, sample: pl.DataFrame) -> pl.DataFrame:
     if "detail" in columns:
         details = as_text(sample[columns["detail"]]).drop_nulls().unique()
         plan.skip_lots = words.SUMMARY in map(plain, details)
-    kinds = plan.kinds(sample)
+    kinds = kinds_of(reader, sample, plan.skip_lots)
     futures = kinds.eq_missing(FUTURES_OPTION)
-    if futures.any():
+    plan.marks_futures = bool(futures.any())
+    if plan.marks_futures and plan.takes_futures:
+        if reader.settings.asset and kinds.has_nulls():
+            plan.remarks.append("--asset future applies to the rows that the book marks as such")
+        kinds = plan.kinds(sample)
+    elif plan.marks_futures:
         alone = (futures | kinds.is_in([*NO_POSITION, "future"]).fill_null(False)).all()
         settings = reader.settings
         told = "dividend_yield" in plan.constants or "forwards" in plan.needs or settings.surface
         own = reader.filled(sample, "dividend_yield").filter(futures).any()
-        plan.prices_futures = bool(own or (alone and (told or settings.spots is not None)))
+        plan.futures_by_yield = bool(own or (alone and (told or settings.spots is not None)))
         kinds = plan.kinds(sample)
     options = sample.filter(kinds.is_null()) if kinds.count() else sample
     if len(options) < len(sample):
@@ -281,7 +286,7 @@ def make_plan(
     ]
     reader = _reader(columns, spare, table, titles, sample, blocks, settings)
     constants |= given_times(settings, reader.calendar.timezone)
-    plan = Plan(reader, needs, constants, remarks, closing_time(settings))
+    plan = Plan(reader, needs, constants, remarks, closing_time(settings, reader.calendar.timezone))
     options = _sort_rows(plan, sample)
     # An account's title may mention any of its names, while a chain's names its one underlying.
     plan.underlying = None if "quantity" in columns and "symbol" in columns else titles.underlying

@@ -7,9 +7,10 @@ from ..tables.dates import DAYS_A_YEAR, MAX_YEARS, time_of_day
 from ..tables.messages import BookError
 from ..tables.numbers import divided
 from .clock import settlement_times, years_between
+from .instruments import FUTURES_OPTION, kinds_of
 from .rows import Rows
 from .vendors.listings import LISTINGS
-from .vendors.words import EUROPEAN, SIDES, TRUTHS
+from .vendors.words import EUROPEAN, FUTURES, SIDES, TRUTHS
 
 
 def sides(read: Rows) -> pl.Series:
@@ -40,6 +41,33 @@ def styles(read: Rows) -> pl.Series:
     read.check("exercise", values, "is not American or European", optional=True)
     listed = by_value(read.roots["root"], lambda root: LISTINGS[root].european, pl.Boolean)
     return values.fill_null(listed).fill_null(False)
+
+
+def futures(read: Rows) -> pl.Series:
+    """Which rows are on a future, or are one."""
+    plan = read.plan
+    if not plan.takes_futures or not plan.marks_futures:
+        marked = read.repeat(read.settings.asset == "future", pl.Boolean)
+    else:
+        marked = kinds_of(read.reader, read.rows, False).eq_missing(FUTURES_OPTION)
+    said = read.word("asset", FUTURES)
+    return read.check("asset", said, "is not stock or future", optional=True).fill_null(marked)
+
+
+def yields(read: Rows, future: pl.Series, rate: pl.Series) -> pl.Series:
+    """A future has none, though a book may say so by a blank, or by a yield equal to the rate."""
+    before, values = read.faults, read.of_underlying("dividend_yield", 0)
+    if not future.any():
+        return values
+    read.faults = before.zip_with(
+        future & ~read.reader.filled(read.rows, "dividend_yield"), read.faults
+    )
+    # Where the book itself says which rows are futures, the flag is for the others.
+    mixed = read.plan.marks_futures or "asset" in read.columns
+    if not (mixed and read.settings.dividend_yield is not None):
+        paying = future & (values != 0) & values.ne_missing(rate)
+        read.fault(paying.fill_null(False), "a future has no dividend_yield")
+    return values.set(future, 0)
 
 
 def _at_time(read: Rows, days: pl.Series, field: str) -> pl.Series:

@@ -10,10 +10,13 @@ import numpy as np
 from ..contracts import American, European, Option
 from ..implied import implied_vol
 from ..market import CashDividends, Market
+from ..market.dividends import padded_length
 from ..market.heston import Heston
+from ..market.state import with_flat_vol
 from ..numerics.secant import find_roots_on_host
 from ..pricing import price
 from ..runtime.programs import compile_ahead
+from .clock import SurfaceClock
 
 
 class SurfaceError(ValueError):
@@ -72,13 +75,14 @@ def _vols(quotes: np.ndarray, option: Option, market: Market) -> Any:
 
 
 def _prices(vols: np.ndarray | Heston, option: Option, market: Market) -> Any:
-    return price(option, replace(market, vol=vols))
+    at = replace(market, vol=vols) if isinstance(vols, Heston) else with_flat_vol(market, vols)
+    return price(option, at)
 
 
 def _padded(dividends: CashDividends) -> CashDividends:
     """Lengthened with zeros to one of a few lengths, since each is compiled anew."""
     count = np.shape(dividends.times)[-1]
-    extra = next((width for width in (16, 64) if width >= count), count) - count
+    extra = padded_length(count) - count
     return jax.tree.map(lambda x: np.pad(np.broadcast_to(x, count), (0, extra)), dividends)
 
 
@@ -93,6 +97,11 @@ class Stock:
 
     spot: float
     dividends: CashDividends | None
+    clock: SurfaceClock | None = None
+
+    def readings(self, quotes: Quotes) -> tuple[np.ndarray, Any]:
+        """The years over which each quote's vol acts, and the variance of events besides."""
+        return self.clock.readings(quotes.expiry, np) if self.clock else (quotes.expiry, 0)
 
     def forwards(self, quotes: Quotes) -> np.ndarray:
         carry = quotes.rate - quotes.dividend_yield
@@ -122,7 +131,8 @@ class Stock:
     def _kinds(self, quotes: Quotes) -> Iterator[tuple[np.ndarray, Option, Market]]:
         """Rows are grouped as a book groups them, so that a book reprices the fit exactly."""
         first = np.inf if self.dividends is None else self.dividends.times.min()
-        kinds = quotes.european + 2 * (quotes.expiry >= first)
+        on_grid = (quotes.expiry >= first) | (bool(self.clock) & ~quotes.european)
+        kinds, dividends = quotes.european + 2 * on_grid, self.dividends or CashDividends([0], [0])
         for kind in np.unique(kinds):
             rows = _at_least_two(np.flatnonzero(kinds == kind))
             part = quotes[rows]
@@ -136,7 +146,8 @@ class Stock:
                 spot=self.spot,
                 rate=part.rate,
                 dividend_yield=part.dividend_yield,
-                dividends=_padded(self.dividends) if self.dividends and kind > 1 else None,
+                vol=self.clock and self.clock.vol(0.2, np),
+                dividends=_padded(dividends) if kind > 1 else None,
             )
             yield rows, option, market
 

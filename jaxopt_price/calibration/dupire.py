@@ -97,6 +97,10 @@ def local_market(surface: Any) -> Market:
         raise SurfaceError(
             "a local vol needs a mixture or SVI surface: price a Heston one with surface.market"
         )
+    if surface.clock is not None:
+        raise SurfaceError(
+            "a local vol needs a surface on calendar time: fit it without a calendar or events"
+        )
     traced = is_traced(surface)
     xp = jnp if traced else np
     expiries = xp.asarray(surface.times, float)

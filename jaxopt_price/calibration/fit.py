@@ -98,7 +98,9 @@ def _band_vols(stock: Stock, quotes: Quotes, out: np.ndarray) -> np.ndarray:
     return vols
 
 
-def _targets(quotes: Quotes, k: np.ndarray, vols: np.ndarray, out: np.ndarray) -> Any:
+def _targets(
+    quotes: Quotes, years: np.ndarray, k: np.ndarray, vols: np.ndarray, out: np.ndarray
+) -> Any:
     """The expiries that can be fitted, and their bands. `out` marks quotes out of the money."""
     bid, mid, ask = vols
     usable = (quotes.bid > 0) & np.isfinite(mid) & np.isfinite(ask)
@@ -122,7 +124,7 @@ def _targets(quotes: Quotes, k: np.ndarray, vols: np.ndarray, out: np.ndarray) -
     used = np.stack([np.arange(width) < len(group) for group in groups.values()])
     # A bid at intrinsic value has no vol, and bounds it only weakly.
     low = np.minimum(np.where(np.isnan(bid), mid / 2, bid), mid * (1 - _NARROWEST))
-    high, root_t = np.maximum(ask, mid * (1 + _NARROWEST)), np.sqrt(quotes.expiry)
+    high, root_t = np.maximum(ask, mid * (1 + _NARROWEST)), np.sqrt(years)
     low, mid, high = ((x * root_t)[rows] for x in (low, mid, high))
     return list(groups), Targets(k[rows], low, mid, high, used)
 
@@ -142,6 +144,8 @@ def fit_quotes(stock: Stock, quotes: Quotes, model: str, given_forwards: bool) -
     """`fit_surface`, on valid contracts of either exercise style."""
     if model not in get_args(Model):
         raise SurfaceError(f"model must be mixture, svi or heston, not {model!r}")
+    if model == "heston" and stock.clock:
+        raise SurfaceError("Heston's model is on calendar time: leave out --calendar and --events")
     sound = (quotes.bid >= 0) & (quotes.bid <= quotes.ask) & (quotes.ask < np.inf)
     quotes = quotes[sound & (quotes.ask > 0) & (quotes.expiry > 0)]
     quotes = quotes[np.lexsort((quotes.ask, quotes.bid, quotes.is_call, quotes.strike))]
@@ -165,7 +169,7 @@ def fit_quotes(stock: Stock, quotes: Quotes, model: str, given_forwards: bool) -
             smiles, extra = fit_heston(stock, quotes, rows, vols, sources == "implied")
             expiries, yields = quotes.expiry[rows], yields + extra
         else:
-            expiries, targets = _targets(quotes, k, vols, out)
+            expiries, targets = _targets(quotes, stock.readings(quotes)[0], k, vols, out)
             smiles, extra = _SMILES[model](targets), np.zeros(len(times))
         fitted = np.isin(times, expiries)
         surface = VolSurface(
@@ -175,6 +179,7 @@ def fit_quotes(stock: Stock, quotes: Quotes, model: str, given_forwards: bool) -
             yields=yields[fitted],
             smiles=smiles,
             dividends=stock.dividends,
+            clock=stock.clock,
         )
         if not fitted.all():
             sources = np.where(fitted, sources, "interpolated")
@@ -254,7 +259,7 @@ def fit_surface(
     """Forwards and a vol surface from quotes on one underlying; `market.vol` is not used.
 
     Each expiry's yield is implied from its calls and puts; the market's own serves if there are
-    no such pairs, or with `given_forwards`. The "mixture" model is free of arbitrage,
+    no such pairs, with `given_forwards` or for a future. The "mixture" model is free of arbitrage,
     "svi" fits each expiry on its own, and "heston" five parameters to them all.
     Crossed and NaN quotes are left out. For single prices,
     give them as both bid and ask. The fit is in float64, and cannot be traced.
@@ -272,7 +277,10 @@ def fit_surface(
     """
     if is_traced((bid, ask, option, market)):
         raise TypeError("fit_surface cannot be traced: under jit, vmap or grad use calibrate")
-    _, option, _ = prepare(option, replace(market, vol=0.2), None)
+    if np.any(market.is_future) != np.all(market.is_future):
+        raise SurfaceError("a chain has one underlying, so is_future must be the same for all")
+    given_forwards |= bool(np.any(market.is_future))
+    _, option, market = prepare(option, replace(market, vol=0.2), None)
     if not isinstance(option.exercise, American | European):
         raise SurfaceError("a chain's options must be American or European")
     expiry = np.asarray(option.expiry, float)

@@ -62,7 +62,8 @@ def implied_yields(stock: Stock, quotes: Quotes, times: np.ndarray) -> np.ndarra
     def stripped_gaps(accrued: np.ndarray) -> np.ndarray:
         trial = replace(pairs, dividend_yield=pairs.dividend_yield + (accrued / times)[slot])
         forwards, vols = stock.forwards(trial), stock.vols(trial, pairs.mid)
-        logs, _ = log_time_values(np.log(pairs.strike / forwards), vols * np.sqrt(pairs.expiry))
+        years, added = stock.readings(pairs)
+        logs, _ = log_time_values(np.log(pairs.strike / forwards), np.sqrt(vols**2 * years + added))
         intrinsic = np.maximum(side * (forwards - pairs.strike), 0)
         return gaps(forwards, intrinsic + forwards * np.exp(logs))
 

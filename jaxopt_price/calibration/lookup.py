@@ -15,14 +15,14 @@ from .smiles import Mixture, Svi
 
 _TILE, _BLOCK, _TRACED_TILE = 32, 2048, 512
 # At expiry the vol no longer matters and has no limit, so it is read a minute before.
-_MINUTE = 1 / (365 * 24 * 60)
+MINUTE = 1 / (365 * 24 * 60)
 
 
 def _vol(smiles: Mixture | Svi, times: Array) -> Callable[[Array, Array], Array]:
     total_variance = smiles.over(times)
 
     def vol(k: Array, expiry: Array) -> Array:
-        t = jnp.where(expiry < _MINUTE, _MINUTE, expiry)
+        t = jnp.where(expiry < MINUTE, MINUTE, expiry)
         return jnp.sqrt(total_variance(k, t) / t) * jnp.where(expiry < 0, jnp.nan, 1)
 
     return vol
@@ -40,7 +40,7 @@ def _block(smiles: Mixture | Svi, times: Array, used: Array, k: Array, expiry: A
 
 def _periods(times: np.ndarray, expiry: np.ndarray) -> Iterator[tuple[Any, ...]]:
     """Blocks of points, each with the two expiries that settle its vols, and their times."""
-    periods, last = np.searchsorted(times, np.maximum(expiry, _MINUTE)), len(times) - 1
+    periods, last = np.searchsorted(times, np.maximum(expiry, MINUTE)), len(times) - 1
     for period in np.unique(periods):
         # Before the first expiry and after the last, one is enough. It stands in for the other.
         if period == 0:

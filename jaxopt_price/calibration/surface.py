@@ -18,9 +18,10 @@ from ..runtime.batch import is_traced
 from . import surface_file
 from .arbitrage import Arbitrage, check_arbitrage
 from .chain import forward
+from .clock import SurfaceClock, smile_time
 from .dupire import local_market
 from .heston_smile import heston_vols
-from .lookup import plain_vols, traced_vols
+from .lookup import MINUTE, plain_vols, traced_vols
 from .smiles import Mixture, Svi
 
 
@@ -44,6 +45,9 @@ class VolSurface:
 
     After a fit of Heston's model `smiles` is that `Heston`, and `market` prices under it. The vols
     are then those of European options, and are NaN where these are worth next to nothing.
+
+    A surface that was fitted with a calendar or events has a `clock`. Its vols are then per root
+    of a trading year and leave out the events, and `market` puts both back.
     """
 
     spot: Numbers
@@ -54,6 +58,7 @@ class VolSurface:
     dividends: CashDividends | None = None
     underlying: str | None = static(default=None)
     date: datetime.date | None = static(default=None)
+    clock: SurfaceClock | None = None
 
     def rate(self, expiry: Numbers) -> Array:
         return _array(self._to(self.rates, expiry))
@@ -80,17 +85,32 @@ class VolSurface:
         k, t = xp.broadcast_arrays(xp.asarray(log_moneyness, float), xp.asarray(expiry, float))
         if isinstance(self.smiles, Heston):
             return _array(heston_vols(self.smiles, k.ravel(), t.ravel(), xp).reshape(k.shape))
-        vols = traced_vols if xp is jnp else plain_vols
-        return _array(vols(self.smiles, self.times, k.ravel(), t.ravel()).reshape(k.shape))
+        return self._smile(k, self._smile_time(t, xp), xp)
+
+    def _smile_time(self, expiry: Any, xp: Any) -> Any:
+        return smile_time(self.clock.readings(expiry, xp)[0], expiry) if self.clock else expiry
+
+    def _smile(self, k: Any, t: Any, xp: Any) -> Array:
+        vols, times = traced_vols if xp is jnp else plain_vols, self._smile_time(self.times, xp)
+        return _array(vols(self.smiles, times, k.ravel(), t.ravel()).reshape(k.shape))  # type: ignore[arg-type]
+
+    def _calendar_smile(self, k: Any, expiry: Any) -> Any:
+        """The vols that give the same variance over calendar time, events included."""
+        vols = np.asarray(self.smile(k, expiry))
+        if self.clock is None:
+            return vols
+        years, added = self.clock.readings(expiry, np)
+        return np.sqrt((vols**2 * np.maximum(years, MINUTE) + added) / expiry)
 
     def market(self, option: Option) -> Market:
         """The market in which `price` and `greeks` value these options on the surface."""
         heston = isinstance(self.smiles, Heston)
+        vol = self.smiles if heston else self.vol(option.strike, option.expiry)
         return Market(
             spot=self.spot,
             rate=self.rate(option.expiry),
             dividend_yield=self.dividend_yield(option.expiry),
-            vol=self.smiles if heston else self.vol(option.strike, option.expiry),
+            vol=self.clock.vol(vol, self._library()) if self.clock else vol,
             dividends=self.dividends,
         )
 
@@ -106,7 +126,7 @@ class VolSurface:
         if isinstance(self.smiles, Heston):
             return Arbitrage(points=0, butterfly=0, calendar=0)
         with jax.enable_x64(True):
-            return check_arbitrage(self.smile, np.asarray(self.times))
+            return check_arbitrage(self._calendar_smile, np.asarray(self.times))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a JSON file that every later release opens. It appears whole or not at all."""

@@ -16,11 +16,14 @@ from ..market import CashDividends
 from ..market.heston import Heston
 from ..runtime.files import whole_file
 from .chain import SurfaceError
+from .clock import SurfaceClock
 from .smiles import Mixture, Svi
 
 FORMAT = "jaxopt-price surface"
-# A file has the version that brought its model, so that every release which can open it does.
+# A file has the version that brought what it holds, so that every release which can open it does.
 _VERSIONS = {"mixture": 1, "svi": 1, "heston": 2}
+_WITH_CLOCK = 3
+_READINGS = ("times", "elapsed", "added")
 _MOST_BYTES = 20_000_000
 _SVI = [field.name for field in fields(Svi)]
 
@@ -63,10 +66,20 @@ def _document(surface: Surface) -> dict[str, Any]:
     else:
         columns |= {name: getattr(smiles, name) for name in _SVI}
         model = {"model": "svi"}
+    if clock := surface.clock:
+        model["clock"] = {
+            "calendar": clock.calendar,
+            "closed_weight": clock.closed_weight,
+            "events": [
+                {"date": date.isoformat(), "move": move, "after_close": late}
+                for date, move, late in clock.events
+            ],
+            **{name: getattr(clock, name).tolist() for name in _READINGS},
+        }
     rows = zip(*(x.tolist() for x in columns.values()), strict=True)
     return {
         "format": FORMAT,
-        "version": _VERSIONS[model["model"]],
+        "version": _WITH_CLOCK if clock else _VERSIONS[model["model"]],
         "underlying": surface.underlying,
         "date": surface.date and surface.date.isoformat(),
         "spot": float(surface.spot),
@@ -175,6 +188,35 @@ def _date(text: str | None) -> datetime.date | None:
     return moment if len(text) > 10 else moment.date()
 
 
+def _event(record: Any) -> tuple[Any, float, bool]:
+    date, move = _date(_field(record, "date", str)), float(_column([record], "move")[0])
+    _require(type(date) is datetime.date and move >= 0, "an event needs a date and a 'move'")
+    return date, move, _field(record, "after_close", bool)
+
+
+def _clock(document: dict[str, Any]) -> SurfaceClock | None:
+    if document["version"] < _WITH_CLOCK:
+        return None
+    record = _field(document, "clock", dict)
+    _require(document["model"] != "heston", "Heston's model cannot have a 'clock'")
+    _require(document["date"] is not None, "a 'clock' needs a 'date'")
+    times, elapsed, added = (_list(record, name) for name in _READINGS)
+    _require(len(times) == len(elapsed) == len(added), "the clock's lists differ in length")
+    _require(np.diff(times, prepend=0) > 0, "the clock's 'times' must be positive and rise")
+    _require(np.diff([elapsed, added], prepend=0) >= 0, "the clock must not run backwards")
+    _require(bool(record.get("calendar") or record.get("events")), "the 'clock' is empty")
+    weight = float(_column([record], "closed_weight")[0])
+    _require(0 <= weight <= 1, "'closed_weight' must lie between 0 and 1")
+    return SurfaceClock(
+        times=times,
+        elapsed=elapsed,
+        added=added,
+        calendar=_field(record, "calendar", str, type(None)),
+        closed_weight=weight,
+        events=tuple(map(_event, _field(record, "events", list))),
+    )
+
+
 def _surface(document: dict[str, Any], kind: type) -> Surface:
     expiries = _field(document, "expiries", list)
     _require(bool(expiries), "'expiries' is empty")
@@ -187,6 +229,7 @@ def _surface(document: dict[str, Any], kind: type) -> Surface:
         dividends=_dividends(_field(document, "dividends", dict, type(None))),
         underlying=_field(document, "underlying", str, type(None)),
         date=_date(_field(document, "date", str, type(None))),
+        clock=_clock(document),
     )
     _require(surface.spot > 0, "'spot' must be positive")
     _require(
@@ -221,10 +264,10 @@ def load(path: str | os.PathLike, kind: type) -> Surface:
         raise SurfaceError(f"{foreign}: 'jaxopt-price calibrate CHAIN -o FILE' writes one")
     try:
         version = _field(document, "version", int, float, str)
-        if version not in _VERSIONS.values():
+        if version not in (*_VERSIONS.values(), _WITH_CLOCK):
             raise SurfaceError(
                 f"{path} has the unknown format version {_shown(version)}, and this "
-                "release reads versions 1 and 2: upgrade jaxopt-price, or calibrate again"
+                "release reads versions 1 to 3: upgrade jaxopt-price, or calibrate again"
             )
         with np.errstate(all="ignore"):
             return _surface(document, kind)

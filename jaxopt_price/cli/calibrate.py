@@ -32,6 +32,7 @@ UNUSED_FLAGS = (
     "chunk_rows",
     "surface",
     "vol_model",
+    "add",
 )
 
 

@@ -16,6 +16,7 @@ import typer
 
 from ..books.settings import Settings, flag_for
 from ..tables.messages import BookError, quoted
+from . import lone_contract
 
 # A flag for each of these settings: its value's name, and its help.
 _READING = {
@@ -26,12 +27,16 @@ _READING = {
     "dividend_model": ("spot|escrowed", "How cash dividends move the stock.  [default: spot]"),
     "spot": ("S", "Price of the underlying."),
     "spots": ("FILE", "A spot for each name: columns underlying, spot and optionally yield."),
+    "asset": ("stock|future", "What the options are on.  [default: the book's, or stock]"),
     "vol": ("V", "One vol for all rows, such as 0.2 or 20%."),
     "vol_model": ("lognormal|normal", "normal: vols in units of price.  [default: lognormal]"),
     "surface": ("FILE", "Take vols and forwards from this result of calibrate."),
     "multiplier": ("N", "Units of the underlying a contract.  [default: the book's, or 1]"),
     "date": ("D", "Valuation date: 2025-09-26, '2025-09-26 15:30' or today."),
     "expiry": ("D", "One expiry for all rows: a date, days such as 46d, or years."),
+    "calendar": ("NAME", "Let variance accrue only while this exchange is open, such as XNYS."),
+    "closed_weight": ("W", "A closed day's share of a trading day's variance.  [default: 0]"),
+    "events": ("FILE", "Earnings days: columns underlying, date and move."),
     "exercise": ("american|european", "Style of all rows.  [default: the book's, or american]"),
     "method": ("M", "Pricing method; an unknown name lists them.  [default: best for each row]"),
     "units": ("plain|desk", "desk: theta per day, vega and rho per point.  [default: plain]"),
@@ -73,27 +78,33 @@ Cluster = Annotated[
 class Input:
     """The book that a command was given, and what the flags say about it."""
 
-    path: Path
+    path: Any  # or the frame of a lone contract
     settings: Settings
+
+    @property
+    def is_lone(self) -> bool:
+        return not isinstance(self.path, Path)
 
     @property
     def files(self) -> list[Any]:
         """What an output must not overwrite."""
         given = self.settings
-        return [self.path, given.dividends, given.curve, given.spots, given.surface]
+        return [self.path, given.dividends, given.curve, given.spots, given.surface, given.events]
+
+
+def _option(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
+    hint = Annotated[kind | None, typer.Option(flag_for(name), metavar=metavar, help=text)]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
 
 
 def _parameters(without: tuple[str, ...]) -> Iterator[inspect.Parameter]:
-    def option(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
-        hint = Annotated[kind | None, typer.Option(flag_for(name), metavar=metavar, help=text)]
-        return inspect.Parameter(
-            name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint
-        )
-
-    yield from (option(name, str, *x) for name, x in _READING.items() if name not in without)
+    yield from (_option(name, str, *x) for name, x in _READING.items() if name not in without)
+    if "add" not in without:
+        text = "More columns: any of inputs,exercise,higher,smile. risk takes only exercise."
+        yield _option("add", list[str], "LIST", text)
     text = "Take a field from this column, or with no name from none. May be repeated."
-    yield option("column", list[str], "FIELD=NAME", text)
-    yield from (option(name, int, "N", x) for name, x in _COUNTS.items() if name not in without)
+    yield _option("column", list[str], "FIELD=NAME", text)
+    yield from (_option(name, int, "N", x) for name, x in _COUNTS.items() if name not in without)
 
 
 def _columns(pairs: list[str]) -> dict[str, str]:
@@ -121,29 +132,52 @@ def _rereadable(name: Any, label: str, stack: contextlib.ExitStack) -> Path:
     return copy
 
 
-def book_command(*without: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command BOOK and the shared flags, bar those named, as its first argument `Input`."""
+def book_command(
+    *without: str, lone: tuple[str, ...] = ()
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command BOOK and the shared flags, bar those named, as its first argument `Input`.
+
+    With `lone`, those flags of `lone_contract` can describe one contract in place of BOOK.
+    """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         shared = list(_parameters(without))
+        terms = [_option(name, *lone_contract.FLAGS[name]) for name in lone]
 
         @functools.wraps(command)
-        def wrapped(book: str, **given: Any) -> None:
+        def wrapped(book: str | None, **given: Any) -> None:
+            typed = {name: x for name in lone if (x := given.pop(name))}
             flags = {p.name: x for p in shared if (x := given.pop(p.name)) is not None}
             if flags.get("devices", 0) > 1 and "jax" not in sys.modules:
                 # JAX shows a CPU as one device unless told otherwise before it starts.
                 os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(flags["devices"]))
             with contextlib.ExitStack() as stack:
-                for name in flags.keys() & {"dividends", "curve", "spots"}:
+                for name in flags.keys() & {"dividends", "curve", "spots", "events"}:
                     flags[name] = _rereadable(flags[name], "the pipe", stack)
                 settings = Settings(columns=_columns(flags.pop("column", [])), **flags)
-                command(Input(_rereadable(book, "the input", stack), settings), **given)
+                if book is None:
+                    source: Any = lone_contract.as_book(typed, lone, settings)
+                elif typed:
+                    raise BookError(
+                        f"{flag_for(min(typed))} describes one contract: leave out BOOK"
+                    )
+                else:
+                    source = _rereadable(book, "the input", stack)
+                command(Input(source, settings), **given)
 
         text = "CSV, TSV, xlsx, Parquet or a folder of it; - for standard input."
-        hint = Annotated[str, typer.Argument(metavar="BOOK", help=text, show_default=False)]
-        book = inspect.Parameter("book", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=hint)
+        text += " Without it, the flags describe one contract." * bool(lone)
+        argument = typer.Argument(
+            metavar="[BOOK]" if lone else "BOOK", help=text, show_default=False
+        )
+        book = inspect.Parameter(
+            "book",
+            inspect.Parameter.POSITIONAL_OR_KEYWORD,
+            default=None if lone else inspect.Parameter.empty,
+            annotation=Annotated[str | None, argument],
+        )
         own = list(inspect.signature(command).parameters.values())[1:]
-        parameters = [book, *own, *shared]
+        parameters = [book, *own, *terms, *shared]
         wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         wrapped.__annotations__ = {p.name: p.annotation for p in parameters}
         return wrapped

@@ -80,7 +80,7 @@ def _smiles(
         plots.smiles(calibrate.fitted(given, model, given_forwards, underlying))
 
 
-@book_command()
+@book_command("add")
 def _scenarios(
     given: Input,
     output: Picture,

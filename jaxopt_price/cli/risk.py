@@ -13,6 +13,8 @@ from .terminal import progress, say, show_table
 if TYPE_CHECKING:
     from ..desk.risk import RiskReport
 
+_EXERCISES_SHOWN = 20
+
 
 def _shocks(text: str) -> Any:
     return typer.Option(metavar="LIST", help=text)
@@ -57,6 +59,16 @@ def _show(report: "RiskReport") -> None:
         show_table(report.failures.columns, report.failures.head(50).rows(), title="Failed rows")
 
 
+def _list_exercise(report: "RiskReport", terminal: bool, whole: bool) -> None:
+    shown = report.exercise if whole else report.exercise.head(_EXERCISES_SHOWN)
+    if terminal and len(shown):
+        show_table(shown.columns, shown.rows(), ",.2f", "Positions for which exercise pays")
+    for name, row, kind, strike, _, position, when, advice in () if terminal else shown.rows():
+        say(f"row {row:,}, {position:+,.10g} {name} {strike:.10g} {kind}: {advice} {when}")
+    if rest := len(report.exercise) - len(shown):
+        say(f"exercise pays for {rest:,} more: --add exercise lists them all")
+
+
 @book_command()
 def command(
     given: Input,
@@ -78,6 +90,7 @@ def command(
         _show(report)
     else:
         deliver([as_one_table(report)], output)
+    _list_exercise(report, on_terminal(output), bool(given.settings.additions))
 
     rows, failed = report.positions.select("rows", "failed").row(-1)
     statuses = Counter(ok=rows - failed)

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 import jax
 import polars as pl
 
-from .. import engine, pricing
 from ..implied import implied_vol
 from ..runtime import effort
 from ..runtime.programs import compile_ahead
-from .batches import Batch, Pricer
+from .batch import Batch
+from .pricer import Pricer
 
 T = TypeVar("T")
 
@@ -20,7 +20,11 @@ Call = Callable[[Batch], Any]
 
 
 def greeks(batch: Batch) -> Any:
-    return engine.run(pricing.greek_rows, *batch[1:], strict=False)
+    return batch.greeks()
+
+
+def higher_greeks(batch: Batch) -> Any:
+    return batch.greeks("vanna")
 
 
 def vols(batch: Batch) -> Any:

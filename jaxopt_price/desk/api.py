@@ -97,7 +97,7 @@ def risk_report(
         grid = Grid.of(spot_shocks, vol_shocks, rate_shocks, days)
         book = Book(frame, Settings(**settings), ["vol", "positions"])
         report = combine(jobs.risks(book, grid, client))
-    return RiskReport(*(like(frame, table) for table in report))
+    return RiskReport.of(*(like(frame, table) for table in (*report, report.exercise)))
 
 
 def fit_chain(

@@ -9,8 +9,10 @@ import numpy as np
 import polars as pl
 
 from ..books.book import Book
+from ..books.clock_choice import recorded
 from ..books.vocabulary import ticker
 from ..calibration.chain import Quotes, Stock, SurfaceError
+from ..calibration.clock import SurfaceClock
 from ..calibration.fit import fit_quotes, zero_rates
 from ..calibration.heston_search import at_bounds
 from ..calibration.report import SurfaceFit
@@ -84,6 +86,21 @@ def _dividends(rows: pl.DataFrame, model: Any) -> CashDividends | None:
     return CashDividends(times, amounts, model)
 
 
+def _clock(
+    book: Book, name: str | None, day: float, rows: pl.DataFrame, dividends: CashDividends | None
+) -> SurfaceClock | None:
+    if (clock := book.clock) is None or not (clock.calendar or clock.events_of(name)):
+        return None
+    expiries, ex_dates = rows["expiry"].unique().to_numpy(), dividends.times if dividends else ()
+    table = clock.table(name, day, expiries.max(), ex_dates, expiries, True)
+    return SurfaceClock(
+        **table._asdict(),
+        calendar=clock.calendar,
+        closed_weight=clock.closed_weight,
+        events=recorded(clock.events_of(name)),
+    )
+
+
 def _remark(fit: SurfaceFit, book: Book, given_forwards: bool) -> None:
     if not given_forwards and fit.expiries[0].source == "given":
         log.warning(
@@ -104,12 +121,13 @@ def _remark(fit: SurfaceFit, book: Book, given_forwards: bool) -> None:
 
 
 def fit_book(book: Book, model: str, given_forwards: bool, underlying: str | None) -> SurfaceFit:
-    for name in ("method", "vol", "devices"):
+    for name in ("method", "vol", "devices", "add"):
         if getattr(book.settings, name) is not None:
             raise BookError(f"a chain's fit takes no {name}")
     if book.settings.vol_model != "lognormal":
         raise BookError("a chain's fit takes no vol_model: a surface holds lognormal vols")
-    rows = _usable(book, underlying)
+    asset = pl.when("future").then(pl.lit("future")).otherwise(pl.lit("stock"))
+    rows = _usable(book, underlying).with_columns(asset=asset)
     name = _only(rows, "underlying", "choose with --underlying")
     day = _only(rows, "date", "keep the rows of one, or pass --date")
     if book.plan.coin_price and not given_forwards and rows["spot"].n_unique() > 1:
@@ -119,7 +137,10 @@ def fit_book(book: Book, model: str, given_forwards: bool, underlying: str | Non
     if book.curve is not None:
         log.info("each contract takes the curve's zero rate to its expiry")
         rows = rows.with_columns(rate=zero_rates(RateCurve(*book.curve), rows["expiry"].to_numpy()))
-    stock = Stock(spot, _dividends(rows, book.settings.dividend_model))
+    if _only(rows, "asset", "fit each on its own") == "future":
+        rows, given_forwards = rows.with_columns(dividend_yield="rate"), True
+    dividends = _dividends(rows, book.settings.dividend_model)
+    stock = Stock(spot, dividends, _clock(book, name, day, rows, dividends))
     quotes = Quotes(**{name: rows[name].to_numpy() for name in Quotes.__annotations__})
     try:
         fit = fit_quotes(stock, quotes, model, given_forwards)

@@ -6,7 +6,9 @@ import polars as pl
 
 from ..implied import ImpliedVolStatus, Neighbour, implied_near
 from ..limits import UnsupportedError
-from .batches import Pricer, causes, refusal
+from .additions import with_additions
+from .batch import causes, refusal
+from .pricer import Pricer
 from .valuation import value_contracts
 
 NO_TIME_LEFT = "no time is left to expiry"
@@ -23,10 +25,11 @@ def with_quote(contracts: pl.DataFrame) -> pl.DataFrame:
         for name in ("bid", "ask", "price")
     )
     over = pl.col("expiry") == 0
+    closed = pl.col("trading_years") == 0 if "trading_years" in contracts else pl.lit(False)
     fault = (
         pl.when(over & (pl.col("date") % 1 == 0))
         .then(pl.lit(EXPIRES_TODAY))
-        .when(over)
+        .when(over | closed)
         .then(pl.lit(NO_TIME_LEFT))
         .when(pl.min_horizontal(bid, ask, price) < 0)
         .then(pl.lit("negative quote"))
@@ -56,10 +59,7 @@ def implied_vols(
     known = [quotes, *([] if near is None else near.select("quote", "vol", "vega"))]
     with jax.enable_x64(True):
         for batch in pricer.batches(contracts):
-            extra = len(batch.option.expiry) - len(batch.rows)
-            quote, *neighbour = (
-                np.pad(x.to_numpy()[batch.rows], (0, extra), "edge") for x in known
-            )
+            quote, *neighbour = (batch.padded(x.to_numpy()[batch.rows]) for x in known)
             try:
                 result, vega = implied_near(quote, Neighbour(*neighbour), *batch[1:])
             except UnsupportedError as error:
@@ -89,4 +89,5 @@ def imply_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
         one_side = contracts.with_columns(status=pl.coalesce("status", fault))
         vols[f"model_iv_{side}"] = implied_vols(pricer, one_side, contracts[side], middle)["vol"]
     at_middle = contracts.with_columns(middle.select("vol", "status"))
-    return pl.DataFrame(vols).hstack(value_contracts(pricer, at_middle))
+    results = pl.DataFrame(vols).hstack(value_contracts(pricer, at_middle))
+    return with_additions(pricer, at_middle.with_columns(read_status=contracts["status"]), results)

@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 import polars as pl
 
 from ..books.book import Book, Chunk
+from ..tables.messages import BookError
 from ..tables.table import BLOCK_ROWS
 from . import ahead
-from .batches import Pricer
 from .implied import imply_contracts
-from .risk import RiskReport, chunk_risk
+from .pricer import Pricer
+from .risk import Sums, chunk_risk
 from .scenarios import Grid, changes
 from .tally import Tally
 from .vols import REMARK, price_contracts
@@ -21,12 +22,15 @@ Results = Iterator[tuple[Chunk, pl.DataFrame]]
 T = TypeVar("T")
 
 _USUAL_SCENARIOS = 40
+# On a clock each row carries a table of a few kB, and is about this much more work.
+_ROWS_ON_CLOCK, _WORK_ON_CLOCK = 16_384, 20
 
 
 def run(
     book: Book, job: Callable[[pl.DataFrame], T], client: Any = None, size: int = BLOCK_ROWS
 ) -> Iterator[tuple[Chunk, T]]:
     """Each chunk, in order, with `job` of its contracts. `client` is a Dask client or address."""
+    size = min(size, _ROWS_ON_CLOCK) if book.clock else size
     if client is None:
         return ((chunk, job(chunk.contracts)) for chunk in book.chunks(size))
     from .cluster import PARTITION_ROWS, on_cluster
@@ -47,8 +51,11 @@ def _job(
     job = partial(work, pricer, *args)
     if not (book.surface or book.plan.has_vols):
         calls = [ahead.vols, *calls]
+    if {"higher", "smile"} & {*pricer.additions}:
+        calls = [*calls, ahead.higher_greeks]
     if client is not None:
         return job
+    weight *= _WORK_ON_CLOCK if book.clock else 1
     # A chosen method may be slow, and a chosen chunk says nothing of the book's length.
     if pricer.method is not None or book.settings.chunk_rows is not None:
         weight = math.inf
@@ -72,7 +79,9 @@ def vols(book: Book, client: Any = None) -> Results:
     return _tallied(book, run(book, _job(book, imply_contracts, [ahead.greeks], client), client))
 
 
-def risks(book: Book, grid: Grid, client: Any = None) -> Iterator[tuple[Chunk, RiskReport]]:
+def risks(book: Book, grid: Grid, client: Any = None) -> Iterator[tuple[Chunk, Sums]]:
+    if others := [x for x in book.settings.additions if x != "exercise"]:
+        raise BookError(f"risk takes only exercise for --add: price gives {others[0]} for each row")
     # Each row becomes a ladder of spots.
     size = min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots))
     calls: list[ahead.Call] = [ahead.greeks, lambda batch: next(changes(batch, grid))]

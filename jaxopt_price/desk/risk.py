@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -10,7 +11,11 @@ import polars as pl
 
 from ..books.book import Chunk
 from ..books.instruments import SET_ASIDE
-from .batches import Pricer
+from ..tables.dates import DAYS_A_YEAR
+from .additions import by_batch
+from .batch import Batch
+from .exercise import HOLD, decisions
+from .pricer import Pricer
 from .scenarios import SHOCKS, Grid, changes
 from .valuation import GREEKS
 from .vols import REMARK, value_with_vols
@@ -21,18 +26,40 @@ UNNAMED = "(unnamed)"
 SUMS = ("value", *GREEKS, "cash_delta")
 
 
-class RiskReport(NamedTuple):
+class _Frames(NamedTuple):
+    positions: Any
+    scenarios: Any
+    failures: Any
+
+
+class RiskReport(_Frames):
     """Three frames. The first two end with the whole book, under the name "(total)".
 
     - `positions`: `underlying`, `rows`, `failed`, and of the other rows the `value`, the Greeks
       and `cash_delta`, which is delta times spot
     - `scenarios`: `underlying`, the four shocks, `pnl`, and the rows that `failed` there
     - `failures`: `underlying`, `status`, how many `rows` have it, and the `first_row`, from 1
+
+    A fourth, `exercise`, is no part of the tuple. It lists the positions for which exercise pays:
+    `underlying`, `row`, `type`, `strike`, `expiry`, `position`, `when`, and the `advice`.
     """
 
-    positions: Any
-    scenarios: Any
-    failures: Any
+    exercise: Any = None
+
+    @classmethod
+    def of(cls, positions: Any, scenarios: Any, failures: Any, exercise: Any) -> Self:
+        report = cls(positions, scenarios, failures)
+        report.exercise = exercise
+        return report
+
+
+class Sums(NamedTuple):
+    """The frames of a report, over a part of the book."""
+
+    positions: pl.DataFrame
+    scenarios: pl.DataFrame
+    failures: pl.DataFrame
+    exercise: pl.DataFrame
 
 
 def _profits(pricer: Pricer, grid: Grid, contracts: pl.DataFrame) -> pl.DataFrame:
@@ -56,9 +83,26 @@ def _profits(pricer: Pricer, grid: Grid, contracts: pl.DataFrame) -> pl.DataFram
     return cells.with_columns(pnl=pnl.ravel(), priced=priced.ravel())
 
 
-def chunk_risk(
-    pricer: Pricer, grid: Grid, contracts: pl.DataFrame
-) -> tuple[RiskReport, pl.DataFrame]:
+def _to_exercise(pricer: Pricer, rows: pl.DataFrame) -> pl.DataFrame:
+    paying = pl.col("is_call") == (pl.col("spot") > pl.col("strike"))
+    rows = rows.filter(paying & (pl.col("position") != 0))
+    prices = rows["model_price"].to_numpy()
+
+    def decide(batch: Batch) -> dict[str, np.ndarray]:
+        return {"exercise": decisions(batch, prices[batch.rows])}
+
+    long = pl.when(pl.col("position") > 0)
+    return rows.select(
+        "underlying",
+        pl.col("row").cast(pl.Int64),
+        pl.when("is_call").then(pl.lit("call")).otherwise(pl.lit("put")).alias("type"),
+        *("strike", "expiry", "position"),
+        when=by_batch(pricer, rows, ("exercise",), decide)["exercise"],
+        advice=long.then(pl.lit("exercise")).otherwise(pl.lit("likely to be assigned")),
+    ).filter(pl.col("when") != HOLD)
+
+
+def chunk_risk(pricer: Pricer, grid: Grid, contracts: pl.DataFrame) -> tuple[Sums, pl.DataFrame]:
     """The sums over one chunk, for `combine`, and each row's status and remark."""
     contracts, values = value_with_vols(pricer, contracts)
     status = values["status"]
@@ -79,35 +123,38 @@ def chunk_risk(
         .group_by("underlying", "status")
         .agg(rows=pl.len().cast(pl.Int64), first_row=pl.col("row").min().cast(pl.Int64))
     )
-    return RiskReport(positions, _profits(pricer, grid, rows), failures), values.select(
-        "status", REMARK
-    )
+    shocked = replace(pricer, horizons=tuple(days / DAYS_A_YEAR for days in grid.days))
+    found = Sums(positions, _profits(shocked, grid, rows), failures, _to_exercise(pricer, rows))
+    return found, values.select("status", REMARK)
 
 
-def _merged(first: RiskReport, second: RiskReport) -> RiskReport:
-    positions, scenarios, failures = map(pl.concat, zip(first, second, strict=True))
-    return RiskReport(
+def _merged(first: Sums, second: Sums) -> Sums:
+    positions, scenarios, failures, exercise = map(pl.concat, zip(first, second, strict=True))
+    return Sums(
         positions.group_by("underlying").sum(),
         scenarios.group_by("underlying", *SHOCKS).sum(),
         failures.group_by("underlying", "status").agg(pl.sum("rows"), pl.min("first_row")),
+        exercise,
     )
 
 
 def combine(
-    parts: Iterable[tuple[Chunk, RiskReport]],
+    parts: Iterable[tuple[Chunk, Sums]],
     advance: Callable[[float, int], None] = lambda done, rows: None,
 ) -> RiskReport:
     """The report of a book from those of its chunks, in order. `advance` is told of progress."""
 
-    def reports() -> Iterator[RiskReport]:
+    def reports() -> Iterator[Sums]:
         before = 0
         for chunk, report in parts:
             advance(chunk.done, len(chunk.rows))
-            later = pl.col("first_row") + before
-            yield report._replace(failures=report.failures.with_columns(later))
+            yield report._replace(
+                failures=report.failures.with_columns(pl.col("first_row") + before),
+                exercise=report.exercise.with_columns(pl.col("row") + before),
+            )
             before += len(chunk.rows)
 
-    positions, scenarios, failures = functools.reduce(_merged, reports())
+    positions, scenarios, failures, exercise = functools.reduce(_merged, reports())
     total = pl.lit(TOTAL).alias("underlying")
     # Shares of different underlyings do not add up.
     apart = ["delta", "gamma"] if len(positions) > 1 else []
@@ -127,7 +174,7 @@ def combine(
         .select("underlying", *SHOCKS, known.then(pl.col("pnl")).alias("pnl"), "failed")
     )
     positions = positions.with_columns(known.then(name).alias(name) for name in SUMS)
-    return RiskReport(positions, scenarios, failures.sort("first_row"))
+    return RiskReport.of(positions, scenarios, failures.sort("first_row"), exercise)
 
 
 def as_one_table(report: RiskReport) -> pl.DataFrame:

@@ -10,12 +10,11 @@ import polars as pl
 
 from .. import engine, pricing
 from ..books.units import typed_number
-from ..contracts import aged_option
+from ..market.clock import ClockVol
 from ..market.heston import Heston
-from ..market.state import is_normal, moved_market
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError
-from .batches import Batch
+from .batch import Batch
 
 SHOCKS = ("spot_shock", "vol_shock", "rate_shock", "days")
 MAX_SCENARIOS = 10_000
@@ -65,22 +64,17 @@ class Grid:
 
 
 def _ladder(batch: Batch, spots: np.ndarray, vol: float, rate: float, days: float) -> np.ndarray:
-    option, market = batch.option, batch.market
-    # A contract that expires on the way is worth its payoff, and vol stops at zero.
-    years = np.minimum(days / DAYS_A_YEAR, option.expiry)
-    zero = np.zeros_like(years)
-    if is_normal(market):
+    model = batch.market.vol
+    # A vol stops at zero.
+    if batch.is_normal:
         # It is in each underlying's own units, so one shock for all is a share of it.
-        shift = max(vol, -1) * market.vol.vol
+        shift = max(vol, -1) * model.vol
+    elif isinstance(model, Heston):
+        shift = vol
     else:
-        shift = zero + vol if isinstance(market.vol, Heston) else np.maximum(vol, -market.vol)
-    by = {"vol": shift, "rate": zero + rate, "years": years}
-    later = moved_market(market, spot=zero, dividend_yield=zero, **by)  # type: ignore[arg-type]
-    aged = aged_option(option, years)  # type: ignore[arg-type]
-    points = pricing.Points(spots)
-    return batch.cut(
-        engine.run(pricing.ladder_rows, aged, later, batch.method, points, strict=False)
-    )
+        shift = np.maximum(vol, -(model.vol if isinstance(model, ClockVol) else model))
+    later, points = batch.later(days / DAYS_A_YEAR, shift, rate), pricing.Points(spots)
+    return batch.cut(engine.run(pricing.ladder_rows, *later[1:], points, strict=False))
 
 
 def changes(batch: Batch, grid: Grid) -> Iterator[np.ndarray]:

@@ -4,13 +4,37 @@ import jax
 import numpy as np
 import polars as pl
 
-from .. import engine, pricing
 from ..limits import UnsupportedError
 from ..tables.dates import DAYS_A_YEAR
-from .batches import Pricer, causes, refusal
+from .batch import Batch, causes, refusal
+from .pricer import Pricer
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho")
-_PER_DESK_UNIT = {"vega": 100, "theta": DAYS_A_YEAR, "rho": 100}
+_POINTS = {"vega": 100, "rho": 100, "dividend_rho": 100, "vanna": 100, "volga": 100**2}
+# Each of these is the change over time in another.
+_DECAYS = {"theta": "price", "charm": "delta"}
+
+
+def in_units(pricer: Pricer, name: str, values: np.ndarray) -> np.ndarray:
+    days = pricer.clock.days_a_year if pricer.clock else DAYS_A_YEAR
+    scale = days if name in _DECAYS else _POINTS.get(name, 1)
+    # Adding zero turns -0.0 into 0.0.
+    return values / (scale if pricer.units == "desk" else 1) + 0.0
+
+
+def find_greeks(
+    pricer: Pricer, contracts: pl.DataFrame, batch: Batch, names: tuple[str, ...]
+) -> dict[str, np.ndarray]:
+    """On a clock, where a moment's decay says little, it is measured to the next trading day."""
+    if (clock := pricer.clock) is None:
+        return batch.greeks(*names)
+    found = batch.greeks(*names, *_DECAYS.values())
+    years = clock.to_next_session(contracts["date"].to_numpy()[batch.rows])
+    # The stock falls by what it pays on the way, or a dividend would show as decay.
+    kept, cash = batch.drop(years)
+    spots = np.maximum(kept * batch.cut(batch.market.spot) - cash, 0)
+    later = batch.later(years).at(spots).greeks(*_DECAYS.values())
+    return found | {k: (later[x] - found[x]) * clock.days_a_year for k, x in _DECAYS.items()}
 
 
 def value_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
@@ -21,11 +45,11 @@ def value_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
     with jax.enable_x64(True):
         for batch in pricer.batches(contracts):
             try:
-                greeks = engine.run(pricing.greek_rows, *batch[1:], strict=False)
+                greeks = find_greeks(pricer, contracts, batch, names)
             except UnsupportedError as error:
                 status.scatter(batch.rows, refusal(batch, error))
                 continue
-            found = np.stack([batch.cut(getattr(greeks, name)) for name in names])
+            found = np.stack([greeks[name] for name in names])
             failed = np.flatnonzero(~np.isfinite(found).all(axis=0))
             if len(failed):
                 found[:, failed] = np.nan
@@ -36,10 +60,8 @@ def value_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
     if shares.any():
         values[:, shares] = 0
         values[0, shares], values[1, shares] = contracts["spot"].to_numpy()[shares], 1
-    scales = _PER_DESK_UNIT if pricer.units == "desk" else {}
     columns = {
-        # Adding zero turns -0.0 into 0.0.
-        f"model_{name}": value / scales.get(name, 1) + 0.0
+        f"model_{name}": in_units(pricer, name, value)
         for name, value in zip(names, values, strict=True)
     }
     return pl.DataFrame(columns, nan_to_null=True).with_columns(status=status.fill_null("ok"))

@@ -3,8 +3,9 @@
 import polars as pl
 
 from ..implied import ImpliedVolStatus
-from .batches import Pricer
+from .additions import with_additions
 from .implied import EXPIRES_TODAY, NO_TIME_LEFT, implied_vols, with_quote
+from .pricer import Pricer
 from .valuation import value_contracts
 
 # A column of results that is counted and reported, and not written.
@@ -91,4 +92,5 @@ def value_with_vols(pricer: Pricer, contracts: pl.DataFrame) -> tuple[pl.DataFra
 
 
 def price_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
-    return value_with_vols(pricer, contracts)[1]
+    used, results = value_with_vols(pricer, contracts)
+    return with_additions(pricer, used.with_columns(read_status=contracts["status"]), results)

@@ -116,3 +116,37 @@ def test_a_book_with_no_rows(run, command):
     code, out, err = run(command, "book.csv", *RATE)
     assert (code, len(out.splitlines())) == (0, 1)
     assert "0 rows" in err
+
+
+ONE = ("--type", "put", "--spot", "100", "--strike", "100", "--expiry", "1", *RATE)
+
+
+def test_one_contract_needs_no_file(run):
+    code, out, _ = run("price", *ONE, "--vol", "20%")
+    assert (code, pl.read_csv(out.encode())["model_price"][0]) == (0, pytest.approx(6.09037, 1e-6))
+    quote = str(black_scholes("put", 100 - 2 / 1.025315120524429, 100, 1, 0.05, 0.3))
+    more = ("--exercise", "european", "--dividend", "0.5:2", "--dividend-model", "escrowed")
+    out = run("iv", *ONE, *more, "--price", quote, "--add", "inputs")[1]
+    assert pl.read_csv(out.encode())["model_vol"][0] == pytest.approx(0.3)
+    assert run("iv", *ONE, *more, "--price", "200")[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["price", *ONE], "for one contract --vol"),
+        (["iv", *ONE[2:]], "for one contract --type, --price"),
+        (["price", *ONE, "--vol", "20%", "--type", "straddle"], "call or put"),
+        (["price", *ONE, "--vol", "20%", "--dividend", "2"], "WHEN:AMOUNT"),
+        (["price", "book.csv", *RATE, "--strike", "5"], "leave out BOOK"),
+        (["risk", "book.csv", *RATE, "--add", "higher"], "only exercise"),
+    ],
+)
+def test_flags_that_do_not_go_together(run, arguments, cause):
+    code, _, err = run(*arguments)
+    assert code == 2 and cause in err.splitlines()[-1]
+
+
+def test_risk_names_a_likely_assignment(run):
+    Path("book.csv").write_text("ticker,type,spot,strike,expiry,vol,qty\nX,put,70,100,1,0.2,-2\n")
+    assert "row 1, -2 X 100 put: likely to be assigned now" in run("risk", "book.csv", *RATE)[2]

@@ -8,14 +8,13 @@ import re
 
 import polars as pl
 
-from ...tables.cells import by_value, nulls
+from ...tables.cells import nulls
 from ...tables.dates import DAYS_A_YEAR
-from ...tables.messages import BookError, listed, log
+from ...tables.messages import BookError
 from ...tables.numbers import divided, read_numbers
 from ..fields import Reader, list_items
 from ..settings import Settings
 from ..vendors.headers import DIVIDEND_NAMES
-from ..vocabulary import ticker
 from .table import SideTable
 
 MAX_DIVIDENDS = 256
@@ -74,27 +73,10 @@ class Schedule:
             self._payments = self._payments.with_columns(fraction=fractions)
         table.report(*table.columns)
 
-        theirs = [] if underlyings is None else underlyings.drop_nulls().unique().sort().to_list()
-        self.by_underlying = "underlying" in table.columns and underlyings is not None
-        names = pl.repeat("", len(rows), eager=True)
-        if "underlying" in table.columns:
-            names = by_value(rows[table.columns["underlying"]], ticker, pl.String)
-            table.require(names.is_not_null(), "names no underlying")
-        if self.by_underlying:
+        names = table.owners(underlyings)
+        self.by_underlying = names is not None
+        if names is not None:
             self._payments = self._payments.with_columns(underlying=names)
-            if without := sorted(set(theirs) - set(names)):
-                log.warning(f"{table.name} have none for {listed(without)}")
-            if idle := sorted(set(names) - set(theirs)):
-                log.info(f"{table.name} for {listed(idle, 5)} match none of the book's first rows")
-        elif names.n_unique() > 1:
-            raise BookError(
-                f"{table.name} are for several underlyings, but the book names none: "
-                "add a column, or point to it with --column underlying=NAME"
-            )
-        elif len(theirs) > 1:
-            raise BookError(
-                f"{table.name} need an underlying column, as the book has {listed(theirs)}"
-            )
 
     def payments(self, contracts: pl.DataFrame) -> pl.DataFrame:
         """Those of each contract's underlying; a long history is first cut to the book's span."""

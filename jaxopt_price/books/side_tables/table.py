@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from ...tables.cells import as_text
+from ...tables.cells import as_text, by_value
 from ...tables.messages import BookError, listed, log, quoted
 from ...tables.reading import open_table
 from ...tables.table import OVERFLOW, visible
@@ -14,14 +14,20 @@ from ..columns import check_not_repeated, named
 from ..fields import Reader
 from ..layouts.dividers import Skipped, data_blocks
 from ..settings import Settings
-from ..vocabulary import header_score
+from ..vocabulary import header_score, ticker
 
 
 class SideTable:
     """All of the table that the setting `name` points to. A bad row here is an error."""
 
     def __init__(
-        self, name: str, names: Mapping[str, Sequence[str]], settings: Settings, zone: str
+        self,
+        name: str,
+        names: Mapping[str, Sequence[str]],
+        settings: Settings,
+        zone: str,
+        dates: Sequence[str] = ("ex_date", "time"),
+        texts: Sequence[str] = (),
     ) -> None:
         table = open_table(getattr(settings, name), header_score(names), settings.encoding)
         self.name = f"the {name} in {table.name}"
@@ -35,8 +41,8 @@ class SideTable:
             self.columns,
             lambda: [self.rows],
             separator=table.separator,
-            numbers=[field for field in names if field != "underlying"],
-            dates=("ex_date", "time"),
+            numbers=[field for field in names if field not in ("underlying", *texts)],
+            dates=dates,
             zone=zone,
         )
         # This file may come from elsewhere than the book, so the flag only settles a doubt.
@@ -61,6 +67,30 @@ class SideTable:
         if len(bad):
             cells = ", ".join(as_text(column)[0] or "" for column in visible(self.rows)[bad[:1]])
             raise BookError(f"row {bad[0] + 1} of {self.name} {complaint}: {quoted(cells)}")
+
+    def owners(self, underlyings: pl.Series | None) -> pl.Series | None:
+        """Each row's underlying, or None if the rows serve the whole book, which has those."""
+        theirs = [] if underlyings is None else underlyings.drop_nulls().unique().sort().to_list()
+        names = pl.repeat("", len(self.rows), eager=True)
+        if "underlying" in self.columns:
+            names = by_value(self.rows[self.columns["underlying"]], ticker, pl.String)
+            self.require(names.is_not_null(), "names no underlying")
+        if "underlying" in self.columns and underlyings is not None:
+            if without := sorted(set(theirs) - set(names)):
+                log.warning(f"{self.name} have none for {listed(without)}")
+            if idle := sorted(set(names) - set(theirs)):
+                log.info(f"{self.name} for {listed(idle, 5)} match none of the book's first rows")
+            return names
+        if names.n_unique() > 1:
+            raise BookError(
+                f"{self.name} are for several underlyings, but the book names none: "
+                "add a column, or point to it with --column underlying=NAME"
+            )
+        if len(theirs) > 1:
+            raise BookError(
+                f"{self.name} need an underlying column, as the book has {listed(theirs)}"
+            )
+        return None
 
     def report(self, *fields: str) -> None:
         taken = (f"{field} = {quoted(self.columns[field])}" for field in fields)

@@ -45,6 +45,7 @@ BOOK_NAMES = _names(
     vol="""volatility impliedvolatility impliedvol implvolatility implvol impvol iv ivol ivmid midiv
         markiv sigma modeliv ivmean meaniv ivmark midvol markvol smvvol""",
     exercise="exercisestyle exercisetype optionstyle style amereuro",
+    asset="underlyingasset underlyingtype",
     instrument="""assetclass assetcategory assettype securitytype sectype instrumenttype
         producttype type kind category""",
     underlying="""underlyingsymbol underlyingticker ticker underlier stocksymbol actsymbol symbol
@@ -84,6 +85,12 @@ DIVIDEND_NAMES = _names(
     ex_date="exdividenddate exdivdate exdividend exeffdate exdt date time years",
     amount="cashamount dividendamount dividend dividends cash div value",
     fraction="dividendfraction proportion proportional",
+)
+EVENT_NAMES = _names(
+    underlying="underlyingsymbol ticker symbol stock root",
+    date="eventdate earningsdate reportdate announcementdate day",
+    move="expectedmove impliedmove earningsmove eventmove jump",
+    timing="time when session timeofday earningstime reporttime hour",
 )
 CURVE_NAMES = _names(
     time="tenor maturity term years t expiry maturityyears timeyears pillar maturitydate date",

@@ -12,6 +12,10 @@ EUROPEAN = {
     **dict.fromkeys(("european", "euro", "eur", "eu", "e"), True),
     **dict.fromkeys(("american", "amer", "am", "a"), False),
 }
+FUTURES = {
+    **dict.fromkeys(("future", "futures", "fut"), True),
+    **dict.fromkeys(("stock", "stocks", "stk", "equity", "share", "etf", "index"), False),
+}
 DIRECTIONS = {
     **dict.fromkeys(("buy", "bought", "long", "b", "l"), 1.0),
     **dict.fromkeys(("sell", "sold", "short", "written", "s"), -1.0),
@@ -53,6 +57,9 @@ FUTURES_OPTION = r"^\./[a-z0-9]"
 BOND = r"^\d{3}[a-z0-9]{5}\d$|\d%.*\d/\d"  # a CUSIP, or a coupon and a maturity
 # Text about an option, whether or not its terms can be read.
 OPTION_TEXT = r"\b(?:call|put)\b.*(?:\$|\d[/.-]\d|\bexp)|\d.{0,2}\b(?:call|put|[cp])$"
+# When on its day an event is announced.
+AFTER_CLOSE = r"^(?:amc|pm)$|after|post"
+NOT_AFTER_CLOSE = r"^(?:bmo|am|dmh)$|before|pre|during|open"
 # The level of detail: lots repeat what their summary says.
 SUMMARY, LOT = "summary", "lot"
 # Contract sizes that a value column may confirm.

@@ -1,45 +1,29 @@
 """Contracts as options and markets, in the few batches that each compile once."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 import jax
 import numpy as np
 import polars as pl
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .. import engine
 from ..books.book import Book
 from ..books.settings import DividendModel, Units, VolModel
-from ..books.side_tables.dividends import MAX_DIVIDENDS
+from ..books.trading_clock import TradingClock
 from ..contracts import American, European, Option
-from ..limits import UnsupportedError
 from ..market import CashDividends, Market, RateCurve
+from ..market.curves import lengthened
+from ..market.dividends import LIST_LENGTHS, padded_length
 from ..market.heston import Heston
 from ..market.normal import NormalVol
 from ..methods.analytic.black_scholes import BlackScholes, has_closed_form
 from ..methods.base import Method
-from ..methods.catalogue import method_named, named_methods
+from ..methods.catalogue import method_named
 from ..tables.messages import BookError
-
-# Lists of dividends and of a curve's pillars are padded up to one of these. Each length compiles
-# anew, which costs far more than the padding does.
-_WIDTHS = np.array([0, 16, 64, MAX_DIVIDENDS])
-# Years. Padding pillars lie beyond any expiry, where they change nothing.
-_FAR = 1_000
-
-
-class Batch(NamedTuple):
-    """Contracts of one kind. The arrays may be longer than `rows`: the last row is repeated."""
-
-    rows: np.ndarray
-    option: Option
-    market: Market
-    method: Method | None
-
-    def cut(self, values: Any) -> np.ndarray:
-        return np.asarray(values)[: len(self.rows)]
+from .batch import Batch
+from .clocks import clock_vols
 
 
 def _method(given: Method | str | None) -> Method | None:
@@ -71,16 +55,6 @@ def _padded(lists: pl.Series, width: int) -> np.ndarray:
     return matrix
 
 
-def _padded_curve(times: np.ndarray, rates: np.ndarray) -> RateCurve:
-    """The same curve, with its last forward rate carried on to more pillars."""
-    width = next((x for x in _WIDTHS if x >= len(times)), len(times))
-    later = times[-1] + _FAR * np.arange(1, width - len(times) + 1)
-    totals = times * rates
-    forward = (totals[-1] - totals[-2]) / (times[-1] - times[-2])
-    carried = (totals[-1] + forward * (later - times[-1])) / later
-    return RateCurve(np.append(times, later), np.append(rates, carried))
-
-
 @dataclass(frozen=True)
 class Pricer:
     """What pricing needs besides the contracts. It is small, and travels to cluster workers."""
@@ -92,6 +66,9 @@ class Pricer:
     units: Units = "plain"
     heston: Heston | None = None  # in place of the rows' vols
     vol_model: VolModel = "lognormal"
+    clock: TradingClock | None = None
+    horizons: tuple[float, ...] = ()  # years by which time may be moved on
+    additions: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -100,7 +77,17 @@ class Pricer:
             method = _method(given.method)
         model = book.surface.dividend_model if book.surface else given.dividend_model
         heston = book.surface.heston if book.surface else None
-        return cls(method, book.curve, model, given.devices, given.units, heston, given.vol_model)
+        return cls(
+            method,
+            book.curve,
+            model,
+            given.devices,
+            given.units,
+            heston,
+            given.vol_model,
+            book.clock,
+            additions=given.additions,
+        )
 
     def batches(self, contracts: pl.DataFrame) -> Iterator[Batch]:
         """The options whose status is null. Call it, and use them, under `jax.enable_x64(True)`."""
@@ -110,23 +97,26 @@ class Pricer:
             counts = contracts["dividend_times"].list.len().fill_null(0).to_numpy()
         if "dividend_fractions" in contracts:
             proportional = contracts["dividend_fractions"].list.sum().fill_null(0).to_numpy() > 0
-        if self.method is None and self.curve is not None and np.ptp(self.curve[1]):
-            # On a curve, American rows take one method with dividends or without, so one program.
+        if self.method is None and (self.clock or (self.curve and np.ptp(self.curve[1]))):
+            # American rows then take one method with dividends or without, so one program.
             counts = np.maximum(counts, ~european)
-        kinds = european + 2 * proportional + 4 * np.searchsorted(_WIDTHS, counts)
+        future = contracts["future"].fill_null(False).to_numpy()
+        kinds = european + 2 * proportional + 4 * future + 8 * np.searchsorted(LIST_LENGTHS, counts)
         wanted = contracts["status"].is_null() & ~contracts["share"]
         kinds = np.where(wanted.to_numpy(), kinds, -1)
         for kind in np.flatnonzero(np.bincount(kinds + 1)[1:]):
             rows = np.flatnonzero(kinds == kind)
-            yield self._batch(contracts, rows, bool(kind & 1), bool(kind & 2), _WIDTHS[kind // 4])
+            traits = (bool(kind & bit) for bit in (1, 2, 4))
+            yield self._batch(contracts, rows, LIST_LENGTHS[kind // 8], *traits)
 
     def _batch(
         self,
         contracts: pl.DataFrame,
         rows: np.ndarray,
+        width: int,
         european: bool,
         proportional: bool,
-        width: int,
+        future: bool,
     ) -> Batch:
         devices = _devices(self.devices)
         # A single contract would be compiled apart, and shards must be equal.
@@ -155,12 +145,16 @@ class Pricer:
             is_call=contracts["is_call"].fill_null(False).to_numpy()[padded],
             exercise=European() if european else American(),
         )
+        vol = self.heston or self._vol(column("vol"), len(padded))
+        if self.clock:
+            vol = clock_vols(self.clock, contracts[padded], european, self.horizons)
         market = Market(
             spot=column("spot"),
             rate=self._rate(column("rate")),
             dividend_yield=column("dividend_yield"),
-            vol=self.heston or self._vol(column("vol"), len(padded)),
+            vol=vol,
             dividends=dividends,
+            is_future=future,
         )
         return Batch(rows, option, market, self._method_for(option, market))
 
@@ -174,7 +168,9 @@ class Pricer:
         if self.curve is None:
             return flat
         times, rates = self.curve
-        return _padded_curve(times, rates) if np.ptp(rates) else np.full_like(flat, rates[0])
+        if not np.ptp(rates):
+            return np.full_like(flat, rates[0])
+        return lengthened(RateCurve(times, rates), padded_length(len(times)), np)
 
     def _method_for(self, option: Option, market: Market) -> Method | None:
         if self.method is not None and isinstance(option.exercise, European):
@@ -186,26 +182,3 @@ class Pricer:
             ):
                 return BlackScholes()
         return self.method
-
-
-def refusal(batch: Batch, error: UnsupportedError) -> str:
-    """The status of a batch that its method refuses, with the name of one that would not."""
-    best = engine.default_method(batch.option, batch.market)
-    names = [
-        name
-        for name, method in named_methods().items()
-        if type(method) is type(best) and method == best
-    ]
-    return f"{error} (--method {names[0]})" if names else str(error)
-
-
-def causes(batch: Batch, failed: np.ndarray, otherwise: str) -> list[str]:
-    """Why the rows at the positions `failed` of a batch have no result."""
-    option, market = jax.tree.map(
-        lambda x: x if isinstance(x, RateCurve | Heston) else np.asarray(x)[failed],
-        (batch.option, batch.market),
-        is_leaf=lambda x: isinstance(x, RateCurve | Heston),
-    )
-    if market.vol is None:
-        market = replace(market, vol=0.2)  # it is being implied, so it is not the cause
-    return [reason or otherwise for reason in engine.reasons(option, market, batch.method)]

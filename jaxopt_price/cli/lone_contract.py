@@ -1,0 +1,45 @@
+"""One contract, typed as flags, as a book of one row."""
+
+from typing import Any
+
+from ..books.settings import Settings, flag_for
+from ..tables.messages import BookError, quoted
+
+FLAGS: dict[str, tuple[Any, str, str]] = {
+    "type": (str, "call|put", "For one contract, in place of BOOK."),
+    "strike": (str, "K", "Its strike."),
+    "price": (str, "P", "Its quoted price."),
+    "dividend": (
+        list[str],
+        "WHEN:AMOUNT",
+        "A cash dividend, by years or ex-date. May be repeated.",
+    ),
+}
+
+
+def _missing(typed: dict[str, Any], offered: tuple[str, ...], settings: Settings) -> list[str]:
+    given = {name for name, x in vars(settings).items() if x is not None} | typed.keys()
+    given |= {"spot", "rate", "vol"} if "surface" in given else set()
+    given |= {"rate"} if "curve" in given else set()
+    wanted = "type", "spot", "strike", "expiry", "rate", "price" if "price" in offered else "vol"
+    return [flag_for(name) for name in wanted if name not in given]
+
+
+def as_book(typed: dict[str, Any], offered: tuple[str, ...], settings: Settings) -> Any:
+    """`typed` holds those of the `offered` flags that were given."""
+    if missing := _missing(typed, offered, settings):
+        raise BookError(f"give a BOOK, or for one contract {', '.join(missing)}")
+    import polars as pl
+
+    from ..books.units import typed_number
+    from ..books.vendors.words import SIDES
+
+    if (is_call := SIDES.get(typed["type"].lower())) is None:
+        raise BookError(f"--type takes call or put, not {quoted(typed['type'])}")
+    row: dict[str, Any] = {"type": "call" if is_call else "put"}
+    row |= {name: typed_number(name, typed[name]) for name in ("strike", "price") if name in typed}
+    if pairs := [pair.split(":") for pair in typed.get("dividend", ())]:
+        if any(len(pair) != 2 for pair in pairs):
+            raise BookError("write --dividend WHEN:AMOUNT, such as 0.25:1.5 or 2026-02-13:0.26")
+        row["dividend_times"], row["dividend_amounts"] = map(" ".join, zip(*pairs, strict=True))
+    return pl.DataFrame([row])

@@ -1,0 +1,143 @@
+"""The columns that `add` asks for."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+from jax import Array
+
+from .. import engine
+from ..contracts import Option
+from ..market.curves import accrued
+from ..market.state import Market, escrow, growth
+from ..methods.base import Method
+from .batch import Batch
+from .exercise import exercise_columns
+from .pricer import Pricer
+from .valuation import find_greeks, in_units
+
+HIGHER = ("vanna", "volga", "charm", "dividend_rho")
+_COLUMNS = {
+    "exercise": ("european", "exercise_premium", "critical_spot", "ex_date_spot", "exercise"),
+    "higher": (*HIGHER, "dividend_delta"),
+    "smile": ("smile_delta", "smile_gamma"),
+}
+# The most that cash dividends are moved by, as a share of the spot.
+_DIVIDEND_BUMP = 1e-3
+
+
+def by_batch(
+    pricer: Pricer,
+    contracts: pl.DataFrame,
+    names: tuple[str, ...],
+    find: Callable[[Batch], dict[str, np.ndarray]],
+) -> pl.DataFrame:
+    """The columns `names` of what is found for each batch, and null for other rows."""
+    columns = {
+        name: pl.repeat(None, len(contracts), dtype=dtype, eager=True)
+        for name in names
+        for dtype in [pl.String if name == "exercise" else pl.Float64]
+    }
+    with jax.enable_x64(True):
+        for batch in pricer.batches(contracts):
+            found = find(batch)
+            for name, column in columns.items():
+                column.scatter(batch.rows, pl.Series(found[name].tolist(), dtype=column.dtype))
+    return pl.DataFrame(columns).fill_nan(None)
+
+
+def _carry_rows(method: Method, option: Option, market: Market) -> tuple[Array, Array]:
+    expiry = option.expiry
+    risky = market.spot - escrow(market, expiry, jnp.zeros_like(expiry))
+    life = jnp.where(expiry == 0, 1e-9, expiry)
+    return accrued(market.rate, life) / life, risky * growth(market, expiry)
+
+
+def _inputs(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
+    """Whatever could be read, even of a row that has no result."""
+
+    def carry(batch: Batch) -> dict[str, np.ndarray]:
+        found = engine.run(_carry_rows, batch.option, batch.market, None, strict=False)
+        return dict(zip(("rate", "forward"), map(batch.cut, found), strict=True))
+
+    plain = replace(pricer, clock=None, heston=None)
+    readable = contracts.with_columns(status=pl.col("read_status"), vol=0.2)
+    found = by_batch(plain, readable, ("rate", "forward"), carry)
+    count = pl.col("dividend_times").list.len() if "dividend_times" in contracts else pl.lit(0)
+    styles = {True: "european", False: "american"}
+    columns = {
+        "years": pl.col("expiry"),
+        "trading_years": pl.col("trading_years"),
+        "rate": found["rate"].fill_null(contracts["rate"]) if pricer.curve else pl.col("rate"),
+        "forward": found["forward"],
+        "vol": pl.col("vol"),
+        "style": pl.col("european").replace_strict(styles, default=None, return_dtype=pl.String),
+        "dividends": pl.when(pl.col("expiry").is_not_null()).then(
+            count.fill_null(0).cast(pl.Int64)
+        ),
+    }
+    # Pricing from a surface has already given the vol and the forward.
+    absent = {"vol", "forward"} if "forward" in contracts else set()
+    absent |= set() if pricer.clock else {"trading_years"}
+    return contracts.select(**{k: x for k, x in columns.items() if k not in absent}).fill_nan(None)
+
+
+def _dividend_deltas(batch: Batch) -> np.ndarray:
+    """The slope when every cash dividend of the contract's life rises by the same amount."""
+    slopes, dividends = np.zeros(len(batch.rows)), batch.market.dividends
+    if dividends is None or not len(rows := np.flatnonzero(batch.cut(dividends.amounts).any(1))):
+        return slopes
+    part = batch.part(rows)
+    dividends = part.market.dividends
+    assert dividends is not None
+    paid = dividends.amounts > 0
+    least = np.where(paid, dividends.amounts, np.inf).min(axis=1)
+    bump = np.minimum(least / 2, _DIVIDEND_BUMP * (abs(part.market.spot) + least))
+
+    def price(side: int) -> np.ndarray:
+        moved = replace(dividends, amounts=dividends.amounts + side * bump[:, None] * paid)
+        return part._replace(market=replace(part.market, dividends=moved)).greeks("price")["price"]
+
+    slopes[rows] = (price(1) - price(-1)) / (2 * part.cut(bump))
+    return slopes
+
+
+def _along_the_smile(
+    greeks: dict[str, np.ndarray], slope: np.ndarray, bend: np.ndarray
+) -> dict[str, np.ndarray]:
+    """By the chain rule, from the vol's first two derivatives in the spot."""
+    crossed = slope * (2 * greeks["vanna"] + slope * greeks["volga"])
+    return {
+        "smile_delta": greeks["delta"] + slope * greeks["vega"],
+        "smile_gamma": greeks["gamma"] + crossed + bend * greeks["vega"],
+    }
+
+
+def with_additions(pricer: Pricer, contracts: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:
+    """`contracts` have the vols that gave `results`, and in `read_status` their status as read."""
+    if not pricer.additions:
+        return results
+    prices, status = results["model_price"].to_numpy(), results["status"]
+
+    def find(batch: Batch) -> dict[str, np.ndarray]:
+        found: dict[str, np.ndarray] = {}
+        if "exercise" in pricer.additions:
+            found |= exercise_columns(batch, prices[batch.rows])
+        if {"higher", "smile"} & {*pricer.additions}:
+            greeks = find_greeks(pricer, contracts, batch, ("delta", "gamma", "vega", *HIGHER))
+        if "smile" in pricer.additions:
+            smile = (contracts[x].to_numpy()[batch.rows] for x in ("vol_slope", "vol_bend"))
+            found |= _along_the_smile(greeks, *smile)
+        if "higher" in pricer.additions:
+            found |= {name: in_units(pricer, name, greeks[name]) for name in HIGHER}
+            found["dividend_delta"] = _dividend_deltas(batch)
+        return found
+
+    parts = [_inputs(pricer, contracts)] if "inputs" in pricer.additions else []
+    if names := tuple(name for x in pricer.additions for name in _COLUMNS.get(x, ())):
+        priced = contracts.with_columns(status=status.set(status == "ok", None))
+        parts.append(by_batch(pricer, priced, names, find))
+    return results.hstack([x.alias(f"model_{x.name}") for part in parts for x in part])

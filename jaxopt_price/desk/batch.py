@@ -1,0 +1,110 @@
+"""Contracts of one kind, as an option and a market with a row for each."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import engine, pricing
+from ..contracts import European, Option, aged_option
+from ..limits import UnsupportedError
+from ..market import Market, RateCurve
+from ..market.heston import Heston
+from ..market.state import is_normal, moved_market
+from ..methods.base import Method
+from ..methods.catalogue import named_methods
+
+_HIGHER = {"vanna", "volga", "charm"}
+
+
+class Batch(NamedTuple):
+    """The arrays may be longer than `rows`, the places in the chunk: the last row is repeated."""
+
+    rows: np.ndarray
+    option: Option
+    market: Market
+    method: Method | None
+
+    @property
+    def is_european(self) -> bool:
+        return isinstance(self.option.exercise, European)
+
+    @property
+    def is_normal(self) -> bool:
+        return is_normal(self.market)
+
+    def cut(self, values: Any) -> np.ndarray:
+        return np.asarray(values)[: len(self.rows)]
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """The reverse of `cut`."""
+        return np.pad(values, (0, len(self.option.expiry) - len(self.rows)), "edge")
+
+    def part(self, positions: np.ndarray) -> "Batch":
+        """Some of the rows."""
+        # A single contract would be compiled apart.
+        chosen = np.resize(positions, max(len(positions), 2))
+
+        def shared(x: Any) -> bool:
+            return isinstance(x, RateCurve | Heston)
+
+        def of_rows(x: Any) -> Any:
+            if isinstance(x, RateCurve):  # shifts give a curve rates and a start for each row
+                rates = x.rates[chosen] if x.rates.ndim > 1 else x.rates
+                return RateCurve(x.times, rates, of_rows(x.start))
+            if shared(x):
+                return jax.tree.map(of_rows, x)
+            return np.asarray(x)[chosen] if np.ndim(x) else x
+
+        option, market = jax.tree.map(of_rows, (self.option, self.market), is_leaf=shared)
+        return Batch(self.rows[positions], option, market, self.method)
+
+    def at(self, spots: np.ndarray) -> "Batch":
+        return self._replace(market=replace(self.market, spot=self.padded(spots)))
+
+    def later(self, years: Any, vol: Any = 0.0, rate: float = 0.0) -> "Batch":
+        """With these added to vol and rate. A contract that expires on the way stays at expiry."""
+        years = np.minimum(self.padded(years) if np.ndim(years) else years, self.option.expiry)
+        zero: Any = np.zeros_like(years)
+        market = moved_market(
+            self.market,
+            spot=zero,
+            vol=zero + vol,
+            rate=zero + rate,
+            dividend_yield=zero,
+            years=years,
+        )
+        return self._replace(option=aged_option(self.option, years), market=market)
+
+    def drop(self, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The share of the stock that the dividends of the next `years` leave, and their cash."""
+        if (dividends := self.market.dividends) is None:
+            return np.ones(len(self.rows)), np.zeros(len(self.rows))
+        due = self.cut(dividends.times) - years[:, None] <= 0
+        fractions = 0 if dividends.fractions is None else self.cut(dividends.fractions)
+        return np.prod(1 - due * fractions, axis=1), (due * self.cut(dividends.amounts)).sum(axis=1)
+
+    def greeks(self, *names: str) -> dict[str, np.ndarray]:
+        """NaN in a row that has a bad value."""
+        found = pricing.find_greeks(*self[1:], higher=bool(_HIGHER & {*names}), strict=False)
+        return {name: self.cut(getattr(found, name)) for name in names}
+
+
+def refusal(batch: Batch, error: UnsupportedError) -> str:
+    """The status of a batch that its method refuses, with the name of one that would not."""
+    best = engine.default_method(batch.option, batch.market)
+    names = [
+        name
+        for name, method in named_methods().items()
+        if type(method) is type(best) and method == best
+    ]
+    return f"{error} (--method {names[0]})" if names else str(error)
+
+
+def causes(batch: Batch, failed: np.ndarray, otherwise: str) -> list[str]:
+    """Why the rows at the positions `failed` of a batch have no result."""
+    _, option, market, method = batch.part(failed)
+    if market.vol is None:
+        market = replace(market, vol=0.2)  # it is being implied, so it is not the cause
+    return [x or otherwise for x in engine.reasons(option, market, method)[: len(failed)]]

@@ -1,0 +1,161 @@
+"""Whether to exercise, and at which spot that changes.
+
+It comes from the row's own method, so it agrees with the row's price.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .. import engine, pricing
+from ..contracts import European
+from ..market import RateCurve
+from ..methods.integral.method import IntegralEquation
+from .batch import Batch
+
+NOW, BEFORE_EX_DATE, HOLD = "now", "before ex-date", "hold"
+
+# As shares of the size of the prices: the least that holding must gain, and a spot's precision.
+_ROUNDING, _PRECISION = 1e-10, 2e-5
+# The search ends at this many times the strike, or as small a share of it.
+_FURTHEST, _MOST_STEPS = 20, 40
+
+# From some positions in a batch and their spots to what holding gains over exercising, with its
+# first two derivatives in the spot.
+Gain = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+
+def _terms(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The side, the strike, and the size of the prices."""
+    strike = batch.cut(batch.option.strike)
+    size = abs(strike) + abs(batch.cut(batch.market.spot)) if batch.is_normal else strike
+    return np.where(batch.cut(batch.option.is_call), 1.0, -1.0), strike, size
+
+
+def _waiting_costs(batch: Batch, spots: np.ndarray) -> np.ndarray:
+    """Where it does not, a price at intrinsic value is a tie and no reason to exercise."""
+    (side, strike, _), market = _terms(batch), batch.market
+    rate = market.rate.rates[0] if isinstance(market.rate, RateCurve) else batch.cut(market.rate)
+    income = rate if market.is_future else batch.cut(market.dividend_yield)
+    return (side * (income * spots - rate * strike) > 0) | (batch.cut(batch.option.expiry) == 0)
+
+
+def _gain(batch: Batch, kept: np.ndarray, cash: np.ndarray) -> Gain:
+    """Where holding means that the stock first drops to `kept` times itself, less `cash`."""
+    side, strike, _ = _terms(batch)
+
+    def gain(rows: np.ndarray, spots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        after = kept[rows] * spots - cash[rows]
+        part = batch.part(rows).at(after if batch.is_normal else np.maximum(after, 0))
+        found = part.greeks("price", "delta", "gamma")
+        return (
+            found["price"] - side[rows] * (spots - strike[rows]),
+            found["delta"] * kept[rows] - side[rows],
+            found["gamma"] * kept[rows] ** 2,
+        )
+
+    return gain
+
+
+def _at_ex_date(batch: Batch) -> tuple[np.ndarray, Gain | None]:
+    """The American calls that have an ex-date to come, and their gain just before the next."""
+    if (dividends := batch.market.dividends) is None or batch.is_european:
+        return np.zeros(len(batch.rows), bool), None
+    first = batch.cut(np.where(dividends.times > 0, dividends.times, np.inf).min(axis=1))
+    due = np.isfinite(first) & batch.cut(batch.option.is_call)
+    years = np.where(due, first, 0)
+    return due, _gain(batch.later(years), *batch.drop(years))
+
+
+def decisions(batch: Batch, prices: np.ndarray) -> np.ndarray:
+    """`NOW`, `BEFORE_EX_DATE` or `HOLD`, for contracts that are worth `prices`."""
+    (side, strike, size), spot = _terms(batch), batch.cut(batch.market.spot)
+    proceeds = side * (spot - strike)
+    now = (proceeds > 0) & (prices - proceeds <= _ROUNDING * size) & _waiting_costs(batch, spot)
+    if batch.is_european:
+        now &= batch.cut(batch.option.expiry) == 0
+    found = np.where(now, NOW, HOLD).astype(object)
+    due, gain = _at_ex_date(batch)
+    if gain and len(rows := np.flatnonzero(due & (proceeds > 0) & ~now)):
+        found[rows[gain(rows, spot[rows])[0] < -_ROUNDING * size[rows]]] = BEFORE_EX_DATE
+    return found
+
+
+def _furthest(batch: Batch) -> np.ndarray:
+    side, strike, size = _terms(batch)
+    if not batch.is_normal:
+        return strike * float(_FURTHEST) ** side
+    deviation = batch.cut(batch.market.vol.vol * np.sqrt(batch.option.expiry))
+    return strike + side * _FURTHEST * (size + deviation)
+
+
+def _critical(
+    batch: Batch, gain: Gain, wanted: np.ndarray, pays: Callable[[np.ndarray], np.ndarray | bool]
+) -> np.ndarray:
+    """The spot nearest the strike at which the gain ends and exercise `pays`; NaN for none.
+
+    From the strike, each step goes to where the gain's parabola meets zero, or comes nearest.
+    Beyond the critical spot the gain may be flat, so from there it backs off.
+    """
+    side, strike, size = _terms(batch)
+    # Depths are measured from the strike into the money.
+    most, found = side * (_furthest(batch) - strike), np.full(len(strike), np.nan)
+    depth, held, stopped = (
+        np.zeros(len(strike)),
+        np.zeros(len(strike)),
+        np.full(len(strike), np.inf),
+    )
+    busy, overshot = wanted.copy(), np.zeros(len(strike), bool)
+    for _ in range(_MOST_STEPS):
+        if not len(rows := np.flatnonzero(busy)):
+            break
+        value, slope, bend = results = np.full((3, len(strike)), np.nan)
+        results[:, rows] = gain(rows, (strike + side * depth)[rows])
+        fall, spent = -side * slope, value <= _ROUNDING * size
+        stops = spent & pays(strike + side * depth)
+        held, stopped = np.where(stops, held, depth), np.where(stops, depth, stopped)
+        with np.errstate(all="ignore"):
+            step = 2 * value / (fall + np.sqrt(np.maximum(fall**2 - 2 * value * bend, 0)))
+        aim = np.where(~spent & (fall > 0), depth + step, np.inf)
+        close = np.minimum(aim, stopped) - held <= _PRECISION * size
+        found = np.where(busy & close, np.minimum(aim, stopped), found)
+        back = held + np.where(stops & ~overshot, 0.9, 0.5) * (stopped - held)
+        lost = np.isinf(stopped) & (np.isinf(aim) | (depth >= most))
+        busy &= ~close & ~lost & np.isfinite(value)
+        depth, overshot = np.minimum(np.where(aim < stopped, aim, back), most), stops
+    return strike + side * found
+
+
+def _critical_today(batch: Batch) -> np.ndarray:
+    _, option, market, method = batch
+    if isinstance(method or engine.default_method(option, market), IntegralEquation):
+        # It solves for the boundary itself, which is more precise than any search in its prices.
+        lives = pricing.Points(option.expiry[:, None])
+        near, _ = engine.run(pricing.boundary_rows, option, market, method, lives, strict=False)
+        spots = batch.cut(near)[:, 0]
+        return np.where(np.isfinite(spots) & (spots > 0), spots, np.nan)
+    pays = functools.partial(_waiting_costs, batch)
+    today = _gain(batch, np.ones(len(batch.rows)), np.zeros(len(batch.rows)))
+    return _critical(batch, today, pays(_terms(batch)[1]) | pays(_furthest(batch)), pays)
+
+
+def exercise_columns(batch: Batch, prices: np.ndarray) -> dict[str, np.ndarray]:
+    european, none = prices, np.full(len(prices), np.nan)
+    critical = before = none
+    if not batch.is_european:
+        option = replace(batch.option, exercise=European())
+        rows = engine.run(pricing.price_rows, option, batch.market, None, scalar=True, strict=False)
+        # Two methods' errors can put it a hair above an American option that is never exercised.
+        european = np.minimum(batch.cut(rows), prices)
+        critical = _critical_today(batch)
+        due, gain = _at_ex_date(batch)
+        before = _critical(batch, gain, due, lambda spots: True) if gain else none
+    return {
+        "european": european,
+        "exercise_premium": prices - european,
+        "critical_spot": critical,
+        "ex_date_spot": before,
+        "exercise": decisions(batch, prices),
+    }

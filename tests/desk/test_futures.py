@@ -1,0 +1,60 @@
+import numpy as np
+import polars as pl
+import pytest
+
+import jaxopt_price as jp
+
+from ..formulas import black_scholes
+
+CALL = {"type": "call", "spot": 49.0, "strike": 50.0, "expiry": 0.3846, "rate": 0.05, "vol": 0.2}
+EUROPEAN = {"exercise": "european"}
+
+
+def black(**changes):
+    row = CALL | changes
+    return black_scholes(**row, dividend_yield=row["rate"])
+
+
+def test_a_column_tells_futures_from_stocks():
+    assets, yields = ["Future", "stock", "FUT", "future", "bond"], [None, 0.01, 0.05, 0.01, 0]
+    book = pl.DataFrame(CALL | {"asset": assets, "dividend_yield": yields})
+    priced = jp.price_book(book, **EUROPEAN)
+    stock = black_scholes(**CALL, dividend_yield=0.01)
+    np.testing.assert_allclose(priced["model_price"][:3], [black(), stock, black()])
+    assert priced["model_rho"][0] == pytest.approx(-0.747, abs=1e-3)
+    faults = ["a future has no dividend_yield", "asset is not stock or future"]
+    assert priced["status"][3:].to_list() == faults
+
+
+def test_a_column_named_asset_may_still_hold_names(read):
+    contracts = read(pl.DataFrame(CALL | {"asset": ["ACME", "ETF"]}))
+    assert contracts.select("underlying", "future").rows() == [("ACME", False), ("ETF", False)]
+
+
+def test_rate_shocks_hold_the_future_still():
+    shocks = {"spot_shocks": (), "vol_shocks": (), "rate_shocks": 0.01}
+    report = jp.risk_report(pl.DataFrame([CALL]), asset="future", **shocks, **EUROPEAN)
+    assert report.scenarios["pnl"][1] == pytest.approx(black(rate=0.06) - black())
+
+
+def test_in_an_account_the_flag_serves_the_rows_that_are_marked(read):
+    kinds = ["FUTURES_OPTION", "OPTION"]
+    contracts = read(pl.DataFrame(CALL | {"instrument type": kinds}), asset="future")
+    assert contracts.select("future", "status").rows() == [(True, None), (False, None)]
+
+
+def test_a_future_itself_is_not_valued_as_a_share(read):
+    text = "symbol,quantity,price,vol\nCL,2,70,\nCL 20FEB26 70 C,1,3,0.3\n"
+    contracts = read(text, ("vol", "positions"), asset="future", rate=0.04, date="2026-01-05")
+    assert contracts["status"][0].startswith("a future, and")
+    assert contracts.select("spot", "future", "status").row(1) == (70, True, None)
+
+
+def test_a_fit_takes_the_future_as_its_forward():
+    strikes = np.arange(40.0, 60, 2)
+    chain = pl.DataFrame(CALL | {"strike": strikes, "price": black(strike=strikes)}).drop("vol")
+    surface = jp.fit_chain(chain, asset="future", **EUROPEAN).surface
+    assert surface.forward(0.3846) == pytest.approx(49)
+    priced = jp.price_book(chain, surface=surface, asset="future", **EUROPEAN)
+    np.testing.assert_allclose(priced["model_price"], chain["price"], atol=1e-3)
+    np.testing.assert_allclose(priced["model_rho"], -0.3846 * priced["model_price"])
