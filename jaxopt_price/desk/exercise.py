@@ -18,7 +18,7 @@ from .batch import Batch
 NOW, BEFORE_EX_DATE, HOLD = "now", "before ex-date", "hold"
 
 # As shares of the size of the prices: the least that holding must gain, and a spot's precision.
-_ROUNDING, _PRECISION = 1e-10, 2e-5
+_ROUNDING, _PRECISION = 1e-10, 1e-4
 # The search ends at this many times the strike, or as small a share of it.
 _FURTHEST, _MOST_STEPS = 20, 40
 
