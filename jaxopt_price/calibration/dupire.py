@@ -17,9 +17,11 @@ from .chain import SurfaceError
 from .smiles import Mixture, Svi, Variance
 
 # Columns reach this many deviations of the last expiry.
-_COLUMNS, _DEVIATIONS = 160, 6
+_COLUMNS, _DEVIATIONS = 320, 6
+# A column's density is its mean over points this many times as close, since it can have near gaps.
+_CLOSER = 3
 # Rows are even in log time between expiries. Before the first they go down to a share of it.
-_ROWS, _EARLY_ROWS, _EARLIEST = 48, 16, 2e-3
+_ROWS, _EARLY_ROWS, _EARLIEST = 96, 16, 2e-3
 # Far in the wings a density has gaps, across which the local variance would have no bound.
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-8, 400.0
 _ROUNDING = 1e-9
@@ -27,8 +29,9 @@ _ROUNDING = 1e-9
 
 def _mixture_variance(smiles: Mixture, expiries: Array, k: Array, times: Array) -> Array:
     """Twice the growth of a call in time, over strike² times its convexity: (time, k)."""
-    law, strikes = smiles.law(expiries), jnp.exp(k)
-    side = jnp.where(k < 0, -1, 1)[None]
+    places = np.arange(1 - _CLOSER, _CLOSER * len(k)) / _CLOSER
+    k, hat = jnp.interp(places, np.arange(len(k)), k), 1 - abs(places[: 2 * _CLOSER - 1])
+    law, strikes, side = smiles.law(expiries), jnp.exp(k), jnp.where(k < 0, -1, 1)[None]
 
     def row(t: Array) -> Array:
         (nodes, log_masses, variance), (speeds, _, rate) = jax.jvp(law, (t,), (jnp.ones_like(t),))
@@ -37,6 +40,7 @@ def _mixture_variance(smiles: Mixture, expiries: Array, k: Array, times: Array) 
         # The nodes' mean stands still, so each strike may count from its own tail.
         flow = (masses * speeds) @ (side * cdf(side * d))
         density = strikes * (masses @ pdf(d - deviation)) / deviation
+        flow, density = (jnp.convolve(x, hat, "valid")[::_CLOSER] for x in (flow, density))
         return rate + 2 * jnp.maximum(flow, 0) / (density + jnp.finfo(d.dtype).tiny ** 0.8)
 
     return lax.map(row, times)
@@ -77,9 +81,9 @@ def _tabulate(
     worst = {}
     if isinstance(smiles, Svi):
         terms = jax.vmap(jax.vmap(partial(_svi_terms, smiles.over(expiries)), (0, None)), (None, 0))
-        k, t = columns(3 * _COLUMNS - 2), jnp.concatenate([middles, times[1:]])
+        k, t = columns(2 * _COLUMNS - 1), jnp.concatenate([middles, times[1:]])
         growth, density = terms(k, t)
-        local = (growth / jnp.maximum(density, _ROUNDING))[: len(middles), ::3]
+        local = (growth / jnp.maximum(density, _ROUNDING))[: len(middles), ::2]
         for kind, x in (("calendar", growth), ("butterfly", density)):
             row, column = jnp.unravel_index(jnp.argmin(x), x.shape)
             worst[kind] = ~(x[row, column] >= -_ROUNDING), k[column], t[row]
