@@ -74,7 +74,10 @@ def find_roots(
         if size <= width:
             new = _advance(state, fn(rows, state.x), most_steps)
             return jax.tree.map(lambda a, b: jnp.where(state.busy, a, b), new, state)
-        (chosen,) = jnp.nonzero(state.busy, size=width, fill_value=size)
+        # Not `nonzero`: JAX 0.12 lowers its `cumsum` for CUDA to what a CPU cannot run and check.
+        places = lax.associative_scan(jnp.add, state.busy.astype(jnp.int32)) - 1
+        places, index = jnp.where(state.busy, places, width), np.arange(size, dtype=np.int32)
+        chosen = jnp.full(width, size, jnp.int32).at[places].set(index, mode="drop")
         # Spare places repeat a chosen row, which brings no new kind of work with it.
         source = jnp.where(chosen < size, chosen, chosen[0])
         part, some = jax.tree.map(lambda a: a[source], (state, rows))
