@@ -16,7 +16,6 @@ from .market import Market
 from .market.clock import ClockVol, clock_readings
 from .market.curves import accrued
 from .market.state import is_normal, with_flat_vol
-from .methods.adaptive.method import AdaptiveGrid
 from .methods.analytic.bachelier import implied_normal_deviation
 from .methods.analytic.black_scholes import BlackScholes, implied_deviation, present_values
 from .methods.base import Method
@@ -193,9 +192,7 @@ def _implied_rows(
     contracts = method, option, market
     bounds = price_bounds(*lax.stop_gradient((option, market)))
     fixed = lax.stop_gradient((contracts, given, bounds))
-    # A method that takes contracts in turn is best searched in turn, inside the same kernel.
-    in_turn = isinstance(method, AdaptiveGrid)
-    vol, vega, status = each_row(_search_one, fixed) if in_turn else _search(*fixed)
+    vol, vega, status = each_row(_search_one, fixed) if method._in_turn else _search(*fixed)
     vol = _implicit(jnp.where(status == 0, vol, 0.2), contracts, given.quote)
     result = ImpliedVol(vol=jnp.where(status == 0, vol, jnp.nan), status=status)
     return result, None if given.neighbour is None else vega
@@ -228,6 +225,6 @@ def implied_near(
         market = with_flat_vol(market, 0.2)
     method, option, market = prepare(option, market, method)
     # A search pools the unfinished rows of several tiles.
-    pooled = 1 if isinstance(method, BlackScholes | AdaptiveGrid) else 8
-    given = _Quote(quote, neighbour if isinstance(method, AdaptiveGrid) else None)
+    pooled = 1 if isinstance(method, BlackScholes) or method._in_turn else 8
+    given = _Quote(quote, neighbour if method._in_turn else None)
     return map_method(_implied_rows, (method, option, market, given), True, pooled)

@@ -34,6 +34,8 @@ class Method(ABC):
 
     # Whether gradients in many inputs are taken in reverse mode, which rules out `while_loop`.
     _reverse: ClassVar[bool] = False
+    # Whether it takes contracts one at a time, so that implied vols are best sought in its kernel.
+    _in_turn: ClassVar[bool] = False
     # Whether it prices `CashDividends.fractions`. They are refused for any method that does not.
     _takes_fractions: ClassVar[bool] = False
     # Likewise for `Heston` as the vol.

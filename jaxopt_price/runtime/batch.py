@@ -46,7 +46,9 @@ def _chunk_program(kernel: Kernel) -> Program:
 def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workload) -> Any:
     """A tiled program runs on one core, so host threads each take chunks of the batch."""
     rows, size = layout.rows([np.asarray(x) for x in leaves], np), layout.size
-    row_bytes = sum(math.prod(x) * t.itemsize for x, t in zip(layout.own, layout.dtypes, strict=True))
+    row_bytes = sum(
+        math.prod(x) * t.itemsize for x, t in zip(layout.own, layout.dtypes, strict=True)
+    )
     most_rows = min(_ROWS_PER_CHUNK, _BYTES_PER_CHUNK // max(row_bytes, 1))
     per_chunk = max(1, min(_TILES_PER_CHUNK, most_rows // kernel.tile))
     capacity, tiles = kernel.tile * per_chunk, -(-size // kernel.tile)

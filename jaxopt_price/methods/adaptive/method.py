@@ -40,6 +40,7 @@ class AdaptiveGrid(Method):
 
     fineness: Numbers = 1.0
 
+    _in_turn: ClassVar[bool] = True
     _takes_fractions: ClassVar[bool] = True
 
     @classmethod
