@@ -1,13 +1,30 @@
 """The examples of the README and the docs run, and so do the notebooks."""
 
-import json
 import re
+import shlex
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
+
+from jaxopt_price import cli
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+# These compile little that other tests have not.
+QUICK = {"README", "books", "risk", "conventions", "quantlib", "heston", "book"}
+
+
+def cases(paths):
+    return [
+        pytest.param(x, id=x.name, marks=() if x.stem in QUICK else pytest.mark.slow) for x in paths
+    ]
+
+
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", ())]
 
 
 @pytest.fixture(autouse=True)
@@ -20,7 +37,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", cases(p for p in PAGES if blocks(p, "python")))
 def test_python_examples(page, capsys):
     """A line `# -> text` gives the start of what the line above it prints."""
     code = "\n".join(blocks(page, "python"))
@@ -36,13 +53,25 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
-def test_notebooks(path):
-    """In this process rather than a kernel, which shares what other tests have compiled."""
-    from matplotlib import pyplot
+@pytest.mark.parametrize("path", cases(NOTEBOOKS))
+def test_notebooks_run_in_a_kernel(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbclient.execute(nbformat.read(path, as_version=4))
+    assert any("image/png" in output.get("data", {}) for output in outputs(notebook))
 
-    cells = json.loads(path.read_text("utf-8"))["cells"]
-    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
-    exec(compile(code, str(path), "exec"), {"__name__": __name__})
-    assert pyplot.get_fignums()
-    pyplot.close("all")
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.name)
+def test_notebooks_are_saved_with_small_and_clean_outputs(path):
+    notebook = nbformat.read(path, as_version=4)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    assert not any("traceback" in x or x.get("name") == "stderr" for x in outputs(notebook))
+    assert path.stat().st_size < 400_000
+
+
+def test_the_readmes_commands():
+    lines = "".join(blocks(ROOT / "README.md", "sh")).splitlines()
+    commands = [shlex.split(line, comments=True) for line in lines if line.startswith("jaxopt-")]
+    assert commands
+    for command in commands:
+        assert cli.run(command[1:]) == 0, command
