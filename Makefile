@@ -8,12 +8,15 @@ TESTS ?=
 BIN := .venv/bin
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
-.PHONY: demo test test-lowest test-newest lint bench
+.PHONY: demo test test-all test-lowest test-newest lint bench notebooks
 
 demo: .venv/base
 	$(BIN)/jaxopt-price price examples/book.csv
 
 test: .venv/dev
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-all: .venv/dev
 	$(BIN)/python $(PYTEST)
 
 # Every dependency at the lowest version that pyproject.toml allows.
@@ -31,6 +34,9 @@ lint: .venv/dev
 
 bench: .venv/dev
 	$(BIN)/python -m benchmarks
+
+notebooks: .venv/dev
+	$(BIN)/python notebooks/refresh.py
 
 .venv/base: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -66,6 +66,13 @@ def default_programs():
     ]
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith("jaxopt_price/methods/montecarlo/"):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def programs():
     from jaxopt_price import enable_cache

@@ -95,6 +95,7 @@ CASES = {
         home=("american", "heston"),
     ),
 }
+USUAL = {"black-scholes", "integral", "adaptive"}
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
 
@@ -110,7 +111,10 @@ def test_no_method_is_missing():
     assert {type(x) for x in named_methods().values()} == {type(x.method) for x in CASES.values()}
 
 
-@every_case
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(x, id=k, marks=() if k in USUAL else pytest.mark.slow) for k, x in CASES.items()],
+)
 def test_transforms_give_the_plain_calls_numbers(case):
     option, market = inputs(*case.home)
 
@@ -144,6 +148,7 @@ def test_a_future_is_a_stock_that_yields_the_rate(case):
 
 
 @every_case
+@pytest.mark.slow
 def test_float32(case):
     double = jp.price(*inputs(*case.home), case.method)
     with jax.enable_x64(False):
@@ -154,6 +159,7 @@ def test_float32(case):
 
 
 @every_case
+@pytest.mark.slow
 def test_price_and_greeks_lower_for_cuda(case):
     both = jax.jit(lambda *args: (jp.price(*args), jp.greeks(*args)))
     exported = jax.export.export(both, platforms=["cuda"])(*inputs(*case.home), case.method)
@@ -161,6 +167,7 @@ def test_price_and_greeks_lower_for_cuda(case):
 
 
 @pytest.mark.parametrize("kind", ["dupire vol", "normal vol"])
+@pytest.mark.slow
 def test_gradients_in_vol_models_lower_for_cuda_in_float32(kind):
     option, market = inputs("american", kind)
     with jax.enable_x64(False):
@@ -199,6 +206,7 @@ def test_edge_cases_are_met_or_refused(name):
     assert met >= 11
 
 
+@pytest.mark.slow
 def test_grad_and_hessian_agree_with_greeks():
     option, market = inputs("american")
     result = jp.greeks(option, market, higher=True)
@@ -213,6 +221,7 @@ def test_grad_and_hessian_agree_with_greeks():
 
 
 @pytest.mark.parametrize("name", ["grid", "binomial", "monte-carlo"])
+@pytest.mark.slow
 def test_an_exercise_date_on_an_ex_date_comes_before_the_drop_too(name):
     option, market = inputs("american", "spot dividend")
     call = replace(option, is_call=np.array([True, True]))

@@ -55,6 +55,7 @@ def test_random_contracts_against_a_finer_grid():
     assert_greeks(jp.greeks(option, market), vars(jp.greeks(option, market, jp.AdaptiveGrid(3.0))))
 
 
+@pytest.mark.slow
 def test_random_contracts_against_the_general_solver():
     option, market = stock_book(96, seed=8)
     fine = jp.price(option, market, jp.FiniteDifference(space_steps=1000, time_steps=480))

@@ -68,6 +68,7 @@ def test_a_neighbour_changes_the_vol_by_less_than_the_methods_error():
     np.testing.assert_allclose(result.vol, jp.implied_vol(ask, option, market).vol, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_its_slope_in_the_quote_is_one_over_vega_and_no_nan_is_seen():
     put = jp.Option(strike=100.0, expiry=1.0, is_call=False)
     market = jp.Market(spot=100.0, rate=0.05, vol=[0.299, 0.301], dividends=dividends([0.5], 2.0))

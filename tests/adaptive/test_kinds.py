@@ -10,6 +10,8 @@ import jaxopt_price as jp
 from jaxopt_price import engine, pricing
 from tests.data import errors, stock_book
 
+pytestmark = pytest.mark.slow
+
 GRID = jp.AdaptiveGrid()
 PAIR = jp.Option(strike=100.0, expiry=1.0, is_call=[True, False])
 MARKET = jp.Market(spot=100.0, rate=0.05, vol=0.25)

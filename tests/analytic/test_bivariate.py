@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special
 
 from jaxopt_price.numerics import bivariate
@@ -46,6 +47,7 @@ def test_scaled_tails_keep_their_relative_accuracy():
     np.testing.assert_allclose(bivariate.cdf(a, b, rho, -log), 1, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_against_differences():
     def f(x):
         return bivariate.cdf(*x)

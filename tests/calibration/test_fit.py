@@ -58,6 +58,7 @@ def test_the_report_agrees_with_quantlib_repricing_the_quotes(fit):
 
 
 @pytest.mark.parametrize(("rate", "borrow"), [(0.12, 0.0), (0.01, 0.3)])
+@pytest.mark.slow
 def test_forwards_allow_for_early_exercise(rate, borrow):
     book = BOOK.with_columns(rate=rate, dividend_yield=borrow)
     prices, market = synthetic.american(book), {"rate": rate}

@@ -25,7 +25,9 @@ def europeans(surface):
     )
 
 
-@pytest.mark.parametrize(("model", "amount"), [("spot", 0.5), ("escrowed", 2.0)])
+@pytest.mark.parametrize(
+    ("model", "amount"), [("spot", 0.5), pytest.param("escrowed", 2.0, marks=pytest.mark.slow)]
+)
 def test_europeans_return_the_surfaces_vols_within_a_tenth_of_a_point(model, amount):
     dividends = jp.CashDividends(np.array([0.1, 0.35, 0.6, 0.85]), np.full(4, amount), model)
     surface = replace(MIXTURE, dividends=dividends)

@@ -54,6 +54,7 @@ def found(fit):
     return np.array([fit.params["q"], fit.params["vol"]])
 
 
+@pytest.mark.slow
 def test_many_underlyings_recover_their_yields_from_american_quotes():
     truths = np.array([[0.02, 0.25], [0.07, 0.4], [0.0, 0.15]])
     engine = quantlib.fixed_point("accurate")
@@ -63,6 +64,7 @@ def test_many_underlyings_recover_their_yields_from_american_quotes():
     assert_allclose(found(fits).T, truths, atol=5e-5)
 
 
+@pytest.mark.slow
 def test_a_vol_term_structure_and_a_cash_dividend_are_recovered():
     def engine(process, row):
         dates = [quantlib.date(row, t) for t in (0.5, 1.0)]
@@ -90,6 +92,7 @@ def test_a_vol_term_structure_and_a_cash_dividend_are_recovered():
     assert_allclose(fit.params[1], 2.0, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_local_vol_is_recovered_through_the_grid():
     def cev(params, spot, time):
         return params["level"] * (spot / 100) ** params["power"]
@@ -198,12 +201,14 @@ def test_new_numbers_do_not_compile_again():
         assert any(traced) == (spot == 100)
 
 
+@pytest.mark.slow
 def test_the_fit_is_differentiable_in_the_quotes():
     slopes = jax.grad(lambda x: jp.calibrate(flat, START, x, EUROPEAN).params["vol"])(NOISY)
     bumped = [(by_scipy(NOISY + h)[1] - by_scipy(NOISY - h)[1]) / 0.02 for h in 0.01 * np.eye(8)]
     assert_allclose(slopes, bumped, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_float32():
     with jax.enable_x64(False):
         fit = jp.calibrate(flat, START, NOISY, EUROPEAN)

@@ -46,6 +46,7 @@ def test_help_loads_no_heavy_library():
     assert "--dividend-yield" in done.stdout
 
 
+@pytest.mark.slow
 def test_a_damaged_compile_cache_is_mended_in_silence(folder):
     messages = check_run()
     entries = list((folder / "cache").glob("*.program"))
@@ -57,6 +58,7 @@ def test_a_damaged_compile_cache_is_mended_in_silence(folder):
     assert any(entry.exists() for entry in entries)
 
 
+@pytest.mark.slow
 def test_two_devices_and_a_cache_that_cannot_be_written(folder, monkeypatch):
     (folder / "cache").write_text("a file where the folder should be")
     monkeypatch.setenv("JAX_LOG_COMPILES", "1")
@@ -67,6 +69,7 @@ def test_two_devices_and_a_cache_that_cannot_be_written(folder, monkeypatch):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_an_interrupt_leaves_the_earlier_output(folder, number):
     (folder / "out.csv").write_text("earlier")
     # A shell ignores SIGINT in what it runs in the background, and children would inherit that.

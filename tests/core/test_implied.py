@@ -36,6 +36,7 @@ def test_reference_prices_give_back_their_vols():
     )
 
 
+@pytest.mark.slow
 def test_it_inverts_the_method_that_is_asked_for():
     option, market = contracts(table("textbook"))
     method = jp.BaroneAdesiWhaley()
@@ -70,6 +71,7 @@ def test_statuses():
     assert np.isnan(result.vol[1:]).all()
 
 
+@pytest.mark.slow
 def test_derivatives_follow_the_implicit_function_theorem():
     option = jp.Option(strike=100.0, expiry=1.0, is_call=False)
     market = jp.Market(spot=95.0, rate=0.05, vol=0.3)

@@ -1,5 +1,6 @@
 """Dask workers, as real processes on loopback, give the numbers of a run in this process."""
 
+import functools
 import os
 import signal
 import subprocess
@@ -16,6 +17,8 @@ from jaxopt_price import cli
 from jaxopt_price.books.book import Book
 from jaxopt_price.books.settings import Settings
 from jaxopt_price.desk import cluster, jobs
+
+pytestmark = pytest.mark.slow
 
 BOOK = pl.DataFrame({"strike": np.linspace(-5, 150, 300)}).with_columns(
     type=pl.lit("put"), exercise=pl.lit("european"), spot=100, expiry=1, rate=0.04, vol=0.2
@@ -104,13 +107,19 @@ def test_every_worker_leaves(client, fails, monkeypatch):
     assert "none joined within 3 seconds" in fails(client.scheduler.address)
 
 
-def test_a_scheduler_that_lacks_the_package_and_then_goes_away(fails, monkeypatch):
+def test_a_scheduler_that_lacks_the_package_freezes_and_then_goes_away(fails, monkeypatch):
     command = [sys.executable, "-c", SCHEDULER, "jaxopt_price"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as scheduler:
         try:
             address = scheduler.stdout.readline().decode().strip()
             assert "scheduler at tcp://127.0.0.1" in (line := fails(address))
             assert "pip install 'jaxopt-price[cluster]' there" in line
+            with monkeypatch.context() as patch:
+                patch.setattr(cluster, "WAIT_SECONDS", 2)
+                freeze = functools.partial(scheduler.send_signal, signal.SIGSTOP)
+                patch.setattr(cluster._Cluster, "check_package", lambda self: freeze())
+                assert "has not answered for 2 seconds" in fails(address)
+            scheduler.send_signal(signal.SIGCONT)
             monkeypatch.setattr(cluster._Cluster, "check_package", lambda self: scheduler.kill())
             assert fails(address).startswith("error: lost the Dask scheduler")
         finally:

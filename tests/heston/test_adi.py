@@ -68,6 +68,7 @@ def with_events(rows, exercise, model="spot", fractions=None):
 @pytest.mark.parametrize(
     ("exercise", "model"), [(jp.American(), "spot"), (jp.Bermudan([0.25, 0.5, 0.75]), "escrowed")]
 )
+@pytest.mark.slow
 def test_at_constant_variance_dividends_and_curves_are_the_one_factor_grids(exercise, model):
     still = {"v0": 0.09, "kappa": 1.0, "theta": 0.09, "sigma": 0.0, "rho": 0.0}
     rows = book(type=["call", "put"] * 2, strike=[85.0, 95, 105, 120], **still)
@@ -76,6 +77,7 @@ def test_at_constant_variance_dividends_and_curves_are_the_one_factor_grids(exer
     np.testing.assert_allclose(jp.price(option, market), flat, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_cash_dividends_against_quantlib():
     model = {"v0": 0.06, "kappa": 3.0, "theta": 0.09, "sigma": 0.5, "rho": -0.6}
     cash = {"dividend_times": "0.3 0.75", "dividend_amounts": "3 2"}
@@ -91,6 +93,7 @@ def test_cash_dividends_against_quantlib():
     np.testing.assert_allclose(ours, quantlib.prices(rows, engine), atol=1e-2)
 
 
+@pytest.mark.slow
 def test_where_the_variance_reaches_zero_simulation_agrees():
     rows = book(type=["put", "call"], strike=[105.0, 95], **ROUGH)
     option, market = with_events(rows, jp.Bermudan([0.25, 0.5, 0.75]), "escrowed", [0.0, 0.0])
@@ -104,6 +107,7 @@ def test_where_the_variance_reaches_zero_simulation_agrees():
         jp.greeks(option, market, method)
 
 
+@pytest.mark.slow
 def test_greeks_are_differences_of_prices():
     rows = book(spot=[60.0, 100, 105, 110], rate=0.05, **ROUGH | {"sigma": 0.4})
     found = jp.greeks(*contracts(rows, jp.American()))

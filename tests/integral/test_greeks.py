@@ -65,6 +65,7 @@ def test_gamma_right_up_to_the_boundary_and_nothing_beyond_it():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_greeks_under_two_boundaries_match_bumps():
     rows = table("two_boundaries")
     # A bump next to a boundary would cross it.
@@ -90,6 +91,7 @@ def test_the_boundary_and_its_limits():
     assert edges[0, 2] == pytest.approx(100 * 2.5 / 3.5, rel=1e-5)  # the perpetual put
 
 
+@pytest.mark.slow
 def test_both_of_two_boundaries_enclose_the_exercise_region():
     market = jp.Market(spot=100.0, rate=-0.005, dividend_yield=-0.01, vol=0.08)
     near, far = (float(jp.exercise_boundary(PUT, market, 1.0, far=x)) for x in (False, True))

@@ -33,6 +33,7 @@ def test_reference_tables(accuracy, name, bounds):
 
 
 @pytest.mark.parametrize(("accuracy", "scheme"), [("fast", "fast"), ("standard", "accurate")])
+@pytest.mark.slow
 def test_no_worse_than_quantlib_on_fresh_contracts(accuracy, scheme):
     rows = random_book(500, seed=7)
     truth = quantlib.prices(rows, quantlib.fixed_point("highPrecision"))
@@ -73,6 +74,7 @@ def test_a_long_life_reaches_the_perpetual_put():
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_finite_and_above_its_bounds_over_the_whole_range(x64):
     rows = extreme_book(30_000, seed=1)
     # Both rates negative means a grid solve, so only a sample of those rows stays.

@@ -42,6 +42,7 @@ def test_the_interval_covers_the_bermudan_value_as_often_as_it_claims():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_upper_bound_makes_up_for_a_poor_rule():
     method = jp.LeastSquaresMC(
         KEY, 20_000, 10, training_paths=8, upper_bound=True, outer_paths=2000
@@ -55,6 +56,7 @@ def test_the_upper_bound_makes_up_for_a_poor_rule():
     assert r.price + 3 * r.standard_error < truth < r.upper_bound + 2 * r.upper_standard_error
 
 
+@pytest.mark.slow
 def test_variance_reduction_and_both_kinds_of_key():
     method = jp.LeastSquaresMC(jax.random.PRNGKey(7), 20_000, 10, "weighted-laguerre")
     np.testing.assert_array_equal(method.key, jp.LeastSquaresMC(KEY).key)
@@ -65,6 +67,7 @@ def test_variance_reduction_and_both_kinds_of_key():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_greeks_against_the_integral_equation():
     option = jp.Option(strike=np.array([100.0, 90.0]), expiry=0.5, is_call=np.array([False, True]))
     market = jp.Market(spot=100.0, rate=0.06, dividend_yield=np.array([0.0, 0.1]), vol=0.3)
@@ -77,6 +80,7 @@ def test_greeks_against_the_integral_equation():
         )
 
 
+@pytest.mark.slow
 def test_spot_dividends():
     rows = select(table("cash_dividends"), slice(0, 12))
     r = jp.evaluate(*contracts(rows), jp.LeastSquaresMC(KEY, 20_000, 40))
@@ -86,6 +90,7 @@ def test_spot_dividends():
     np.testing.assert_array_less(-error, noise + 0.005 * rows["price"])
 
 
+@pytest.mark.slow
 def test_escrowed_dividends_and_curves_against_the_grid():
     option = jp.Option(
         strike=100.0, expiry=1.0, is_call=[True, False], exercise=jp.Bermudan([0.3, 0.55, 0.8])
@@ -101,6 +106,7 @@ def test_escrowed_dividends_and_curves_against_the_grid():
     np.testing.assert_array_less(error, 4 * r.standard_error + 1e-3)
 
 
+@pytest.mark.slow
 def test_max_call_on_two_assets():
     dates = jp.Bermudan(np.arange(1, 10) / 3)
     option = jp.Option(strike=100.0, expiry=3.0, is_call=True, exercise=dates)
@@ -110,6 +116,7 @@ def test_max_call_on_two_assets():
     assert abs(r.price - 13.90) < 3 * r.standard_error + 0.01
 
 
+@pytest.mark.slow
 def test_an_american_exchange_option_is_a_call_in_units_of_the_other_asset():
     dates = jp.Bermudan([0.25, 0.5, 0.75])
     option = jp.Option(strike=0.0, expiry=1.0, is_call=True, exercise=dates)
@@ -122,6 +129,7 @@ def test_an_american_exchange_option_is_a_call_in_units_of_the_other_asset():
     assert abs(r.price - truth) < 3.5 * r.standard_error + 0.005
 
 
+@pytest.mark.slow
 def test_the_smaller_of_two_assets_has_margrabes_value_and_gammas():
     option = jp.Option(strike=0.0, expiry=1.0, is_call=True, exercise=jp.European())
     method, spread = jp.LeastSquaresMC(KEY, 200_000), 0.07**0.5

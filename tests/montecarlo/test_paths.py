@@ -9,6 +9,7 @@ import jaxopt_price as jp
 KEY, PATHS = jax.random.key(1), 200_000
 
 
+@pytest.mark.slow
 def test_brownian_covariance():
     times, correlation = np.array([0.0, 0.5, 2.0]), np.array([[1, -0.6], [-0.6, 1]])
     w = np.asarray(jp.brownian_paths(KEY, times, PATHS, correlation=correlation, antithetic=True))
@@ -17,6 +18,7 @@ def test_brownian_covariance():
     np.testing.assert_allclose(np.cov(w.reshape(PATHS, -1).T), expected, atol=0.03)
 
 
+@pytest.mark.slow
 def test_curves_and_correlation():
     # One vol is 0.1 then 0.5, the other 0.4 then 0.2; no date is asked for where they change.
     first, second = np.array([0.1, 0.4]), np.array([0.5, 0.2])
@@ -30,6 +32,7 @@ def test_curves_and_correlation():
 
 
 @pytest.mark.parametrize("model", ["spot", "escrowed"])
+@pytest.mark.slow
 def test_dividends_leave_the_right_forward(model):
     dividends = jp.CashDividends([0.7, 0.5, 3.0, -1.0], [8.0, 5.0, 9.0, 9.0], model)
     market = jp.Market(spot=100.0, rate=0.05, vol=0.1, dividends=dividends)

@@ -19,6 +19,7 @@ def exact(height):
 
 
 @pytest.mark.parametrize("solver", [jp.BrennanSchwartz(), jp.PSOR(iterations=500)])
+@pytest.mark.slow
 def test_the_string_and_its_derivative(solver):
     result = string(solver)
     assert result.residual < 1e-12

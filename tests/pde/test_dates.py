@@ -13,6 +13,8 @@ import jaxopt_price as jp
 from tests.data import contracts, errors, table
 from tests.formulas import black_scholes
 
+pytestmark = pytest.mark.slow
+
 GRID = jp.FiniteDifference()
 STOCK = table("stock_options")
 OPTIONS, MARKETS = contracts(STOCK)

@@ -36,6 +36,7 @@ def test_padding_order_and_company_change_nothing():
     ("exercise", "model"),
     [("american", "escrowed"), ("european", "spot"), ([0.01, 0.03, 0.2, 0.45, 0.9], "spot")],
 )
+@pytest.mark.slow
 def test_against_quantlibs_grid(exercise, model):
     rows = select(DIVIDENDS, slice(12))
     kind = getattr(ql.FdBlackScholesVanillaEngine, model.title())
@@ -53,6 +54,7 @@ def test_against_quantlibs_grid(exercise, model):
     np.testing.assert_allclose(jp.price(*contracts(rows, ours, model), GRID), peer, atol=1.5e-3)
 
 
+@pytest.mark.slow
 def test_bermudan_dates_now_at_expiry_and_repeated():
     times = np.array([[1.0, 1.0, 5.0], [0.5, 0.5, -1.0], [0.5, 2.0, 2.0], [0.0, 1.0, 1.0]])
     option = jp.Option(strike=130.0, expiry=1.0, is_call=False, exercise=jp.Bermudan(times))
@@ -64,6 +66,7 @@ def test_bermudan_dates_now_at_expiry_and_repeated():
     assert now == 30
 
 
+@pytest.mark.slow
 def test_greeks_on_the_wide_table():
     rows = table("wide")
     result = jp.greeks(*contracts(rows), GRID)
@@ -72,6 +75,7 @@ def test_greeks_on_the_wide_table():
     assert result.gamma.min() > -1e-10
 
 
+@pytest.mark.slow
 def test_rho_next_to_the_boundary():
     """Were the boundary held at a node, rho would be off by several units, wherever it fell."""
     puts = jp.Option(strike=np.linspace(112, 123.5, 24), expiry=1.0, is_call=False)
@@ -80,6 +84,7 @@ def test_rho_next_to_the_boundary():
     assert miss.max() < 0.7 and np.median(miss) < 0.1
 
 
+@pytest.mark.slow
 def test_curves_and_the_gradient_in_every_number():
     market = jp.Market(
         spot=100.0,
@@ -126,6 +131,7 @@ def cev(params, spot, time):
 
 
 @pytest.mark.parametrize("method", [GRID, jp.MethodOfLines(space_steps=100, time_steps=4000)])
+@pytest.mark.slow
 def test_local_vol_matches_the_square_root_process(method):
     """At zero rates only the total variance matters, and the price is a non-central χ² formula."""
     strikes = np.array([70.0, 100.0, 130.0])
@@ -138,6 +144,7 @@ def test_local_vol_matches_the_square_root_process(method):
     )
 
 
+@pytest.mark.slow
 def test_the_boundary_matches_the_integral_equation():
     market = replace(MARKET, dividend_yield=0.03)
     times = [0.0, 0.01, 0.3, 1.0]
@@ -159,6 +166,7 @@ def test_the_surface_holds_the_price_at_every_level():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_volga_sees_the_boundary_move():
     """With the exercise region held still, these would be about 100 too low."""
     option = replace(PAIR, strike=[90.0, 110.0])
@@ -175,6 +183,7 @@ def test_volga_sees_the_boundary_move():
     np.testing.assert_allclose(jax.jvp(vega, (vols,), (ones,))[1], (up - down) / 2e-4, atol=4)
 
 
+@pytest.mark.slow
 def test_a_call_is_exercised_only_just_before_an_ex_date():
     call = replace(PAIR, is_call=True)
     market = replace(MARKET, dividends=jp.CashDividends([0.8], [3.0]))

@@ -17,6 +17,7 @@ def market(vol):
 
 
 @pytest.mark.parametrize("option", [EUROPEAN, AMERICAN])
+@pytest.mark.slow
 def test_leland_is_black_scholes_at_a_higher_vol(option):
     cost = np.array([0, 0.005, 0.02])
     vol = 0.2 * np.sqrt(1 + np.sqrt(2 / np.pi) * cost / (0.2 * np.sqrt(1 / 52)))
@@ -26,6 +27,7 @@ def test_leland_is_black_scholes_at_a_higher_vol(option):
 
 @pytest.mark.parametrize("option", [EUROPEAN, AMERICAN])
 @pytest.mark.parametrize("model", [jp.BarlesSoner, jp.FreyPatie])
+@pytest.mark.slow
 def test_the_price_rises_from_the_linear_one(model, option):
     prices = jp.price(option, market(model(0.2, np.array([0, 1e-8, 0.005, 0.02, 0.1]))))
     linear = jp.price(option, market(0.2))
@@ -45,6 +47,7 @@ def test_frey_patie_matches_its_first_order_expansion():
     assert jax.grad(price)(0.0) == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.slow
 def test_barles_soner_agrees_between_implicit_and_explicit_steps():
     option, model = replace(EUROPEAN, is_call=True), market(jp.BarlesSoner(0.2, 0.02))
     explicit = jp.MethodOfLines(space_steps=120, time_steps=2000)

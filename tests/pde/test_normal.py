@@ -68,6 +68,7 @@ def test_implied_normal_vol_in_closed_form():
     np.testing.assert_allclose((result.vol / vols)[~lost], 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_implied_normal_vol_on_the_grid():
     quotes = np.array([*jp.price(AMERICAN, FUTURE)[:4], 17.0, np.nan])
     grid = jp.FiniteDifference(richardson=False)
@@ -88,6 +89,7 @@ def test_zero_vol_expiry_spot_and_strike():
     assert np.isfinite(jax.tree.leaves(result)).all()
 
 
+@pytest.mark.slow
 def test_cash_dividends_between_given_bounds():
     market = replace(CARRIED, dividends=jp.CashDividends([0.01, 0.5], [2.0, 3.0]))
     exact = peer(market, owed=2 * np.exp(-0.05 * 0.01) + 3 * np.exp(-0.05 * 0.5))

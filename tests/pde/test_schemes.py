@@ -31,6 +31,7 @@ def order(coarse, middle, fine):
     ],
     ids=["explicit", "implicit", "crank-nicolson", "runge-kutta"],
 )
+@pytest.mark.slow
 def test_order_in_time(method, steps, expected):
     methods = (replace(method, space_steps=32, time_steps=steps * k) for k in (1, 2, 4))
     assert order(*(jp.price(EUROPEAN, MARKET, m) for m in methods)) == pytest.approx(
@@ -39,6 +40,7 @@ def test_order_in_time(method, steps, expected):
 
 
 @pytest.mark.parametrize("space", ["log", "spot", "heat"])
+@pytest.mark.slow
 def test_second_order_in_space_wherever_the_strike_falls(space):
     option = replace(EUROPEAN, strike=10.37)
     coarse, fine = (
@@ -63,6 +65,7 @@ def test_second_order_in_space_wherever_the_strike_falls(space):
     ],
     ids=["explicit", "crank-nicolson", "runge-kutta"],
 )
+@pytest.mark.slow
 def test_edge_rules(method, edges):
     np.testing.assert_allclose(
         jp.price(PAIR, MARKET, replace(method, edges=edges)), PAIR_PRICES, atol=1e-3
@@ -80,6 +83,7 @@ def test_method_of_lines_on_a_short_domain():
 
 
 @pytest.mark.parametrize("method", [jp.FiniteDifference(theta=0.2), jp.MethodOfLines()])
+@pytest.mark.slow
 def test_an_unstable_step_is_refused_with_the_steps_needed(method):
     method = replace(method, space_steps=80, time_steps=10)
     with pytest.raises(ValueError, match="time_steps is too few") as caught:
@@ -103,6 +107,7 @@ def test_rannacher_steps_cure_crank_nicolsons_oscillation():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_psor_converges_with_its_defaults():
     rows = table("wide")
     result = jp.evaluate(*contracts(rows), jp.FiniteDifference(solver=jp.PSOR()))
@@ -113,6 +118,7 @@ def test_psor_converges_with_its_defaults():
     np.testing.assert_array_less(errors(result.price, rows["price"]), (4e-4, 6e-3))
 
 
+@pytest.mark.slow
 def test_cheaper_solvers_report_what_they_leave_unsolved():
     for solver, error in ((jp.PSOR(iterations=20, omega=1.0), 5e-2), (jp.SolveThenProject(), 5e-3)):
         result = jp.evaluate(AMERICAN, MARKET, jp.FiniteDifference(solver=solver, richardson=False))

@@ -10,6 +10,8 @@ from jaxopt_price.runtime.layout import lay_out
 
 from .defaults import KINDS, put
 
+pytestmark = pytest.mark.slow
+
 
 def for_cuda(fn, *args):
     """`fn` as it is lowered for CUDA, to be run here."""

@@ -247,6 +247,7 @@ def printed(process):
     return words
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_and_then_a_third(tmp_path):
     # JAX's own cache is on too, and this fills it.
     printed(python(SCRIPT + LAPACK, tmp_path / "elsewhere"))
@@ -255,6 +256,7 @@ def test_two_processes_at_once_and_then_a_third(tmp_path):
     assert printed(python(SCRIPT + LAPACK, tmp_path)) == ["0.0", "[1.]"]
 
 
+@pytest.mark.slow
 def test_edited_source_is_never_served_an_old_program(tmp_path):
     shutil.copytree(Path(jp.__file__).parent, tmp_path / "jaxopt_price")
     run = functools.partial(python, SCRIPT, tmp_path / "cache", cwd=tmp_path)

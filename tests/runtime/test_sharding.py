@@ -9,6 +9,8 @@ import pytest
 
 from . import meshes
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def outcomes():

@@ -57,6 +57,7 @@ def test_the_numbers_are_those_of_a_plain_function():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_every_default_method_passes_through(kind):
     """These faults show in tracing, which spares compiling forty programs a method."""
     shapes = jax.eval_shape(lambda: matrix(lambda spot: jp.price(*put(kind, spot))))
@@ -64,6 +65,7 @@ def test_every_default_method_passes_through(kind):
 
 
 @pytest.mark.parametrize("kind", ["european", "american", "dividends"])
+@pytest.mark.slow
 def test_a_hessian_around_a_scan_is_gamma(kind):
     def book(spots):
         return lax.scan(lambda total, x: (total + jp.price(*put(kind, x)), None), 0.0, spots)[0]
@@ -72,6 +74,7 @@ def test_a_hessian_around_a_scan_is_gamma(kind):
     np.testing.assert_allclose(jax.hessian(book)(SPOTS), np.diag(gammas), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_gradient_in_every_input_is_the_greeks():
     """Under `jit` the signs of the rates are unknown, so the grid is compiled too."""
 

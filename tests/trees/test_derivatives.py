@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import pytest
 
 import jaxopt_price as jp
 from tests.data import contracts, select, table
+
+pytestmark = pytest.mark.slow
 
 
 def test_hessian_gives_the_real_gamma():

@@ -87,12 +87,14 @@ def test_smoothing_and_extrapolation_beat_a_tree_four_times_the_size():
 
 
 @pytest.mark.parametrize("method", [jp.Binomial(512), jp.Trinomial(300)])
+@pytest.mark.slow
 def test_spot_dividends(method):
     rows = select(table("cash_dividends"), slice(0, 64))
     rmse, largest = errors(jp.price(*contracts(rows), method), rows["price"])
     assert rmse < 4e-3 and largest < 2e-2
 
 
+@pytest.mark.slow
 def test_large_dividends_at_any_date_and_vol():
     cases = itertools.product([1e-4, 0.1, 0.25], [30.0, 95.0, 130.0], [0.0, 0.03, 0.5])
     date, amount, vol = np.array(list(cases)).T
