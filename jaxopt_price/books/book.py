@@ -28,6 +28,7 @@ from .side_tables.dividends import Schedule
 from .side_tables.spots import read_spots
 from .survey import make_plan
 from .terms import valuation_dates
+from .trading_clock import has_near_ex_date
 from .vendors.headers import BOOK_NAMES
 from .vocabulary import header_score
 
@@ -167,7 +168,7 @@ class Book:
         """At least one chunk, even of an empty book."""
         size = self.settings.chunk_rows or size
         skipped, aside, spotless = Skipped(), Counter[str](), set[str]()
-        before = 0.0
+        before, near = 0.0, False
         for block, done in self._blocks(skipped):
             count = max(len(block), 1)
             for start in range(0, count, size):
@@ -176,6 +177,7 @@ class Book:
                 contracts = normalise(self.plan, rows, self._schedule)
                 contracts = self.clock.apply(contracts) if self.clock else contracts
                 contracts = self.surface.apply(contracts, self.plan) if self.surface else contracts
+                near = near or bool(self.clock and has_near_ex_date(contracts))
                 for name, status, n in (
                     contracts.drop_nulls("status").group_by("underlying", "status").len().rows()
                 ):
@@ -187,6 +189,11 @@ class Book:
         for verb, counts in (("skipped", +skipped.counts), ("set aside", +aside)):
             if counts:
                 log.info(f"{verb} {_counted(counts)}")
+        if near:
+            log.warning(
+                "with no time of day an ex-date's session counts before its drop, which overvalues "
+                "calls this close to one: give a time, as in --date '2026-02-12 16:00'"
+            )
         if spotless:
             log.warning(
                 f"no spot for {listed(sorted(spotless), 40)}: pass --spots FILE with the columns "

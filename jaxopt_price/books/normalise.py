@@ -4,7 +4,7 @@ import polars as pl
 
 from ..tables.cells import by_value
 from .amounts import multipliers, positions, quotes, vols
-from .instruments import SET_ASIDE, SHARE, status_of
+from .instruments import SET_ASIDE, SHARE, stated_kinds, status_of
 from .plan import Plan
 from .rows import Rows
 from .side_tables.dividends import Schedule, by_contract, listed_payments
@@ -58,7 +58,9 @@ def _options(read: Rows, schedule: Schedule | None) -> pl.DataFrame:
 
 def _others(read: Rows, kinds: pl.Series) -> pl.DataFrame:
     """Shares, and a status for the rest."""
-    kinds = kinds.set((kinds == SHARE) & futures(read), "future")
+    # In a book of futures, a ticker with a quantity is one too, unless it is called a share.
+    unsaid = stated_kinds(read.reader, read.rows).ne_missing(SHARE)
+    kinds = kinds.set((kinds == SHARE) & futures(read) & unsaid, "future")
     spot = read.of_underlying("spot")
     read.fault(~(spot.is_finite() & (spot > 0)), "spot must be positive and finite")
     columns = {"underlying": read.names, "share": kinds == SHARE, "spot": spot}

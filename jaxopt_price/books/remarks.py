@@ -14,6 +14,7 @@ from .vendors.listings import LISTINGS
 from .vendors.words import PLACEHOLDER_VOL
 
 _SOURCES = {DIVIDER: "the divider rows", HEADING: "the heading rows"}
+_TYPED = ("type", "strike", "price", "dividend_times", "dividend_amounts")
 
 
 def _report_columns(plan: Plan, sample: pl.DataFrame) -> None:
@@ -24,7 +25,9 @@ def _report_columns(plan: Plan, sample: pl.DataFrame) -> None:
         for field, name in columns.items()
         if not field == name == "type"
     )
-    log.info(f"columns: {', '.join(taken)}")
+    # A lone contract's flags need no explaining.
+    if not all(field == name and name in _TYPED for field, name in columns.items()):
+        log.info(f"columns: {', '.join(taken)}")
     if unused := [name for name in visible(sample).columns if name not in columns.values()]:
         log.info(f"not used: {listed(unused, 30)}")
     if "comma" in plan.reader.marks:

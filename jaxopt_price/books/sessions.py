@@ -39,10 +39,10 @@ def calendar_name(given: str) -> str:
     library = _library()
     names = {name.upper(): name for name in library.get_calendar_names()}
     if (name := names.get(str(given).strip().upper())) is None:
-        near = difflib.get_close_matches(str(given).upper(), names, 3) or ["XNYS", "XLON", "CMES"]
+        near = difflib.get_close_matches(str(given).upper(), names, 2)
         raise BookError(
             f"unknown calendar {quoted(given)}: --calendar takes a name from exchange-calendars, "
-            f"such as {', '.join(near)}"
+            f"such as {' or '.join(near or ['XLON'])}; options on US stocks follow XNYS"
         )
     return library.resolve_alias(name)
 

@@ -34,6 +34,15 @@ def _without_straight_runs(table: Readings) -> Readings:
     return Readings(*(x[bends] for x in table))
 
 
+def has_near_ex_date(contracts: pl.DataFrame) -> bool:
+    """Whether it matters much that, in whole days, the stock drops at its ex-date's close."""
+    if "dividend_times" not in contracts:
+        return False
+    near = pl.col("dividend_times").list.min() * DAYS_A_YEAR < 7.5
+    calls = pl.col("is_call") & ~pl.col("european") & (pl.col("date") % 1 == 0)
+    return contracts.select((near & calls).any()).item()
+
+
 @dataclass(frozen=True)
 class TradingClock:
     """With no `calendar`, time is calendar time, and there are only the `events`."""
@@ -85,8 +94,9 @@ class TradingClock:
             starts = ends - _MINUTE
         counted = np.interp(at, knots, np.cumsum(rises)) if self.calendar else at - date
         passed = np.clip(np.round((at[:, None] - starts[None]) / (ends - starts)[None], 6), 0, 1)
-        elapsed, added = counted / self.days_a_year, passed @ variances
-        return Readings(days / DAYS_A_YEAR, elapsed[1:] - elapsed[0], added[1:] - added[0])
+        counted, added = counted[1:] - counted[0], passed @ variances
+        elapsed = np.where(counted < _SAME, 0, counted) / self.days_a_year
+        return Readings(days / DAYS_A_YEAR, elapsed, added[1:] - added[0])
 
     def table(
         self, name: str | None, date: float, expiry: float, ex_dates: Any, others: Any, daily: bool

@@ -37,6 +37,7 @@ def _contract(
     dividend_model: Annotated[
         str, _flag("--dividend-model", "spot|escrowed", "[default: spot]")
     ] = "spot",
+    asset: Annotated[str, _flag("--asset", "stock|future", "[default: stock]")] = "stock",
 ) -> tuple[Any, Any]:
     from ..books.units import typed_number
     from ..contracts import American, Bermudan, European, Option
@@ -44,6 +45,8 @@ def _contract(
 
     if kind.lower() not in ("call", "c", "put", "p"):
         raise BookError(f"--type takes call or put, not {quoted(kind)}")
+    if asset not in ("stock", "future"):
+        raise BookError(f"--asset takes stock or future, not {quoted(asset)}")
     styles: dict[str, Any] = {"american": American(), "european": European()}
     style = styles.get(exercise.lower())
     if style is None and exercise.isalpha():
@@ -65,6 +68,7 @@ def _contract(
         dividend_yield=typed_number("dividend_yield", dividend_yield, 0.5),
         vol=typed_number("vol", vol, 10),
         dividends=CashDividends(times, amounts, dividend_model) if pairs else None,  # type: ignore[arg-type]
+        is_future=asset == "future",
     )
 
 

@@ -48,12 +48,16 @@ _READING = {
     "strike_unit": ("plain|thousandths", "Unit of the book's strikes."),
     "expiry_time": (
         "HH:MM",
-        "When contracts expire on their last day.  [default: 16:00, or the index's]",
+        "When contracts expire on their last day.  [default: 16:00, the index's or the calendar's]",
     ),
-    "timezone": ("ZONE", "The exchange's time zone.  [default: America/New_York]"),
+    "timezone": (
+        "ZONE",
+        "The exchange's time zone.  [default: America/New_York, or the calendar's]",
+    ),
     "encoding": ("NAME", "Encoding of text files, such as cp1251.  [default: detected]"),
     "sheet": ("NAME", "Sheet of a workbook, or section of a statement.  [default: the book]"),
 }
+_ADDS = "More columns: any of inputs,exercise,higher and, with --surface, smile."
 _COUNTS = {
     "devices": "Shard each chunk over this many devices.",
     "chunk_rows": "Rows to price at a time.",
@@ -97,11 +101,10 @@ def _option(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
 
 
-def _parameters(without: tuple[str, ...]) -> Iterator[inspect.Parameter]:
+def _parameters(without: tuple[str, ...], adds: str) -> Iterator[inspect.Parameter]:
     yield from (_option(name, str, *x) for name, x in _READING.items() if name not in without)
     if "add" not in without:
-        text = "More columns: any of inputs,exercise,higher,smile. risk takes only exercise."
-        yield _option("add", list[str], "LIST", text)
+        yield _option("add", list[str], "LIST", adds)
     text = "Take a field from this column, or with no name from none. May be repeated."
     yield _option("column", list[str], "FIELD=NAME", text)
     yield from (_option(name, int, "N", x) for name, x in _COUNTS.items() if name not in without)
@@ -133,15 +136,16 @@ def _rereadable(name: Any, label: str, stack: contextlib.ExitStack) -> Path:
 
 
 def book_command(
-    *without: str, lone: tuple[str, ...] = ()
+    *without: str, lone: tuple[str, ...] = (), adds: str = _ADDS
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command BOOK and the shared flags, bar those named, as its first argument `Input`.
 
     With `lone`, those flags of `lone_contract` can describe one contract in place of BOOK.
+    `adds` is the help of --add.
     """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        shared = list(_parameters(without))
+        shared = list(_parameters(without, adds))
         terms = [_option(name, *lone_contract.FLAGS[name]) for name in lone]
 
         @functools.wraps(command)

@@ -28,7 +28,8 @@ def _missing(typed: dict[str, Any], offered: tuple[str, ...], settings: Settings
 def as_book(typed: dict[str, Any], offered: tuple[str, ...], settings: Settings) -> Any:
     """`typed` holds those of the `offered` flags that were given."""
     if missing := _missing(typed, offered, settings):
-        raise BookError(f"give a BOOK, or for one contract {', '.join(missing)}")
+        start = "one contract also needs" if typed else "give a BOOK, or for one contract"
+        raise BookError(f"{start} {', '.join(missing)}")
     import polars as pl
 
     from ..books.units import typed_number

@@ -88,6 +88,8 @@ def _show(book: Book, rows: pl.DataFrame) -> None:
     labels = [rows[columns[field]] for field in fields if columns.get(field) in rows.columns]
     results = rows.get_columns()[len(book.columns) :]
     header = [x.name for x in labels] + [x.name.removeprefix("model_") for x in results]
+    if len(rows) == 1 and book.settings.additions:  # a line of so many would wrap
+        return show_table(["", ""], zip(header, (x[0] for x in (*labels, *results)), strict=True))
     show_table(header, zip(*labels, *results, strict=True))
 
 

@@ -21,7 +21,7 @@ def _shocks(text: str) -> Any:
 
 
 SpotShocks = Annotated[str, _shocks("Moves in spot, as shares of it.")]
-VolShocks = Annotated[str, _shocks("Amounts added to every vol.")]
+VolShocks = Annotated[str, _shocks("Amounts added to every vol; of a normal vol, shares.")]
 RateShocks = Annotated[str, _shocks("Amounts added to every rate.")]
 Days = Annotated[str, _shocks("Calendar days that pass.")]
 
@@ -64,12 +64,14 @@ def _list_exercise(report: "RiskReport", terminal: bool, whole: bool) -> None:
     if terminal and len(shown):
         show_table(shown.columns, shown.rows(), ",.2f", "Positions for which exercise pays")
     for name, row, kind, strike, _, position, when, advice in () if terminal else shown.rows():
-        say(f"row {row:,}, {position:+,.10g} {name} {strike:.10g} {kind}: {advice} {when}")
+        say(
+            f"row {row:,}, {'long' if position > 0 else 'short'} {name} {strike:.10g} {kind}: {advice} {when}"
+        )
     if rest := len(report.exercise) - len(shown):
         say(f"exercise pays for {rest:,} more: --add exercise lists them all")
 
 
-@book_command()
+@book_command(adds="exercise: list every position for which it pays.")
 def command(
     given: Input,
     output: Output = None,

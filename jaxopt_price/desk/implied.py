@@ -6,12 +6,14 @@ import polars as pl
 
 from ..implied import ImpliedVolStatus, Neighbour, implied_near
 from ..limits import UnsupportedError
+from ..market.clock import ClockVol
 from .additions import with_additions
 from .batch import causes, refusal
 from .pricer import Pricer
 from .valuation import value_contracts
 
 NO_TIME_LEFT = "no time is left to expiry"
+BELOW_EVENTS = "below the no-arbitrage bound, which includes the events: check their moves"
 EXPIRES_TODAY = (
     "no time is left: it expires on the valuation date, which has no time of day "
     "(give one, as in --date '2026-03-27 13:30')"
@@ -73,6 +75,12 @@ def implied_vols(
                 bad = code == ImpliedVolStatus.BAD_INPUT
                 reasons = causes(batch, failed, code.message) if bad else code.message
                 status.scatter(batch.rows[failed], reasons)
+            if isinstance(clock := batch.market.vol, ClockVol):
+                below = (codes == ImpliedVolStatus.BELOW_BOUND) & (
+                    batch.cut(clock.added)[:, -1] > 0
+                )
+                if below.any():
+                    status.scatter(batch.rows[below], BELOW_EVENTS)
     found = pl.DataFrame({"vol": vols, "vega": vegas}, nan_to_null=True)
     return found.with_columns(quote=quotes, status=status)
 

@@ -4,7 +4,7 @@ import polars as pl
 
 from ..implied import ImpliedVolStatus
 from .additions import with_additions
-from .implied import EXPIRES_TODAY, NO_TIME_LEFT, implied_vols, with_quote
+from .implied import BELOW_EVENTS, EXPIRES_TODAY, NO_TIME_LEFT, implied_vols, with_quote
 from .pricer import Pricer
 from .valuation import value_contracts
 
@@ -21,11 +21,13 @@ PLACEHOLDER = (
 )
 
 _FLOORED = [
-    *(NO_TIME_LEFT, EXPIRES_TODAY),
+    *(NO_TIME_LEFT, EXPIRES_TODAY, BELOW_EVENTS),
     *(x.message for x in (ImpliedVolStatus.BELOW_BOUND, ImpliedVolStatus.NOT_IDENTIFIABLE)),
 ]
 # A mark further than this share of the spot from the value at zero vol is not stale, but wrong.
 _FURTHEST = 0.05
+# The same, where the events alone are worth more than the mark.
+_EVENT_EXCESS = 0.001
 # Half a cent, to which quotes are rounded.
 _ROUNDING = 0.005
 
@@ -66,10 +68,15 @@ def _objections(price: pl.Series) -> pl.Expr:
         # With no quote at all, an exact zero is taken to be meant.
         .otherwise(bid.is_null() & ask.is_null() & (pl.col("vol") == 0))
     )
+    # At zero vol an event still gives time value, which a mark at intrinsic value may not have.
+    proceeds = (pl.col("spot") - pl.col("strike")) * (2 * pl.col("is_call").cast(pl.Int8) - 1)
+    excess = pl.lit(price) - pl.max_horizontal("quote", proceeds)
     return (
         pl.when(pl.col("doubted") & (pl.col("expiry") > 0) & ~borne_out)
         .then(pl.lit(PLACEHOLDER))
         .when((pl.col("quote") - price).abs() > _FURTHEST * pl.col("spot").abs())
+        .then("floored")
+        .when((pl.col("floored") == BELOW_EVENTS) & (excess > _EVENT_EXCESS * pl.col("spot")))
         .then("floored")
     )
 

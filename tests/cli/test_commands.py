@@ -131,11 +131,19 @@ def test_one_contract_needs_no_file(run):
     assert run("iv", *ONE, *more, "--price", "200")[0] == 1
 
 
+def test_a_negative_future_on_a_terminal(run, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    oil = "--type put --spot -37.63 --strike -30 --expiry 0.25 --rate 2% --vol 40 --asset future"
+    more = ("--vol-model", "normal", "--exercise", "european", "--add", "inputs")
+    lines = [line.split() for line in run("price", *oil.split(), *more)[1].splitlines()]
+    assert ["price", "12.3057"] in lines and ["forward", "-37.6300"] in lines
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["price", *ONE], "for one contract --vol"),
-        (["iv", *ONE[2:]], "for one contract --type, --price"),
+        (["price", *ONE], "one contract also needs --vol"),
+        (["iv", *ONE[2:]], "needs --type, --price"),
         (["price", *ONE, "--vol", "20%", "--type", "straddle"], "call or put"),
         (["price", *ONE, "--vol", "20%", "--dividend", "2"], "WHEN:AMOUNT"),
         (["price", "book.csv", *RATE, "--strike", "5"], "leave out BOOK"),
@@ -149,4 +157,4 @@ def test_flags_that_do_not_go_together(run, arguments, cause):
 
 def test_risk_names_a_likely_assignment(run):
     Path("book.csv").write_text("ticker,type,spot,strike,expiry,vol,qty\nX,put,70,100,1,0.2,-2\n")
-    assert "row 1, -2 X 100 put: likely to be assigned now" in run("risk", "book.csv", *RATE)[2]
+    assert "row 1, short X 100 put: likely to be assigned now" in run("risk", "book.csv", *RATE)[2]

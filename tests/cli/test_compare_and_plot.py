@@ -43,6 +43,9 @@ def test_compare_ranks_the_methods_that_suit(capsys):
     assert rows["price"].to_list() == pytest.approx([0.953096, 0.95489], abs=1e-5)
     assert rows["error"].to_list() == pytest.approx([0, 0.95489 - 0.953096], abs=1e-5)
     assert "not suited to this contract: black-scholes" in err
+    assert cli.run(["compare", *PUT, "--asset", "future", "--method", "high"]) == 0
+    future = jp.price(OPTION, jp.Market(spot=10.0, rate=0.06, dividend_yield=0.06, vol=0.3))
+    assert pl.read_csv(capsys.readouterr().out.encode())["price"][0] == pytest.approx(future, 1e-5)
 
 
 @pytest.mark.parametrize(

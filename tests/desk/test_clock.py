@@ -83,7 +83,23 @@ def test_implied_vols_leave_out_the_events(exercise):
     implied = jp.implied_vol_book(chain, exercise=exercise, **CLOCK, **EARNINGS)
     assert_allclose(implied["model_iv"][:2], 0.3, atol=1e-4)
     assert implied["status"][2].startswith("below the no-arbitrage bound")
+    marked = jp.price_book(chain.drop("vol"), exercise=exercise, **CLOCK, **EARNINGS)
+    assert marked["status"][2] == implied["status"][2] and "events" in marked["status"][2]
     assert implied["status"][3] == "no time is left to expiry"
+
+
+def test_from_the_close_before_an_ex_date_no_variance_comes_before_the_drop(caplog):
+    call = book(type=["call"], strike=98.0, expiry="2026-02-20", dividend_times="2026-02-13")
+    call = call.with_columns(vol=0.2, dividend_amounts=pl.lit("0.5"))
+    priced = jp.price_book(call, add="exercise", **CLOCK | {"date": "2026-02-12 16:00"})
+    held = black_scholes("call", 99.5, 98, 8 / 365, 0.05, 0.2 * np.sqrt(5 / 252 * 365 / 8))
+    assert priced.select("model_price", "model_exercise").row(0) == (
+        pytest.approx(held, abs=1e-3),
+        "hold",
+    )
+    assert "give a time" not in caplog.text
+    jp.price_book(call, **CLOCK | {"date": "2026-02-12"})
+    assert "give a time" in caplog.text
 
 
 def test_days_that_pass_take_their_sessions_and_events_with_them():

@@ -7,6 +7,7 @@ import polars as pl
 
 from ...tables.cells import by_value
 from ...tables.dates import time_of_day
+from ...tables.messages import log
 from ..sessions import usual_close
 from ..settings import Settings
 from ..vendors.headers import EVENT_NAMES
@@ -15,6 +16,8 @@ from .table import SideTable
 
 # A larger move with no percent sign is more likely in percent.
 _LARGEST_MOVE = 0.99
+# In days, about.
+_SESSION = 6.4 / 24
 
 
 class Event(NamedTuple):
@@ -51,13 +54,19 @@ def read_events(
     moments = table.reader.calendar.days(table.rows[table.columns[table.first_of("date")]])
     table.require(moments.is_finite(), "has no readable date")
     close = usual_close(settings.calendar, zone)
-    late = moments % 1 >= close - 1e-9
+    times = moments % 1
+    late = times >= close - 1e-9
     if "timing" in table.columns:
         cells = table.rows[table.columns["timing"]]
         said = by_value(cells, lambda text: _after_close(text, close), pl.Boolean)
         readable = said.is_not_null() | ~table.reader.filled(table.rows, "timing")
         table.require(readable, "needs a time such as 16:30, 'before open' or 'after close'")
-        late = said.fill_null(late)
+        late, times = (
+            said.fill_null(late),
+            by_value(cells, time_of_day, pl.Float64).fill_null(times),
+        )
+    if times.is_between(close - _SESSION, close, "none").any():
+        log.warning("an event during a session is taken to come at its opening")
     events = pl.select(day=moments.floor().cast(pl.Int64), move=_moves(table), late=late)
     names = table.owners(underlyings)
     events = events.with_columns(name=pl.lit(None, pl.String) if names is None else names)
