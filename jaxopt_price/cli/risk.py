@@ -64,9 +64,8 @@ def _list_exercise(report: "RiskReport", terminal: bool, whole: bool) -> None:
     if terminal and len(shown):
         show_table(shown.columns, shown.rows(), ",.2f", "Positions for which exercise pays")
     for name, row, kind, strike, _, position, when, advice in () if terminal else shown.rows():
-        say(
-            f"row {row:,}, {'long' if position > 0 else 'short'} {name} {strike:.10g} {kind}: {advice} {when}"
-        )
+        side = "long" if position > 0 else "short"
+        say(f"row {row:,}, {side} {name} {strike:.10g} {kind}: {advice} {when}")
     if rest := len(report.exercise) - len(shown):
         say(f"exercise pays for {rest:,} more: --add exercise lists them all")
 
