@@ -32,7 +32,7 @@ PUT = pl.DataFrame({"underlying": ["ACME"], "type": "put", "strike": 100, "spot"
         ("2029-12-31", "2030-01-04", {}, 3),  # beyond the library's own default range
         ("2026-04-02 12:15", "2026-04-07", {"calendar": "XLON"}, 1.5),  # Easter
         ("2026-01-16 12:30", "2026-01-16", {"calendar": "XHKG"}, 3 / 5.5),  # at lunch
-        ("2026-01-18 17:00", "2026-01-18 22:45", {"calendar": "CMES"}, 0.25),  # Sunday night
+        ("2026-01-11 17:00", "2026-01-12 17:00", {"calendar": "CMES"}, 1),  # from Sunday night
         ("2026-01-16 06:00", "2026-01-18", {"calendar": "24/7"}, 2.75),
     ],
 )

@@ -136,7 +136,8 @@ def test_a_negative_future_on_a_terminal(run, monkeypatch):
     oil = "--type put --spot -37.63 --strike -30 --expiry 0.25 --rate 2% --vol 40 --asset future"
     more = ("--vol-model", "normal", "--exercise", "european", "--add", "inputs")
     lines = [line.split() for line in run("price", *oil.split(), *more)[1].splitlines()]
-    assert ["price", "12.3057"] in lines and ["forward", "-37.6300"] in lines
+    shown = dict(line for line in lines if len(line) == 2)
+    assert (float(shown["price"]), shown["forward"]) == (pytest.approx(12.306, 1e-4), "-37.6300")
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ EARNINGS = {"events": pl.DataFrame({"date": ["2026-02-05"], "move": 0.08})}  # o
 
 
 def variances(days, vol, moves=None):
-    open_ = np.is_busday(TODAY + np.arange(1, days + 1), holidays=HOLIDAYS)
+    open_ = np.is_busday(TODAY + np.arange(1, days + 1).astype("m8[D]"), holidays=HOLIDAYS)
     return vol**2 * open_ / 252 + [(moves or {}).get(day, 0) ** 2 for day in range(1, days + 1)]
 
 
@@ -68,7 +68,7 @@ def test_american_puts_against_a_pillar_for_each_day():
 @pytest.mark.parametrize("ex_day", [19, 20, 21])
 def test_exercise_sees_an_event_only_if_it_comes_before_the_ex_date(ex_day):
     call = book(type=["call"], strike=92.0, days=35, dividend_amounts="3")
-    call = call.with_columns(dividend_times=pl.lit(str(TODAY + ex_day)))
+    call = call.with_columns(dividend_times=pl.lit(str(TODAY + np.timedelta64(ex_day, "D"))))
     daily = variances(35, 0.3, {max(ex_day + 1, 20) if ex_day <= 20 else 20: 0.08})
     true = daily_price(True, 100, 92, 0.05, daily, {ex_day: 3})
     assert jp.price_book(call, **CLOCK, **EARNINGS)["model_price"][0] == pytest.approx(
