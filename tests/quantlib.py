@@ -94,5 +94,7 @@ def heston_model(row):
 
 def exact_heston(process, row):
     """Adaptive quadrature. The engine's default, and its control variates, can be out by 1e-4."""
-    rule = ql.FourierIntegration.gaussLobatto(1e-14, 1e-14, 1_000_000)
+    # QuantLib 1.40 has the longer name only.
+    rules = getattr(ql, "FourierIntegration", None) or ql.AnalyticHestonEngine_Integration
+    rule = rules.gaussLobatto(1e-14, 1e-14, 1_000_000)
     return ql.AnalyticHestonEngine(heston_model(row), ql.AnalyticHestonEngine.Gatheral, rule, 1e-20)

@@ -138,7 +138,7 @@ class TradingClock:
             if listed is not None and date % 1 == 0 and self.events_of(name):
                 ends = open_.days[self._event_days(name, open_)[0]] - date
                 shared = (pl.element() * DAYS_A_YEAR).round(6).is_in(ends.tolist())
-                earlier = pl.element() - shared * (_MINUTE / DAYS_A_YEAR)
+                earlier = pl.element() - shared.cast(pl.Float64) * (_MINUTE / DAYS_A_YEAR)
                 mine = pl.Series(np.isin(np.arange(len(listed)), rows))
                 listed = listed.list.eval(earlier).zip_with(mine, listed)
         contracts = contracts.with_columns(pl.Series("trading_years", years, nan_to_null=True))

@@ -134,8 +134,8 @@ def test_damage_to_any_field_is_refused(model, tmp_path):
 
 def test_other_files_and_versions_are_named(tmp_path):
     text = SAVED["svi"].read_text()
-    assert "unknown format version '3'" in refusal(
-        tmp_path, text.replace('"version": 1', '"version": 3')
+    assert "unknown format version '99'" in refusal(
+        tmp_path, text.replace('"version": 1', '"version": 99')
     )
     assert "not valid JSON" in refusal(tmp_path, text[:-40])
     assert "not valid JSON" in refusal(tmp_path, "[" * 100_000)

@@ -45,7 +45,8 @@ def test_compare_ranks_the_methods_that_suit(capsys):
     assert "not suited to this contract: black-scholes" in err
     assert cli.run(["compare", *PUT, "--asset", "future", "--method", "high"]) == 0
     future = jp.price(OPTION, jp.Market(spot=10.0, rate=0.06, dividend_yield=0.06, vol=0.3))
-    assert pl.read_csv(capsys.readouterr().out.encode())["price"][0] == pytest.approx(future, 1e-5)
+    printed = pl.read_csv(capsys.readouterr().out.encode())["price"][0]
+    assert printed == pytest.approx(float(future), 1e-5)
 
 
 @pytest.mark.parametrize(

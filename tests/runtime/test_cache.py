@@ -273,7 +273,8 @@ before = dict(os.environ), dict(jax.config.values)
 from jaxopt_price import *
 option = Option(strike=1.0, expiry=1.0, is_call=True, exercise=European())
 price(option, Market(spot=1.0, rate=0.0, vol=0.2))
-assert before == (dict(os.environ), jax.config.values)
+# JAX registers further settings as it loads its own modules.
+assert before == (dict(os.environ), {name: jax.config.values[name] for name in before[1]})
 """
     kept = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     printed(python(code, env={**kept, "HOME": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}))
