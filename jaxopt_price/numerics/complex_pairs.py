@@ -5,7 +5,6 @@ logarithm and arctangent. These are polynomials, which run in SIMD lanes.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .horner import horner
 from .pytrees import pytree
 
 
@@ -51,14 +51,6 @@ def where(condition: Array, a: Complex, b: Complex) -> Complex:
     return Complex(jnp.where(condition, a.real, b.real), jnp.where(condition, a.imag, b.imag))
 
 
-def polynomial(x: Any, coefficients: Sequence[float]) -> Any:
-    """Of a real or a complex `x`, with the constant term first."""
-    total = x * coefficients[-1] + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
-        total = total * x + coefficient
-    return total
-
-
 @jax.custom_jvp
 def reciprocal(z: Complex) -> Complex:
     return Complex(z.real, -z.imag) * (1 / z.norm())
@@ -81,7 +73,7 @@ def exp(z: Complex) -> Complex:
     x = jnp.clip(z.imag - turns * 3.140625 - turns * 9.676535897932385e-4, -2, 2)
     terms = range(11 if x.dtype == jnp.float64 else 7)
     cos, sin = (
-        polynomial(x * x, [(-1) ** k / math.factorial(2 * k + odd) for k in terms])
+        horner([(-1) ** k / math.factorial(2 * k + odd) for k in reversed(terms)], x * x)
         for odd in (0, 1)
     )
     return Complex(cos, sin * x) * (jnp.exp(z.real) * (1 - 2 * turns + 4 * jnp.floor(turns / 2)))
@@ -90,7 +82,7 @@ def exp(z: Complex) -> Complex:
 def _odd_series(x: Array, sign: int, terms: int) -> Array:
     """artanh(x) if `sign` is 1 and arctan(x) if it is -1; `terms` are for float64."""
     terms = terms if x.dtype == jnp.float64 else terms // 2
-    return x * polynomial(x * x, [sign**k / (2 * k + 1) for k in range(terms)])
+    return x * horner([sign**k / (2 * k + 1) for k in reversed(range(terms))], x * x)
 
 
 def _real_log(x: Array) -> Array:

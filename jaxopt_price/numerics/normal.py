@@ -1,12 +1,13 @@
 """The standard normal law."""
 
-import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from .horner import horner
 
 INV_SQRT_2PI = 1 / math.sqrt(2 * math.pi)
 
@@ -37,10 +38,6 @@ _DENOMINATOR = (
 )
 
 
-def _horner(coefficients: tuple[float, ...], x: Array) -> Any:
-    return functools.reduce(lambda total, c: total * x + c, coefficients)  # type: ignore[arg-type,return-value]
-
-
 def pdf(x: Array) -> Array:
     return INV_SQRT_2PI * jnp.exp(-0.5 * x * x)
 
@@ -48,7 +45,7 @@ def pdf(x: Array) -> Array:
 def mills_ratio(x: Array, negative: bool = True) -> Array:
     """Φ(-x) / φ(x), which does not underflow. `negative` says whether `x` may be."""
     a = jnp.where(x < 0, -x, x) if negative else x
-    ratio = _horner(_NUMERATOR, a) / _horner(_DENOMINATOR, a)
+    ratio = horner(_NUMERATOR, a) / horner(_DENOMINATOR, a)
     if negative:
         ratio = jnp.where(x < 0, jnp.exp(0.5 * jnp.where(x < 0, x * x, 0)) - ratio, ratio)
     return ratio / INV_SQRT_2PI
@@ -63,7 +60,7 @@ def cdf(x: Array) -> Array:
     `erfc`, and several times faster than `jax.scipy.special.ndtr`.
     """
     a = jnp.minimum(abs(x), 40)
-    tail = jnp.exp(-0.5 * x * x) * _horner(_NUMERATOR, a) / _horner(_DENOMINATOR, a)
+    tail = jnp.exp(-0.5 * x * x) * horner(_NUMERATOR, a) / horner(_DENOMINATOR, a)
     return jnp.where(x > 0, 1 - tail, tail)
 
 

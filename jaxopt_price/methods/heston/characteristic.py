@@ -9,6 +9,7 @@ from jax import Array
 from ...market.heston import Heston
 from ...numerics import complex_pairs as pairs
 from ...numerics.complex_pairs import Complex
+from ...numerics.horner import horner
 from ...numerics.safe import lifted
 from ...numerics.stored import stored
 
@@ -21,7 +22,7 @@ def _over_argument(
     zero = Complex(jnp.zeros_like(z.real), jnp.zeros_like(z.real))
     near, far = pairs.where(small, z, zero), pairs.where(small, zero + 1, z)
     quotient = stored(function(far)) * pairs.reciprocal(far)
-    return stored(pairs.where(small, pairs.polynomial(near, series), quotient))
+    return stored(pairs.where(small, horner(series[::-1], near), quotient))
 
 
 def log_characteristic(model: Heston, expiry: Array, u: Complex) -> Complex:
