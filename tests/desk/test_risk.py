@@ -105,3 +105,13 @@ def test_american_spot_shocks():
 def test_bad_shocks(shocks, cause):
     with pytest.raises(jp.BookError, match=cause):
         jp.risk_report(BOOK, **shocks)
+
+
+def test_a_proportional_dividend_scales_with_a_spot_shock():
+    dividends = pl.DataFrame({"ex_date": ["2026-03-02"], "fraction": [0.02]})
+    settings = {"date": "2026-01-02", "dividends": dividends, "exercise": "european"}
+    report = jp.risk_report(BOOK.head(1), spot_shocks=[-0.2], vol_shocks=[0], **settings)
+    before, after = (1000 * black_scholes(**GOOD[0] | {"spot": 0.98 * x}) for x in (100, 80))
+    assert report.positions["value"][0] == pytest.approx(before, abs=0.5)
+    shocked = report.scenarios.filter(spot_shock=-0.2)
+    assert shocked["pnl"][0] == pytest.approx(after - before, abs=0.5)
