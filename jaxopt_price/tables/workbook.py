@@ -19,11 +19,23 @@ from .table import (
     frame_table,
 )
 
+# By the reader's name for each.
+_ERRORS = {
+    "Div0": "#DIV/0!",
+    "NA": "#N/A",
+    "Name": "#NAME?",
+    "Null": "#NULL!",
+    "Num": "#NUM!",
+    "Ref": "#REF!",
+    "Value": "#VALUE!",
+}
+
 
 @contextlib.contextmanager
 def _reading(name: str) -> Iterator[Any]:
     try:
         import fastexcel
+        import pyarrow  # type: ignore[import-untyped]  # noqa: F401
     except ImportError:
         raise BookError(f"to read {name}, pip install 'jaxopt-price[excel]'") from None
     try:
@@ -32,17 +44,31 @@ def _reading(name: str) -> Iterator[Any]:
         raise BookError(f"cannot read {name} as a workbook: {first_line(error)}") from None
 
 
-def _load(workbook: Any, sheet: str, skip: int, **options: Any) -> pl.DataFrame:
-    return pl.DataFrame(
-        workbook.load_sheet(
-            sheet, header_row=None, skip_rows=skip, schema_sample_rows=None, **options
-        )
+def _load(workbook: Any, sheet: str, skip: int, **options: Any) -> Any:
+    return workbook.load_sheet(
+        sheet, header_row=None, skip_rows=skip, schema_sample_rows=None, **options
+    )
+
+
+def _with_errors(loaded: Any) -> pl.DataFrame:
+    """Of a sheet loaded as text. The reader blanks #REF! and its kind, and a blank has a default."""
+    batch, faults = loaded.to_arrow_with_errors()
+    found: dict[int, dict[int, str]] = {}
+    for fault in faults.errors if faults else ():
+        row, column = fault.offset_position
+        shown = (text for kind, text in _ERRORS.items() if f"({kind})" in fault.detail)
+        found.setdefault(column, {})[row] = next(shown, "#VALUE!")
+    texts = pl.DataFrame(batch)
+    return texts.with_columns(
+        texts[:, column].scatter(list(cells), list(cells.values()))
+        for column, cells in found.items()
     )
 
 
 def _exact_text(workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
     """Every cell as text. The reader's own text has only nine decimals, so numbers are read too."""
-    texts, numbers = (_load(workbook, sheet, skip, dtypes=kind) for kind in ("string", "float"))
+    texts = _with_errors(_load(workbook, sheet, skip, dtypes="string"))
+    numbers = pl.DataFrame(_load(workbook, sheet, skip, dtypes="float"))
     columns = []
     for text, number in zip(texts, numbers, strict=True):
         rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
@@ -50,16 +76,17 @@ def _exact_text(workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
     return pl.DataFrame(columns)
 
 
-def _body(workbook: Any, sheet: str, skip: int, mixed: type[Exception]) -> pl.DataFrame:
+def _body(workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
     """Columns keep their type if they have one, and are text if their cells differ in kind."""
-    with contextlib.suppress(mixed):
-        return _load(workbook, sheet, skip, dtype_coercion="strict")
+    texts = _exact_text(workbook, sheet, skip)
+    # Left to guess the type of a column with #NAME? in it, the reader gives up.
+    faulty = {x.name: "string" for x in texts if x.is_in(list(_ERRORS.values())).any()}
+    cells = pl.DataFrame(_load(workbook, sheet, skip, dtypes=faulty))
     columns = []
-    for typed, text in zip(
-        _load(workbook, sheet, skip), _exact_text(workbook, sheet, skip), strict=True
-    ):
-        # Among numbers, the reader would turn TRUE into 1.
+    for typed, text in zip(cells, texts, strict=True):
+        # Among numbers, the reader would turn TRUE into 1, and words such as NULL into blanks.
         coerced = typed.dtype.is_numeric() and text.is_in(["true", "false"]).any()
+        coerced = coerced or typed.count() < text.replace("", None).count()
         columns.append(text if coerced or typed.dtype == pl.String else typed)
     return pl.DataFrame(columns)
 
@@ -82,7 +109,7 @@ def read_workbook(path: Path, name: str, score: HeaderScore, sheet: str | None) 
             # A hidden sheet is as often an old copy, and is read only by name.
             if sheet or top.visible == "visible":
                 check_width(name, top.width)
-                tops[title] = _lines(pl.DataFrame(top))
+                tops[title] = _lines(_with_errors(top))
         ranks = {
             x: max(map(score, top[: MAX_TITLE_LINES + 1]), default=-1) for x, top in tops.items()
         }
@@ -95,7 +122,7 @@ def read_workbook(path: Path, name: str, score: HeaderScore, sheet: str | None) 
         rows = tops[chosen]
         at = find_header(rows[: MAX_TITLE_LINES + 1], score)
         # Read again from below the header, so that numbers and dates keep their types.
-        body = _body(workbook, chosen, at + 1, fastexcel.UnsupportedColumnTypeCombinationError)
+        body = _body(workbook, chosen, at + 1)
 
     def records() -> list[list[str]]:
         with _reading(name):

@@ -47,6 +47,21 @@ def test_columns_of_mixed_cells(read, tmp_path):
     assert cells(path)["note"].to_list() == ["1.5e-12", "007", "3"]
 
 
+@pytest.mark.parametrize("error", ["#REF!", "#N/A", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "NULL"])
+def test_a_formula_that_failed_is_read_as_in_csv(read, file, tmp_path, error):
+    header = ["type", "strike", "expiry", "vol", "exercise", "dividend_times", "dividend_amounts"]
+    good = ["put", 90, dt.date(2027, 1, 4), 0.123456789012345, "E", 0.5, 2]
+    rows = [header, good, good, *([*good[:i], error, *good[i + 1 :]] for i in range(len(good)))]
+    rows.append([*good[:5], error, error])
+    # Below a title, and from the second column on.
+    path = workbook(tmp_path / "book.xlsx", book=[[None, *row] for row in [["Puts"], [], *rows]])
+    text = file("\n".join(",".join(map(str, row)) for row in rows))
+    ours, clean = (read(source, date="2026-01-02", **MARKET) for source in (path, text))
+    assert ours.equals(clean)
+    if error != "NULL":
+        assert ours["status"].is_null().to_list() == [True] * 2 + [False] * 8
+
+
 def test_a_hidden_sheet_is_read_only_by_name(read, tmp_path):
     old, new = [[*HEADER, "quantity"], ["put", 1, 1, 0.2]], [HEADER, ["put", 2, 1, 0.2]]
     path = workbook(tmp_path / "book.xlsx", old=old, new=new)
