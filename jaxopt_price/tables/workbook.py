@@ -51,7 +51,7 @@ def _load(workbook: Any, sheet: str, skip: int, **options: Any) -> Any:
 
 
 def _with_errors(loaded: Any) -> pl.DataFrame:
-    """Of a sheet loaded as text. The reader blanks #REF! and its kind, and a blank has a default."""
+    """A sheet loaded as text, with the #REF! and the like that the reader leaves blank."""
     batch, faults = loaded.to_arrow_with_errors()
     found: dict[int, dict[int, str]] = {}
     for fault in faults.errors if faults else ():
