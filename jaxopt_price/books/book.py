@@ -75,7 +75,7 @@ class Book:
             from .surface import SurfaceVols
 
             self.surface, needs = SurfaceVols(settings, needs), set(needs) - {"vol"}
-            fitted = self.surface.surface
+            fitted, settings = self.surface.surface, self.surface.with_asset(settings)
         self.settings = settings = with_calendar(settings, fitted)
         score = header_score(BOOK_NAMES, settings.columns.values())
         table = open_table(source, score, settings.encoding, settings.sheet)

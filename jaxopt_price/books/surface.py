@@ -3,6 +3,7 @@
 import datetime as dt
 import os
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -61,6 +62,14 @@ class SurfaceVols:
         self._with_slopes = "smile" in settings.additions
         self._said: set[str] = set()
         log.info("vols and forwards are the surface's, in place of any that the book has")
+
+    def with_asset(self, settings: Settings) -> Settings:
+        if not self.surface.is_future:
+            return settings
+        if settings.asset == "stock":
+            raise BookError("the surface was fitted on a future: leave out --asset stock")
+        log.info("the surface was fitted on a future, and so implies --asset future")
+        return replace(settings, asset="future")
 
     def complete(self, plan: Plan) -> None:
         """Give the plan the surface's values for what the book lacks."""

@@ -247,6 +247,12 @@ def _stock(market: Market) -> Stock:
     return Stock(float(spots[0]), dividends)
 
 
+def of_future(fit: SurfaceFit) -> SurfaceFit:
+    """After a fit in which every quote's yield was its rate."""
+    surface = replace(fit.surface, yields=fit.surface.rates, dividends=None, is_future=True)
+    return replace(fit, surface=surface)
+
+
 def fit_surface(
     bid: Numbers,
     ask: Numbers,
@@ -279,7 +285,7 @@ def fit_surface(
         raise TypeError("fit_surface cannot be traced: under jit, vmap or grad use calibrate")
     if np.any(market.is_future) != np.all(market.is_future):
         raise SurfaceError("a chain has one underlying, so is_future must be the same for all")
-    given_forwards |= bool(np.any(market.is_future))
+    future = bool(np.any(market.is_future))
     _, option, market = prepare(option, replace(market, vol=0.2), None)
     if not isinstance(option.exercise, American | European):
         raise SurfaceError("a chain's options must be American or European")
@@ -297,4 +303,5 @@ def fit_surface(
     limits += [finite("rate", quotes.rate), finite("dividend_yield", quotes.dividend_yield)]
     raise_first(limits, columns[0].shape)
     known = ~np.isnan(quotes.strike + quotes.rate + quotes.dividend_yield)
-    return fit_quotes(_stock(market), quotes[known], model, given_forwards)
+    fit = fit_quotes(_stock(market), quotes[known], model, given_forwards or future)
+    return of_future(fit) if future else fit

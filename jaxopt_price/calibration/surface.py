@@ -2,6 +2,7 @@
 
 import datetime
 import os
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -48,6 +49,8 @@ class VolSurface:
 
     A surface that was fitted with a calendar or events has a `clock`. Its vols are then per root
     of a trading year and leave out the events, and `market` puts both back.
+
+    If `is_future`, the yields equal the rates, and its markets hold the future still for rho.
     """
 
     spot: Numbers
@@ -59,6 +62,7 @@ class VolSurface:
     underlying: str | None = static(default=None)
     date: datetime.date | None = static(default=None)
     clock: SurfaceClock | None = None
+    is_future: bool = static(default=False)
 
     def rate(self, expiry: Numbers) -> Array:
         return _array(self._to(self.rates, expiry))
@@ -106,20 +110,24 @@ class VolSurface:
         """The market in which `price` and `greeks` value these options on the surface."""
         heston = isinstance(self.smiles, Heston)
         vol = self.smiles if heston else self.vol(option.strike, option.expiry)
-        return Market(
+        market = Market(
             spot=self.spot,
             rate=self.rate(option.expiry),
             dividend_yield=self.dividend_yield(option.expiry),
             vol=self.clock.vol(vol, self._library()) if self.clock else vol,
             dividends=self.dividends,
         )
+        return self._of_its_asset(market)
 
     def local_market(self) -> Market:
         """One market for all contracts, with Dupire's local vol and the surface's forwards.
 
         An SVI surface that has arbitrage raises a ValueError that says where; traced, it gives NaN.
         """
-        return local_market(self)
+        return self._of_its_asset(local_market(self))
+
+    def _of_its_asset(self, market: Market) -> Market:
+        return replace(market, dividend_yield=0.0, is_future=True) if self.is_future else market
 
     def arbitrage(self) -> Arbitrage:
         """Look for butterfly and calendar arbitrage on a dense grid. Heston's model needs none."""

@@ -22,7 +22,7 @@ from .smiles import Mixture, Svi
 FORMAT = "jaxopt-price surface"
 # A file has the version that brought what it holds, so that every release which can open it does.
 _VERSIONS = {"mixture": 1, "svi": 1, "heston": 2}
-_WITH_CLOCK = 3
+_WITH_CLOCK, _OF_FUTURE = 3, 4
 _READINGS = ("times", "elapsed", "added")
 _MOST_BYTES = 20_000_000
 _SVI = [field.name for field in fields(Svi)]
@@ -76,10 +76,13 @@ def _document(surface: Surface) -> dict[str, Any]:
             ],
             **{name: getattr(clock, name).tolist() for name in _READINGS},
         }
+    version = _WITH_CLOCK if clock else _VERSIONS[model["model"]]
+    if surface.is_future:
+        version, model = _OF_FUTURE, {"is_future": True, "clock": None, **model}
     rows = zip(*(x.tolist() for x in columns.values()), strict=True)
     return {
         "format": FORMAT,
-        "version": _WITH_CLOCK if clock else _VERSIONS[model["model"]],
+        "version": version,
         "underlying": surface.underlying,
         "date": surface.date and surface.date.isoformat(),
         "spot": float(surface.spot),
@@ -197,7 +200,9 @@ def _event(record: Any) -> tuple[Any, float, bool]:
 def _clock(document: dict[str, Any]) -> SurfaceClock | None:
     if document["version"] < _WITH_CLOCK:
         return None
-    record = _field(document, "clock", dict)
+    kinds = (dict,) if document["version"] == _WITH_CLOCK else (dict, type(None))
+    if (record := _field(document, "clock", *kinds)) is None:
+        return None
     _require(document["model"] != "heston", "Heston's model cannot have a 'clock'")
     _require(document["date"] is not None, "a 'clock' needs a 'date'")
     times, elapsed, added = (_list(record, name) for name in _READINGS)
@@ -230,7 +235,11 @@ def _surface(document: dict[str, Any], kind: type) -> Surface:
         underlying=_field(document, "underlying", str, type(None)),
         date=_date(_field(document, "date", str, type(None))),
         clock=_clock(document),
+        is_future=document["version"] >= _OF_FUTURE and _field(document, "is_future", bool),
     )
+    if surface.is_future:
+        _require(surface.yields == surface.rates, "a future's 'dividend_yield' must be its 'rate'")
+        _require(surface.dividends is None, "a future cannot have 'dividends'")
     _require(surface.spot > 0, "'spot' must be positive")
     _require(
         np.diff(surface.times, prepend=0) > 0, "the expiries' 'time' must be positive and rise"
@@ -264,10 +273,10 @@ def load(path: str | os.PathLike, kind: type) -> Surface:
         raise SurfaceError(f"{foreign}: 'jaxopt-price calibrate CHAIN -o FILE' writes one")
     try:
         version = _field(document, "version", int, float, str)
-        if version not in (*_VERSIONS.values(), _WITH_CLOCK):
+        if version not in (*_VERSIONS.values(), _WITH_CLOCK, _OF_FUTURE):
             raise SurfaceError(
                 f"{path} has the unknown format version {_shown(version)}, and this "
-                "release reads versions 1 to 3: upgrade jaxopt-price, or calibrate again"
+                "release reads versions 1 to 4: upgrade jaxopt-price, or calibrate again"
             )
         with np.errstate(all="ignore"):
             return _surface(document, kind)

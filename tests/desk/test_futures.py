@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 import pytest
@@ -50,11 +52,27 @@ def test_a_future_itself_is_not_valued_as_a_share(read):
     assert contracts.select("spot", "future", "status").row(1) == (70, True, None)
 
 
-def test_a_fit_takes_the_future_as_its_forward():
-    strikes = np.arange(40.0, 60, 2)
-    chain = pl.DataFrame(CALL | {"strike": strikes, "price": black(strike=strikes)}).drop("vol")
-    surface = jp.fit_chain(chain, asset="future", **EUROPEAN).surface
-    assert surface.forward(0.3846) == pytest.approx(49)
-    priced = jp.price_book(chain, surface=surface, asset="future", **EUROPEAN)
-    np.testing.assert_allclose(priced["model_price"], chain["price"], atol=1e-3)
+STRIKES = np.arange(40.0, 60, 2)
+CHAIN = pl.DataFrame(CALL | {"strike": STRIKES, "price": black(strike=STRIKES)}).drop("vol")
+OPTIONS = jp.Option(strike=STRIKES, expiry=0.3846, is_call=True, exercise=jp.European())
+
+
+@pytest.mark.parametrize("clock", [{}, {"calendar": "CMES", "date": "2026-01-16"}])
+def test_a_saved_surface_remembers_its_future(tmp_path, clock):
+    path = tmp_path / "surface.json"
+    jp.fit_chain(CHAIN, asset="future", **EUROPEAN, **clock).surface.save(path)
+    assert jp.VolSurface.load(path).forward(0.3846) == pytest.approx(49)
+    priced = jp.price_book(CHAIN, surface=path, **EUROPEAN)
+    np.testing.assert_allclose(priced["model_price"], CHAIN["price"], atol=1e-3)
     np.testing.assert_allclose(priced["model_rho"], -0.3846 * priced["model_price"])
+    with pytest.raises(jp.BookError, match="fitted on a future"):
+        jp.price_book(CHAIN, surface=path, asset="stock")
+
+
+def test_the_markets_of_a_surface_hold_its_future_still():
+    market, quotes = jp.Market(spot=49.0, rate=0.05, is_future=True), black(strike=STRIKES)
+    saved = jp.VolSurface.load(Path(__file__).parents[1] / "calibration/surface-v4-future.json")
+    for surface in (saved, jp.fit_surface(quotes, quotes, OPTIONS, market).surface):
+        rho = jp.greeks(OPTIONS, surface.market(OPTIONS)).rho
+        np.testing.assert_allclose(rho, -0.3846 * quotes, atol=1e-3)
+        assert surface.local_market().is_future
