@@ -21,7 +21,7 @@ _COLUMNS, _DEVIATIONS = 320, 6
 # A column's density is its mean over points this many times as close, since it can have near gaps.
 _CLOSER = 3
 # Rows are even in log time between expiries. Before the first they go down to a share of it.
-_ROWS, _EARLY_ROWS, _EARLIEST = 96, 16, 2e-3
+_ROWS, _EARLY_ROWS, _EARLIEST = 192, 48, 5e-4
 # Far in the wings a density has gaps, across which the local variance would have no bound.
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-8, 400.0
 _ROUNDING = 1e-9
