@@ -1,9 +1,12 @@
 """Columns of cells as text, whatever their type."""
 
+import json
 from collections.abc import Callable
 from typing import Any
 
 import polars as pl
+
+from .messages import BookError, quoted
 
 
 def is_text(cells: pl.Series) -> bool:
@@ -14,8 +17,20 @@ def nulls(count: int, dtype: Any = pl.Float64) -> pl.Series:
     return pl.repeat(None, count, dtype=dtype, eager=True)
 
 
+def _stored(cells: pl.Series) -> pl.Series:
+    """The plain values under an Arrow extension type. pandas stores a period as a count."""
+    kind: Any = cells.dtype
+    if kind.ext_name() != "pandas.period":
+        return cells.ext.storage()
+    if json.loads(kind.ext_metadata())["freq"] != "D":
+        raise BookError(f"column {quoted(cells.name)} holds periods: save them as dates or text")
+    return cells.ext.storage().cast(pl.Int32).cast(pl.Date)
+
+
 def as_text(cells: pl.Series) -> pl.Series:
     """Trimmed text, null where blank. A list becomes its items with spaces between."""
+    if hasattr(cells.dtype, "ext_name"):
+        cells = _stored(cells)
     if isinstance(cells.dtype, pl.List | pl.Array):
         cells = cells.cast(pl.List(pl.String)).list.eval(pl.element().fill_null("?")).list.join(" ")
     elif cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary, pl.Duration):

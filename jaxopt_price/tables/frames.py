@@ -21,7 +21,8 @@ def _text(cell: Any) -> str:
 
 def _from_pandas(column: Any) -> pl.Series:
     # Objects of mixed kinds go through text: Arrow would make a date of a number beside a date.
-    if column.dtype != object:
+    # So do periods, which polars holds as counts.
+    if column.dtype != object and not column.dtype.name.startswith(("period", "interval")):
         # pyarrow may be absent, and some types have no counterpart.
         unfit = (ImportError, TypeError, ValueError, NotImplementedError, pl.exceptions.PolarsError)
         with contextlib.suppress(*unfit), any_offset():

@@ -7,7 +7,7 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from .messages import BookError, first_line, listed, log
+from .messages import BookError, first_line, listed, log, quoted
 from .table import BLOCK_ROWS, Block, Table, check_width, unique_names
 from .zones import any_offset, named_zones
 
@@ -74,6 +74,19 @@ def _parts_in(folder: Path) -> list[_Part]:
     return parts
 
 
+def _check_widening(cells: pl.Series, common: pl.DataType, name: str) -> None:
+    """Joining the parts must not make 1 of true, nor round a long identifier."""
+    if cells.dtype == common or not common.is_numeric() or not cells.count():
+        return
+    if not cells.dtype.is_numeric() or not cells.equals(
+        cells.cast(common).cast(cells.dtype, strict=False)
+    ):
+        raise BookError(
+            f"the files in {name} differ in their types: column {quoted(cells.name)} is "
+            f"{cells.dtype} in one, and would change if read as {common} like the others"
+        )
+
+
 def read_parquet(path: Path) -> Table:
     name = path.resolve().name if path.is_dir() else path.name
     parts = _parts_in(path) if path.is_dir() else [_Part(path, name, {})]
@@ -88,6 +101,8 @@ def read_parquet(path: Path) -> Table:
     size = max(BLOCK_ROWS // 10, min(4 * BLOCK_ROWS, 40 * BLOCK_ROWS // max(len(header), 1)))
 
     def block(pieces: list[pl.DataFrame], read: int) -> Block:
+        for cells in (cells for piece in pieces for cells in piece):
+            _check_widening(cells, empty[cells.name].dtype, name)
         rows = pl.concat([empty, *pieces], how="diagonal_relaxed", rechunk=len(pieces) > 1)
         rows.columns = unique_names(header)
         return rows, read / total

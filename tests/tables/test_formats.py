@@ -125,3 +125,33 @@ def test_a_folder_of_parquet_files(read, tmp_path):
     pl.DataFrame({"other": [1]}).write_parquet(tmp_path / "book/z.parquet")
     with pytest.raises(BookError, match="not parts of one table"):
         read(tmp_path / "book")
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "second"), [("vol", 0.2, True), ("note", 9007199254740993, 0.5)]
+)
+def test_parts_whose_types_cannot_be_joined_unchanged(tmp_path, name, first, second):
+    row = dict(zip(HEADER, ("put", 90, 1, 0.2, 0), strict=True))
+    for number, value in enumerate((first, second)):
+        pl.DataFrame([row | {name: value}]).write_parquet(tmp_path / f"{number}.parquet")
+    with pytest.raises(BookError, match=f"differ in their types: column '{name}'"):
+        cells(tmp_path)
+
+
+def test_periods_of_pandas(read, tmp_path):
+    days = pd.period_range("2027-01-02", periods=2)
+    book = pd.DataFrame({"type": "put", "strike": 90, "expiry": days, "vol": 0.2})
+    book["bucket"], settings = pd.interval_range(0, 2), {"date": "2026-01-02", **MARKET}
+    years = pytest.approx([1, 366 / 365])
+    assert read(book, **settings)["expiry"].to_list() == years
+    book.to_parquet(path := tmp_path / "book.parquet")
+    if not hasattr(pl, "Extension"):
+        with pytest.raises(BookError, match=r"cannot read book\.parquet"):
+            read(path, **settings)
+        return
+    assert read(path, **settings)["expiry"].to_list() == years
+    save([pl.read_parquet(path)], tmp_path / "book.csv")
+    assert read(tmp_path / "book.csv", **settings)["expiry"].to_list() == years
+    book.assign(expiry=days.asfreq("M")).to_parquet(path)
+    with pytest.raises(BookError, match="column 'expiry' holds periods"):
+        read(path, **settings)
