@@ -32,8 +32,17 @@ def find_greeks(
     years = clock.to_next_session(contracts["date"].to_numpy()[batch.rows])
     # The stock falls by what it pays on the way, or a dividend would show as decay.
     kept, cash = batch.drop(years)
-    spots = np.maximum(kept * batch.cut(batch.market.spot) - cash, 0)
-    later = batch.later(years).at(spots).greeks(*_DECAYS.values())
+    spot, option = batch.cut(batch.market.spot), batch.option
+    dropped = kept * spot - cash
+    later = batch.later(years).at(np.maximum(dropped, 0)).greeks(*_DECAYS.values())
+    if not batch.is_european:
+        # Unless the holder of a call does better by exercising before the drop.
+        payoff = spot - batch.cut(option.strike)
+        taken = batch.cut(option.is_call) & (dropped < spot) & (payoff > later["price"])
+        later = {
+            "price": np.where(taken, payoff, later["price"]),
+            "delta": np.where(taken, 1, later["delta"]),
+        }
     return found | {k: (later[x] - found[x]) * clock.days_a_year for k, x in _DECAYS.items()}
 
 

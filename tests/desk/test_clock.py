@@ -167,3 +167,16 @@ def test_another_clock_is_refused(surface, chain):
         surface.local_market()
     with pytest.raises(jp.BookError, match="Heston's model is on calendar time"):
         jp.fit_chain(chain, model="heston", **CLOCK)
+
+
+def test_theta_of_a_call_that_is_exercised_before_the_drop():
+    call = pl.DataFrame({"type": "call", "strike": [80.0, 105], "days": 63, "vol": 0.2})
+    dividends = pl.DataFrame({"ex_date": ["2026-01-20"], "amount": 2.0})
+    settings = CLOCK | {"date": "2026-01-16 15:00", "spot": 100, "dividends": dividends}
+    priced = jp.price_book(call, units="desk", **settings)
+    later = jp.price_book(
+        call.with_columns(days=59), **CLOCK | {"date": "2026-01-20 15:00"}, spot=98
+    )
+    assert_allclose(
+        priced["model_price"] + priced["model_theta"], [20, later["model_price"][1]], atol=1e-3
+    )
