@@ -39,10 +39,15 @@ def test_rate_shocks_hold_the_future_still():
     assert report.scenarios["pnl"][1] == pytest.approx(black(rate=0.06) - black())
 
 
-def test_in_an_account_the_flag_serves_the_rows_that_are_marked(read):
-    kinds = ["FUTURES_OPTION", "OPTION"]
-    contracts = read(pl.DataFrame(CALL | {"instrument type": kinds}), asset="future")
+@pytest.mark.parametrize("kinds", [["FUTURES_OPTION", "OPTION"], ["Futures", "Equity"]])
+def test_in_an_account_the_flag_serves_the_rows_that_are_marked(read, kinds):
+    book = pl.DataFrame(CALL | {"Asset Class": kinds})
+    contracts = read(book, asset="future")
     assert contracts.select("future", "status").rows() == [(True, None), (False, None)]
+    assert read(book)["status"].to_list() == [
+        "a futures option: pass --asset future to price it",
+        None,
+    ]
 
 
 def test_a_future_itself_is_not_valued_as_a_share(read):
