@@ -3,6 +3,7 @@
 import polars as pl
 
 from ..tables.cells import by_value
+from ..tables.messages import log
 from .amounts import multipliers, positions, quotes, vols
 from .instruments import SET_ASIDE, SHARE, stated_kinds, status_of
 from .plan import Plan
@@ -26,6 +27,11 @@ def _with_dividends(read: Rows, contracts: pl.DataFrame, schedule: Schedule | No
         return contracts
     lists = by_contract(pl.concat(payments, how="diagonal"), contracts)
     read.faults = read.faults.fill_null(lists["fault"])
+    if len(contracts) == 1 and "dividend_times" in read.columns and read.faults[0] is None:
+        # In a longer book it is usual for every row to list the whole schedule.
+        kept = lists["dividend_times"].list.len()[0] or 0
+        if (idle := (payments[0]["amount"] > 0).sum() - kept) > 0:
+            log.warning(f"dividends outside the contract's life are left out: {idle}")
     paying = contracts["future"] & lists["dividend_times"].is_not_null()
     read.fault(paying, "a future pays no dividends")
     return contracts.hstack(lists.drop("fault"))

@@ -79,6 +79,7 @@ def typed_number(name: str, given: float | str, largest: float | None = None) ->
     value, flag = values[0], flag_for(name)
     if value is None or not math.isfinite(value) or (percent[0] and largest is None):
         example = "100.5" if largest is None else "0.05 or 5%"
+        example += ", with no percent sign" * (largest is None and bool(percent[0]))
         raise BookError(f"the value of {flag} must be a number such as {example}: {quoted(text)}")
     if largest is not None and abs(value) > largest and not percent[0]:
         raise BookError(

@@ -99,7 +99,10 @@ def refusal(batch: Batch, error: UnsupportedError) -> str:
         for name, method in named_methods().items()
         if type(method) is type(best) and method == best
     ]
-    return f"{error} (--method {names[0]})" if names else str(error)
+    if not names or batch.method is None:
+        return str(error)
+    kind = type(best).__name__
+    return f"{error}{f', or {kind}' * (kind not in str(error))} (--method {names[0]})"
 
 
 def causes(batch: Batch, failed: np.ndarray, otherwise: str) -> list[str]:

@@ -129,6 +129,9 @@ def test_one_contract_needs_no_file(run):
     out = run("iv", *ONE, *more, "--price", quote, "--add", "inputs")[1]
     assert pl.read_csv(out.encode())["model_vol"][0] == pytest.approx(0.3)
     assert run("iv", *ONE, *more, "--price", "200")[0] == 1
+    for when, warned in (("0.5:2", 0), ("14:2", 1)):
+        said = run("price", *ONE, *more[:2], *more[4:], "--vol", "20%", "--dividend", when)[2]
+        assert said.count("outside the contract's life") == warned
 
 
 def test_a_negative_future_on_a_terminal(run, monkeypatch):

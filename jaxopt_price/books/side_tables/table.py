@@ -84,7 +84,8 @@ class SideTable:
         if names.n_unique() > 1:
             raise BookError(
                 f"{self.name} are for several underlyings, but the book names none: "
-                "add a column, or point to it with --column underlying=NAME"
+                "add a column, or point to it with --column underlying=NAME; for one contract, "
+                "give a table of its underlying alone"
             )
         if len(theirs) > 1:
             raise BookError(
