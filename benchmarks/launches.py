@@ -15,7 +15,7 @@ from tests.data import contracts
 
 from .books import random_book, with_dividends
 
-# Few, since a CPU is slow at these programs and the counts barely depend on it.
+# Few, since a CPU is slow at these programs.
 ROWS = 256
 CALLS = {
     "price": lambda quote, *inputs: jp.price(*inputs),
