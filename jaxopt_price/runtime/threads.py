@@ -16,7 +16,7 @@ import jax
 T = TypeVar("T")
 
 # The settings that change a program and that a `with` block can give to one thread alone.
-_SETTINGS = (
+_SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.default_device,
     jax.default_matmul_precision,
