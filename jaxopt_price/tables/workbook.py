@@ -65,20 +65,26 @@ def _with_errors(loaded: Any) -> pl.DataFrame:
     )
 
 
-def _exact_text(workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
-    """Every cell as text. The reader's own text has only nine decimals, so numbers are read too."""
-    texts = _with_errors(_load(workbook, sheet, skip, dtypes="string"))
+def _texts(workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
+    return _with_errors(_load(workbook, sheet, skip, dtypes="string"))
+
+
+def _unrounded(cells: pl.DataFrame, workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
+    """The reader's text has only nine decimals, so any numbers in text columns are read again."""
+    shown = [x.cast(pl.Float64, strict=False) for x in cells if x.dtype == pl.String]
+    if not any(x.count() for x in shown):
+        return cells
     numbers = pl.DataFrame(_load(workbook, sheet, skip, dtypes="float"))
-    columns = []
-    for text, number in zip(texts, numbers, strict=True):
-        rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
-        columns.append(number.cast(pl.String).zip_with(rounded, text).alias(text.name))
-    return pl.DataFrame(columns)
+    for column in shown:
+        exact = numbers[column.name]
+        rounded = (column != exact).fill_null(False)
+        cells = cells.with_columns(exact.cast(pl.String).zip_with(rounded, cells[column.name]))
+    return cells
 
 
 def _body(workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
     """Columns keep their type if they have one, and are text if their cells differ in kind."""
-    texts = _exact_text(workbook, sheet, skip)
+    texts = _texts(workbook, sheet, skip)
     # Left to guess the type of a column with #NAME? in it, the reader gives up.
     faulty = {x.name: "string" for x in texts if x.is_in(list(_ERRORS.values())).any()}
     cells = pl.DataFrame(_load(workbook, sheet, skip, dtypes=faulty))
@@ -88,7 +94,7 @@ def _body(workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
         coerced = typed.dtype.is_numeric() and text.is_in(["true", "false"]).any()
         coerced = coerced or typed.count() < text.replace("", None).count()
         columns.append(text if coerced or typed.dtype == pl.String else typed)
-    return pl.DataFrame(columns)
+    return _unrounded(pl.DataFrame(columns), workbook, sheet, skip)
 
 
 def _lines(cells: pl.DataFrame) -> list[list[str]]:
@@ -126,7 +132,7 @@ def read_workbook(path: Path, name: str, score: HeaderScore, sheet: str | None) 
 
     def records() -> list[list[str]]:
         with _reading(name):
-            return _lines(_exact_text(workbook, chosen, 0))
+            return _lines(_unrounded(_texts(workbook, chosen, 0), workbook, chosen, 0))
 
     table = frame_table(body, name, rows[at])
     return replace(table, titles=rows[:at], free_form=True, top=rows, records=records, sheet=chosen)
