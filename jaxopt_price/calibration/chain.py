@@ -98,6 +98,7 @@ class Stock:
     spot: float
     dividends: CashDividends | None
     clock: SurfaceClock | None = None
+    is_future: bool = False  # every quote's yield is then its rate
 
     def readings(self, quotes: Quotes) -> tuple[np.ndarray, Any]:
         """The years over which each quote's vol acts, and the variance of events besides."""

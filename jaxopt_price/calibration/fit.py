@@ -176,10 +176,11 @@ def fit_quotes(stock: Stock, quotes: Quotes, model: str, given_forwards: bool) -
             spot=stock.spot,
             times=times[fitted],
             rates=rates[fitted],
-            yields=yields[fitted],
+            yields=(rates if stock.is_future else yields)[fitted],
             smiles=smiles,
             dividends=stock.dividends,
             clock=stock.clock,
+            is_future=stock.is_future,
         )
         if not fitted.all():
             sources = np.where(fitted, sources, "interpolated")
@@ -247,12 +248,6 @@ def _stock(market: Market) -> Stock:
     return Stock(float(spots[0]), dividends)
 
 
-def of_future(fit: SurfaceFit) -> SurfaceFit:
-    """After a fit in which every quote's yield was its rate."""
-    surface = replace(fit.surface, yields=fit.surface.rates, dividends=None, is_future=True)
-    return replace(fit, surface=surface)
-
-
 def fit_surface(
     bid: Numbers,
     ask: Numbers,
@@ -303,5 +298,5 @@ def fit_surface(
     limits += [finite("rate", quotes.rate), finite("dividend_yield", quotes.dividend_yield)]
     raise_first(limits, columns[0].shape)
     known = ~np.isnan(quotes.strike + quotes.rate + quotes.dividend_yield)
-    fit = fit_quotes(_stock(market), quotes[known], model, given_forwards or future)
-    return of_future(fit) if future else fit
+    stock = replace(_stock(market), is_future=future)
+    return fit_quotes(stock, quotes[known], model, given_forwards or future)

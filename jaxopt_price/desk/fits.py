@@ -13,7 +13,7 @@ from ..books.clock_choice import recorded
 from ..books.vocabulary import ticker
 from ..calibration.chain import Quotes, Stock, SurfaceError
 from ..calibration.clock import SurfaceClock
-from ..calibration.fit import fit_quotes, of_future, zero_rates
+from ..calibration.fit import fit_quotes, zero_rates
 from ..calibration.heston_search import at_bounds
 from ..calibration.report import SurfaceFit
 from ..market import CashDividends, RateCurve
@@ -140,13 +140,12 @@ def fit_book(book: Book, model: str, given_forwards: bool, underlying: str | Non
     if future := _only(rows, "asset", "fit each on its own") == "future":
         rows, given_forwards = rows.with_columns(dividend_yield="rate"), True
     dividends = _dividends(rows, book.settings.dividend_model)
-    stock = Stock(spot, dividends, _clock(book, name, day, rows, dividends))
+    stock = Stock(spot, dividends, _clock(book, name, day, rows, dividends), future)
     quotes = Quotes(**{name: rows[name].to_numpy() for name in Quotes.__annotations__})
     try:
         fit = fit_quotes(stock, quotes, model, given_forwards)
     except SurfaceError as error:
         raise BookError(str(error)) from None
-    fit = of_future(fit) if future else fit
     _remark(fit, book, given_forwards)
     date = None if day is None else _moment(day)
     return replace(fit, surface=replace(fit.surface, underlying=name, date=date))
