@@ -119,7 +119,7 @@ def kinds_of(reader: Reader, rows: pl.DataFrame, skip_lots: bool) -> pl.Series:
     stated = pl.lit(None, pl.String)
     if "instrument" in columns:
         stated = pl.lit(stated_kinds(reader, rows))
-    on_future = stated.is_in([FUTURES_OPTION, "future"]).fill_null(False)
+    on_future = stated.is_in([FUTURES_OPTION, "future"])
     for field in columns.keys() & {"underlying", "symbol"}:
         text = rows[columns[field]].cast(pl.String)
         on_future |= _says(text, f"{words.FUTURE}|{words.FUTURES_OPTION}")
