@@ -80,7 +80,7 @@ def test_an_integral_preset_leaves_only_the_rows_with_cash_dividends():
     american = {"exercise": "american", "dividend_amounts": "1"}
     frame = book(american | {"dividend_times": "0.5"}, american | {"dividend_times": "2"})
     statuses = jp.price_book(frame, method="standard")["status"]
-    assert "--method adaptive-grid" in statuses[0]
+    assert "AdaptiveGrid (--method adaptive-grid)" in statuses[0]
     assert statuses[1] == "ok"
 
 

@@ -39,9 +39,12 @@ def test_rate_shocks_hold_the_future_still():
     assert report.scenarios["pnl"][1] == pytest.approx(black(rate=0.06) - black())
 
 
-@pytest.mark.parametrize("kinds", [["FUTURES_OPTION", "OPTION"], ["Futures", "Equity"]])
+@pytest.mark.parametrize(
+    "kinds",
+    [{"instrument type": ["FUTURES_OPTION", "OPTION"]}, {"Asset Class": ["Futures", "Equity"]}],
+)
 def test_in_an_account_the_flag_serves_the_rows_that_are_marked(read, kinds):
-    book = pl.DataFrame(CALL | {"Asset Class": kinds})
+    book = pl.DataFrame(CALL | kinds)
     contracts = read(book, asset="future")
     assert contracts.select("future", "status").rows() == [(True, None), (False, None)]
     assert read(book)["status"].to_list() == [
@@ -59,6 +62,7 @@ def test_a_future_itself_is_not_valued_as_a_share(read):
 
 STRIKES = np.arange(40.0, 60, 2)
 CHAIN = pl.DataFrame(CALL | {"strike": STRIKES, "price": black(strike=STRIKES)}).drop("vol")
+SAVED = Path(__file__).parents[1] / "calibration/surface-v4-future.json"
 OPTIONS = jp.Option(strike=STRIKES, expiry=0.3846, is_call=True, exercise=jp.European())
 
 
@@ -70,14 +74,27 @@ def test_a_saved_surface_remembers_its_future(tmp_path, clock):
     priced = jp.price_book(CHAIN, surface=path, **EUROPEAN)
     np.testing.assert_allclose(priced["model_price"], CHAIN["price"], atol=1e-3)
     np.testing.assert_allclose(priced["model_rho"], -0.3846 * priced["model_price"])
+    assert priced.equals(jp.price_book(CHAIN, surface=path, asset="future", **EUROPEAN))
     with pytest.raises(jp.BookError, match="fitted on a future"):
         jp.price_book(CHAIN, surface=path, asset="stock")
 
 
 def test_the_markets_of_a_surface_hold_its_future_still():
     market, quotes = jp.Market(spot=49.0, rate=0.05, is_future=True), black(strike=STRIKES)
-    saved = jp.VolSurface.load(Path(__file__).parents[1] / "calibration/surface-v4-future.json")
+    saved = jp.VolSurface.load(SAVED)
     for surface in (saved, jp.fit_surface(quotes, quotes, OPTIONS, market).surface):
         rho = jp.greeks(OPTIONS, surface.market(OPTIONS)).rho
         np.testing.assert_allclose(rho, -0.3846 * quotes, atol=1e-3)
         assert surface.local_market().is_future
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"dividend_yield": 0.05', '"dividend_yield": 0.01'),
+        ('"dividends": null', '"dividends": {"model": "spot", "times": [9], "amounts": [1]}'),
+    ],
+)
+def test_a_saved_future_that_pays_is_refused(file, old, new):
+    with pytest.raises(ValueError, match="is damaged: a future"):
+        jp.VolSurface.load(file(SAVED.read_text().replace(old, new), "surface.json"))
