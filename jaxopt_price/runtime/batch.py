@@ -13,6 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from . import activity
 from .layout import Layout, lay_out
+from .memo import cached
 from .programs import Program, default_device, is_debugging, is_traced, program
 from .sharding import batch_spec, mesh_axes
 from .threads import core_count, for_each
@@ -27,7 +28,7 @@ _TILES_PER_CHUNK, _ROWS_PER_CHUNK, _BYTES_PER_CHUNK = 64, 8192, 2**24
 Workload = Callable[..., np.ndarray | None]
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def _kernel(fn: Callable[..., Any], treedef: Any, tile: int, reverse: bool) -> Kernel:
     return Kernel(lambda *leaves: fn(*treedef.unflatten(leaves)), tile, reverse)
 
@@ -36,7 +37,7 @@ def _whole(kernel: Kernel, layout: Layout, *leaves: Any) -> Any:
     return map_batch(kernel, layout.broadcast(leaves), len(layout.batch))
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def _chunk_program(kernel: Kernel) -> Program:
     # XLA stops at 256-bit vectors unless asked. A processor without wider ones is unaffected.
     options = {"xla_cpu_prefer_vector_width": 512}
@@ -124,7 +125,7 @@ def _shares(kernel: Kernel, axes: tuple[str, ...], rows: list[Array]) -> Any:
     return _each_device(functools.partial(_on_rows, kernel), spec, spec, mesh, rows)
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def _steps(layout: Layout, mesh: Any, spec: tuple[Any, ...]) -> tuple[Any, Any]:
     """The functions from a sharded batch to each device's padded rows, and back."""
     counts = (math.prod(mesh.shape[name] for name in mesh_axes([entry])) for entry in spec)

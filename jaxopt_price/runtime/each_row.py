@@ -15,6 +15,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from ..numerics.loops import one_cpu_kernel
+from .memo import cached
 from .tiling import hidden_bytes, peak_bytes
 
 # `fn(side_by_side, *one row's arrays)` gives a list of arrays; result i reads operands `needs[i]`.
@@ -22,12 +23,12 @@ _each_p = core.Primitive("each_row")
 _each_p.multiple_results = True
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def _traced_once(fn: Callable[..., Any], side_by_side: bool) -> Any:
     return jax.jit(functools.partial(fn, side_by_side))
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def _unpacked(fn: Callable[..., Any], treedef: Any) -> Callable[..., Any]:
     return lambda side_by_side, *leaves: fn(treedef.unflatten(leaves), side_by_side)
 
@@ -109,7 +110,7 @@ def _is_float(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def _with_tangents(fn: Callable[..., Any], moving: tuple[int, ...]) -> Callable[..., Any]:
     def pushed(side_by_side: bool, *row: Array) -> Any:
         primals, tangents = row[: -len(moving)], row[-len(moving) :]

@@ -16,6 +16,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from . import activity, cache, effort, keys, threads
+from .memo import cached
 
 # XLA's older code generator, which later releases do not have.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
@@ -115,7 +116,7 @@ class _Slot:
         self.executable: Any = None
 
 
-_slot, _slots_lock = functools.lru_cache(maxsize=256)(_Slot), threading.Lock()
+_slot, _slots_lock = cached(_Slot), threading.Lock()
 
 
 class Program:
@@ -181,7 +182,7 @@ class Program:
         return executable
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def program(fn: Callable[..., Any], *static: Any) -> Program:
     """The one `Program` of `fn` with these first arguments."""
     return Program(functools.partial(fn, *static))

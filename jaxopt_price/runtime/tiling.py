@@ -1,6 +1,5 @@
 """Run a row-wise function over many rows, a tile at a time."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
+
+from .memo import cached
 
 # An accelerator pays for each kernel launch, so it wants tiles as large as memory allows.
 _MOST_GROWTH, MEMORY_BUDGET = 1024, 2**30
@@ -27,7 +28,7 @@ class Kernel(NamedTuple):
     fused: tuple[int, ...] = ()
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def _traced_once(fn: Callable[..., Any]) -> Any:
     return jax.jit(fn)
 

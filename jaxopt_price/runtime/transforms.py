@@ -21,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from ..numerics.loops import as_one_kernel
+from .memo import cached
 from .programs import is_traced
 from .sharding import alike, leading, partitioned
 from .tiling import Kernel, map_tiles, trace_tile
@@ -64,7 +65,7 @@ def _run(*leaves: Array, **params: Any) -> Any:
         return _eager(**params)(*leaves)
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def _eager(**params: Any) -> Any:
     return jax.jit(functools.partial(_rows_p.bind, **params))
 
@@ -132,7 +133,7 @@ def _is_float(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def _with_jacobian(kernel: Kernel, moving: tuple[int, ...], widths: tuple[int, ...]) -> Kernel:
     """The kernel that also gives each float output's slopes in `moving`, on a new last axis."""
 

@@ -16,6 +16,7 @@ from jax import Array
 from ...market.heston import Heston, memory, total_variance
 from ...numerics.quadrature import barycentric_weights
 from ...numerics.stored import stored
+from ...runtime.memo import cached
 
 # How many deviations the axes reach, and the furthest that the log of the stock need ever go.
 _STOCK_REACH, _VARIANCE_REACH, _FURTHEST = 5.0, 3.0, 14.0
@@ -92,7 +93,7 @@ def stock_axis(model: Heston, expiry: Array, spot: Array, strikes: Array, steps:
     return StockAxis(nodes, home.astype(jnp.int32), *_stencils(nodes, share), near)
 
 
-@functools.cache
+@cached
 def chebyshev(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The Lobatto points on [0, 1], and the matrix that differentiates a polynomial at them."""
     points = np.sin(np.linspace(0, np.pi / 2, count)) ** 2

@@ -14,6 +14,7 @@ from ...market import Market
 from ...market.state import is_flat
 from ...numerics.loops import as_one_kernel
 from ...numerics.pytrees import pytree, static
+from ...runtime.memo import cached
 from ...runtime.programs import known
 from ...runtime.tiling import Kernel
 from ...runtime.transforms import map_batch
@@ -142,7 +143,7 @@ class _OneBoundary(IntegralEquation):
     _grid_fallback: ClassVar[bool] = False
 
 
-@functools.lru_cache(maxsize=16)
+@cached
 def _lone_contract(accuracy: Any, treedef: Any) -> Kernel:
     def price(*leaves: Array) -> Array:
         return _OneBoundary(accuracy).solve(*treedef.unflatten(leaves)).price

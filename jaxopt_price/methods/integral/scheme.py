@@ -1,11 +1,11 @@
 """The sizes and constant tables of each accuracy preset."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from ...numerics.quadrature import gauss_legendre, interpolation_matrix, radau_nodes
+from ...runtime.memo import cached
 
 
 class Scheme(NamedTuple):
@@ -45,7 +45,7 @@ class Tables(NamedTuple):
     to_chebyshev: np.ndarray  # (node, node): y at the nodes to coefficients in 2z - 1
 
 
-@functools.cache
+@cached
 def tables(scheme: Scheme) -> Tables:
     z = radau_nodes(scheme.nodes, scheme.power)
     root_tau = z ** (scheme.root / 2)

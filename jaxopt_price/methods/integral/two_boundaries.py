@@ -3,7 +3,6 @@
 Each hand-over sits behind a branch, so a batch without such contracts pays only for the test.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,6 +14,7 @@ from jax import Array, lax
 from ...contracts import Option
 from ...market import Market
 from ...numerics.safe import lifted
+from ...runtime.memo import cached
 from ...runtime.tiling import Kernel
 from ...runtime.transforms import map_batch
 from ..pde.finite_difference import FiniteDifference
@@ -33,7 +33,7 @@ def _edges(option: Option, market: Market, unused: Array) -> Array:
     return jnp.concatenate(_GRID.boundary(option, market, option.expiry[:, None]), axis=1)
 
 
-@functools.lru_cache(maxsize=16)
+@cached
 def _grouped(task: Callable[..., Array], treedef: Any) -> Kernel:
     def group(needed: Array, *leaves: Array) -> Array:
         option, market, extra = treedef.unflatten(leaves)
