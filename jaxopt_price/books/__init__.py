@@ -1,6 +1,12 @@
-"""Cells to contracts: columns, symbols, layouts, side tables and the clock.
+"""Cells to contracts. `book` is the way in, and takes a table through four stages.
 
-`book` is the way in. It has `layouts` find the rows, `survey` make a `plan` from the first of
-them, and `normalise` follow the plan chunk by chunk. Nothing is imported here, so that the command
-line can read `settings` without loading JAX or polars.
+| Folder | Stage |
+|---|---|
+| `layouts` | find the table |
+| `columns` | name the columns, from the first rows |
+| `contracts` | read the contracts, chunk by chunk, with the `side_tables` |
+| `checks` | check the reading |
+
+All of them use `parsing` and `vendors`. Nothing is imported here, so that the command line can
+read `settings` without loading JAX or polars.
 """

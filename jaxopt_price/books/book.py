@@ -10,27 +10,27 @@ import polars as pl
 from ..tables.messages import listed, log
 from ..tables.reading import open_table
 from ..tables.table import BLOCK_ROWS, PLACE, SECOND, Block, visible
-from .clock_choice import book_clock, with_calendar
-from .instruments import QUOTE, SET_ASIDE, SHARE
+from ..timekeeping.trading_clock import has_near_ex_date
+from .checks.assumptions import report
+from .checks.missing_fields import check_complete
+from .columns.infer_schema import infer_schema
+from .columns.instruments import QUOTE, SET_ASIDE, SHARE
+from .contracts.clock_settings import book_clock, with_calendar
+from .contracts.normalise import normalise
+from .contracts.rows import NO_SPOT, Rows
+from .contracts.shares import read_shares
+from .contracts.terms import valuation_dates
 from .layouts.dividers import Skipped, data_blocks
 from .layouts.outline import outline_columns, under_headings
 from .layouts.sections import positions_in
 from .layouts.sides import Pair, side_by_side, stacked_columns, unstack
 from .layouts.titles import read_titles
-from .missing import check_complete
-from .normalise import normalise
-from .remarks import report
-from .rows import NO_SPOT, Rows
+from .parsing.vocabulary import header_score
 from .settings import Settings
-from .shares import read_shares
 from .side_tables.curve import Curve
 from .side_tables.dividends import Schedule
 from .side_tables.spots import read_spots
-from .survey import make_plan
-from .terms import valuation_dates
-from .trading_clock import has_near_ex_date
 from .vendors.headers import BOOK_NAMES
-from .vocabulary import header_score
 
 # The rows that decide what the columns mean.
 SAMPLE_ROWS = 20_000
@@ -84,31 +84,31 @@ class Book:
         sample = first.head(SAMPLE_ROWS)
         self.columns = visible(sample).columns
         titles = read_titles(table.titles, skipped.notes)
-        self.plan = plan = make_plan(
+        self.schema = schema = infer_schema(
             table, sample, self._rows, titles, skipped.units, needs, settings
         )
         if count := sum(any(map(str.strip, line)) for line in table.titles):
-            plan.remarks.append(f"skipped {count} title line{'s' * (count > 1)} above the header")
-        zone = plan.reader.calendar.timezone
+            schema.remarks.append(f"skipped {count} title line{'s' * (count > 1)} above the header")
+        zone = schema.reader.calendar.timezone
         if settings.spots is not None:
-            plan.given = read_spots(settings, zone)
+            schema.given = read_spots(settings, zone)
         if self._may_hold_shares(sample):
-            read_shares(plan, self._rows())
+            read_shares(schema, self._rows())
         if self.surface:
-            self.surface.complete(plan)
-        check_complete(plan, sample, table.name)
-        report(plan, sample)
+            self.surface.complete(schema)
+        check_complete(schema, sample, table.name)
+        report(schema, sample)
 
         self._schedule = None
         if settings.dividends is not None:
             self._schedule = Schedule(settings, zone, self._underlyings(first))
-            if "dividend_times" in plan.reader.columns:
+            if "dividend_times" in schema.reader.columns:
                 log.info("rows that list their own dividends keep them in place of --dividends")
         names = None if settings.events is None else self._underlyings(first)
-        self.clock = book_clock(plan, names, fitted)
+        self.clock = book_clock(schema, names, fitted)
         self.curve: tuple[np.ndarray, np.ndarray] | None = None
         if settings.curve is not None:
-            dates = (valuation_dates(Rows(plan, rows)).unique() for rows in self._rows())
+            dates = (valuation_dates(Rows(schema, rows)).unique() for rows in self._rows())
             self.curve = Curve(settings, zone).pillars(dates)
         if self.surface:
             self.surface.curve, self.curve = self.curve, None
@@ -129,17 +129,17 @@ class Book:
 
     def _may_hold_shares(self, sample: pl.DataFrame) -> bool:
         """Shares far down a long book are looked for only if they must give the spots."""
-        plan = self.plan
-        have = {*plan.reader.columns, *plan.constants}
+        schema = self.schema
+        have = {*schema.reader.columns, *schema.constants}
         if "quantity" in have and not have & {"spot", "spot_bid"}:
             return True
-        return plan.kinds(sample).is_in([SHARE, QUOTE]).any()
+        return schema.kinds(sample).is_in([SHARE, QUOTE]).any()
 
     def _underlyings(self, rows: pl.DataFrame) -> pl.Series | None:
-        read = Rows(self.plan, rows)
-        if not self.plan.underlying and read.symbols is None and "underlying" not in read.columns:
+        read = Rows(self.schema, rows)
+        if not self.schema.underlying and read.symbols is None and "underlying" not in read.columns:
             return None
-        return read.names.filter(self.plan.kinds(rows).is_null())
+        return read.names.filter(self.schema.kinds(rows).is_null())
 
     def _blocks(self, skipped: Skipped) -> Iterator[Block]:
         table = self.table
@@ -174,9 +174,11 @@ class Book:
             for start in range(0, count, size):
                 rows = block.slice(start, size)
                 reached = before + (done - before) * min(1, (start + size) / count)
-                contracts = normalise(self.plan, rows, self._schedule)
+                contracts = normalise(self.schema, rows, self._schedule)
                 contracts = self.clock.apply(contracts) if self.clock else contracts
-                contracts = self.surface.apply(contracts, self.plan) if self.surface else contracts
+                contracts = (
+                    self.surface.apply(contracts, self.schema) if self.surface else contracts
+                )
                 near = near or bool(self.clock and has_near_ex_date(contracts))
                 for name, status, n in (
                     contracts.drop_nulls("status").group_by("underlying", "status").len().rows()

@@ -11,16 +11,16 @@ import numpy as np
 import polars as pl
 
 from ..calibration.chain import SurfaceError, forward
-from ..calibration.clock import smile_time
 from ..calibration.fit import zero_rates
 from ..calibration.surface import VolSurface
 from ..market import CashDividends, RateCurve
 from ..market.heston import Heston
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError, listed, log, quoted
-from .plan import Plan
+from ..timekeeping.surface_clock import smile_time
+from .columns.schema import Schema
+from .parsing.vocabulary import ticker
 from .settings import Settings, flag_for
-from .vocabulary import ticker
 
 
 def open_surface(given: object) -> VolSurface:
@@ -71,12 +71,12 @@ class SurfaceVols:
         log.info("the surface was fitted on a future, and so implies --asset future")
         return replace(settings, asset="future")
 
-    def complete(self, plan: Plan) -> None:
-        """Give the plan the surface's values for what the book lacks."""
-        have = {*plan.reader.columns, *plan.constants}
+    def complete(self, schema: Schema) -> None:
+        """Give the schema the surface's values for what the book lacks."""
+        have = {*schema.reader.columns, *schema.constants}
         if lacking := [field for field in self.defaults if field not in have]:
-            plan.constants |= {field: self.defaults[field] for field in lacking}
-            plan.remarks.append(f"{', '.join(lacking)} from the surface")
+            schema.constants |= {field: self.defaults[field] for field in lacking}
+            schema.remarks.append(f"{', '.join(lacking)} from the surface")
 
     def _warn(self, where: np.ndarray | bool, message: str) -> None:
         if np.any(where) and message not in self._said:
@@ -108,10 +108,10 @@ class SurfaceVols:
         )
         return chunk, chunk.contracts.select(used).hstack(added)
 
-    def apply(self, contracts: pl.DataFrame, plan: Plan) -> pl.DataFrame:
+    def apply(self, contracts: pl.DataFrame, schema: Schema) -> pl.DataFrame:
         """Add `vol` and `forward`, and set the yield and the dividends to match."""
         surface, status = self.surface, self._status(contracts)
-        rated = not np.isnan(plan.constants.get("rate", 0))
+        rated = not np.isnan(schema.constants.get("rate", 0))
         good = (status.is_null() & ~contracts["share"]).to_numpy()
         spot, strike, expiry, rate, own_yield = (
             np.where(good, contracts[name].to_numpy(), np.nan)

@@ -16,7 +16,7 @@ from ..market.state import with_flat_vol
 from ..numerics.secant import find_roots_on_host
 from ..pricing import price
 from ..runtime.programs import compile_ahead
-from .clock import SurfaceClock
+from ..timekeeping.surface_clock import SurfaceClock
 
 
 class SurfaceError(ValueError):

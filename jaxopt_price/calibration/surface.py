@@ -16,10 +16,10 @@ from ..market import CashDividends, Market
 from ..market.heston import Heston
 from ..numerics.pytrees import Numbers, pytree, static
 from ..runtime.batch import is_traced
+from ..timekeeping.surface_clock import SurfaceClock, smile_time
 from . import surface_file
 from .arbitrage import Arbitrage, check_arbitrage
 from .chain import forward
-from .clock import SurfaceClock, smile_time
 from .dupire import local_market
 from .heston_smile import heston_vols
 from .lookup import MINUTE, plain_vols, traced_vols

@@ -15,8 +15,8 @@ import numpy as np
 from ..market import CashDividends
 from ..market.heston import Heston
 from ..runtime.files import whole_file
+from ..timekeeping.surface_clock import SurfaceClock
 from .chain import SurfaceError
-from .clock import SurfaceClock
 from .smiles import Mixture, Svi
 
 FORMAT = "jaxopt-price surface"

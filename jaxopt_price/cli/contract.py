@@ -39,7 +39,7 @@ def _contract(
     ] = "spot",
     asset: Annotated[str, _flag("--asset", "stock|future", "[default: stock]")] = "stock",
 ) -> tuple[Any, Any]:
-    from ..books.units import typed_number
+    from ..books.parsing.units import typed_number
     from ..contracts import American, Bermudan, European, Option
     from ..market import CashDividends, Market
 

@@ -32,7 +32,7 @@ def as_book(typed: dict[str, Any], offered: tuple[str, ...], settings: Settings)
         raise BookError(f"{start} {', '.join(missing)}")
     import polars as pl
 
-    from ..books.units import typed_number
+    from ..books.parsing.units import typed_number
     from ..books.vendors.words import SIDES
 
     if (is_call := SIDES.get(typed["type"].lower())) is None:

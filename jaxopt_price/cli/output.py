@@ -11,7 +11,7 @@ import polars as pl
 import typer
 
 from ..books.book import Book, Chunk
-from ..books.instruments import SET_ASIDE
+from ..books.columns.instruments import SET_ASIDE
 from ..desk.results import with_results
 from ..tables.messages import BookError
 from ..tables.writing import (
@@ -77,7 +77,7 @@ def _first_rows(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
 
 def _show(book: Book, rows: pl.DataFrame) -> None:
     """What names each contract, and its results."""
-    columns = book.plan.reader.columns
+    columns = book.schema.reader.columns
     described = {"strike", "expiry"} <= columns.keys()
     named = [field for field in ("symbol", "description") if field in columns][:1]
     fields = (

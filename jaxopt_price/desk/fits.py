@@ -9,16 +9,16 @@ import numpy as np
 import polars as pl
 
 from ..books.book import Book
-from ..books.clock_choice import recorded
-from ..books.vocabulary import ticker
+from ..books.contracts.clock_settings import recorded
+from ..books.parsing.vocabulary import ticker
 from ..calibration.chain import Quotes, Stock, SurfaceError
-from ..calibration.clock import SurfaceClock
 from ..calibration.fit import fit_quotes, zero_rates
 from ..calibration.heston_search import at_bounds
 from ..calibration.report import SurfaceFit
 from ..market import CashDividends, RateCurve
 from ..market.heston import Heston
 from ..tables.messages import BookError, listed, log, quoted
+from ..timekeeping.surface_clock import SurfaceClock
 from .implied import with_quote
 
 
@@ -107,7 +107,7 @@ def _remark(fit: SurfaceFit, book: Book, given_forwards: bool) -> None:
             "no call and put on one strike imply a forward: using the given yield and dividends"
         )
     elif not given_forwards and (
-        "dividend_yield" in book.plan.constants or "dividend_yield" in book.plan.reader.columns
+        "dividend_yield" in book.schema.constants or "dividend_yield" in book.schema.reader.columns
     ):
         log.warning(
             "the quotes' implied yields replace the given one, which --given-forwards keeps"
@@ -130,7 +130,7 @@ def fit_book(book: Book, model: str, given_forwards: bool, underlying: str | Non
     rows = _usable(book, underlying).with_columns(asset=asset)
     name = _only(rows, "underlying", "choose with --underlying")
     day = _only(rows, "date", "keep the rows of one, or pass --date")
-    if book.plan.coin_price and not given_forwards and rows["spot"].n_unique() > 1:
+    if book.schema.coin_price and not given_forwards and rows["spot"].n_unique() > 1:
         log.info("each expiry has its own underlying price: the nearest one's is taken as the spot")
         rows = rows.with_columns(spot=pl.col("spot").sort_by("expiry").first())
     spot = _only(rows, "spot", "keep the rows of one, or pass --spot")

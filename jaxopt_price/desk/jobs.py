@@ -49,7 +49,7 @@ def _job(
     """`work(pricer, *args, contracts)`. Run here, it first sets compiling what `calls` need."""
     pricer = Pricer.of(book)
     job = partial(work, pricer, *args)
-    if not (book.surface or book.plan.has_vols):
+    if not (book.surface or book.schema.has_vols):
         calls = [ahead.vols, *calls]
     if {"higher", "smile"} & {*pricer.additions}:
         calls = [*calls, ahead.higher_greeks]
@@ -63,7 +63,7 @@ def _job(
 
 
 def _tallied(book: Book, results: Results) -> Results:
-    tally = Tally(book.plan.has_vols)
+    tally = Tally(book.schema.has_vols)
     for chunk, added in results:
         tally.add(added)
         yield chunk, added.drop(REMARK, strict=False)
@@ -87,7 +87,7 @@ def risks(book: Book, grid: Grid, client: Any = None) -> Iterator[tuple[Chunk, S
     calls: list[ahead.Call] = [ahead.greeks, lambda batch: next(changes(batch, grid))]
     weight = max(1, len(grid.spots) * len(grid.others) / _USUAL_SCENARIOS)
     job = _job(book, chunk_risk, calls, client, grid, weight=weight)
-    tally = Tally(book.plan.has_vols)
+    tally = Tally(book.schema.has_vols)
     for chunk, (report, outcomes) in run(book, job, client, size):
         tally.add(outcomes)
         yield chunk, report

@@ -11,7 +11,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..books.book import Book
 from ..books.settings import DividendModel, Units, VolModel
-from ..books.trading_clock import TradingClock
 from ..contracts import American, European, Option
 from ..market import CashDividends, Market, RateCurve
 from ..market.curves import lengthened
@@ -22,8 +21,9 @@ from ..methods.analytic.black_scholes import BlackScholes, has_closed_form
 from ..methods.base import Method
 from ..methods.catalogue import method_named
 from ..tables.messages import BookError
+from ..timekeeping.clock_vols import clock_vols
+from ..timekeeping.trading_clock import TradingClock
 from .batch import Batch
-from .clocks import clock_vols
 
 
 def _method(given: Method | str | None) -> Method | None:

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from ..books.book import Chunk
-from ..books.instruments import SET_ASIDE
+from ..books.columns.instruments import SET_ASIDE
 from ..tables.dates import DAYS_A_YEAR
 from .additions import by_batch
 from .batch import Batch

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from .. import engine, pricing
-from ..books.units import typed_number
+from ..books.parsing.units import typed_number
 from ..market.clock import ClockVol
 from ..market.heston import Heston
 from ..tables.dates import DAYS_A_YEAR

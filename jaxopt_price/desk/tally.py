@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 
 import polars as pl
 
-from ..books.instruments import SET_ASIDE
+from ..books.columns.instruments import SET_ASIDE
 from ..tables.messages import log
 from .vols import IMPLIED, REMARK
 

@@ -1,1 +1,1 @@
-"""From a file laid out for the eye to one row for each contract."""
+"""Stage 1, find the table: from a file laid out for the eye to one row for each contract."""

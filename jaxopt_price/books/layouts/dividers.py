@@ -11,7 +11,7 @@ from ...tables.cells import as_text, nulls
 from ...tables.dates import date_in
 from ...tables.messages import BookError, quoted
 from ...tables.table import DIVIDER, OVERFLOW, Block, Table, visible
-from ..descriptions import described
+from ..parsing.descriptions import described
 from ..vendors.statements import EXPORTED
 from ..vendors.words import CASH_NAME, OPTION_TEXT, PENDING_NAME, TOTAL_NAME, UNIT
 from .titles import read_titles

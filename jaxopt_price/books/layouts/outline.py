@@ -8,8 +8,8 @@ import polars as pl
 
 from ...tables.cells import as_text, is_filled, is_text
 from ...tables.table import HEADING, Block
-from ..columns import named
-from ..symbols import read_symbols
+from ..parsing.symbols import read_symbols
+from ..parsing.vocabulary import named
 from ..vendors.headers import BOOK_NAMES
 from ..vendors.words import OPTION_TEXT
 

@@ -9,9 +9,9 @@ import polars as pl
 
 from ...tables.messages import BookError, listed, log, quoted
 from ...tables.table import OVERFLOW, HeaderScore, Table, check_width, unique_names
+from ..parsing.vocabulary import key, plain
 from ..vendors import statements as known
 from ..vendors.headers import BOOK_NAMES
-from ..vocabulary import key, plain
 
 Line = list[str]
 

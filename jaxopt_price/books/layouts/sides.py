@@ -8,10 +8,10 @@ import polars as pl
 from ...tables.cells import as_text
 from ...tables.numbers import read_numbers
 from ...tables.table import SECOND, Table, unique_names
-from ..symbols import holds_symbols
+from ..parsing.symbols import holds_symbols
+from ..parsing.vocabulary import key, plain, split_side
 from ..vendors.headers import BOOK_NAMES, QUOTE_FIELDS
 from ..vendors.words import SIDES
-from ..vocabulary import key, plain, split_side
 
 _QUOTES = {name for field in QUOTE_FIELDS for name in BOOK_NAMES[field]}
 _PER_SIDE = {*_QUOTES, *BOOK_NAMES["vol"], *BOOK_NAMES["symbol"], *BOOK_NAMES["quantity"]}

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...tables.dates import date_in
+from ..parsing.vocabulary import key
 from ..vendors.headers import BOOK_NAMES
 from ..vendors.statements import AS_OF, EXPORTED, MONTH_FIRST, SPOT_HEADINGS
-from ..vocabulary import key
 
 # Taken whole or not at all, and not if an unquoted comma has left its thousands in the next cell.
 _NUMBER = r"[$€£₹]?(?!\d{1,3}\t\d{3}\b)(?>\d+(?:[.,]\d+|[ '’\xa0\u202f]\d{3}\b)*)"

@@ -10,10 +10,10 @@ from ...tables.cells import by_value
 from ...tables.dates import DAYS_A_YEAR
 from ...tables.messages import BookError
 from ...tables.numbers import divided
+from ..parsing.units import as_decimals, column_unit, unit_advice
+from ..parsing.vocabulary import plain
 from ..settings import Settings
-from ..units import as_decimals, column_unit, unit_advice
 from ..vendors.headers import CURVE_NAMES
-from ..vocabulary import plain
 from .table import SideTable
 
 _A_YEAR = {"d": DAYS_A_YEAR, "w": DAYS_A_YEAR / 7, "m": 12, "y": 1}

@@ -12,7 +12,7 @@ from ...tables.cells import nulls
 from ...tables.dates import DAYS_A_YEAR
 from ...tables.messages import BookError
 from ...tables.numbers import divided, read_numbers
-from ..fields import Reader, list_items
+from ..columns.reader import Reader, list_items
 from ..settings import Settings
 from ..vendors.headers import DIVIDEND_NAMES
 from .table import SideTable

@@ -1,14 +1,14 @@
 """Earnings and other days on which a stock moves more than usual, from a table."""
 
 import re
-from typing import NamedTuple
 
 import polars as pl
 
 from ...tables.cells import by_value
 from ...tables.dates import time_of_day
 from ...tables.messages import log
-from ..sessions import usual_close
+from ...timekeeping.sessions import usual_close
+from ...timekeeping.trading_clock import Event
 from ..settings import Settings
 from ..vendors.headers import EVENT_NAMES
 from ..vendors.words import AFTER_CLOSE, NOT_AFTER_CLOSE
@@ -18,12 +18,6 @@ from .table import SideTable
 _LARGEST_MOVE = 0.99
 # In days, about.
 _SESSION = 6.4 / 24
-
-
-class Event(NamedTuple):
-    day: int  # since 1970
-    move: float  # the standard deviation of the log of the stock
-    late: bool  # it comes after the close, and so moves the stock in the next session
 
 
 def _after_close(text: str, close: float) -> bool | None:

@@ -3,10 +3,10 @@
 import polars as pl
 
 from ...tables.cells import by_value
+from ..parsing.units import as_decimals, column_unit, unit_advice
+from ..parsing.vocabulary import ticker, unpunctuated
 from ..settings import Settings
-from ..units import as_decimals, column_unit, unit_advice
 from ..vendors.headers import SPOT_NAMES
-from ..vocabulary import ticker, unpunctuated
 from .table import SideTable
 
 ByName = dict[str, dict[str, float]]

@@ -10,11 +10,11 @@ from ...tables.cells import as_text, by_value
 from ...tables.messages import BookError, listed, log, quoted
 from ...tables.reading import open_table
 from ...tables.table import OVERFLOW, visible
-from ..columns import check_not_repeated, named
-from ..fields import Reader
+from ..columns.assign import check_not_repeated
+from ..columns.reader import Reader
 from ..layouts.dividers import Skipped, data_blocks
+from ..parsing.vocabulary import header_score, named, ticker
 from ..settings import Settings
-from ..vocabulary import header_score, ticker
 
 
 class SideTable:

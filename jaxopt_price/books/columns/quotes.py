@@ -5,15 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ..tables.cells import share
-from ..tables.messages import quoted
-from ..tables.numbers import read_numbers
-from .columns import named
-from .fields import Reader
-from .vendors.headers import EITHER_PRICE, MARKS, QUOTE_FIELDS, SIGNED_QUOTES
-from .vendors.listings import COIN_SPOT, PREMIUM_COINS
-from .vendors.words import MULTIPLIERS
-from .vocabulary import key
+from ...tables.cells import share
+from ...tables.messages import quoted
+from ...tables.numbers import read_numbers
+from ..parsing.vocabulary import key, named
+from ..vendors.headers import EITHER_PRICE, MARKS, QUOTE_FIELDS, SIGNED_QUOTES
+from ..vendors.listings import COIN_SPOT, PREMIUM_COINS
+from ..vendors.words import MULTIPLIERS
+from .reader import Reader
 
 
 def quote_in(reader: Reader, rows: pl.DataFrame, field: str) -> pl.Series:

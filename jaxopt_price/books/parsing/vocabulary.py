@@ -5,10 +5,12 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
-from ..tables.table import HeaderScore
-from .vendors.headers import PUNCTUATED
-from .vendors.listings import LISTINGS
-from .vendors.words import INSTRUMENTS, SIDES
+import polars as pl
+
+from ...tables.table import HeaderScore
+from ..vendors.headers import PUNCTUATED
+from ..vendors.listings import LISTINGS
+from ..vendors.words import INSTRUMENTS, SIDES
 
 _LETTER = re.compile(r"[^\W\d]")
 _UNIT_WORDS = {"pct", "percent", "usd", "eur", "gbp", "decimal", "annual", "annualized", "in"}
@@ -27,6 +29,16 @@ def key(name: str) -> str:
     """A name without its case, punctuation and unit."""
     bare = "".join(word for word in words(name) if word not in _UNIT_WORDS)
     return PUNCTUATED.get(name.strip().casefold(), bare)
+
+
+def bearing(options: Sequence[str], keys: Mapping[str, str]) -> list[str]:
+    """The columns whose `keys` are among the names, the best name first."""
+    return [column for name in options for column, k in keys.items() if k == name]
+
+
+def named(options: Sequence[str], sample: pl.DataFrame) -> list[str]:
+    """The columns that bear one of the names, the best name first."""
+    return bearing(options, {column: key(column) for column in sample.columns})
 
 
 def plain(text: str) -> str:

@@ -2,11 +2,11 @@
 
 import polars as pl
 
-from ..tables.numbers import read_numbers
-from .quotes import confirmed_sizes, mark_of, quote_in
+from ...tables.numbers import read_numbers
+from ..columns.quotes import confirmed_sizes, mark_of, quote_in
+from ..vendors.headers import QUOTE_FIELDS
+from ..vendors.words import DIRECTIONS, PLACEHOLDER_VOL
 from .rows import Rows
-from .vendors.headers import QUOTE_FIELDS
-from .vendors.words import DIRECTIONS, PLACEHOLDER_VOL
 
 
 def multipliers(read: Rows) -> pl.Series:
@@ -14,7 +14,7 @@ def multipliers(read: Rows) -> pl.Series:
     values = read.number("multiplier", optional=True)
     if read.symbols is not None:
         values = values.fill_null(read.symbols["multiplier"])
-    if values.has_nulls() and (sizes := read.plan.sizes):
+    if values.has_nulls() and (sizes := read.schema.sizes):
         own, tested = confirmed_sizes(read.reader, read.rows)
         values = values.fill_null(own.set(~(tested & sizes.by_row), None)).fill_null(sizes.usual)
     if "multiplier" not in read.columns:
@@ -53,20 +53,20 @@ def quotes(read: Rows, spot: pl.Series, marked: bool = False) -> dict[str, pl.Se
         if not fields:
             position = positions(read, multipliers(read))
             found["price"] = read.reader.amounts(read.rows, "value").abs() / position.abs()
-    if read.plan.coin_price is None:
+    if read.schema.coin_price is None:
         return found
-    if read.plan.coin_price:
-        spot = read_numbers(read.rows[read.plan.coin_price], min(read.reader.marks)).values
+    if read.schema.coin_price:
+        spot = read_numbers(read.rows[read.schema.coin_price], min(read.reader.marks)).values
     return {field: values * spot for field, values in found.items()}
 
 
 def vols(read: Rows, spot: pl.Series) -> dict[str, pl.Series]:
     """The `vol`, and where it is blank or `doubted`, the quotes that give it or test it."""
-    plan, held = read.plan, "quantity" in read.columns
-    if "vol" in plan.constants or not plan.has_quotes:
+    schema, held = read.schema, "quantity" in read.columns
+    if "vol" in schema.constants or not schema.has_quotes:
         return {"vol": read.number("vol")}
     vol = read.number("vol", optional=True)
-    tiny = vol.is_between(0, PLACEHOLDER_VOL) & ((vol > 0) | plan.ordinary_vols)
+    tiny = vol.is_between(0, PLACEHOLDER_VOL) & ((vol > 0) | schema.ordinary_vols)
     found = {"vol": vol, "doubted": tiny.fill_null(False)}
     found |= dict.fromkeys(("bid", "ask", "price"), read.repeat(None))
     if vol.has_nulls() or tiny.any():

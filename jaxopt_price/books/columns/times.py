@@ -6,13 +6,13 @@ from collections.abc import Collection
 
 import polars as pl
 
-from ..tables.dates import DAYS_A_YEAR, MAX_YEARS, Calendar, time_of_day, time_zone
-from ..tables.messages import BookError, quoted
-from ..tables.numbers import divided
-from .descriptions import third_friday
-from .sessions import exchange_zone, usual_close
-from .settings import Settings
-from .vendors.listings import CLOSE, LISTINGS, NEW_YORK
+from ...tables.dates import DAYS_A_YEAR, MAX_YEARS, Calendar, time_of_day, time_zone
+from ...tables.messages import BookError, quoted
+from ...tables.numbers import divided
+from ...timekeeping.sessions import exchange_zone, usual_close
+from ..parsing.descriptions import third_friday
+from ..settings import Settings
+from ..vendors.listings import CLOSE, LISTINGS, NEW_YORK
 
 _EPOCH = dt.datetime(1970, 1, 1)
 

@@ -13,11 +13,16 @@ import polars as pl
 
 from ..tables.dates import DAYS_A_YEAR
 from .sessions import Sessions, sessions
-from .side_tables.events import Event
 
 SESSIONS_A_YEAR = 252
 # In days.
 _MINUTE, _SAME = 1 / (24 * 60), 1e-7
+
+
+class Event(NamedTuple):
+    day: int  # since 1970
+    move: float  # the standard deviation of the log of the stock
+    late: bool  # it comes after the close, and so moves the stock in the next session
 
 
 class Readings(NamedTuple):

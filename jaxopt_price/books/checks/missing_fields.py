@@ -4,15 +4,15 @@ import difflib
 
 import polars as pl
 
-from ..tables.messages import BookError, listed
-from ..tables.table import visible
-from .columns import has_numbers
-from .instruments import SHARE, stated_kinds
-from .plan import Plan
-from .quotes import confirmed_sizes
-from .rows import Rows
-from .vendors.headers import BOOK_NAMES
-from .vocabulary import key, words
+from ...tables.messages import BookError, listed
+from ...tables.table import visible
+from ..columns.assign import has_numbers
+from ..columns.instruments import SHARE, stated_kinds
+from ..columns.quotes import confirmed_sizes
+from ..columns.schema import Schema
+from ..contracts.rows import Rows
+from ..parsing.vocabulary import key, words
+from ..vendors.headers import BOOK_NAMES
 
 _FLAGS = {"spot": "--spot", "vol": "--vol", "expiry": "--expiry"}
 
@@ -33,19 +33,19 @@ def likely_columns(field: str, sample: pl.DataFrame, taken: list[str]) -> list[s
     return [name for name in ranked if _likeness(name, field) > 0.7] or ranked
 
 
-def _holds_only_shares(plan: Plan, sample: pl.DataFrame, kinds: pl.Series) -> bool:
+def _holds_only_shares(schema: Schema, sample: pl.DataFrame, kinds: pl.Series) -> bool:
     """The book must say so, since options under unknown headers also look like shares."""
     if kinds.has_nulls() or not (kinds == SHARE).any():
         return False
     shares = sample.filter(kinds == SHARE)
-    said = stated_kinds(plan.reader, shares) == SHARE
-    return bool((said | (confirmed_sizes(plan.reader, shares)[0] == 1)).fill_null(False).all())
+    said = stated_kinds(schema.reader, shares) == SHARE
+    return bool((said | (confirmed_sizes(schema.reader, shares)[0] == 1)).fill_null(False).all())
 
 
-def check_complete(plan: Plan, sample: pl.DataFrame, name: str) -> None:
+def check_complete(schema: Schema, sample: pl.DataFrame, name: str) -> None:
     """Refuse a book that lacks a field in every row."""
-    read, settings = Rows(plan, sample), plan.reader.settings
-    kinds, have = plan.kinds(sample), {*read.columns, *plan.constants}
+    read, settings = Rows(schema, sample), schema.reader.settings
+    kinds, have = schema.kinds(sample), {*read.columns, *schema.constants}
 
     def lacking(what: str, field: str, flag: str | None = None) -> BookError:
         if sample.is_empty():
@@ -58,18 +58,18 @@ def check_complete(plan: Plan, sample: pl.DataFrame, name: str) -> None:
             f"{name} has no {what}: {advice}name its column with --column {field}=NAME{hint}"
         )
 
-    if _holds_only_shares(plan, sample, kinds):
+    if _holds_only_shares(schema, sample, kinds):
         have |= {"symbol", "vol"}
     terms = {"strike": (), "type": ("is_call",), "expiry": ("days", "expiry_day")}
     for field, others in terms.items():
         if not have & {field, "symbol", "description", *others}:
             raise lacking("call or put type" if field == "type" else field, field)
-    if plan.given and len(sample) and not read.names.count():
+    if schema.given and len(sample) and not read.names.count():
         raise BookError(
             f"the spots are by underlying, but {name} names none: point to its column with "
             "--column underlying=NAME, or give one spot in place of the table"
         )
-    if not have & {"spot", "spot_bid"} and not plan.given and not plan.of_shares.get("spot"):
+    if not have & {"spot", "spot_bid"} and not schema.given and not schema.of_shares.get("spot"):
         names = read.names.filter(kinds.is_null()).drop_nulls().unique().sort()
         if len(names) > 1:
             flag = "--spots FILE with the columns underlying and spot"
@@ -77,9 +77,9 @@ def check_complete(plan: Plan, sample: pl.DataFrame, name: str) -> None:
         raise lacking("spot", "spot")
     if "rate" not in have and settings.curve is None:
         raise BookError(f"{name} has no rate: pass --rate (such as 0.04 or 4%) or --curve")
-    if "vol" in plan.needs and "vol" not in have and not plan.has_quotes:
+    if "vol" in schema.needs and "vol" not in have and not schema.has_quotes:
         raise lacking("vol, nor a price that implies one", "vol")
-    if "quotes" in plan.needs and "price" not in have and not {"bid", "ask"} <= have:
+    if "quotes" in schema.needs and "price" not in have and not {"bid", "ask"} <= have:
         field = "ask" if "bid" in have else "bid" if "ask" in have else "price"
         raise lacking("price, nor both bid and ask", field)
     for field, other in (("times", "amounts"), ("amounts", "times")):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ..tables.cells import share
-from ..tables.messages import BookError, quoted
-from ..tables.numbers import Numbers, divided, read_numbers
-from .settings import Settings, Unit, flag_for
-from .vendors.words import PLACEHOLDER_VOL
+from ...tables.cells import share
+from ...tables.messages import BookError, quoted
+from ...tables.numbers import Numbers, divided, read_numbers
+from ..settings import Settings, Unit, flag_for
+from ..vendors.words import PLACEHOLDER_VOL
 
 
 class Ratio(NamedTuple):

@@ -1,4 +1,4 @@
-"""The plan of a book, from the evidence of its flags, its titles and its first rows."""
+"""The schema of a book, from the evidence of its flags, its titles and its first rows."""
 
 import contextlib
 import functools
@@ -7,26 +7,26 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 import polars as pl
 
-from ..tables.cells import as_text, share
-from ..tables.dates import MAX_YEARS, Calendar, Clue
-from ..tables.messages import BookError, quoted
-from ..tables.numbers import divided, read_numbers
-from ..tables.table import DIVIDER, HEADING, Table, visible
-from .clock import book_zone, closing_time, given_times
-from .columns import assign
-from .fields import Reader
+from ...tables.cells import as_text, share
+from ...tables.dates import MAX_YEARS, Calendar, Clue
+from ...tables.messages import BookError, quoted
+from ...tables.numbers import divided, read_numbers
+from ...tables.table import DIVIDER, HEADING, Table, visible
+from ..layouts.titles import Titles
+from ..parsing.symbols import contracts_in
+from ..parsing.units import RATIOS, column_unit, ratios, typed_number
+from ..parsing.vocabulary import plain
+from ..settings import Settings, flag_for
+from ..vendors import statements, words
+from ..vendors.headers import BOOK_NAMES, QUOTE_FIELDS
+from ..vendors.listings import PREMIUM_COINS
+from .assign import assign
 from .instruments import FUTURES_OPTION, NO_POSITION, kinds_of
-from .layouts.titles import Titles
-from .names import listed_roots, underlyings, written_names
-from .plan import Plan
 from .quotes import check_prices, in_coins, mark_of, sizes_in
-from .settings import Settings, flag_for
-from .symbols import contracts_in
-from .units import RATIOS, column_unit, ratios, typed_number
-from .vendors import statements, words
-from .vendors.headers import BOOK_NAMES, QUOTE_FIELDS
-from .vendors.listings import PREMIUM_COINS
-from .vocabulary import plain
+from .reader import Reader
+from .schema import Schema
+from .times import book_zone, closing_time, given_times
+from .underlyings import listed_roots, underlyings, written_names
 
 # What a command may need besides the contract and its rates, and the fields that give it. Where
 # they are not needed they still help, to tell shares from options and to check a vol.
@@ -103,26 +103,28 @@ def _reader(
         return reader(numbers=[name for name in _NUMBERS if name not in spare])
 
 
-def _sort_rows(plan: Plan, sample: pl.DataFrame) -> pl.DataFrame:
+def _sort_rows(schema: Schema, sample: pl.DataFrame) -> pl.DataFrame:
     """Settle what counts as an option, and give the sample's options."""
-    reader, columns = plan.reader, plan.reader.columns
+    reader, columns = schema.reader, schema.reader.columns
     if "detail" in columns:
         details = as_text(sample[columns["detail"]]).drop_nulls().unique()
-        plan.skip_lots = words.SUMMARY in map(plain, details)
-    kinds = kinds_of(reader, sample, plan.skip_lots)
+        schema.skip_lots = words.SUMMARY in map(plain, details)
+    kinds = kinds_of(reader, sample, schema.skip_lots)
     futures = kinds.eq_missing(FUTURES_OPTION)
-    plan.marks_futures = bool(futures.any())
-    if plan.marks_futures and plan.takes_futures:
+    schema.marks_futures = bool(futures.any())
+    if schema.marks_futures and schema.takes_futures:
         if reader.settings.asset and kinds.has_nulls():
-            plan.remarks.append("--asset future applies to the rows that the book marks as such")
-        kinds = plan.kinds(sample)
-    elif plan.marks_futures:
+            schema.remarks.append("--asset future applies to the rows that the book marks as such")
+        kinds = schema.kinds(sample)
+    elif schema.marks_futures:
         alone = (futures | kinds.is_in([*NO_POSITION, "future"]).fill_null(False)).all()
         settings = reader.settings
-        told = "dividend_yield" in plan.constants or "forwards" in plan.needs or settings.surface
+        told = (
+            "dividend_yield" in schema.constants or "forwards" in schema.needs or settings.surface
+        )
         own = reader.filled(sample, "dividend_yield").filter(futures).any()
-        plan.futures_by_yield = bool(own or (alone and (told or settings.spots is not None)))
-        kinds = plan.kinds(sample)
+        schema.futures_by_yield = bool(own or (alone and (told or settings.spots is not None)))
+        kinds = schema.kinds(sample)
     options = sample.filter(kinds.is_null()) if kinds.count() else sample
     if len(options) < len(sample):
         # What is blank for every option is about the shares, as their next dividend is.
@@ -141,8 +143,8 @@ def _expiry_from_dividers(reader: Reader, sample: pl.DataFrame, titles: Titles) 
     return not reader.columns.keys() & {"symbol", "description", "days"}
 
 
-def _settle_dates(plan: Plan, options: pl.DataFrame, titles: Titles) -> None:
-    reader, columns, constants = plan.reader, plan.reader.columns, plan.constants
+def _settle_dates(schema: Schema, options: pl.DataFrame, titles: Titles) -> None:
+    reader, columns, constants = schema.reader, schema.reader.columns, schema.constants
     dates, symbols = list(titles.dates), reader.symbols(options)
     dated = "date" in columns or "date" in constants
     if {"days", "expiry"} <= columns.keys():
@@ -158,21 +160,23 @@ def _settle_dates(plan: Plan, options: pl.DataFrame, titles: Titles) -> None:
         if exact and (dated or dates) and "days" not in reader.settings.columns:
             columns.pop("days", None)
         if symbols["monthly"].any() and not columns.keys() & {"days", "expiry"}:
-            plan.remarks.append("an expiry given as a month is taken to be its third Friday")
+            schema.remarks.append("an expiry given as a month is taken to be its third Friday")
     if reader.settings.expiry is None and _expiry_from_dividers(reader, options, titles):
-        columns["expiry"], plan.first_expiry = DIVIDER, titles.expiry
-        above = not plan.first_expiry and options[DIVIDER][0] is None
+        columns["expiry"], schema.first_expiry = DIVIDER, titles.expiry
+        above = not schema.first_expiry and options[DIVIDER][0] is None
         if above and dates and (len(dates) > 1 or dated or dates[0] in dict(titles.counted)):
-            plan.first_expiry = dates[-1]
+            schema.first_expiry = dates[-1]
     if not dated and dates and (day := reader.calendar.day(dates[0])):
         count = dict(titles.counted).get(dates[0], 0)
         constants["date"] = day - count
         before = f"{count} days before " * bool(count)
-        plan.remarks.append(f"valuation date {before}{quoted(dates[0])}, from the title or footer")
+        schema.remarks.append(
+            f"valuation date {before}{quoted(dates[0])}, from the title or footer"
+        )
 
 
-def _strike_divisor(plan: Plan, options: pl.DataFrame, spots: pl.Series) -> float:
-    reader = plan.reader
+def _strike_divisor(schema: Schema, options: pl.DataFrame, spots: pl.Series) -> float:
+    reader = schema.reader
     if reader.settings.strike_unit or "strike" not in reader.columns:
         return 1000 if reader.settings.strike_unit == "thousandths" else 1
     strike, name = reader.amounts(options, "strike"), quoted(reader.columns["strike"])
@@ -182,7 +186,7 @@ def _strike_divisor(plan: Plan, options: pl.DataFrame, spots: pl.Series) -> floa
         # A short symbol may itself be in either unit, and then only the spot can tell.
         if symbols["other_strike"].count() and share(strike / spots < 20) > 0.5:
             return 1
-        plan.remarks.append(f"column {name} is in thousandths, as the symbols confirm")
+        schema.remarks.append(f"column {name} is in thousandths, as the symbols confirm")
         return 1000
     if share((strike / spots).is_between(200, 5000) & (strike % 1 == 0)) > 0.5:
         raise BookError(
@@ -193,15 +197,15 @@ def _strike_divisor(plan: Plan, options: pl.DataFrame, spots: pl.Series) -> floa
 
 
 def _settle_prices(
-    plan: Plan, options: pl.DataFrame, titles: Titles, spot_column: str | None
+    schema: Schema, options: pl.DataFrame, titles: Titles, spot_column: str | None
 ) -> None:
     """The spot, the strikes' unit, the quotes and the multiplier. --spot may hide `spot_column`."""
-    reader, columns, constants = plan.reader, plan.reader.columns, plan.constants
+    reader, columns, constants = schema.reader, schema.reader.columns, schema.constants
     symbols = reader.symbols(options)
     names = underlyings(written_names(columns, options, symbols))
     strikes = reader.amounts(options, "strike")
     strikes = strikes if symbols is None else strikes.fill_null(symbols["strike"])
-    plan.remarks += check_prices(reader, options, strikes, names)
+    schema.remarks += check_prices(reader, options, strikes, names)
     if "spot" in constants or "spot" in columns or not {*_SPOTS[1:]} <= columns.keys():
         for name in _SPOTS["spot" not in constants :]:
             columns.pop(name, None)
@@ -210,11 +214,11 @@ def _settle_prices(
         readings = (read_numbers(pl.Series([titles.spot]), mark).values[0] for mark in marks)  # type: ignore[arg-type]
         if (spot := next(filter(None, readings), None)) is not None:
             constants["spot"] = spot
-            plan.remarks.append(f"spot {spot}, from the title or footer")
+            schema.remarks.append(f"spot {spot}, from the title or footer")
     spots = reader.amounts(options, "spot").fill_null(pl.lit(constants.get("spot"), pl.Float64))
-    plan.strike_divisor = _strike_divisor(plan, options, spots)
+    schema.strike_divisor = _strike_divisor(schema, options, spots)
 
-    if not ("vol" in plan.needs and "quantity" in columns):
+    if not ("vol" in schema.needs and "quantity" in columns):
         # A chain's last trade is often stale, so it serves only for want of anything else.
         asked = reader.settings.columns.get("last")
         if "price" in columns or ({"bid", "ask"} <= columns.keys() and not asked):
@@ -222,17 +226,17 @@ def _settle_prices(
         elif "last" in columns:
             columns["price"] = columns.pop("last")
     if names.is_in(PREMIUM_COINS).all():
-        strikes = divided(strikes, plan.strike_divisor)
+        strikes = divided(strikes, schema.strike_divisor)
         if in_coins(mark_of(reader, options), spots, strikes, names):
-            plan.coin_price = spot_column or ""
-            plan.remarks.append("premiums are in the coin, and are multiplied by its price")
-    plan.sizes = sizes_in(reader, options)
+            schema.coin_price = spot_column or ""
+            schema.remarks.append("premiums are in the coin, and are multiplied by its price")
+    schema.sizes = sizes_in(reader, options)
 
 
 def _settle_units(
-    plan: Plan, sample: pl.DataFrame, options: pl.DataFrame, units: Mapping[str, str]
+    schema: Schema, sample: pl.DataFrame, options: pl.DataFrame, units: Mapping[str, str]
 ) -> None:
-    reader, columns = plan.reader, plan.reader.columns
+    reader, columns = schema.reader, schema.reader.columns
     symbols = reader.symbols(options)
     if reader.settings.vol_model == "normal" and "%" in columns.get("vol", ""):
         raise BookError(
@@ -244,14 +248,14 @@ def _settle_units(
         )
         numbers = reader.numbers(sample if name == "dividend_yield" else options, name)
         if name == "vol":
-            plan.ordinary_vols = bool((numbers.values > words.PLACEHOLDER_VOL).any())
+            schema.ordinary_vols = bool((numbers.values > words.PLACEHOLDER_VOL).any())
             # Exchanges of coins give vols in percent, or else in decimals that never come near.
             on_coins = symbols is not None and symbols["coin"].any()
             label += " %" * bool(on_coins and share(numbers.values > 10) > 0.5)
-        plan.units[name] = column_unit(name, label, numbers, reader.settings)
+        schema.units[name] = column_unit(name, label, numbers, reader.settings)
 
 
-def make_plan(
+def infer_schema(
     table: Table,
     sample: pl.DataFrame,
     blocks: Callable[[], Iterable[pl.DataFrame]],
@@ -259,7 +263,7 @@ def make_plan(
     units: Mapping[str, str],
     needs: Collection[str],
     settings: Settings,
-) -> Plan:
+) -> Schema:
     """Settle everything that holds for the whole book, from its titles and its first rows.
 
     `units` are the cells of a row of units, by column.
@@ -286,15 +290,17 @@ def make_plan(
     ]
     reader = _reader(columns, spare, table, titles, sample, blocks, settings)
     constants |= given_times(settings, reader.calendar.timezone)
-    plan = Plan(reader, needs, constants, remarks, closing_time(settings, reader.calendar.timezone))
-    options = _sort_rows(plan, sample)
+    schema = Schema(
+        reader, needs, constants, remarks, closing_time(settings, reader.calendar.timezone)
+    )
+    options = _sort_rows(schema, sample)
     # An account's title may mention any of its names, while a chain's names its one underlying.
-    plan.underlying = None if "quantity" in columns and "symbol" in columns else titles.underlying
-    _settle_dates(plan, options, titles)
-    _settle_prices(plan, options, titles, spot_column)
-    _settle_units(plan, sample, options, units)
+    schema.underlying = None if "quantity" in columns and "symbol" in columns else titles.underlying
+    _settle_dates(schema, options, titles)
+    _settle_prices(schema, options, titles, spot_column)
+    _settle_units(schema, sample, options, units)
     mixed = len(options) < len(sample) and "dividend_yield" in columns
     if mixed and not reader.filled(options, "dividend_yield").any():
         constants["dividend_yield"] = 0
         remarks.append("options take the yield of their shares, or else none")
-    return plan
+    return schema

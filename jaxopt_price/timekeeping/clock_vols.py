@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from ..books.trading_clock import Readings, TradingClock
 from ..market.clock import PILLARS, ClockVol
+from .trading_clock import Readings, TradingClock
 
 # A European option needs pillars at its own dates alone.
 _FEW_PILLARS = 16

@@ -3,20 +3,19 @@
 import functools
 import re
 import shlex
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 
 import polars as pl
 
-from ..tables.cells import as_text, is_filled, is_text, share
-from ..tables.dates import time_of_day
-from ..tables.messages import BookError, listed, quoted
-from ..tables.numbers import read_numbers
-from .fields import without_letters
-from .settings import Settings
-from .snapshots import column_keys
-from .symbols import holds_codes, holds_occ, holds_symbols, symbol_share
-from .vendors.headers import BOOK_NAMES, QUOTE_FIELDS
-from .vendors.words import (
+from ...tables.cells import as_text, is_filled, is_text, share
+from ...tables.dates import time_of_day
+from ...tables.messages import BookError, listed, quoted
+from ...tables.numbers import read_numbers
+from ..parsing.symbols import holds_codes, holds_occ, holds_symbols, symbol_share
+from ..parsing.vocabulary import bearing, instrument_kind, key, named, plain
+from ..settings import Settings
+from ..vendors.headers import BOOK_NAMES, QUOTE_FIELDS
+from ..vendors.words import (
     CONTRACT_SIZES,
     DIRECTIONS,
     EUROPEAN,
@@ -26,7 +25,8 @@ from .vendors.words import (
     SUMMARY,
     TRUTHS,
 )
-from .vocabulary import instrument_kind, key, plain
+from .reader import without_letters
+from .snapshots import column_keys
 
 _NUMERIC = (
     *("spot_bid", "spot_ask", "strike", "days", "rate", "dividend_yield", "vol", "quantity"),
@@ -95,15 +95,6 @@ _TESTS: dict[str, Callable[[pl.Series], bool]] = {
     "underlying": lambda cells: not (_has_contracts(cells) or holds_codes(cells)),
     "root": lambda cells: not holds_symbols(cells),
 }
-
-
-def _bearing(options: Sequence[str], keys: Mapping[str, str]) -> list[str]:
-    return [column for name in options for column, k in keys.items() if k == name]
-
-
-def named(options: Sequence[str], sample: pl.DataFrame) -> list[str]:
-    """The columns that bear one of the names, the best name first."""
-    return _bearing(options, {column: key(column) for column in sample.columns})
 
 
 def column_flag(field: str, column: str) -> str:
@@ -201,7 +192,7 @@ def assign(
             chosen = dict.fromkeys(rivals) | chosen
 
     def candidates(field: str) -> list[str]:
-        return [x for x in _bearing(BOOK_NAMES[field], keys) if x not in chosen.values()]
+        return [x for x in bearing(BOOK_NAMES[field], keys) if x not in chosen.values()]
 
     def take(field: str, found: list[str]) -> None:
         try:
@@ -216,7 +207,7 @@ def assign(
     for field in wanted:
         test = _TESTS.get(field)
         found = [column for column in candidates(field) if not test or test(sample[column])]
-        if field == "date" and not _bearing(BOOK_NAMES["bid"], keys):
+        if field == "date" and not bearing(BOOK_NAMES["bid"], keys):
             # In a book of positions this is when the trade was made, not when it is valued.
             found = [column for column in found if keys[column] != "tradedate"]
         found = found or [x for x in _by_cells(field, sample) if x not in chosen.values()]

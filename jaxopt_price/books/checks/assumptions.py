@@ -2,26 +2,26 @@
 
 import polars as pl
 
-from ..tables.cells import as_text, share
-from ..tables.messages import listed, log, quoted
-from ..tables.table import DIVIDER, HEADING, visible
-from .amounts import multipliers
-from .instruments import QUOTE, SHARE
-from .names import underlyings, written_names
-from .plan import Plan
-from .rows import Rows
-from .vendors.listings import LISTINGS
-from .vendors.words import PLACEHOLDER_VOL
+from ...tables.cells import as_text, share
+from ...tables.messages import listed, log, quoted
+from ...tables.table import DIVIDER, HEADING, visible
+from ..columns.instruments import QUOTE, SHARE
+from ..columns.schema import Schema
+from ..columns.underlyings import underlyings, written_names
+from ..contracts.amounts import multipliers
+from ..contracts.rows import Rows
+from ..vendors.listings import LISTINGS
+from ..vendors.words import PLACEHOLDER_VOL
 
 _SOURCES = {DIVIDER: "the divider rows", HEADING: "the heading rows"}
 _TYPED = ("type", "strike", "price", "dividend_times", "dividend_amounts")
 
 
-def _report_columns(plan: Plan, sample: pl.DataFrame) -> None:
-    columns = plan.reader.columns
+def _report_columns(schema: Schema, sample: pl.DataFrame) -> None:
+    columns = schema.reader.columns
     taken = (
         f"{field} = {_SOURCES.get(name) or quoted(name)}"
-        + " in percent" * (plan.units.get(field) == "percent")
+        + " in percent" * (schema.units.get(field) == "percent")
         for field, name in columns.items()
         if not field == name == "type"
     )
@@ -30,9 +30,9 @@ def _report_columns(plan: Plan, sample: pl.DataFrame) -> None:
         log.info(f"columns: {', '.join(taken)}")
     if unused := [name for name in visible(sample).columns if name not in columns.values()]:
         log.info(f"not used: {listed(unused, 30)}")
-    if "comma" in plan.reader.marks:
+    if "comma" in schema.reader.marks:
         log.info("numbers have decimal commas")
-    for remark in plan.remarks:
+    for remark in schema.remarks:
         log.info(remark)
 
 
@@ -56,15 +56,15 @@ def _report_listings(options: Rows) -> None:
 
 
 def _report_sizes(options: Rows, with_shares: bool) -> None:
-    plan, symbols = options.plan, options.symbols
+    schema, symbols = options.schema, options.symbols
     if "quantity" not in options.columns:
         log.info("assuming a quantity of 1")
-    if "multiplier" in plan.constants:
-        if plan.sizes and plan.sizes.usual != plan.constants["multiplier"]:
-            log.warning(f"the book's values show a multiplier of {plan.sizes.usual:g}")
+    if "multiplier" in schema.constants:
+        if schema.sizes and schema.sizes.usual != schema.constants["multiplier"]:
+            log.warning(f"the book's values show a multiplier of {schema.sizes.usual:g}")
     elif "multiplier" in options.columns or (symbols is not None and symbols["multiplier"].count()):
         pass
-    elif plan.sizes:
+    elif schema.sizes:
         sizes = ", ".join(f"{x:g}" for x in multipliers(options).unique().sort())
         log.info(f"multiplier {sizes}, as column {quoted(options.columns['value'])} confirms")
     elif len(options.rows) and (with_shares or (symbols is not None and not symbols["coin"].any())):
@@ -74,8 +74,8 @@ def _report_sizes(options: Rows, with_shares: bool) -> None:
 
 
 def _report_defaults(options: Rows) -> None:
-    plan, settings = options.plan, options.settings
-    have = {*options.columns, *plan.constants, *plan.given}
+    schema, settings = options.schema, options.settings
+    have = {*options.columns, *schema.constants, *schema.given}
     assumed = {
         "American exercise": "exercise" in have
         or settings.exercise
@@ -84,17 +84,17 @@ def _report_defaults(options: Rows) -> None:
         or settings.dividends is not None
         or settings.surface is not None
         or settings.asset == "future"
-        or "forwards" in plan.needs,
+        or "forwards" in schema.needs,
     }
     if defaults := [text for text, given in assumed.items() if not given]:
         log.info(f"assuming {', '.join(defaults)}")
-    if "vol" in plan.needs and "vol" not in have and len(options.rows):
+    if "vol" in schema.needs and "vol" not in have and len(options.rows):
         log.info("the book has no vols, so each is implied from its row's mark or quotes")
 
 
 def _warn(options: Rows, positions: Rows) -> None:
     """Of what is valid, but more often a mistake."""
-    plan, reader, columns = options.plan, options.reader, options.columns
+    schema, reader, columns = options.schema, options.reader, options.columns
     if "expiry" in columns:
         years = reader.times(options.rows, "expiry")[0]
         if share(years > 10) > 0.5:
@@ -102,41 +102,43 @@ def _warn(options: Rows, positions: Rows) -> None:
                 f"column {quoted(columns['expiry'])} is read as years, up to {years.max()!s}: "
                 "if it counts days, pass --column days=NAME"
             )
-    if "spot" in plan.constants and (reader.settings.surface is None or reader.settings.spot):
+    if "spot" in schema.constants and (reader.settings.surface is None or reader.settings.spot):
         names = underlyings(written_names(columns, positions.rows, positions.symbols))
-        own = positions.by_name(plan.given, "spot")
+        own = positions.by_name(schema.given, "spot")
         if reader.settings.spot is None:
-            own = own.fill_null(positions.by_name(plan.of_shares, "spot"))
+            own = own.fill_null(positions.by_name(schema.of_shares, "spot"))
         names = names.filter(own.is_null()).drop_nulls().unique().sort()
         # An adjusted contract's root is the ticker and a digit.
         if names.str.replace(r"(\D)\d$", "${1}").n_unique() > 1:
             log.warning(
-                f"one spot, {plan.constants['spot']}, is used for all of {listed(names, 5)}: "
+                f"one spot, {schema.constants['spot']}, is used for all of {listed(names, 5)}: "
                 "--spots FILE gives each its own"
             )
-    if "vol" in columns and not plan.has_quotes and plan.ordinary_vols:
+    if "vol" in columns and not schema.has_quotes and schema.ordinary_vols:
         vols = reader.numbers(options.rows, "vol").values
         if count := int(vols.is_between(0, PLACEHOLDER_VOL).sum()):
             log.warning(f"vols of zero, or nearly, are priced as they stand: {count:,}")
-    if plan.futures_by_yield and "forwards" not in plan.needs:
+    if schema.futures_by_yield and "forwards" not in schema.needs:
         log.warning("options on futures are priced as if on stocks: --asset future corrects rho")
-    if plan.coin_price and plan.constants.get("rate"):
+    if schema.coin_price and schema.constants.get("rate"):
         log.warning("such exchanges give each expiry's forward as the spot, which needs --rate 0")
-    if "currency" in columns and "positions" in plan.needs:
+    if "currency" in columns and "positions" in schema.needs:
         currencies = as_text(positions.rows[columns["currency"]]).drop_nulls().unique().sort()
         if len(currencies) > 1:
             log.warning(f"the total adds amounts in {listed(currencies)} without converting them")
 
 
-def report(plan: Plan, sample: pl.DataFrame) -> None:
-    kinds = plan.kinds(sample)
-    options = Rows(plan, sample.filter(kinds.is_null()) if kinds.count() else sample)
+def report(schema: Schema, sample: pl.DataFrame) -> None:
+    kinds = schema.kinds(sample)
+    options = Rows(schema, sample.filter(kinds.is_null()) if kinds.count() else sample)
     shares = kinds.is_in([SHARE, QUOTE]).fill_null(False)
-    _report_columns(plan, sample)
+    _report_columns(schema, sample)
     _report_listings(options)
     _report_defaults(options)
-    if plan.of_shares.get("spot") and not {"spot"} & {*plan.reader.columns, *plan.constants}:
+    if schema.of_shares.get("spot") and not {"spot"} & {*schema.reader.columns, *schema.constants}:
         log.info("each underlying's spot is the price in its own row")
-    if "positions" in plan.needs:
+    if "positions" in schema.needs:
         _report_sizes(options, shares.any())
-    _warn(options, Rows(plan, sample.filter(kinds.is_null() | shares)) if shares.any() else options)
+    _warn(
+        options, Rows(schema, sample.filter(kinds.is_null() | shares)) if shares.any() else options
+    )

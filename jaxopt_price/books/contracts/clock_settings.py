@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from ..tables.messages import BookError, log
-from .plan import Plan
-from .sessions import calendar_name
-from .settings import Settings
-from .side_tables.events import Event, read_events
-from .trading_clock import TradingClock
-from .units import typed_number
+from ...tables.messages import BookError, log
+from ...timekeeping.sessions import calendar_name
+from ...timekeeping.trading_clock import Event, TradingClock
+from ..columns.schema import Schema
+from ..parsing.units import typed_number
+from ..settings import Settings
+from ..side_tables.events import read_events
 
 if TYPE_CHECKING:
-    from ..calibration.surface import VolSurface
+    from ...calibration.surface import VolSurface
 
 _EPOCH = dt.date(1970, 1, 1)
 
@@ -56,9 +56,9 @@ def recorded(events: tuple[Event, ...]) -> tuple[tuple[dt.date, float, bool], ..
 
 
 def book_clock(
-    plan: Plan, underlyings: pl.Series | None, surface: "VolSurface | None"
+    schema: Schema, underlyings: pl.Series | None, surface: "VolSurface | None"
 ) -> TradingClock | None:
-    settings, zone = plan.reader.settings, plan.reader.calendar.timezone
+    settings, zone = schema.reader.settings, schema.reader.calendar.timezone
     events: dict[str | None, tuple[Event, ...]] = {}
     if settings.events is not None:
         events = read_events(settings, zone, underlyings)
@@ -80,7 +80,7 @@ def book_clock(
         return None
     if settings.vol_model == "normal":
         raise BookError("a normal vol is on calendar time: leave out --calendar and --events")
-    if "date" not in {*plan.reader.columns, *plan.constants}:
+    if "date" not in {*schema.reader.columns, *schema.constants}:
         raise BookError("a calendar or events need a valuation date: pass --date")
     weight = float(settings.closed_weight or 0)
     if surface is not None:

@@ -2,13 +2,13 @@
 
 import polars as pl
 
-from ..tables.cells import by_value
-from ..tables.messages import log
+from ...tables.cells import by_value
+from ...tables.messages import log
+from ..columns.instruments import SET_ASIDE, SHARE, stated_kinds, status_of
+from ..columns.schema import Schema
+from ..side_tables.dividends import Schedule, by_contract, listed_payments
 from .amounts import multipliers, positions, quotes, vols
-from .instruments import SET_ASIDE, SHARE, stated_kinds, status_of
-from .plan import Plan
 from .rows import Rows
-from .side_tables.dividends import Schedule, by_contract, listed_payments
 from .terms import expiries, futures, sides, strikes, styles, valuation_dates, yields
 
 
@@ -38,7 +38,7 @@ def _with_dividends(read: Rows, contracts: pl.DataFrame, schedule: Schedule | No
 
 
 def _options(read: Rows, schedule: Schedule | None) -> pl.DataFrame:
-    needs, date = read.plan.needs, valuation_dates(read)
+    needs, date = read.schema.needs, valuation_dates(read)
     is_call, european, spot = sides(read), styles(read), read.of_underlying("spot")
     columns = {
         "underlying": read.names,
@@ -70,23 +70,23 @@ def _others(read: Rows, kinds: pl.Series) -> pl.DataFrame:
     spot = read.of_underlying("spot")
     read.fault(~(spot.is_finite() & (spot > 0)), "spot must be positive and finite")
     columns = {"underlying": read.names, "share": kinds == SHARE, "spot": spot}
-    if "positions" in read.plan.needs:
+    if "positions" in read.schema.needs:
         columns["position"] = positions(read, 1)
-    if "quotes" in read.plan.needs:
+    if "quotes" in read.schema.needs:
         read.faults = read.repeat(SET_ASIDE + SHARE, pl.String)
     status = read.faults.zip_with(kinds == SHARE, by_value(kinds, status_of, pl.String))
     return pl.DataFrame(columns).with_columns(status=status)
 
 
-def normalise(plan: Plan, rows: pl.DataFrame, schedule: Schedule | None) -> pl.DataFrame:
+def normalise(schema: Schema, rows: pl.DataFrame, schedule: Schedule | None) -> pl.DataFrame:
     """The columns that `Book` describes."""
-    kinds = plan.kinds(rows)
+    kinds = schema.kinds(rows)
     if not kinds.count():
-        return _options(Rows(plan, rows), schedule)
+        return _options(Rows(schema, rows), schedule)
     option = kinds.is_null()
     parts = [
-        _options(Rows(plan, rows.filter(option)), schedule),
-        _others(Rows(plan, rows.filter(~option)), kinds.drop_nulls()),
+        _options(Rows(schema, rows.filter(option)), schedule),
+        _others(Rows(schema, rows.filter(~option)), kinds.drop_nulls()),
     ]
     places = pl.concat([option.arg_true(), (~option).arg_true()])
     return pl.concat(parts, how="diagonal")[places.arg_sort()]

@@ -6,13 +6,13 @@ from typing import Any
 
 import polars as pl
 
-from ..tables.cells import by_value
-from ..tables.table import DIVIDER, OVERFLOW
-from .names import listed_roots, underlyings, written_names
-from .plan import Plan
-from .units import as_decimals, unit_advice
-from .vendors.words import CONTRACT_SIZES
-from .vocabulary import plain, unpunctuated
+from ...tables.cells import by_value
+from ...tables.table import DIVIDER, OVERFLOW
+from ..columns.schema import Schema
+from ..columns.underlyings import listed_roots, underlyings, written_names
+from ..parsing.units import as_decimals, unit_advice
+from ..parsing.vocabulary import plain, unpunctuated
+from ..vendors.words import CONTRACT_SIZES
 
 NO_SPOT = "spot is missing"
 
@@ -20,19 +20,19 @@ NO_SPOT = "spot is missing"
 class Rows:
     """Reads the fields of some rows, and keeps the first fault found in each row."""
 
-    def __init__(self, plan: Plan, rows: pl.DataFrame) -> None:
-        self.plan, self.reader, self.columns = plan, plan.reader, plan.reader.columns
+    def __init__(self, schema: Schema, rows: pl.DataFrame) -> None:
+        self.schema, self.reader, self.columns = schema, schema.reader, schema.reader.columns
         self.symbols = self.reader.symbols(rows)
-        if plan.first_expiry:
-            rows = rows.with_columns(pl.col(DIVIDER).fill_null(plan.first_expiry))
-        self.rows, self.settings = rows, plan.reader.settings
+        if schema.first_expiry:
+            rows = rows.with_columns(pl.col(DIVIDER).fill_null(schema.first_expiry))
+        self.rows, self.settings = rows, schema.reader.settings
         self.faults = self.repeat(None, pl.String)
         self.written = written_names(self.columns, rows, self.symbols)
-        if plan.underlying and "underlying" not in self.columns:
-            self.written = self.repeat(plan.underlying, pl.String)
+        if schema.underlying and "underlying" not in self.columns:
+            self.written = self.repeat(schema.underlying, pl.String)
         self.names = underlyings(self.written)
-        if plan.share_names:
-            self.names = self.names.replace(plan.share_names)
+        if schema.share_names:
+            self.names = self.names.replace(schema.share_names)
         if OVERFLOW in rows:
             self.fault(rows[OVERFLOW], "row has more cells than the header")
 
@@ -61,10 +61,10 @@ class Rows:
 
     def number(self, field: str, default: float | None = None, optional: bool = False) -> pl.Series:
         if field not in self.columns:
-            return self.repeat(self.plan.constants.get(field, default))
-        if field in self.plan.units:
+            return self.repeat(self.schema.constants.get(field, default))
+        if field in self.schema.units:
             numbers = self.reader.numbers(self.rows, field)
-            values, doubted = as_decimals(field, numbers, self.plan.units[field])
+            values, doubted = as_decimals(field, numbers, self.schema.units[field])
             self.fault(doubted, f"{field} is too large for a decimal: {unit_advice(field)}")
         else:
             values = self.reader.amounts(self.rows, field)
@@ -84,18 +84,18 @@ class Rows:
 
     def of_underlying(self, field: str, default: float | None = None) -> pl.Series:
         """The spot or the yield: from --spots, a flag, the row, its shares or the book's own."""
-        given, before = self.by_name(self.plan.given, field), self.faults
+        given, before = self.by_name(self.schema.given, field), self.faults
         if getattr(self.settings, field) is not None:
-            return given.fill_null(self.plan.constants[field])
+            return given.fill_null(self.schema.constants[field])
         own = self.number(field, optional=True) if field in self.columns else self.repeat(None)
         if field == "spot" and "spot_bid" in self.columns:
             own = (
                 self.number("spot_bid", optional=True) + self.number("spot_ask", optional=True)
             ) / 2
         self.faults = before.zip_with(given.is_not_null(), self.faults)
-        values = given.fill_null(own).fill_null(self.by_name(self.plan.of_shares, field))
-        if field not in self.columns or field in self.plan.constants:
-            values = values.fill_null(self.repeat(self.plan.constants.get(field, default)))
+        values = given.fill_null(own).fill_null(self.by_name(self.schema.of_shares, field))
+        if field not in self.columns or field in self.schema.constants:
+            values = values.fill_null(self.repeat(self.schema.constants.get(field, default)))
         self.fault(values.is_null(), f"{field} is missing")
         return values
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import polars as pl
 
-from ..tables.cells import as_text, by_value, is_filled, is_text, nulls
-from ..tables.table import visible
-from .fields import Reader
+from ...tables.cells import as_text, by_value, is_filled, is_text, nulls
+from ...tables.table import visible
+from ..parsing.vocabulary import instrument_kind, plain
+from ..vendors import words
 from .quotes import mark_of
-from .vendors import words
-from .vocabulary import instrument_kind, plain
+from .reader import Reader
 
 SHARE, QUOTE, FUTURES_OPTION = "share", "underlying's quote", "futures option"
 # These are neither valued nor failed.

@@ -4,11 +4,11 @@ import re
 
 import polars as pl
 
-from ..tables.messages import listed, log
-from ..tables.numbers import read_numbers
-from .settings import Settings
-from .vendors.headers import BOOK_NAMES, SNAPSHOT
-from .vocabulary import key, words
+from ...tables.messages import listed, log
+from ...tables.numbers import read_numbers
+from ..parsing.vocabulary import key, words
+from ..settings import Settings
+from ..vendors.headers import BOOK_NAMES, SNAPSHOT
 
 
 def _tagged(columns: list[str]) -> dict[str, tuple[str, str]]:

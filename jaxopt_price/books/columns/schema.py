@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from .fields import Reader
+from ..settings import Unit
 from .instruments import FUTURES_OPTION, kinds_of
 from .quotes import Sizes
-from .settings import Unit
+from .reader import Reader
 
 
 @dataclass
-class Plan:
+class Schema:
     reader: Reader
     needs: Collection[str]
     constants: dict[str, float]  # by field, for every row that has no other source

@@ -4,15 +4,15 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 
 import polars as pl
 
-from ..tables.cells import as_text, is_filled, nulls
-from ..tables.dates import DAYS_A_YEAR, Calendar, Clue, clues_in
-from ..tables.notation import DateOrder, DecimalMark
-from ..tables.numbers import Numbers, decimal_marks, divided, read_numbers
-from ..tables.table import DIVIDER
-from .settings import Settings
-from .symbols import contracts_in
-from .vendors.headers import QUOTE_FIELDS
-from .vendors.words import DAY_LETTERS, QUOTE_LETTERS
+from ...tables.cells import as_text, is_filled, nulls
+from ...tables.dates import DAYS_A_YEAR, Calendar, Clue, clues_in
+from ...tables.notation import DateOrder, DecimalMark
+from ...tables.numbers import Numbers, decimal_marks, divided, read_numbers
+from ...tables.table import DIVIDER
+from ..parsing.symbols import contracts_in
+from ..settings import Settings
+from ..vendors.headers import QUOTE_FIELDS
+from ..vendors.words import DAY_LETTERS, QUOTE_LETTERS
 
 _LETTERS = {"days": DAY_LETTERS, **dict.fromkeys(QUOTE_FIELDS, QUOTE_LETTERS)}
 _LISTS = ("dividend_times", "dividend_amounts")

@@ -4,21 +4,21 @@ from collections.abc import Iterable
 
 import polars as pl
 
-from .instruments import QUOTE, SHARE
-from .names import underlyings, written_names
-from .plan import Plan
-from .quotes import mark_of
-from .side_tables.spots import by_name
-from .units import as_decimals
-from .vocabulary import unpunctuated
+from ..columns.instruments import QUOTE, SHARE
+from ..columns.quotes import mark_of
+from ..columns.schema import Schema
+from ..columns.underlyings import underlyings, written_names
+from ..parsing.units import as_decimals
+from ..parsing.vocabulary import unpunctuated
+from ..side_tables.spots import by_name
 
 
-def read_shares(plan: Plan, blocks: Iterable[pl.DataFrame]) -> None:
+def read_shares(schema: Schema, blocks: Iterable[pl.DataFrame]) -> None:
     """Note the price and the yield of each underlying that has a row of its own."""
-    reader, parts = plan.reader, []
+    reader, parts = schema.reader, []
     for rows in blocks:
         symbols = reader.symbols(rows)
-        is_share = plan.kinds(rows).is_in([SHARE, QUOTE]).fill_null(False)
+        is_share = schema.kinds(rows).is_in([SHARE, QUOTE]).fill_null(False)
         names = underlyings(written_names(reader.columns, rows, symbols))
         each = (reader.amounts(rows, "value") / reader.amounts(rows, "quantity")).abs()
         price = mark_of(reader, rows).replace(0, None).fill_null(each)
@@ -27,7 +27,7 @@ def read_shares(plan: Plan, blocks: Iterable[pl.DataFrame]) -> None:
         ).with_columns(pl.when(pl.col("price").is_finite() & pl.col("held")).then("price"))
         if "dividend_yield" in reader.columns:
             numbers = reader.numbers(rows, "dividend_yield")
-            yields, doubted = as_decimals("dividend_yield", numbers, plan.units["dividend_yield"])
+            yields, doubted = as_decimals("dividend_yield", numbers, schema.units["dividend_yield"])
             part = part.with_columns(dividend_yield=yields.set(doubted | ~is_share, None))
         parts.append(_firsts(part.drop_nulls("name")))
     # The column of spots comes first: a price beside the shares may be what was paid for them.
@@ -36,8 +36,8 @@ def read_shares(plan: Plan, blocks: Iterable[pl.DataFrame]) -> None:
         .filter("held")
         .with_columns(pl.col("spot").fill_null(pl.col("price")))
     )
-    plan.of_shares = by_name(held.drop("held", "price"))
-    plan.share_names = {unpunctuated(x): x for x in held["name"] if unpunctuated(x) != x}
+    schema.of_shares = by_name(held.drop("held", "price"))
+    schema.share_names = {unpunctuated(x): x for x in held["name"] if unpunctuated(x) != x}
 
 
 def _firsts(rows: pl.DataFrame) -> pl.DataFrame:

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from ..tables.cells import as_text, is_text, nulls, share
+from ...tables.cells import as_text, is_text, nulls, share
+from ..vendors import grammars
 from .descriptions import Terms, described
-from .vendors import grammars
 
 _LETTERS = {chr(ord("A") + i): f"{i % 12 + 1:02}" for i in range(24)}
 _KINDS = (pl.String, pl.Float64, pl.String, pl.Boolean, pl.Boolean, pl.Float64, pl.Float64)

@@ -5,9 +5,9 @@ import functools
 import re
 from typing import NamedTuple
 
-from .vendors import grammars
-from .vendors.listings import COINS
-from .vendors.words import SIDES
+from ..vendors import grammars
+from ..vendors.listings import COINS
+from ..vendors.words import SIDES
 
 _DATES = [re.compile(form) for form in grammars.DATES]
 _NUMBER = r"\$? ?(?:\d{1,3}(?:,\d{3})+(?:\.\d+)?|\d+(?:[.,]\d+)?|\.\d+)"

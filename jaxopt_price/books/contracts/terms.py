@@ -2,15 +2,15 @@
 
 import polars as pl
 
-from ..tables.cells import by_value
-from ..tables.dates import DAYS_A_YEAR, MAX_YEARS, time_of_day
-from ..tables.messages import BookError
-from ..tables.numbers import divided
-from .clock import settlement_times, years_between
-from .instruments import FUTURES_OPTION, kinds_of
+from ...tables.cells import by_value
+from ...tables.dates import DAYS_A_YEAR, MAX_YEARS, time_of_day
+from ...tables.messages import BookError
+from ...tables.numbers import divided
+from ..columns.instruments import FUTURES_OPTION, kinds_of
+from ..columns.times import settlement_times, years_between
+from ..vendors.listings import LISTINGS
+from ..vendors.words import EUROPEAN, FUTURES, SIDES, TRUTHS
 from .rows import Rows
-from .vendors.listings import LISTINGS
-from .vendors.words import EUROPEAN, FUTURES, SIDES, TRUTHS
 
 
 def sides(read: Rows) -> pl.Series:
@@ -22,7 +22,7 @@ def sides(read: Rows) -> pl.Series:
 
 
 def strikes(read: Rows, spot: pl.Series) -> pl.Series:
-    values = divided(read.reader.amounts(read.rows, "strike"), read.plan.strike_divisor)
+    values = divided(read.reader.amounts(read.rows, "strike"), read.schema.strike_divisor)
     if read.symbols is not None:
         theirs, other = read.symbols["strike"], read.symbols["other_strike"]
         if other.count():
@@ -45,8 +45,8 @@ def styles(read: Rows) -> pl.Series:
 
 def futures(read: Rows) -> pl.Series:
     """Which rows are on a future, or are one."""
-    plan = read.plan
-    if not plan.takes_futures or not plan.marks_futures:
+    schema = read.schema
+    if not schema.takes_futures or not schema.marks_futures:
         marked = read.repeat(read.settings.asset == "future", pl.Boolean)
     else:
         marked = kinds_of(read.reader, read.rows, False).eq_missing(FUTURES_OPTION)
@@ -63,7 +63,7 @@ def yields(read: Rows, future: pl.Series, rate: pl.Series) -> pl.Series:
         future & ~read.reader.filled(read.rows, "dividend_yield"), read.faults
     )
     # Where the book itself says which rows are futures, the flag is for the others.
-    mixed = read.plan.marks_futures or "asset" in read.columns
+    mixed = read.schema.marks_futures or "asset" in read.columns
     if not (mixed and read.settings.dividend_yield is not None):
         paying = future & (values != 0) & values.ne_missing(rate)
         read.fault(paying.fill_null(False), "a future has no dividend_yield")
@@ -80,18 +80,18 @@ def _at_time(read: Rows, days: pl.Series, field: str) -> pl.Series:
 
 def valuation_dates(read: Rows) -> pl.Series:
     if "date" not in read.columns:
-        return _at_time(read, read.repeat(read.plan.constants.get("date")), "time")
+        return _at_time(read, read.repeat(read.schema.constants.get("date")), "time")
     return _at_time(read, read.reader.calendar.days(read.cells("date")), "time")
 
 
 def _years_to(read: Rows, days: pl.Series, date: pl.Series) -> pl.Series:
-    if "date" not in {*read.columns, *read.plan.constants}:
+    if "date" not in {*read.columns, *read.schema.constants}:
         raise BookError(
             "the expiries are dates, so a valuation date is needed: pass --date, "
             "such as 2025-09-26 or today"
         )
     read.check("date", date.zip_with(days.is_not_null(), read.repeat(0)), "is not a date")
-    close = read.repeat(read.plan.close)
+    close = read.repeat(read.schema.close)
     if read.settings.expiry_time is None and read.roots["root"].count() and (date % 1 != 0).any():
         zone = read.reader.calendar.timezone
         close = settlement_times(read.roots, date, days, zone).fill_null(close)
@@ -99,7 +99,7 @@ def _years_to(read: Rows, days: pl.Series, date: pl.Series) -> pl.Series:
 
 
 def expiries(read: Rows, date: pl.Series) -> pl.Series:
-    constants, symbols = read.plan.constants, read.symbols
+    constants, symbols = read.schema.constants, read.symbols
     years, days = (read.repeat(constants.get(x)) for x in ("expiry", "expiry_day"))
     if "days" in read.columns:
         count = read.number("days")

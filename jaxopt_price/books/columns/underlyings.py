@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from ..tables.cells import as_text, by_value, nulls
-from .vendors.headers import BOOK_NAMES
-from .vendors.listings import COIN, LISTINGS
-from .vendors.words import FUTURE, TICKER
-from .vocabulary import key, listed_root, ticker
+from ...tables.cells import as_text, by_value, nulls
+from ..parsing.vocabulary import key, listed_root, ticker
+from ..vendors.headers import BOOK_NAMES
+from ..vendors.listings import COIN, LISTINGS
+from ..vendors.words import FUTURE, TICKER
 
 
 def _if_ticker(text: str) -> str | None:

@@ -1,0 +1,1 @@
+"""Stage 3, read the contracts: `normalise` follows the schema, chunk by chunk."""
