@@ -76,7 +76,7 @@ def take_steps(
             plain = change - cost
             if not exercise:
                 return own + plain
-            per_a = 2 * weight / cost
+            per_a = 2 * weight / jnp.where(cost > 0, cost, 1)
             ghost = _ghost(lower, upper, per_a, skew - (skew * fixed / (2 * weight)) * per_a)
             ghost = jnp.where(inner & (cost > 0) & (ghost > 0), ghost, 0)
             missing = ghost * (cost * towards)
