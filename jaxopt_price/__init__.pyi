@@ -57,6 +57,7 @@ from .pricing import evaluate as evaluate
 from .pricing import exercise_boundary as exercise_boundary
 from .pricing import greeks as greeks
 from .pricing import price as price
+from .pricing import sensitivities as sensitivities
 from .pricing import value_surface as value_surface
 from .runtime.cache import enable_cache as enable_cache
 from .tables.messages import BookError as BookError

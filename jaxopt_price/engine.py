@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -23,6 +22,7 @@ from .market.state import (
     is_lognormal,
     is_normal,
     market_limits,
+    without_empty_dividends,
 )
 from .methods.adaptive.method import AdaptiveGrid
 from .methods.analytic.black_scholes import BlackScholes, has_closed_form
@@ -63,8 +63,7 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
     check_market_types(market)
     if market.vol is None:
         raise ValueError("vol is missing: only implied_vol takes a Market without it")
-    if market.dividends is not None and np.shape(market.dividends.times)[-1:] == (0,):
-        market = replace(market, dividends=None)
+    market = without_empty_dividends(market)
     if method is None:
         method = default_method(option, market)
     elif not isinstance(method, Method):

@@ -1,8 +1,9 @@
-"""Prices, Greeks and exercise boundaries."""
+"""Prices, Greeks, sensitivities and exercise boundaries."""
 
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,14 +12,15 @@ from .contracts import American, European, Option
 from .engine import run
 from .limits import UnsupportedError, not_negative, raise_first
 from .market import Market
-from .market.futures import chosen
-from .market.state import is_normal
+from .market.futures import as_stock, chosen
+from .market.state import is_normal, without_empty_dividends
 from .methods.base import Evaluation, Method
-from .methods.derivatives import Greeks
+from .methods.derivatives import Greeks, market_slopes
 from .methods.pde.finite_difference import FiniteDifference
 from .methods.pde.grid_method import GridMethod, ValueSurface
 from .numerics.pytrees import Numbers, as_leaf, pytree, series
 from .runtime.batch import is_traced
+from .runtime.booleans import with_booleans
 
 
 @pytree()
@@ -42,6 +44,19 @@ def greek_rows(method: Method, option: Option, market: Market) -> Greeks:
 
 def higher_greek_rows(method: Method, option: Option, market: Market) -> Greeks:
     return method.greeks(option, market, True)
+
+
+def slope_rows(method: Method, option: Option, market: Market) -> Market:
+    return market_slopes(lambda x: method.price(option, x), market, method._reverse)
+
+
+def future_slope_rows(method: Method, option: Option, _: Market, given: Market) -> Market:
+    """A future's yield is the rate, so the slopes are taken in the market as it was `given`."""
+    slopes = market_slopes(lambda x: method.price(option, as_stock(x)), given, method._reverse)
+    unpaid = jax.tree.map(
+        lambda x: chosen(jnp.asarray(given.is_future)[..., None], 0, x), slopes.dividends
+    )
+    return replace(slopes, dividends=unpaid)
 
 
 def ladder_rows(method: Method, option: Option, market: Market, spots: Points) -> Array:
@@ -98,6 +113,48 @@ def find_greeks(
     # A future's yield is the rate, and moves with it.
     tied = chosen(market.is_future, found.dividend_rho, 0)
     return replace(found, rho=found.rho + tied, dividend_rho=found.dividend_rho - tied)
+
+
+def sensitivities(option: Option, market: Market, method: Method | None = None) -> Market:
+    """Each contract's slope in every number of the market, for the cost of a few prices.
+
+    Args:
+        option: one contract, or an array of them.
+        market: its numbers broadcast against the option's, as in `price`.
+        method: how to price. By default, the best method for the inputs.
+
+    Returns:
+        A `Market` of the same structure, in which each number is replaced by the derivative of
+        the price in it, per 1.00. The contracts' axes come first: for 1,000 contracts and 12
+        pillars, `.rate.rates` has shape (1000, 12). The slopes in a curve's pillars add up to the
+        vega or rho of `greeks`.
+
+    Raises:
+        ValueError: for a bad value. Under `jit` or `vmap` that contract's slopes are NaN instead.
+        UnsupportedError: if the method cannot price this kind of contract or market.
+
+    >>> import jaxopt_price as jp
+    >>> option = jp.Option(strike=100.0, expiry=0.75, is_call=True, exercise=jp.European())
+    >>> market = jp.Market(spot=100.0, rate=0.05, vol=jp.VolCurve([0.5, 1.0], [0.2, 0.22]))
+    >>> print(jp.sensitivities(option, market).vol.vols.round(2))
+    [10.33 22.72]
+    """
+    return find_sensitivities(option, market, method)
+
+
+def find_sensitivities(
+    option: Option, market: Market, method: Method | None, strict: bool = True
+) -> Market:
+    """`sensitivities`; unless `strict`, bad values give NaN."""
+    if not isinstance(market, Market) or market.is_future is False:
+        slopes = run(slope_rows, option, market, method, strict=strict)
+    else:
+        given = with_booleans(without_empty_dividends(market), "is_future", "spot")
+        slopes = run(future_slope_rows, option, market, method, given, strict=strict)
+    if slopes.dividends is None and market.dividends is not None:
+        empty = jnp.zeros((*slopes.spot.shape, 0), slopes.spot.dtype)
+        slopes = replace(slopes, dividends=jax.tree.map(lambda _: empty, market.dividends))
+    return slopes
 
 
 def exercise_boundary(

@@ -8,6 +8,7 @@ import numpy as np
 import jaxopt_price as jp
 
 LISTS = {"dividend_times", "dividend_amounts", "rate_times", "rates", "vol_times", "vols"}
+LISTS |= {"by_rates", "by_vols", "by_dividend_amounts"}
 TEXT = {"case", "kind", "type", "exercise", *LISTS}
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..limits import Limit, finite, not_negative
@@ -54,6 +55,14 @@ def with_flat_vol(market: Market, vol: Numbers) -> Market:
     if isinstance(market.vol, ClockVol):
         return replace(market, vol=replace(market.vol, vol=vol))
     return replace(market, vol=NormalVol(vol) if is_normal(market) else vol)
+
+
+def without_empty_dividends(market: Market) -> Market:
+    """The market with None in place of an empty list of dividends."""
+    dividends = market.dividends
+    if isinstance(dividends, CashDividends) and np.shape(dividends.times)[-1:] == (0,):
+        return replace(market, dividends=None)
+    return market
 
 
 def carry(market: Market, t: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Greeks of any pricing function, by automatic differentiation."""
+"""Greeks and other slopes of any pricing function, by automatic differentiation."""
 
 from collections.abc import Callable
 
@@ -74,3 +74,20 @@ def differentiate(
         dividend_rho=dividend_rho,
         **extra,
     )
+
+
+def market_slopes(price: Callable[[Market], Array], market: Market, reverse: bool) -> Market:
+    """Each row's slope in each of its numbers. Integers and flags come back as they are."""
+    leaves, treedef = jax.tree.flatten(market)
+    numbers = {i: x for i, x in enumerate(leaves) if jnp.issubdtype(x.dtype, jnp.floating)}
+
+    def with_numbers(given: dict[int, Array]) -> Market:
+        return treedef.unflatten(given.get(i, x) for i, x in enumerate(leaves))
+
+    if reverse:
+        return with_numbers(jax.grad(lambda x: price(with_numbers(x)).sum())(numbers))
+
+    def moved(shifts: dict[int, Array]) -> Array:
+        return price(with_numbers({i: x + shifts[i][None] for i, x in numbers.items()}))
+
+    return with_numbers(jax.jacfwd(moved)({i: jnp.zeros_like(x[0]) for i, x in numbers.items()}))
