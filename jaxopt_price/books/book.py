@@ -1,25 +1,26 @@
 """A book, opened: its rows as they will be written, and the contracts that they describe."""
 
-from collections import Counter
+import itertools
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from ..tables.messages import listed, log
+from ..tables.messages import log
 from ..tables.reading import open_table
 from ..tables.table import BLOCK_ROWS, PLACE, SECOND, Block, visible
-from ..timekeeping.trading_clock import has_near_ex_date
 from .checks.assumptions import report
 from .checks.missing_fields import check_complete
+from .checks.outcomes import Outcomes
 from .columns.infer_schema import infer_schema
-from .columns.instruments import QUOTE, SET_ASIDE, SHARE
+from .columns.instruments import QUOTE, SHARE
 from .contracts.clock_settings import book_clock, with_calendar
 from .contracts.normalise import normalise
-from .contracts.rows import NO_SPOT, Rows
+from .contracts.quote_day import quote_day, quoted_on
+from .contracts.rows import Rows
 from .contracts.shares import read_shares
-from .contracts.terms import valuation_dates
+from .contracts.times import valuations, with_last_chances
 from .layouts.dividers import Skipped, data_blocks
 from .layouts.outline import outline_columns, under_headings
 from .layouts.sections import positions_in
@@ -43,10 +44,6 @@ class Chunk(NamedTuple):
     origins: pl.DataFrame  # of a frame's rows, their `PLACE` in it and which are `SECOND`
 
 
-def _counted(counts: Counter[str]) -> str:
-    return ", ".join(f"{n:,} {kind} row{'s' * (n > 1)}" for kind, n in sorted(counts.items()))
-
-
 class Book:
     """`source` is a path or a data frame. `needs` holds any of "vol", "quotes" and "positions".
 
@@ -56,13 +53,16 @@ class Book:
     - `dividend_yield`, which is zero for a future
     - `share`: the row holds the underlying itself, and has only a spot and a position
     - `rate`, null if there is a `curve` (its times and zero rates)
-    - `date`, the valuation date as days since 1970, null if the book has none
+    - `date`, the valuation as a local time in days since 1970, null if the book has none
+    - `instant`, the same in UTC, null if it has no time of day
     - for "vol", `vol`; for "positions", `position` (signed quantity times multiplier); for
       "quotes", those of `bid`, `ask` and `price` that the book has, null where blank
     - for "vol" in a book with quotes, `doubted` where the vol may be a placeholder, and `bid`,
       `ask` and `price` at least where it is doubted or null
     - if the book has dividends, the lists `dividend_times` and `dividend_amounts`, null where
       none falls within the contract's life, and `dividend_fractions` if the table has any
+    - where exercise is advised on, `last_chance`: the years to the last close before the first
+      ex-date
     - on a `clock`, `trading_years` to expiry
     - with a surface, `forward`; and if a smile's Greeks are wanted, `vol_slope` and `vol_bend`, the
       vol's derivatives in the spot
@@ -80,6 +80,7 @@ class Book:
         score = header_score(BOOK_NAMES, settings.columns.values())
         table = open_table(source, score, settings.encoding, settings.sheet)
         self.table = table = positions_in(table, score, None if table.sheet else settings.sheet)
+        self._on: float | None = None
         first, skipped = self._lay_out()
         sample = first.head(SAMPLE_ROWS)
         self.columns = visible(sample).columns
@@ -90,8 +91,13 @@ class Book:
         if count := sum(any(map(str.strip, line)) for line in table.titles):
             schema.remarks.append(f"skipped {count} title line{'s' * (count > 1)} above the header")
         zone = schema.reader.calendar.timezone
+        if settings.on is not None:
+            self._on = quote_day(schema, table.name, self._rows)
+            first = next(self._rows())
+            sample = first.head(SAMPLE_ROWS)
         if settings.spots is not None:
-            schema.given = read_spots(settings, zone)
+            days = pl.concat(self._valuation_days()).drop_nulls().unique().to_list()
+            schema.given = read_spots(settings, zone, self._underlyings(first), days)
         if self._may_hold_shares(sample):
             read_shares(schema, self._rows())
         if self.surface:
@@ -108,8 +114,7 @@ class Book:
         self.clock = book_clock(schema, names, fitted)
         self.curve: tuple[np.ndarray, np.ndarray] | None = None
         if settings.curve is not None:
-            dates = (valuation_dates(Rows(schema, rows)).unique() for rows in self._rows())
-            self.curve = Curve(settings, zone).pillars(dates)
+            self.curve = Curve(settings, zone).pillars(self._valuation_days())
         if self.surface:
             self.surface.curve, self.curve = self.curve, None
 
@@ -141,7 +146,19 @@ class Book:
             return None
         return read.names.filter(self.schema.kinds(rows).is_null())
 
+    def _valuation_days(self) -> Iterator[pl.Series]:
+        """The distinct whole days of each block."""
+        dated = "date" in self.schema.reader.columns
+        for rows in itertools.islice(self._rows(), None if dated else 1):
+            yield valuations(Rows(self.schema, rows)).local.floor().unique()
+
     def _blocks(self, skipped: Skipped) -> Iterator[Block]:
+        blocks = self._laid_out(skipped)
+        return (
+            blocks if self._on is None else quoted_on(self.schema, self._on, blocks, skipped.counts)
+        )
+
+    def _laid_out(self, skipped: Skipped) -> Iterator[Block]:
         table = self.table
         blocks = data_blocks(table, skipped) if table.free_form or self.pairs else table.blocks()
         if self._outline:
@@ -164,43 +181,28 @@ class Book:
         """The rows alone, in blocks."""
         return map(visible, self._rows())
 
+    def _contracts(self, rows: pl.DataFrame) -> pl.DataFrame:
+        contracts = normalise(self.schema, rows, self._schedule)
+        contracts = self.clock.apply(contracts) if self.clock else contracts
+        contracts = self.surface.apply(contracts, self.schema) if self.surface else contracts
+        advised = "positions" in self.schema.needs or "exercise" in self.settings.additions
+        return with_last_chances(self.schema, contracts) if advised else contracts
+
     def chunks(self, size: int = BLOCK_ROWS) -> Iterator[Chunk]:
         """At least one chunk, even of an empty book."""
         size = self.settings.chunk_rows or size
-        skipped, aside, spotless = Skipped(), Counter[str](), set[str]()
-        before, near = 0.0, False
+        skipped, outcomes, before = Skipped(), Outcomes(self.schema, self.clock), 0.0
         for block, done in self._blocks(skipped):
             count = max(len(block), 1)
             for start in range(0, count, size):
                 rows = block.slice(start, size)
                 reached = before + (done - before) * min(1, (start + size) / count)
-                contracts = normalise(self.schema, rows, self._schedule)
-                contracts = self.clock.apply(contracts) if self.clock else contracts
-                contracts = (
-                    self.surface.apply(contracts, self.schema) if self.surface else contracts
-                )
-                near = near or bool(self.clock and has_near_ex_date(contracts))
-                for name, status, n in (
-                    contracts.drop_nulls("status").group_by("underlying", "status").len().rows()
-                ):
-                    aside[status.removeprefix(SET_ASIDE)] += n * status.startswith(SET_ASIDE)
-                    spotless |= {name} if name and status == NO_SPOT else set()
+                contracts = self._contracts(rows)
+                outcomes.add(rows, contracts)
                 origins = rows.select(x for x in (PLACE, SECOND) if x in rows)
                 yield Chunk(visible(rows), contracts, reached, origins)
             before = done
-        for verb, counts in (("skipped", +skipped.counts), ("set aside", +aside)):
-            if counts:
-                log.info(f"{verb} {_counted(counts)}")
-        if near:
-            log.warning(
-                "with no time of day an ex-date's session counts before its drop, which overvalues "
-                "calls this close to one: give a time, as in --date '2026-02-12 16:00'"
-            )
-        if spotless:
-            log.warning(
-                f"no spot for {listed(sorted(spotless), 40)}: pass --spots FILE with the columns "
-                "underlying and spot"
-            )
+        outcomes.report(skipped.counts)
 
     def contracts(self) -> pl.DataFrame:
         """All of them at once, for work that needs the whole chain."""

@@ -71,6 +71,8 @@ class Settings:
     closed_weight: float | str | None = None
     events: Any = None  # a path or a data frame
     add: str | Sequence[str] | None = None
+    night_weight: float | str | None = None
+    on: datetime.date | str | None = None  # keep the rows that are quoted on this date
 
     @property
     def additions(self) -> tuple[str, ...]:

@@ -125,7 +125,7 @@ def with_additions(pricer: Pricer, contracts: pl.DataFrame, results: pl.DataFram
     def find(batch: Batch) -> dict[str, np.ndarray]:
         found: dict[str, np.ndarray] = {}
         if "exercise" in pricer.additions:
-            found |= exercise_columns(batch, prices[batch.rows])
+            found |= exercise_columns(batch, contracts, prices[batch.rows])
         if {"higher", "smile"} & {*pricer.additions}:
             greeks = find_greeks(pricer, contracts, batch, ("delta", "gamma", "vega", *HIGHER))
         if "smile" in pricer.additions:

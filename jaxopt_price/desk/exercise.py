@@ -8,11 +8,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 
 from .. import engine, pricing
 from ..contracts import European
 from ..market import RateCurve
 from ..methods.integral.method import IntegralEquation
+from ..tables.dates import DAYS_A_YEAR
 from .batch import Batch
 
 NOW, BEFORE_EX_DATE, HOLD = "now", "before ex-date", "hold"
@@ -21,6 +23,8 @@ NOW, BEFORE_EX_DATE, HOLD = "now", "before ex-date", "hold"
 _ROUNDING, _PRECISION = 1e-10, 1e-4
 # The search ends at this many times the strike, or as small a share of it.
 _FURTHEST, _MOST_STEPS = 20, 40
+# In years. Notice of exercise is still taken for an hour and a half after the close.
+_AFTER_CLOSE = 1.5 / 24 / DAYS_A_YEAR
 
 # From some positions in a batch and their spots to what holding gains over exercising, with its
 # first two derivatives in the spot.
@@ -34,10 +38,15 @@ def _terms(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.where(batch.cut(batch.option.is_call), 1.0, -1.0), strike, size
 
 
+def _short_rate(batch: Batch) -> np.ndarray:
+    rate = batch.market.rate
+    return np.asarray(rate.rates[0]) if isinstance(rate, RateCurve) else batch.cut(rate)
+
+
 def _waiting_costs(batch: Batch, spots: np.ndarray) -> np.ndarray:
     """Where it does not, a price at intrinsic value is a tie and no reason to exercise."""
     (side, strike, _), market = _terms(batch), batch.market
-    rate = market.rate.rates[0] if isinstance(market.rate, RateCurve) else batch.cut(market.rate)
+    rate = _short_rate(batch)
     income = rate if market.is_future else batch.cut(market.dividend_yield)
     return (side * (income * spots - rate * strike) > 0) | (batch.cut(batch.option.expiry) == 0)
 
@@ -59,25 +68,35 @@ def _gain(batch: Batch, kept: np.ndarray, cash: np.ndarray) -> Gain:
     return gain
 
 
-def _at_ex_date(batch: Batch) -> tuple[np.ndarray, Gain | None]:
-    """The American calls that have an ex-date to come, and their gain just before the next."""
+def _before_ex_date(batch: Batch, contracts: pl.DataFrame) -> tuple[np.ndarray, Gain | None]:
+    """The calls that can be exercised before an ex-date, and their gain at the last chance.
+
+    A holder who lets that chance pass is left with a call on the stock less that dividend.
+    """
     if (dividends := batch.market.dividends) is None or batch.is_european:
         return np.zeros(len(batch.rows), bool), None
     first = batch.cut(np.where(dividends.times > 0, dividends.times, np.inf).min(axis=1))
-    due = np.isfinite(first) & batch.cut(batch.option.is_call)
-    years = np.where(due, first, 0)
-    return due, _gain(batch.later(years), *batch.drop(years))
+    chance = contracts["last_chance"].to_numpy()[batch.rows]
+    due = np.isfinite(first) & batch.cut(batch.option.is_call) & (chance > -_AFTER_CLOSE)
+    drop, chance = np.where(due, first, 0), np.where(due, np.maximum(chance, 0), 0)
+    kept, cash = batch.drop(drop)
+    waiting = np.exp(-_short_rate(batch) * (drop - chance))
+    later = dividends.times > batch.padded(drop)[:, None]
+    fractions = None if dividends.fractions is None else dividends.fractions * later
+    rest = replace(dividends, amounts=dividends.amounts * later, fractions=fractions)
+    without = batch._replace(market=replace(batch.market, dividends=rest))
+    return due, _gain(without.later(chance), kept, cash * waiting)
 
 
-def decisions(batch: Batch, prices: np.ndarray) -> np.ndarray:
-    """`NOW`, `BEFORE_EX_DATE` or `HOLD`, for contracts that are worth `prices`."""
+def decisions(batch: Batch, contracts: pl.DataFrame, prices: np.ndarray) -> np.ndarray:
+    """`NOW`, `BEFORE_EX_DATE` or `HOLD`, for a batch of the `contracts` that is worth `prices`."""
     (side, strike, size), spot = _terms(batch), batch.cut(batch.market.spot)
     proceeds = side * (spot - strike)
     now = (proceeds > 0) & (prices - proceeds <= _ROUNDING * size) & _waiting_costs(batch, spot)
     if batch.is_european:
         now &= batch.cut(batch.option.expiry) == 0
     found = np.where(now, NOW, HOLD).astype(object)
-    due, gain = _at_ex_date(batch)
+    due, gain = _before_ex_date(batch, contracts)
     if gain and len(rows := np.flatnonzero(due & (proceeds > 0) & ~now)):
         found[rows[gain(rows, spot[rows])[0] < -_ROUNDING * size[rows]]] = BEFORE_EX_DATE
     return found
@@ -141,7 +160,9 @@ def _critical_today(batch: Batch) -> np.ndarray:
     return _critical(batch, today, pays(_terms(batch)[1]) | pays(_furthest(batch)), pays)
 
 
-def exercise_columns(batch: Batch, prices: np.ndarray) -> dict[str, np.ndarray]:
+def exercise_columns(
+    batch: Batch, contracts: pl.DataFrame, prices: np.ndarray
+) -> dict[str, np.ndarray]:
     european, none = prices, np.full(len(prices), np.nan)
     critical = before = none
     if not batch.is_european:
@@ -150,12 +171,12 @@ def exercise_columns(batch: Batch, prices: np.ndarray) -> dict[str, np.ndarray]:
         # Two methods' errors can put it a hair above an American option that is never exercised.
         european = np.minimum(batch.cut(rows), prices)
         critical = _critical_today(batch)
-        due, gain = _at_ex_date(batch)
+        due, gain = _before_ex_date(batch, contracts)
         before = _critical(batch, gain, due, lambda spots: True) if gain else none
     return {
         "european": european,
         "exercise_premium": prices - european,
         "critical_spot": critical,
         "ex_date_spot": before,
-        "exercise": decisions(batch, prices),
+        "exercise": decisions(batch, contracts, prices),
     }

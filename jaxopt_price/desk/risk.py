@@ -89,7 +89,7 @@ def _to_exercise(pricer: Pricer, rows: pl.DataFrame) -> pl.DataFrame:
     prices = rows["model_price"].to_numpy()
 
     def decide(batch: Batch) -> dict[str, np.ndarray]:
-        return {"exercise": decisions(batch, prices[batch.rows])}
+        return {"exercise": decisions(batch, rows, prices[batch.rows])}
 
     long = pl.when(pl.col("position") > 0)
     return rows.select(

@@ -1,9 +1,8 @@
-"""Dates and times, as days since 1970 on the exchange's clock. A whole number has no time."""
+"""Dates and times as they are written, read as counts of days since 1970."""
 
 import datetime as dt
 import functools
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -19,6 +18,7 @@ DAYS_A_YEAR = 365
 MAX_YEARS = 100
 
 _EPOCH = dt.datetime(1970, 1, 1)
+_TICKS_A_DAY = 86_400_000_000
 _SPREADSHEET_EPOCH = 25569
 _DIGITS = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)(.*)", re.DOTALL)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -57,6 +57,29 @@ def time_zone(name: str) -> ZoneInfo:
         ) from None
 
 
+def _named_zone(name: str | None, offset: int | None) -> dt.tzinfo | None:
+    """The parser's zones. Left to itself it only warns of an unknown one, and reads on."""
+    if name in _ZONES:
+        return time_zone(_ZONES[name])
+    if offset is not None:
+        return dt.timezone(dt.timedelta(seconds=offset))
+    if name:
+        raise ValueError(f"unknown time zone {name}")
+    return None
+
+
+def day_counts(moments: pl.Series) -> pl.Series:
+    """Datetimes as days since 1970: in UTC if they have a zone, and else on their own clock."""
+    ticks = moments.dt.epoch("us")
+    return ticks // _TICKS_A_DAY + ticks % _TICKS_A_DAY / _TICKS_A_DAY
+
+
+def as_datetimes(days: pl.Series) -> pl.Series:
+    """The reverse of `day_counts`, to the millisecond and with no zone."""
+    ticks = (days * (_TICKS_A_DAY // 1000)).round().cast(pl.Int64, strict=False)
+    return ticks.cast(pl.Datetime("ms"))
+
+
 def _moment(text: str) -> dt.datetime | None:
     """Any spelling in which day and month cannot be confused."""
     try:
@@ -67,14 +90,12 @@ def _moment(text: str) -> dt.datetime | None:
     # The parser reads GMT-4 as POSIX does, four hours east, which no export means.
     text = re.sub(r"(?:GMT|UTC)(?=[+-]\d)", "", text.replace("@", " "))
     text = re.sub(r"(?i)(?<=[\d ][ap])\.m\.?", "m", text)
-    zones = {name: time_zone(zone) for name, zone in _ZONES.items() if name in text}
     try:
-        with warnings.catch_warnings(action="error"):  # an unknown zone is only a warning
-            first, second = (
-                parser.parse(text, default=dt.datetime(year, month, month), tzinfos=zones)
-                for year, month in ((2000, 1), (2004, 3))
-            )
-    except (ValueError, OverflowError, Warning):
+        first, second = (
+            parser.parse(text, default=dt.datetime(year, month, month), tzinfos=_named_zone)
+            for year, month in ((2000, 1), (2004, 3))
+        )
+    except (ValueError, OverflowError):
         return None
     # They differ when the year, the month or the day was left to the default.
     return first if first == second else None
@@ -103,6 +124,7 @@ def _from_number(number: float) -> dt.datetime | None:
 
 def time_of_day(text: str) -> float | None:
     """A time such as 16:00 or 4:00 PM, as a fraction of a day."""
+    text = re.sub(r"^(?:1899-12-3[01]|1904-01-01)[ T]", "", text)  # a spreadsheet's day zero
     moment = _moment(f"1970-01-01 {text}") if re.match(r"\d\d?:\d\d", text) else None
     return None if moment is None or moment.tzinfo else (moment - _EPOCH) / dt.timedelta(1)
 
@@ -121,6 +143,8 @@ class Calendar:
         habit: DateOrder | None = None,
     ) -> None:
         self._given, self.timezone, self._clues, self._habit = order, timezone, clues, habit
+        # A cell is asked for its day and for its instant, and some spellings are slow to parse.
+        self._read = functools.lru_cache(maxsize=2**16)(self._parse)
 
     @functools.cached_property
     def order(self) -> DateOrder | None:
@@ -132,19 +156,21 @@ class Calendar:
                 return shown.pop() if len(shown) == 1 else None
         return self._habit
 
-    def _readings(self, digits: re.Match[str]) -> dict[DateOrder, float]:
+    def _readings(self, digits: re.Match[str]) -> dict[DateOrder, dt.datetime]:
         orders: list[DateOrder] = ["dmy", "mdy"]
         if digits[2] == "-" and len(digits[4]) == 2:
             orders.append("ymd")
         moments = {order: _in_order(digits, order) for order in orders}
-        return {order: self._count(moment) for order, moment in moments.items() if moment}
+        return {order: moment for order, moment in moments.items() if moment}
 
     def _only_order(self, text: str, known: float | None) -> DateOrder | None:
         if not (digits := _DIGITS.match(text)):
             return None
         readings = self._readings(digits)
         # Older symbols carry the Saturday after the last day of trading.
-        fits = [order for order, day in readings.items() if known is None or abs(day - known) < 4]
+        fits = [
+            x for x, at in readings.items() if known is None or abs(self._count(at) - known) < 4
+        ]
         return fits[0] if len(fits) == 1 else None
 
     def _count(self, moment: dt.datetime) -> float:
@@ -152,7 +178,7 @@ class Calendar:
             moment = moment.astimezone(time_zone(self.timezone))
         return (moment.replace(tzinfo=None) - _EPOCH) / dt.timedelta(1)
 
-    def day(self, text: str) -> float | None:
+    def _parse(self, text: str) -> dt.datetime | None:
         text = re.sub(r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? +", "", text)
         if re.fullmatch(r"\d+(?:[.,]\d*)?(?:e\+?\d+)?", text):
             moment = _from_number(float(text.replace(",", ".")))
@@ -169,9 +195,25 @@ class Calendar:
                     f"the date {quoted(text)} could have its day or its month first: pass {choices}"
                 )
             return next(iter(readings.values()), None)
-        return self._count(moment) if moment and 1900 <= moment.year < 2200 else None
+        return moment if moment and 1900 <= moment.year < 2200 else None
+
+    def day(self, text: str) -> float | None:
+        """The time on the clock of `timezone`. Midnight, in any zone, is just its date."""
+        moment = self._read(text)
+        return None if moment is None else self._count(moment)
+
+    def instant(self, text: str, midnight: bool) -> float | None:
+        """The time in UTC, or None for a bare date. Only with `midnight` is 00:00 a time."""
+        moment = self._read(text)
+        if moment is None:
+            return None
+        if self._count(moment) % 1 == 0 and not (midnight and (moment.tzinfo or ":" in text)):
+            return None
+        moment = moment if moment.tzinfo else moment.replace(tzinfo=time_zone(self.timezone))
+        return (moment - _EPOCH.replace(tzinfo=dt.UTC)) / dt.timedelta(1)
 
     def days(self, cells: pl.Series) -> pl.Series:
+        """The `day` of each cell."""
         if cells.dtype == pl.Date:
             return cells.cast(pl.Int32).cast(pl.Float64)
         if not isinstance(cells.dtype, pl.Datetime):
@@ -180,8 +222,14 @@ class Calendar:
         if cells.dtype.time_zone:
             local = cells.dt.convert_time_zone(time_zone(self.timezone).key)
             clock = clock.zip_with(clock.dt.time() == dt.time(), local.dt.replace_time_zone(None))
-        ticks, a_day = clock.dt.epoch("us"), 86_400_000_000
-        return ticks // a_day + ticks % a_day / a_day
+        return day_counts(clock)
+
+    def instants(self, cells: pl.Series, midnight: bool) -> pl.Series:
+        """The `instant` of each cell."""
+        if isinstance(cells.dtype, pl.Datetime) and cells.dtype.time_zone:
+            bare = (self.days(cells) % 1 == 0).fill_null(False)
+            return day_counts(cells) if midnight else day_counts(cells).set(bare, None)
+        return by_value(cells, lambda text: self.instant(text, midnight), pl.Float64)
 
     def years_or_days(self, cells: pl.Series, mark: DecimalMark) -> tuple[pl.Series, pl.Series]:
         """A column of times in years, dates or both, as one column of each."""

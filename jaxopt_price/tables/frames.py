@@ -11,12 +11,27 @@ import polars as pl
 from narwhals.dependencies import is_pandas_dataframe, is_pyarrow_table
 
 from .table import PLACE, Block, Table, frame_table, unique_names
-from .zones import any_offset, named_zone, named_zones
+from .zones import named_zone, odd_offset
 
 
 def _text(cell: Any) -> str:
     many = isinstance(cell, list | tuple) or getattr(cell, "ndim", 0) > 0
     return " ".join(map(str, cell)) if many else str(cell)
+
+
+def _zone_of(dtype: Any) -> str | None:
+    return getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)
+
+
+def _from_arrow(table: Any) -> pl.DataFrame:
+    import pyarrow as pa  # type: ignore[import-untyped]
+
+    offsets = {x.name: zone for x in table.schema if (zone := odd_offset(_zone_of(x.type)))}
+    for name in offsets:
+        in_utc = table[name].cast(pa.timestamp(table[name].type.unit, "UTC"))
+        table = table.set_column(table.column_names.index(name), name, in_utc)
+    cells = pl.DataFrame(table)
+    return cells.with_columns(named_zone(cells[name], zone) for name, zone in offsets.items())
 
 
 def _from_pandas(column: Any) -> pl.Series:
@@ -25,8 +40,10 @@ def _from_pandas(column: Any) -> pl.Series:
     if column.dtype != object and not column.dtype.name.startswith(("period", "interval")):
         # pyarrow may be absent, and some types have no counterpart.
         unfit = (ImportError, TypeError, ValueError, NotImplementedError, pl.exceptions.PolarsError)
-        with contextlib.suppress(*unfit), any_offset():
-            return named_zone(pl.Series(pl.from_pandas(column)))
+        offset = odd_offset(_zone_of(column.dtype))
+        with contextlib.suppress(*unfit):
+            usual = column.dt.tz_convert("UTC") if offset else column
+            return named_zone(pl.Series(pl.from_pandas(usual)), offset)
     cells = zip(column.tolist(), column.isna().tolist(), strict=True)
     return pl.Series([None if blank else _text(cell) for cell, blank in cells], dtype=pl.String)
 
@@ -46,8 +63,7 @@ def to_table(frame: Any) -> Table:
         cells = frame.lazy().collect()
     elif is_pyarrow_table(frame):
         header = frame.column_names
-        with any_offset():
-            cells = named_zones(pl.DataFrame(frame.rename_columns(unique_names(header))))
+        cells = _from_arrow(frame.rename_columns(unique_names(header)))
     else:
         raise TypeError(
             f"expected a pandas or polars frame, an Arrow table or a path, not {type(frame)}"
@@ -95,7 +111,7 @@ def gathered(
 
         frame = pd.DataFrame({name: cells(*x) for name, x in columns.items()})
         return frame.set_axis(source.index.take(places))
-    import pyarrow as pa  # type: ignore[import-untyped]
+    import pyarrow as pa
 
     sides = [
         source.select(list(x)).rename_columns(list(columns))

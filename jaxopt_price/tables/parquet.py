@@ -1,5 +1,7 @@
 """A Parquet file, or a folder of them as Spark and Dask write it, a block at a time."""
 
+import contextlib
+import functools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +11,7 @@ import polars as pl
 
 from .messages import BookError, first_line, listed, log, quoted
 from .table import BLOCK_ROWS, Block, Table, check_width, unique_names
-from .zones import any_offset, named_zones
+from .zones import any_offset, has_odd_offset, named_zones
 
 PARQUET_MARK = b"PAR1"
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
@@ -23,12 +25,16 @@ class _Part:
         self.empty = self.rows(0, 0)
         self.count: int = self._collect(self._scan().select(pl.len())).item()
 
+    @functools.cached_property
+    def _odd_offset(self) -> bool:
+        return has_odd_offset(self.path)
+
     def _scan(self) -> pl.LazyFrame:
         return pl.scan_parquet(self.path.resolve(), glob=False, hive_partitioning=False)
 
     def _collect(self, query: pl.LazyFrame) -> pl.DataFrame:
         try:
-            with any_offset():
+            with any_offset() if self._odd_offset else contextlib.nullcontext():
                 return named_zones(query.collect())
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
             raise BookError(f"cannot read {self.name} as Parquet: {first_line(error)}") from None

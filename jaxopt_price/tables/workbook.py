@@ -82,6 +82,12 @@ def _unrounded(cells: pl.DataFrame, workbook: Any, sheet: str, skip: int) -> pl.
     return cells
 
 
+def _as_times(cells: pl.Series) -> pl.Series:
+    """The reader gives a cell that holds only a time of day the sheet's day zero as its date."""
+    timeless = cells.dtype == pl.Datetime and cells.count() and (cells.dt.year() < 1900).all()
+    return cells.dt.time() if timeless else cells
+
+
 def _body(workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
     """Columns keep their type if they have one, and are text if their cells differ in kind."""
     texts = _texts(workbook, sheet, skip)
@@ -93,7 +99,7 @@ def _body(workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
         # Among numbers, the reader would turn TRUE into 1, and words such as NULL into blanks.
         coerced = typed.dtype.is_numeric() and text.is_in(["true", "false"]).any()
         coerced = coerced or typed.count() < text.replace("", None).count()
-        columns.append(text if coerced or typed.dtype == pl.String else typed)
+        columns.append(text if coerced or typed.dtype == pl.String else _as_times(typed))
     return _unrounded(pl.DataFrame(columns), workbook, sheet, skip)
 
 

@@ -16,19 +16,18 @@ def clock_vols(
     """They stay exact when time moves on to the next session, or by any of `horizons` (years)."""
     if "dividend_times" not in contracts:
         contracts = contracts.with_columns(dividend_times=pl.lit(None, pl.List(pl.Float64)))
-    named = pl.col("underlying").is_in([name for name in clock.events if name])
     groups = (
         contracts.with_columns(row=pl.int_range(pl.len()))
         .with_columns(next=clock.to_next_session(contracts["date"].to_numpy()))
-        .group_by(pl.when(named).then("underlying"), "date", "expiry", "dividend_times", "next")
+        .group_by(*clock.alike(), "expiry", "dividend_times", "next")
         .agg("row")
     )
     which = np.empty(len(contracts), int)
     tables: list[Readings] = []
-    for name, date, expiry, ex_dates, following, rows in groups.rows():
+    for name, date, timed, expiry, ex_dates, following, rows in groups.rows():
         which[rows] = len(tables)
         others = following, *horizons
-        tables.append(clock.table(name, date, expiry, ex_dates or (), others, not european))
+        tables.append(clock.table(name, date, expiry, ex_dates or (), others, not european, timed))
     most = max(len(table.times) for table in tables)
     step = _FEW_PILLARS if european and most < _FEW_PILLARS else PILLARS
     padded = np.array([ClockVol.padded(*x, np, (most // step + 1) * step) for x in tables])

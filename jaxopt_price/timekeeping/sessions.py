@@ -1,4 +1,4 @@
-"""When an exchange is open, from exchange-calendars. Moments are days since 1970."""
+"""When an exchange is open, from exchange-calendars. Hours are instants."""
 
 import datetime as dt
 import difflib
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..tables.dates import time_zone
 from ..tables.messages import BookError, quoted
+from .instants import instants_of
 
 # The years for which pandas knows holidays, on which most of the calendars rest.
 _FIRST, _LAST = dt.date(1970, 1, 1), dt.date(2199, 12, 31)
@@ -29,7 +29,7 @@ def _library() -> Any:
         import exchange_calendars
     except ImportError:
         raise BookError(
-            "a trading calendar needs exchange-calendars: pip install 'jaxopt-price[calendars]'"
+            "holidays and trading hours need exchange-calendars: pip install exchange-calendars"
         ) from None
     return exchange_calendars
 
@@ -57,6 +57,7 @@ def exchange_zone(name: str) -> str:
     return str(_exchange(name).tz)
 
 
+@functools.cache
 def _span(name: str) -> tuple[int, int]:
     exchange = _exchange(name)
     first, last = exchange.bound_min(), exchange.bound_max()
@@ -64,17 +65,23 @@ def _span(name: str) -> tuple[int, int]:
     return (ends[0] - _FIRST).days, (ends[1] - _FIRST).days
 
 
+def covered(name: str, day: float) -> bool:
+    """Whether the calendar runs that far."""
+    first, last = _span(name)
+    return first <= np.floor(day + 1e-6) <= last
+
+
 def _days(moments: Any) -> np.ndarray:
     return (moments.to_numpy("datetime64[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "D")
 
 
-@functools.lru_cache(maxsize=8)
-def _sessions(name: str, zone: str, first: int, last: int) -> Sessions:
+@functools.lru_cache(maxsize=32)
+def _sessions(name: str, first: int, last: int) -> Sessions:
     start, end = (str(np.datetime64(x, "D")) for x in (first, last))
     exchange = _library().get_calendar(name, start=start, end=end)
-    schedule, here = exchange.schedule, time_zone(zone)
+    schedule = exchange.schedule
     opens, pauses, resumes, closes = (
-        _days(schedule[x].dt.tz_convert(here).dt.tz_localize(None))
+        _days(schedule[x].dt.tz_localize(None))
         for x in ("open", "break_start", "break_end", "close")
     )
     hours = np.stack([opens, np.fmin(pauses, closes), np.fmin(resumes, closes), closes], axis=1)
@@ -92,28 +99,32 @@ def _sessions(name: str, zone: str, first: int, last: int) -> Sessions:
     return Sessions(days, shares, hours[source] + (days - labels[source])[:, None])
 
 
+@functools.lru_cache(maxsize=32)
+def _every_day(zone: str, first: int, last: int) -> Sessions:
+    days = np.arange(first, last + 1.0)
+    return Sessions(days, np.ones(len(days)), instants_of(days[:, None] + _HOURS[None], zone))
+
+
 def sessions(name: str | None, zone: str, first: float, last: float) -> Sessions:
-    """From a little before `first` to a little after `last`, on the clock of `zone`."""
+    """From a little before `first` to a little after `last`. `zone` serves for no calendar."""
     # Whole blocks of days, so that the contracts of a book share one table.
     start, end = int((first - 30) // 512 * 512), int((last + 30) // 512 * 512 + 512)
     if name is None:
-        days = np.arange(start, end + 1.0)
-        return Sessions(days, np.ones(len(days)), days[:, None] + _HOURS[None])
+        return _every_day(zone, start, end)
     least, most = _span(name)
     for day in (first, last):
-        if not least <= np.floor(day + 1e-6) <= most:
+        if not covered(name, day):
             dates = (np.datetime64(int(x), "D") for x in (least, most, np.floor(day + 1e-6)))
             raise BookError(
                 "the calendar {} runs from {} to {}, and the book has {}".format(name, *dates)
             )
-    return _sessions(name, zone, max(start, least), min(end, most))
+    return _sessions(name, max(start, least), min(end, most))
 
 
-def usual_close(name: str | None, zone: str) -> float:
-    """When the exchange closes on a full day, as a fraction of that day on the clock of `zone`."""
-    if name is None:
-        return _HOURS[-1]
-    exchange, day = _exchange(name), dt.date(2022, 1, 10)
-    close = dt.datetime.combine(day, exchange.close_times[-1][1], exchange.tz)
-    here = (close + dt.timedelta(exchange.close_offset)).astimezone(time_zone(zone))
-    return (here.replace(tzinfo=None) - dt.datetime.combine(day, dt.time())) / dt.timedelta(1)
+def usual_close(name: str) -> float:
+    """When the exchange closes on a full day, as a fraction of that day on its own clock."""
+    exchange = _exchange(name)
+    close = dt.datetime.combine(_FIRST, exchange.close_times[-1][1])
+    return exchange.close_offset + (close - dt.datetime.combine(_FIRST, dt.time())) / dt.timedelta(
+        1
+    )

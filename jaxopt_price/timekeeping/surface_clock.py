@@ -21,6 +21,7 @@ class SurfaceClock:
     calendar: str | None = static(default=None)
     closed_weight: float = static(default=0.0)
     events: tuple[tuple[datetime.date, float, bool], ...] = static(default=())
+    night_weight: float = static(default=0.0)
 
     def readings(self, expiry: Any, xp: Any) -> tuple[Any, Any]:
         """The trading time and the events' variance to each expiry; `xp` is NumPy or JAX's."""

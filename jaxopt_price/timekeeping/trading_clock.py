@@ -4,7 +4,7 @@ A date with no time of day is that day's close, and whole days count. One with a
 hours for which the exchange is open. Either way the result is tabulated at each day's close.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +12,8 @@ import numpy as np
 import polars as pl
 
 from ..tables.dates import DAYS_A_YEAR
-from .sessions import Sessions, sessions
+from .instants import instant_of, instants_of, to_local
+from .sessions import Sessions, exchange_zone, sessions
 
 SESSIONS_A_YEAR = 252
 # In days.
@@ -39,23 +40,19 @@ def _without_straight_runs(table: Readings) -> Readings:
     return Readings(*(x[bends] for x in table))
 
 
-def has_near_ex_date(contracts: pl.DataFrame) -> bool:
-    """Whether it matters much that, in whole days, the stock drops at its ex-date's close."""
-    if "dividend_times" not in contracts:
-        return False
-    near = pl.col("dividend_times").list.min() * DAYS_A_YEAR < 7.5
-    calls = pl.col("is_call") & ~pl.col("european") & (pl.col("date") % 1 == 0)
-    return contracts.select((near & calls).any()).item()
-
-
 @dataclass(frozen=True)
 class TradingClock:
-    """With no `calendar`, time is calendar time, and there are only the `events`."""
+    """With no `calendar`, time is calendar time, and there are only the `events`.
+
+    A closed day has `closed_weight` of a trading day's variance, and of any day's variance
+    `night_weight` falls before its opening. Valuation dates are local times in `zone`.
+    """
 
     calendar: str | None
     closed_weight: float
     events: Mapping[str | None, tuple[Event, ...]]
     zone: str
+    night_weight: float = 0.0
 
     @property
     def days_a_year(self) -> int:
@@ -79,21 +76,37 @@ class TradingClock:
         known = (places < len(trading)) & (days + late >= open_.days[0])
         return trading[places[known]], moves[known] ** 2
 
+    def _start(self, date: float, timed: bool | None) -> tuple[float, bool]:
+        """The valuation as an instant if it is timed, and else as a whole day."""
+        timed = date % 1 != 0 if timed is None else timed
+        return instant_of(date, self.zone) if timed else date, timed
+
     def _read(
-        self, name: str | None, date: float, days: np.ndarray, drops: np.ndarray, open_: Sessions
+        self,
+        name: str | None,
+        start: tuple[float, bool],
+        days: np.ndarray,
+        drops: np.ndarray,
+        open_: Sessions,
     ) -> Readings:
-        """At `days` after the date. An event comes after any of the `drops` on its own day."""
+        """At `days` after the start. An event comes after any of the `drops` on its own day."""
+        date, timed = start
         at, (places, variances) = date + np.append(0, days), self._event_days(name, open_)
-        weights = np.where(open_.shares > 0, open_.shares, self.closed_weight)
-        if date % 1 == 0:
-            knots, rises = np.append(open_.days[0] - 1, open_.days), np.append(0, weights)
+        is_open = open_.shares > 0
+        nights = self.night_weight * np.where(is_open, 1, self.closed_weight)
+        hours = (1 - self.night_weight) * np.where(is_open, open_.shares, self.closed_weight)
+        if not timed:
+            knots, rises = np.append(open_.days[0] - 1, open_.days), np.append(0, nights + hours)
             ends = open_.days[places]
             earlier = np.where(drops[None] < (ends - date - _SAME)[:, None], drops[None], -np.inf)
             starts = np.maximum(ends - 1, date + earlier.max(axis=1, initial=-np.inf))
         else:
             spans = np.diff(open_.hours, prepend=open_.hours[:, :1]) * np.array([[0, 1, 0, 1]])
-            knots = np.maximum.accumulate(open_.hours.ravel())
-            rises = (spans * (weights / spans.sum(axis=1))[:, None]).ravel()
+            # Where one session opens as the last closes, there is no night to take a share.
+            gaps = open_.hours[:, 0] - np.append(-np.inf, open_.hours[:-1, -1]) > _MINUTE
+            rises = spans * ((hours + nights * ~gaps) / spans.sum(axis=1))[:, None]
+            rises[:, 0] = nights * gaps
+            knots, rises = np.maximum.accumulate(open_.hours.ravel()), rises.ravel()
             # The stock jumps as the session opens.
             ends = open_.hours[places, 0]
             starts = ends - _MINUTE
@@ -104,30 +117,57 @@ class TradingClock:
         return Readings(days / DAYS_A_YEAR, elapsed, added[1:] - added[0])
 
     def table(
-        self, name: str | None, date: float, expiry: float, ex_dates: Any, others: Any, daily: bool
+        self,
+        name: str | None,
+        date: float,
+        expiry: float,
+        ex_dates: Any,
+        others: Any,
+        daily: bool,
+        timed: bool | None = None,
     ) -> Readings:
-        """Pillars up to `expiry`: exact at the times given, in years, and if `daily` each close."""
+        """Pillars up to `expiry`: exact at the times given, in years, and if `daily` each close.
+
+        `timed` says whether `date` has a time of day; by default it has, unless it is midnight.
+        """
+        start = self._start(date, timed)
         open_, last = self._sessions(date, expiry), expiry * DAYS_A_YEAR
         drops = np.asarray(ex_dates, float) * DAYS_A_YEAR
-        closes = (open_.days if date % 1 == 0 else open_.hours[:, 3]) - date
+        closes = (open_.hours[:, -1] if start[1] else open_.days) - start[0]
         days = np.sort(np.concatenate([drops, np.multiply(others, DAYS_A_YEAR), closes * daily]))
         days = days[(days > _SAME) & (days < last - _SAME)]
         days = np.append(days[np.diff(days, prepend=0) > _SAME], max(last, _SAME))
-        return _without_straight_runs(self._read(name, date, days, drops, open_))
+        return _without_straight_runs(self._read(name, start, days, drops, open_))
 
     def to_next_session(self, dates: np.ndarray) -> np.ndarray:
         """Years from each date to the same time on the next trading day."""
         open_ = self._sessions(dates, 0)
         trading = np.append(open_.days[open_.shares > 0], open_.days[-1] + 1)
-        today = np.floor(dates)
-        return (trading[np.searchsorted(trading, today, "right")] - today) / DAYS_A_YEAR
+        timed, now = dates % 1 != 0, instants_of(dates, self.zone)
+        there = to_local(
+            pl.Series(now), exchange_zone(self.calendar) if self.calendar else self.zone
+        )
+        today = np.floor(np.where(timed, there.to_numpy(), dates))
+        days = trading[np.searchsorted(trading, today, "right")] - today
+        # The clocks may change on the way.
+        hours = np.round((instants_of(dates + days, self.zone) - now) * 24, 3)
+        return np.where(timed, hours / 24, days) / DAYS_A_YEAR
 
-    def _alike(self, contracts: pl.DataFrame) -> Iterator[tuple[str | None, float, np.ndarray]]:
-        """The usable rows that share their events and their date."""
+    def has_weightless_night(self, contracts: pl.DataFrame) -> bool:
+        """Whether some contract has only the night before an opening left, at a weight of zero."""
+        if self.night_weight or not self.calendar:
+            return False
+        idle = contracts.filter((pl.col("trading_years") == 0) & (pl.col("expiry") > 0))
+        ends = (idle["instant"] + idle["expiry"] * DAYS_A_YEAR).drop_nulls().unique().to_numpy()
+        if not len(ends):
+            return False
+        open_ = self._sessions(ends, 0)
+        return bool((open_.shares[np.searchsorted(open_.hours[:, -1], ends - _MINUTE)] > 0).any())
+
+    def alike(self) -> list[pl.Expr]:
+        """The keys of rows that share their events and their valuation: name, date and timed."""
         named = pl.col("underlying").is_in([name for name in self.events if name])
-        rows = contracts.with_row_index("row").filter(pl.col("status").is_null() & ~pl.col("share"))
-        groups = rows.group_by(pl.when(named).then("underlying"), "date").agg("row")
-        return ((name, date, np.array(places)) for name, date, places in groups.rows())
+        return [pl.when(named).then("underlying"), pl.col("date"), pl.col("instant").is_not_null()]
 
     def apply(self, contracts: pl.DataFrame) -> pl.DataFrame:
         """Add `trading_years`, and move each ex-date that has an event to a minute before it."""
@@ -137,10 +177,14 @@ class TradingClock:
         contracts = contracts.with_columns(status=status)
         expiry, years = contracts["expiry"].to_numpy(), np.full(len(contracts), np.nan)
         listed = contracts.get_column("dividend_times", default=None)
-        for name, date, rows in self._alike(contracts):
+        usable = contracts.with_row_index("row").filter(
+            pl.col("status").is_null() & ~pl.col("share")
+        )
+        for name, date, timed, places in usable.group_by(self.alike()).agg("row").rows():
+            rows, start = np.array(places), self._start(date, timed)
             open_, days = self._sessions(date, expiry[rows]), expiry[rows] * DAYS_A_YEAR
-            years[rows] = self._read(name, date, days, np.zeros(0), open_).elapsed
-            if listed is not None and date % 1 == 0 and self.events_of(name):
+            years[rows] = self._read(name, start, days, np.zeros(0), open_).elapsed
+            if listed is not None and not timed and self.events_of(name):
                 ends = open_.days[self._event_days(name, open_)[0]] - date
                 shared = (pl.element() * DAYS_A_YEAR).round(6).is_in(ends.tolist())
                 earlier = pl.element() - shared.cast(pl.Float64) * (_MINUTE / DAYS_A_YEAR)

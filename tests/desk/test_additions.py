@@ -116,3 +116,22 @@ def test_the_smile_moves_with_the_spot():
     assert found["model_smile_delta"][0] == pytest.approx((up - down) / 0.02, rel=1e-4)
     assert found["model_smile_gamma"][0] == pytest.approx((up - 2 * middle + down) / 1e-4, rel=1e-3)
     assert abs(found["model_smile_delta"][0] - found["model_delta"][0]) > 0.01
+
+
+@pytest.mark.parametrize(
+    ("date", "ex_date", "amount", "advice"),
+    [
+        # Holding is worth 100 - amount - 80 exp(-0.04 days / 365), with days from the last chance.
+        ("2026-02-06", "2026-02-09", 0.10, "hold"),  # 14 days: 20.023
+        ("2026-02-06 15:00", "2026-02-09", 0.10, "hold"),
+        ("2026-02-06", "2026-02-09", 0.13, "before ex-date"),  # 19.993
+        ("2026-02-06", "2026-02-17", 0.05, "hold"),  # after a holiday, 7 days: 20.011
+        ("2026-02-06", "2026-02-18", 0.05, "before ex-date"),  # 3 days: 19.976
+        ("2026-02-07", "2026-02-09", 0.13, "hold"),  # the chance has passed
+    ],
+)
+def test_advice_is_for_the_last_trading_day_before_the_ex_date(date, ex_date, amount, advice):
+    book = pl.DataFrame({"type": ["call"], "strike": 80, "expiry": "2026-02-20", "vol": 0.1})
+    dividends = pl.DataFrame({"ex_date": [ex_date], "amount": amount})
+    found = jp.price_book(book, spot=100, rate=0.04, date=date, dividends=dividends, add="exercise")
+    assert found["model_exercise"][0] == advice

@@ -75,7 +75,7 @@ def _report_sizes(options: Rows, with_shares: bool) -> None:
 
 def _report_defaults(options: Rows) -> None:
     schema, settings = options.schema, options.settings
-    have = {*options.columns, *schema.constants, *schema.given}
+    have = {*options.columns, *schema.constants, *schema.given.fields}
     assumed = {
         "American exercise": "exercise" in have
         or settings.exercise
@@ -104,9 +104,9 @@ def _warn(options: Rows, positions: Rows) -> None:
             )
     if "spot" in schema.constants and (reader.settings.surface is None or reader.settings.spot):
         names = underlyings(written_names(columns, positions.rows, positions.symbols))
-        own = positions.by_name(schema.given, "spot")
+        own = schema.given.of("spot", positions.names)
         if reader.settings.spot is None:
-            own = own.fill_null(positions.by_name(schema.of_shares, "spot"))
+            own = own.fill_null(schema.of_shares.of("spot", positions.names))
         names = names.filter(own.is_null()).drop_nulls().unique().sort()
         # An adjusted contract's root is the ticker and a digit.
         if names.str.replace(r"(\D)\d$", "${1}").n_unique() > 1:
@@ -135,7 +135,10 @@ def report(schema: Schema, sample: pl.DataFrame) -> None:
     _report_columns(schema, sample)
     _report_listings(options)
     _report_defaults(options)
-    if schema.of_shares.get("spot") and not {"spot"} & {*schema.reader.columns, *schema.constants}:
+    if "spot" in schema.of_shares.fields and not {"spot"} & {
+        *schema.reader.columns,
+        *schema.constants,
+    }:
         log.info("each underlying's spot is the price in its own row")
     if "positions" in schema.needs:
         _report_sizes(options, shares.any())

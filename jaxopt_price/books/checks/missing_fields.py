@@ -11,6 +11,7 @@ from ..columns.instruments import SHARE, stated_kinds
 from ..columns.quotes import confirmed_sizes
 from ..columns.schema import Schema
 from ..contracts.rows import Rows
+from ..contracts.times import valuations
 from ..parsing.vocabulary import key, words
 from ..vendors.headers import BOOK_NAMES
 
@@ -64,13 +65,16 @@ def check_complete(schema: Schema, sample: pl.DataFrame, name: str) -> None:
     for field, others in terms.items():
         if not have & {field, "symbol", "description", *others}:
             raise lacking("call or put type" if field == "type" else field, field)
-    if schema.given and len(sample) and not read.names.count():
+    if schema.given.by_name and len(sample) and not read.names.count():
         raise BookError(
             f"the spots are by underlying, but {name} names none: point to its column with "
             "--column underlying=NAME, or give one spot in place of the table"
         )
-    if not have & {"spot", "spot_bid"} and not schema.given and not schema.of_shares.get("spot"):
+    if not {*have, *schema.given.fields, *schema.of_shares.fields} & {"spot", "spot_bid"}:
         names = read.names.filter(kinds.is_null()).drop_nulls().unique().sort()
+        if valuations(read).local.floor().drop_nulls().n_unique() > 1:
+            flag = "--spots FILE with the columns underlying, date and spot"
+            raise lacking("spot for its several dates", "spot", flag)
         if len(names) > 1:
             flag = "--spots FILE with the columns underlying and spot"
             raise lacking(f"spot for {listed(names, 40)}", "spot", flag)

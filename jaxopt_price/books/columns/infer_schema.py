@@ -25,7 +25,8 @@ from .instruments import FUTURES_OPTION, NO_POSITION, kinds_of
 from .quotes import check_prices, in_coins, mark_of, sizes_in
 from .reader import Reader
 from .schema import Schema
-from .times import book_zone, closing_time, given_times
+from .snapshots import snapshot_time
+from .times import book_zone, exchange_close, expiry_time, given_times, midnight_is_a_time
 from .underlyings import listed_roots, underlyings, written_names
 
 # What a command may need besides the contract and its rates, and the fields that give it. Where
@@ -141,6 +142,17 @@ def _expiry_from_dividers(reader: Reader, sample: pl.DataFrame, titles: Titles) 
     if "expiry" in reader.columns:
         return not any(x.count() for x in reader.times(sample, "expiry"))
     return not reader.columns.keys() & {"symbol", "description", "days"}
+
+
+def _settle_times(schema: Schema, options: pl.DataFrame) -> None:
+    """What gives the valuation its time of day."""
+    reader, settings = schema.reader, schema.reader.settings
+    symbols = reader.symbols(options)
+    on_coins = symbols is not None and share(symbols["coin"]) > 0.5
+    schema.midnight_is_a_time = midnight_is_a_time(reader, options, on_coins)
+    schema.constants |= given_times(settings, reader.calendar.timezone, on_coins)
+    if settings.date is None and "time" not in reader.columns:
+        schema.snapshot_time = snapshot_time(reader.columns)
 
 
 def _settle_dates(schema: Schema, options: pl.DataFrame, titles: Titles) -> None:
@@ -281,7 +293,7 @@ def infer_schema(
         columns["days"] = columns.pop("expiry")
     if "type" in columns:
         columns.pop("is_call", None)
-    spot_column = columns.get("spot")
+    spot_column, date_column = columns.get("spot"), columns.get("date")
     remarks = [
         f"{flag_for(flag)} replaces column {quoted(columns.pop(name))}"
         for flag, replaced in _FLAGS.items()
@@ -289,11 +301,11 @@ def infer_schema(
         if getattr(settings, flag) is not None and name in columns
     ]
     reader = _reader(columns, spare, table, titles, sample, blocks, settings)
-    constants |= given_times(settings, reader.calendar.timezone)
-    schema = Schema(
-        reader, needs, constants, remarks, closing_time(settings, reader.calendar.timezone)
-    )
+    close = exchange_close(settings, reader.calendar.timezone)
+    schema = Schema(reader, needs, constants, remarks, close, expiry_time(settings))
+    schema.replaced_dates = None if settings.date is None else date_column
     options = _sort_rows(schema, sample)
+    _settle_times(schema, options)
     # An account's title may mention any of its names, while a chain's names its one underlying.
     schema.underlying = None if "quantity" in columns and "symbol" in columns else titles.underlying
     _settle_dates(schema, options, titles)

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from ...timekeeping.settlement import Settlement
 from ..settings import Unit
 from .instruments import FUTURES_OPTION, kinds_of
 from .quotes import Sizes
 from .reader import Reader
+from .spots import Spots
 
 
 @dataclass
@@ -17,7 +19,11 @@ class Schema:
     needs: Collection[str]
     constants: dict[str, float]  # by field, for every row that has no other source
     remarks: list[str]
-    close: float  # the time of day at which contracts expire
+    close: Settlement  # of contracts that are not listed otherwise
+    expiry_time: float | None = None  # a fraction of the day, from the flag
+    snapshot_time: float | None = None  # likewise, from the columns' names
+    replaced_dates: str | None = None  # the column of dates, when --date takes its place
+    midnight_is_a_time: bool = False
     units: dict[str, Unit | None] = field(default_factory=dict)
     underlying: str | None = None  # of the whole book
     first_expiry: str | None = None  # above the first divider, when dividers give the expiry
@@ -28,9 +34,8 @@ class Schema:
     coin_price: str | None = None  # the column that turns premiums in a coin into money
     sizes: Sizes | None = None
     ordinary_vols: bool = False  # so a zero among them may stand for none
-    # By field, spot or yield, then by underlying: what --spots and the rows of shares give.
-    given: dict[str, dict[str, float]] = field(default_factory=dict)
-    of_shares: dict[str, dict[str, float]] = field(default_factory=dict)
+    given: Spots = field(default_factory=Spots)  # by --spots
+    of_shares: Spots = field(default_factory=Spots)
     share_names: dict[str, str] = field(default_factory=dict)  # BRK.B, for the root BRKB
 
     @property

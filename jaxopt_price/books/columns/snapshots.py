@@ -1,6 +1,7 @@
 """Rows that hold the market at several times of day, as in bid_1545 and bid_eod."""
 
 import re
+from collections.abc import Mapping
 
 import polars as pl
 
@@ -43,3 +44,9 @@ def column_keys(sample: pl.DataFrame, settings: Settings) -> dict[str, str]:
     if len(set(tags)) > 1:
         log.info(f"of the snapshots {listed(dict.fromkeys(tags))}, {listed([chosen])} is read")
     return keys | {column: rest * (tag == chosen) for column, (tag, rest) in tagged.items()}
+
+
+def snapshot_time(columns: Mapping[str, str]) -> float | None:
+    """The time of day in the name of the bids' column, as a fraction of a day."""
+    tags = [tag for tag, _ in _tagged([columns.get("bid", "")]).values() if tag.isdigit()]
+    return (int(tags[0][:2]) + int(tags[0][2:]) / 60) / 24 if tags else None

@@ -1,4 +1,4 @@
-"""The valuation date, and the time from it to expiry."""
+"""What holds for all of a book's times: their zone, the flags, and when its exchange closes."""
 
 import datetime as dt
 import re
@@ -6,15 +6,18 @@ from collections.abc import Collection
 
 import polars as pl
 
-from ...tables.dates import DAYS_A_YEAR, MAX_YEARS, Calendar, time_of_day, time_zone
+from ...tables.cells import by_value, share
+from ...tables.dates import DAYS_A_YEAR, MAX_YEARS, Calendar, time_of_day
 from ...tables.messages import BookError, quoted
-from ...tables.numbers import divided
+from ...timekeeping.holidays import NEW_YORK_CALENDAR
 from ...timekeeping.sessions import exchange_zone, usual_close
-from ..parsing.descriptions import third_friday
+from ...timekeeping.settlement import Settlement
 from ..settings import Settings
 from ..vendors.listings import CLOSE, LISTINGS, NEW_YORK
+from .reader import Reader
 
-_EPOCH = dt.datetime(1970, 1, 1)
+# Programs print a bare date with 00:00:00, but a person who types this means midnight.
+_TYPED_MIDNIGHT = r"[T ]0?0:00(?:$|(?::00(?:\.0+)?)? ?(?:Z|UTC|GMT)$)"
 
 
 def book_zone(settings: Settings, roots: Collection[str | None]) -> str:
@@ -25,16 +28,23 @@ def book_zone(settings: Settings, roots: Collection[str | None]) -> str:
     return settings.timezone or (zones.pop() if len(zones) == 1 else NEW_YORK)
 
 
-def given_times(settings: Settings, zone: str) -> dict[str, float]:
-    """What the flags give of `date` and `expiry_day`, in days, and of `expiry`, in years."""
+def read_day(flag: str, given: object, calendar: Calendar) -> tuple[str, float]:
+    """The text of a flag that takes a date, and its local time."""
+    text = str(dt.date.today() if given == "today" else given).strip()
+    if (day := calendar.day(text)) is None:
+        timed = " or '2025-09-26 15:30'" * (flag == "--date")
+        raise BookError(f"cannot read {quoted(text)} for {flag}: write 2025-09-26{timed}")
+    return text, day
+
+
+def given_times(settings: Settings, zone: str, midnight: bool) -> dict[str, float]:
+    """What the flags give: `date` and `expiry_day` (local), `instant`, and `expiry` (years)."""
     calendar, found = Calendar(settings.date_order, zone), {}
     if settings.date is not None:
-        text = str(dt.date.today() if settings.date == "today" else settings.date).strip()
-        if (day := calendar.day(text)) is None:
-            raise BookError(
-                f"cannot read {quoted(text)} for --date: write 2025-09-26 or '2025-09-26 15:30'"
-            )
-        found["date"] = day
+        text, found["date"] = read_day("--date", settings.date, calendar)
+        typed = isinstance(settings.date, str) and bool(re.search(_TYPED_MIDNIGHT, text))
+        if (instant := calendar.instant(text, midnight or typed)) is not None:
+            found["instant"] = instant
     if settings.expiry is not None:
         text = str(settings.expiry).strip()
         years, days = (x[0] for x in calendar.years_or_days(pl.Series([text]), "point"))
@@ -49,47 +59,41 @@ def given_times(settings: Settings, zone: str) -> dict[str, float]:
     return found
 
 
-def closing_time(settings: Settings, zone: str) -> float:
-    """When contracts expire on their last day, as a fraction of it, unless listed otherwise."""
-    if settings.calendar and settings.expiry_time is None:
-        return usual_close(settings.calendar, zone)
-    if (close := time_of_day(str(settings.expiry_time or CLOSE))) is None:
+def exchange_close(settings: Settings, zone: str) -> Settlement:
+    """When contracts expire, unless they are listed otherwise or --expiry-time is given."""
+    if settings.calendar:
+        calendar = settings.calendar
+        return Settlement(usual_close(calendar), exchange_zone(calendar), calendar)
+    return Settlement(
+        time_of_day(CLOSE) or 0, zone, NEW_YORK_CALENDAR if zone == NEW_YORK else None
+    )
+
+
+def expiry_time(settings: Settings) -> float | None:
+    """The value of --expiry-time, as a fraction of a day."""
+    if settings.expiry_time is None:
+        return None
+    if (time := time_of_day(str(settings.expiry_time))) is None:
         raise BookError(
             f"cannot read {quoted(settings.expiry_time)} for --expiry-time: write 16:00"
         )
-    return close
+    return time
 
 
-def _settlement(root: str, day: float, zone: str) -> float:
-    listing, start = LISTINGS[root], _EPOCH + dt.timedelta(day)
-    there = dt.datetime.combine(start, dt.time.fromisoformat(listing.settles))
-    here = there.replace(tzinfo=time_zone(listing.zone)).astimezone(time_zone(zone))
-    return (here.replace(tzinfo=None) - start) / dt.timedelta(1)
+def midnight_is_a_time(reader: Reader, sample: pl.DataFrame, on_coins: bool) -> bool:
+    """Whether 00:00 in the valuation is an hour like any other, and not a way to write a date.
 
-
-def _settles(zone: str, root: str, exact: bool, day: float, now: float) -> float:
-    weekly, date = LISTINGS[root].weekly, (_EPOCH + dt.timedelta(day)).date()
-    if weekly and not exact:
-        # Under the index's bare name, only a third Friday that has not yet opened is a monthly.
-        settled = now > _settlement(root, day, zone)
-        root = weekly if settled or date != third_friday(date.year, date.month) else root
-    return _settlement(root, day, zone)
-
-
-def settlement_times(
-    roots: pl.DataFrame, valuation: pl.Series, expiry: pl.Series, zone: str
-) -> pl.Series:
-    """The time of day at which each listed root settles, on the clock of `zone`; else null."""
-    today = pl.when(valuation.floor() == expiry.floor()).then(valuation % 1).otherwise(-1.0)
-    cases = roots.select("root", "exact", day=expiry.floor(), now=today)
-    distinct = cases.drop_nulls().unique()
-    times = pl.Series([_settles(zone, *case) for case in distinct.rows()], dtype=pl.Float64)
-    known = distinct.with_columns(time=times)
-    return cases.join(known, on=cases.columns, how="left", maintain_order="left")["time"]
-
-
-def years_between(valuation: pl.Series, expiry: pl.Series, close: pl.Series) -> pl.Series:
-    """Actual/365: whole days, or to the second if the valuation has a time of day."""
-    ends = pl.when(expiry % 1 == 0).then(expiry + close).otherwise(expiry)
-    days = pl.when(valuation % 1 == 0).then(expiry.floor()).otherwise(ends) - valuation
-    return divided(pl.select((days * 86400).round()).to_series(), DAYS_A_YEAR * 86400)
+    It is on a market that never closes, and in a column whose other values have times.
+    """
+    columns = reader.columns
+    if "time" in columns:
+        times = by_value(sample[columns["time"]].unique(), time_of_day, pl.Float64)
+        return on_coins or share(times != 0) >= 0.5
+    if "date" not in columns:
+        return on_coins
+    cells = sample[columns["date"]].drop_nulls().unique(maintain_order=True).head(200)
+    if on_coins:
+        # A frame holds plain dates as datetimes, too.
+        on_coins = not isinstance(cells.dtype, pl.Datetime) or bool(cells.dtype.time_zone)
+    timed = reader.calendar.instants(cells, False).is_not_null()
+    return on_coins or share(timed) >= 0.5

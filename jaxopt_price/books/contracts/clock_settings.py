@@ -11,7 +11,7 @@ from ...timekeeping.sessions import calendar_name
 from ...timekeeping.trading_clock import Event, TradingClock
 from ..columns.schema import Schema
 from ..parsing.units import typed_number
-from ..settings import Settings
+from ..settings import Settings, flag_for
 from ..side_tables.events import read_events
 
 if TYPE_CHECKING:
@@ -20,34 +20,43 @@ if TYPE_CHECKING:
 _EPOCH = dt.date(1970, 1, 1)
 
 
-def _weight(settings: Settings) -> float:
-    weight = typed_number("closed_weight", settings.closed_weight or 0, 1)
+_WEIGHTS = ("closed_weight", "night_weight")
+
+
+def _weight(settings: Settings, name: str) -> float:
+    weight = typed_number(name, getattr(settings, name) or 0, 1)
     if not 0 <= weight <= 1:
-        raise BookError(f"the value of --closed-weight must lie between 0 and 1, not {weight:g}")
+        raise BookError(f"the value of {flag_for(name)} must lie between 0 and 1, not {weight:g}")
     return weight
 
 
-def _described(calendar: str | None, weight: float) -> str:
-    return f"--calendar {calendar} --closed-weight {weight:g}" if calendar else "calendar time"
+def _described(calendar: str | None, closed: float, night: float) -> str:
+    flags = f"--calendar {calendar} --closed-weight {closed:g}" + f" --night-weight {night:g}" * (
+        night > 0
+    )
+    return flags if calendar else "calendar time"
 
 
 def with_calendar(settings: Settings, surface: "VolSurface | None") -> Settings:
-    """With the calendar's own name and its weight as a number, or else with the surface's."""
+    """With the calendar's own name and its weights as numbers, or else with the surface's."""
     calendar = None if settings.calendar is None else calendar_name(settings.calendar)
-    weight = _weight(settings)
+    given = {x: _weight(settings, x) for x in _WEIGHTS if getattr(settings, x) is not None}
+    closed, night = (given.get(name, 0.0) for name in _WEIGHTS)
     if surface is not None:
         clock = surface.clock
-        own = (clock.calendar, clock.closed_weight) if clock else (None, 0.0)
-        asked = calendar or own[0], own[1] if settings.closed_weight is None else weight
+        own = (
+            (clock.calendar, clock.closed_weight, clock.night_weight) if clock else (None, 0.0, 0.0)
+        )
+        asked = calendar or own[0], given.get(_WEIGHTS[0], own[1]), given.get(_WEIGHTS[1], own[2])
         if asked != own:
             raise BookError(
                 f"the surface was fitted on {_described(*own)}, so its vols mean something else "
                 f"on {_described(*asked)}: leave that out, or calibrate again with it"
             )
-        calendar, weight = own
-    if calendar is None and settings.closed_weight is not None and (weight or surface is None):
-        raise BookError("a closed day's weight needs a calendar: pass --calendar, such as XNYS")
-    return replace(settings, calendar=calendar, closed_weight=weight)
+        calendar, closed, night = own
+    elif calendar is None and given:
+        raise BookError(f"{flag_for(min(given))} needs a calendar: pass --calendar, such as XNYS")
+    return replace(settings, calendar=calendar, closed_weight=closed, night_weight=night)
 
 
 def recorded(events: tuple[Event, ...]) -> tuple[tuple[dt.date, float, bool], ...]:
@@ -82,10 +91,8 @@ def book_clock(
         raise BookError("a normal vol is on calendar time: leave out --calendar and --events")
     if "date" not in {*schema.reader.columns, *schema.constants}:
         raise BookError("a calendar or events need a valuation date: pass --date")
-    weight = float(settings.closed_weight or 0)
+    closed, night = (float(getattr(settings, name) or 0) for name in _WEIGHTS)
     if surface is not None:
-        count = len(events.get(None, ()))
-        log.info(
-            f"the clock is the surface's: {_described(settings.calendar, weight)}, events: {count}"
-        )
-    return TradingClock(settings.calendar, weight, events, zone)
+        flags, count = _described(settings.calendar, closed, night), len(events.get(None, ()))
+        log.info(f"the clock is the surface's: {flags}, events: {count}")
+    return TradingClock(settings.calendar, closed, events, zone, night)

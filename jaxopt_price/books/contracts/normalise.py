@@ -9,7 +9,8 @@ from ..columns.schema import Schema
 from ..side_tables.dividends import Schedule, by_contract, listed_payments
 from .amounts import multipliers, positions, quotes, vols
 from .rows import Rows
-from .terms import expiries, futures, sides, strikes, styles, valuation_dates, yields
+from .terms import futures, sides, strikes, styles, yields
+from .times import expiries, valuations
 
 
 def _with_dividends(read: Rows, contracts: pl.DataFrame, schedule: Schedule | None) -> pl.DataFrame:
@@ -25,7 +26,7 @@ def _with_dividends(read: Rows, contracts: pl.DataFrame, schedule: Schedule | No
         payments.append(theirs.join(payments[0], on="row", how="anti") if payments else theirs)
     if not payments:
         return contracts
-    lists = by_contract(pl.concat(payments, how="diagonal"), contracts)
+    lists = by_contract(pl.concat(payments, how="diagonal"), contracts, read.schema.close.zone)
     read.faults = read.faults.fill_null(lists["fault"])
     if len(contracts) == 1 and "dividend_times" in read.columns and read.faults[0] is None:
         # In a longer book it is usual for every row to list the whole schedule.
@@ -38,8 +39,9 @@ def _with_dividends(read: Rows, contracts: pl.DataFrame, schedule: Schedule | No
 
 
 def _options(read: Rows, schedule: Schedule | None) -> pl.DataFrame:
-    needs, date = read.schema.needs, valuation_dates(read)
-    is_call, european, spot = sides(read), styles(read), read.of_underlying("spot")
+    needs, valuation = read.schema.needs, valuations(read)
+    date = valuation.local
+    is_call, european, spot = sides(read), styles(read), read.of_underlying("spot", date)
     columns = {
         "underlying": read.names,
         "share": read.repeat(False, pl.Boolean),
@@ -48,11 +50,12 @@ def _options(read: Rows, schedule: Schedule | None) -> pl.DataFrame:
         "spot": spot,
         "strike": strikes(read, spot),
         "date": date,
-        "expiry": expiries(read, date),
+        "instant": valuation.instant,
+        "expiry": expiries(read, valuation),
         "rate": read.number("rate"),
         "future": futures(read),
     }
-    columns["dividend_yield"] = yields(read, columns["future"], columns["rate"])
+    columns["dividend_yield"] = yields(read, columns["future"], columns["rate"], date)
     if "vol" in needs:
         columns |= vols(read, spot)
     if "quotes" in needs:
@@ -67,7 +70,7 @@ def _others(read: Rows, kinds: pl.Series) -> pl.DataFrame:
     # In a book of futures, a ticker with a quantity is one too, unless it is called a share.
     unsaid = stated_kinds(read.reader, read.rows).ne_missing(SHARE)
     kinds = kinds.set((kinds == SHARE) & futures(read) & unsaid, "future")
-    spot = read.of_underlying("spot")
+    spot = read.of_underlying("spot", valuations(read).local)
     read.fault(~(spot.is_finite() & (spot > 0)), "spot must be positive and finite")
     columns = {"underlying": read.names, "share": kinds == SHARE, "spot": spot}
     if "positions" in read.schema.needs:

@@ -11,7 +11,7 @@ from ...tables.table import DIVIDER, OVERFLOW
 from ..columns.schema import Schema
 from ..columns.underlyings import listed_roots, underlyings, written_names
 from ..parsing.units import as_decimals, unit_advice
-from ..parsing.vocabulary import plain, unpunctuated
+from ..parsing.vocabulary import plain
 from ..vendors.words import CONTRACT_SIZES
 
 NO_SPOT = "spot is missing"
@@ -77,25 +77,29 @@ class Rows:
             return self.repeat(None, dtype)
         return by_value(self.cells(field), lambda text: meanings.get(plain(text)), dtype)
 
-    def by_name(self, known: Mapping[str, Mapping[str, float]], field: str) -> pl.Series:
-        if not known.get(field):
-            return self.repeat(None)
-        return by_value(self.names, lambda name: known[field].get(unpunctuated(name)), pl.Float64)
+    def _own_spots(self) -> pl.Series:
+        """Vendors write a spot of zero where they have none."""
+        fields = ("spot_bid", "spot_ask") if "spot_bid" in self.columns else ("spot",)
+        sides = [self.number(field, optional=True) for field in fields]
+        if self.settings.vol_model == "lognormal":
+            sides = [side.replace(0, None) for side in sides]
+        return sides[0] if len(sides) == 1 else (sides[0] + sides[1]) / 2
 
-    def of_underlying(self, field: str, default: float | None = None) -> pl.Series:
+    def of_underlying(self, field: str, days: pl.Series, default: float | None = None) -> pl.Series:
         """The spot or the yield: from --spots, a flag, the row, its shares or the book's own."""
-        given, before = self.by_name(self.schema.given, field), self.faults
+        schema, before = self.schema, self.faults
+        given = schema.given.of(field, self.names, days)
         if getattr(self.settings, field) is not None:
-            return given.fill_null(self.schema.constants[field])
-        own = self.number(field, optional=True) if field in self.columns else self.repeat(None)
-        if field == "spot" and "spot_bid" in self.columns:
-            own = (
-                self.number("spot_bid", optional=True) + self.number("spot_ask", optional=True)
-            ) / 2
+            return given.fill_null(schema.constants[field])
+        own = self.repeat(None)
+        if field == "spot" and self.columns.keys() & {"spot", "spot_bid"}:
+            own = self._own_spots()
+        elif field in self.columns:
+            own = self.number(field, optional=True)
         self.faults = before.zip_with(given.is_not_null(), self.faults)
-        values = given.fill_null(own).fill_null(self.by_name(self.schema.of_shares, field))
-        if field not in self.columns or field in self.schema.constants:
-            values = values.fill_null(self.repeat(self.schema.constants.get(field, default)))
+        values = given.fill_null(own).fill_null(schema.of_shares.of(field, self.names, days))
+        if field not in self.columns or field in schema.constants:
+            values = values.fill_null(self.repeat(schema.constants.get(field, default)))
         self.fault(values.is_null(), f"{field} is missing")
         return values
 

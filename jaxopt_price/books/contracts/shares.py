@@ -7,39 +7,44 @@ import polars as pl
 from ..columns.instruments import QUOTE, SHARE
 from ..columns.quotes import mark_of
 from ..columns.schema import Schema
-from ..columns.underlyings import underlyings, written_names
+from ..columns.spots import Spots
 from ..parsing.units import as_decimals
 from ..parsing.vocabulary import unpunctuated
-from ..side_tables.spots import by_name
+from .rows import Rows
+from .times import valuations
 
 
 def read_shares(schema: Schema, blocks: Iterable[pl.DataFrame]) -> None:
-    """Note the price and the yield of each underlying that has a row of its own."""
+    """Note the price and the yield of each underlying that has a row of its own, on each date."""
     reader, parts = schema.reader, []
     for rows in blocks:
-        symbols = reader.symbols(rows)
+        read = Rows(schema, rows)
         is_share = schema.kinds(rows).is_in([SHARE, QUOTE]).fill_null(False)
-        names = underlyings(written_names(reader.columns, rows, symbols))
         each = (reader.amounts(rows, "value") / reader.amounts(rows, "quantity")).abs()
-        price = mark_of(reader, rows).replace(0, None).fill_null(each)
+        price = mark_of(reader, rows).replace(0, None).fill_null(each).replace(0, None)
         part = pl.select(
-            name=names, held=is_share, spot=reader.amounts(rows, "spot"), price=price
+            name=read.names,
+            day=valuations(read).local.floor(),
+            held=is_share,
+            spot=reader.amounts(rows, "spot").replace(0, None),
+            price=price,
         ).with_columns(pl.when(pl.col("price").is_finite() & pl.col("held")).then("price"))
         if "dividend_yield" in reader.columns:
             numbers = reader.numbers(rows, "dividend_yield")
             yields, doubted = as_decimals("dividend_yield", numbers, schema.units["dividend_yield"])
             part = part.with_columns(dividend_yield=yields.set(doubted | ~is_share, None))
         parts.append(_firsts(part.drop_nulls("name")))
+    found = pl.concat(parts)
+    # Unless a name is held on several dates, its own row serves its options whatever their date.
+    days_held = found.filter("held").drop_nulls("day").unique(["name", "day"])["name"]
+    if days_held.is_unique().all():
+        found = found.with_columns(day=pl.lit(None, pl.Float64))
     # The column of spots comes first: a price beside the shares may be what was paid for them.
-    held = (
-        _firsts(pl.concat(parts))
-        .filter("held")
-        .with_columns(pl.col("spot").fill_null(pl.col("price")))
-    )
-    schema.of_shares = by_name(held.drop("held", "price"))
+    held = _firsts(found).filter("held").with_columns(pl.col("spot").fill_null(pl.col("price")))
+    schema.of_shares = Spots(held.drop("held", "price"))
     schema.share_names = {unpunctuated(x): x for x in held["name"] if unpunctuated(x) != x}
 
 
 def _firsts(rows: pl.DataFrame) -> pl.DataFrame:
-    first = pl.exclude("name", "held").drop_nulls().first()
-    return rows.group_by("name", maintain_order=True).agg(pl.col("held").any(), first)
+    first = pl.exclude("name", "day", "held").drop_nulls().first()
+    return rows.group_by("name", "day", maintain_order=True).agg(pl.col("held").any(), first)

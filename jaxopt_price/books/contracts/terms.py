@@ -1,13 +1,10 @@
-"""The terms of options: side, strike, style and time to expiry."""
+"""The terms of options: side, strike, style and what they are on."""
 
 import polars as pl
 
 from ...tables.cells import by_value
-from ...tables.dates import DAYS_A_YEAR, MAX_YEARS, time_of_day
-from ...tables.messages import BookError
 from ...tables.numbers import divided
 from ..columns.instruments import FUTURES_OPTION, kinds_of
-from ..columns.times import settlement_times, years_between
 from ..vendors.listings import LISTINGS
 from ..vendors.words import EUROPEAN, FUTURES, SIDES, TRUTHS
 from .rows import Rows
@@ -54,9 +51,9 @@ def futures(read: Rows) -> pl.Series:
     return read.check("asset", said, "is not stock or future", optional=True).fill_null(marked)
 
 
-def yields(read: Rows, future: pl.Series, rate: pl.Series) -> pl.Series:
+def yields(read: Rows, future: pl.Series, rate: pl.Series, days: pl.Series) -> pl.Series:
     """A future has none, though a book may say so by a blank, or by a yield equal to the rate."""
-    before, values = read.faults, read.of_underlying("dividend_yield", 0)
+    before, values = read.faults, read.of_underlying("dividend_yield", days, 0)
     if not future.any():
         return values
     read.faults = before.zip_with(
@@ -68,61 +65,3 @@ def yields(read: Rows, future: pl.Series, rate: pl.Series) -> pl.Series:
         paying = future & (values != 0) & values.ne_missing(rate)
         read.fault(paying.fill_null(False), "a future has no dividend_yield")
     return values.set(future, 0)
-
-
-def _at_time(read: Rows, days: pl.Series, field: str) -> pl.Series:
-    if field not in read.columns:
-        return days
-    times = by_value(read.cells(field), time_of_day, pl.Float64)
-    read.check(field, times, "is not a time of day", optional=True)
-    return (days.floor() + times).fill_null(days)
-
-
-def valuation_dates(read: Rows) -> pl.Series:
-    if "date" not in read.columns:
-        return _at_time(read, read.repeat(read.schema.constants.get("date")), "time")
-    return _at_time(read, read.reader.calendar.days(read.cells("date")), "time")
-
-
-def _years_to(read: Rows, days: pl.Series, date: pl.Series) -> pl.Series:
-    if "date" not in {*read.columns, *read.schema.constants}:
-        raise BookError(
-            "the expiries are dates, so a valuation date is needed: pass --date, "
-            "such as 2025-09-26 or today"
-        )
-    read.check("date", date.zip_with(days.is_not_null(), read.repeat(0)), "is not a date")
-    close = read.repeat(read.schema.close)
-    if read.settings.expiry_time is None and read.roots["root"].count() and (date % 1 != 0).any():
-        zone = read.reader.calendar.timezone
-        close = settlement_times(read.roots, date, days, zone).fill_null(close)
-    return years_between(date, days, close)
-
-
-def expiries(read: Rows, date: pl.Series) -> pl.Series:
-    constants, symbols = read.schema.constants, read.symbols
-    years, days = (read.repeat(constants.get(x)) for x in ("expiry", "expiry_day"))
-    if "days" in read.columns:
-        count = read.number("days")
-        # On the last day, or where the count stands in for the date, the hours matter.
-        dated = (count == 0) if symbols is None else (count == 0) | symbols["monthly"]
-        dated = (dated & (date % 1 != 0) & (count % 1 == 0)).fill_null(False)
-        years, days = (
-            divided(count, DAYS_A_YEAR).set(dated, None),
-            (date.floor() + count).set(~dated, None),
-        )
-        if symbols is not None:
-            apart = symbols["monthly"] & ((date + count - symbols["day"]).abs() > 22)
-            read.fault(apart, "days disagree with the symbol and the valuation date")
-    elif read.settings.expiry is None:
-        if "expiry" in read.columns:
-            years, days = read.reader.times(read.rows, "expiry")
-        if symbols is not None:
-            theirs = symbols["day"].fill_null(read.reader.calendar.days(symbols["digits"]))
-            # Older symbols carry the Saturday after the last day of trading.
-            tolerance = 4 + 18 * symbols["monthly"].fill_null(False).cast(pl.Int8)
-            days = read.or_symbol("expiry", days, theirs, tolerance)
-        read.check("expiry", years.fill_null(days), f"is not a date or up to {MAX_YEARS} years")
-    if days.count():
-        years = years.fill_null(_years_to(read, _at_time(read, days, "expiry_time"), date))
-    read.fault(years < 0, "expired")
-    return years

@@ -5,6 +5,7 @@ import functools
 import re
 from typing import NamedTuple
 
+from ...timekeeping.settlement import third_friday
 from ..vendors import grammars
 from ..vendors.listings import COINS
 from ..vendors.words import SIDES
@@ -27,10 +28,6 @@ class Terms(NamedTuple):
     multiplier: float | None = None
     weekly: bool = False
     coin: bool = False
-
-
-def third_friday(year: int, month: int) -> dt.date:
-    return dt.date(year, month, 15 + (4 - dt.date(year, month, 15).weekday()) % 7)
 
 
 def _day(parts: dict[str, str]) -> float | None:

@@ -61,9 +61,8 @@ class Curve:
         if years.has_nulls():
             days = pl.concat(dates).drop_nulls().floor().unique()
             if len(days) != 1:
-                raise BookError(
-                    f"{table.name} has dates, so it needs one valuation date: pass --date"
-                )
+                advice = "pick one with --on, or give tenors" if len(days) else "pass --date"
+                raise BookError(f"{table.name} has dates, so it needs one valuation date: {advice}")
             years = years.fill_null(divided(self._days.floor() - days[0], DAYS_A_YEAR))
         table.require(years >= 0, "lies in the past")
         table.require(years.is_first_distinct(), "repeats a time")

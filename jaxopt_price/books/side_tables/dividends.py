@@ -11,7 +11,9 @@ import polars as pl
 from ...tables.cells import nulls
 from ...tables.dates import DAYS_A_YEAR
 from ...tables.messages import BookError
-from ...tables.numbers import divided, read_numbers
+from ...tables.numbers import read_numbers
+from ...timekeeping.ex_dates import years_to_ex_dates
+from ...timekeeping.instants import Moments
 from ..columns.reader import Reader, list_items
 from ..settings import Settings
 from ..vendors.headers import DIVIDEND_NAMES
@@ -84,18 +86,21 @@ class Schedule:
         last = start + contracts["expiry"] * DAYS_A_YEAR + 1
         if self._payments["day"].count() and len(start) and not start.count():
             raise BookError("ex-dates need a valuation date: pass --date")
-        near = day.is_between(pl.lit(start.min()), pl.lit(last.max())).fill_null(True)
+        near = day.is_between(pl.lit(start.min()) - 1, pl.lit(last.max())).fill_null(True)
         rows = contracts.select("underlying").with_row_index("row")
         if self.by_underlying:
             return rows.join(self._payments.filter(near), on="underlying").drop("underlying")
         return rows.drop("underlying").join(self._payments.filter(near), how="cross")
 
 
-def by_contract(payments: pl.DataFrame, contracts: pl.DataFrame) -> pl.DataFrame:
-    """The lists of dividends within each contract's life, as `Book` has them, and any `fault`."""
-    own = contracts.select("date", "expiry")[payments["row"]]
+def by_contract(payments: pl.DataFrame, contracts: pl.DataFrame, zone: str) -> pl.DataFrame:
+    """The lists of dividends within each contract's life, as `Book` has them, and any `fault`.
+
+    `zone` is the exchange's.
+    """
+    own = contracts.select("date", "instant", "expiry")[payments["row"]]
     amount, time, expiry = pl.col("amount"), pl.col("time"), pl.col("expiry")
-    dated = divided(payments["day"].floor() - own["date"], DAYS_A_YEAR)
+    dated = years_to_ex_dates(Moments(own["date"], own["instant"]), payments["day"], zone)
     flat = payments.hstack(own).with_columns(time=pl.coalesce("years", dated))
     faults = flat.select(
         "row",

@@ -4,10 +4,11 @@ import re
 
 import polars as pl
 
-from ...tables.cells import by_value
+from ...tables.cells import by_value, nulls
 from ...tables.dates import time_of_day
 from ...tables.messages import log
-from ...timekeeping.sessions import usual_close
+from ...timekeeping.instants import Moments, to_local
+from ...timekeeping.sessions import covered, exchange_zone, sessions
 from ...timekeeping.trading_clock import Event
 from ..settings import Settings
 from ..vendors.headers import EVENT_NAMES
@@ -16,13 +17,11 @@ from .table import SideTable
 
 # A larger move with no percent sign is more likely in percent.
 _LARGEST_MOVE = 0.99
-# In days, about.
-_SESSION = 6.4 / 24
+# In days.
+_SECOND = 1 / 86_400
 
 
-def _after_close(text: str, close: float) -> bool | None:
-    if (time := time_of_day(text)) is not None:
-        return time >= close
+def _after_close(text: str) -> bool | None:
     if re.search(AFTER_CLOSE, text, re.I):
         return True
     return False if re.search(NOT_AFTER_CLOSE, text, re.I) else None
@@ -40,28 +39,45 @@ def _moves(table: SideTable) -> pl.Series:
     return moves
 
 
+def _on_exchange(events: Moments, calendar: str | None, zone: str) -> tuple[pl.Series, pl.Series]:
+    """The exchange's date of each event, and if it has a time, whether that is after the close."""
+    there = to_local(events.instant, exchange_zone(calendar) if calendar else zone)
+    days = there.fill_null(events.local).floor()
+    late: list[bool | None] = []
+    during = False
+    for day, instant in zip(days, events.instant, strict=True):
+        if instant is None or (calendar and not covered(calendar, day)):
+            late.append(None)
+            continue
+        table = sessions(calendar, zone, day, day)
+        opens, *_, closes = table.hours[int(day - table.days[0])]
+        late.append(bool(instant > closes - _SECOND))
+        during |= opens + _SECOND < instant < closes - _SECOND
+    if during:
+        log.warning("an event during a session is taken to come at its opening")
+    return days, pl.Series(late, dtype=pl.Boolean)
+
+
 def read_events(
     settings: Settings, zone: str, underlyings: pl.Series | None
 ) -> dict[str | None, tuple[Event, ...]]:
     """The `events` setting, by underlying; under None if it serves every row."""
     table = SideTable("events", EVENT_NAMES, settings, zone, dates=("date",), texts=("timing",))
-    moments = table.reader.calendar.days(table.rows[table.columns[table.first_of("date")]])
-    table.require(moments.is_finite(), "has no readable date")
-    close = usual_close(settings.calendar, zone)
-    times = moments % 1
-    late = times >= close - 1e-9
+    local = table.reader.calendar.days(table.rows[table.columns[table.first_of("date")]])
+    table.require(local.is_finite(), "has no readable date")
+    said, timed = nulls(len(local), pl.Boolean), local % 1 != 0
     if "timing" in table.columns:
         cells = table.rows[table.columns["timing"]]
-        said = by_value(cells, lambda text: _after_close(text, close), pl.Boolean)
-        readable = said.is_not_null() | ~table.reader.filled(table.rows, "timing")
-        table.require(readable, "needs a time such as 16:30, 'before open' or 'after close'")
-        late, times = (
-            said.fill_null(late),
-            by_value(cells, time_of_day, pl.Float64).fill_null(times),
+        times = by_value(cells, time_of_day, pl.Float64)
+        said = by_value(cells, _after_close, pl.Boolean).set(times.is_not_null(), None)
+        readable = (
+            said.is_not_null() | times.is_not_null() | ~table.reader.filled(table.rows, "timing")
         )
-    if times.is_between(close - _SESSION, close, "none").any():
-        log.warning("an event during a session is taken to come at its opening")
-    events = pl.select(day=moments.floor().cast(pl.Int64), move=_moves(table), late=late)
+        table.require(readable, "needs a time such as 16:30, 'before open' or 'after close'")
+        local, timed = (local.floor() + times).fill_null(local), timed | times.is_not_null()
+    days, late = _on_exchange(Moments.of(local, zone, timed), settings.calendar, zone)
+    late = said.fill_null(late).fill_null(False)
+    events = pl.select(day=days.cast(pl.Int64), move=_moves(table), late=late)
     names = table.owners(underlyings)
     events = events.with_columns(name=pl.lit(None, pl.String) if names is None else names)
     first = events.select(pl.struct("name", "day", "late").is_first_distinct()).to_series()

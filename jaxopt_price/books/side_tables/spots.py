@@ -1,41 +1,78 @@
-"""A spot, and perhaps a yield, for each underlying, from a table."""
+"""A spot, and perhaps a yield, for each underlying and date, from a table."""
 
 import polars as pl
 
-from ...tables.cells import by_value
+from ...tables.cells import by_value, nulls
+from ...tables.messages import BookError, listed, log
+from ...timekeeping.instants import as_moment
+from ..columns.spots import Spots
 from ..parsing.units import as_decimals, column_unit, unit_advice
-from ..parsing.vocabulary import ticker, unpunctuated
+from ..parsing.vocabulary import ticker
 from ..settings import Settings
 from ..vendors.headers import SPOT_NAMES
 from .table import SideTable
 
-ByName = dict[str, dict[str, float]]
+
+def _yields(table: SideTable, settings: Settings) -> pl.Series:
+    numbers = table.reader.numbers(table.rows, "dividend_yield")
+    unit = column_unit("dividend_yield", table.columns["dividend_yield"], numbers, settings)
+    yields, doubted = as_decimals("dividend_yield", numbers, unit)
+    blank = ~table.reader.filled(table.rows, "dividend_yield")
+    table.require(yields.is_finite() | blank, "has no readable yield")
+    table.require(~doubted, f"may be in percent, so {unit_advice('dividend_yield')}")
+    return yields
 
 
-def by_name(rows: pl.DataFrame) -> ByName:
-    """For each column but `name`, the first value that each name has."""
-    firsts = {x: rows.select("name", x).drop_nulls().reverse() for x in rows.columns[1:]}
-    return {x: {unpunctuated(name): value for name, value in y.rows()} for x, y in firsts.items()}
-
-
-def read_spots(settings: Settings, zone: str) -> ByName:
-    """The `spots` setting."""
-    table = SideTable("spots", SPOT_NAMES, settings, zone)
-    rows, reader = table.rows, table.reader
-    names = by_value(rows[table.columns[table.first_of("underlying")]], ticker, pl.String)
-    spots = reader.amounts(rows, table.first_of("spot"))
+def _names(table: SideTable, underlyings: pl.Series | None) -> pl.Series:
+    """A history of one underlying's prices need not name it."""
+    if "underlying" not in table.columns and "date" in table.columns:
+        table.owners(underlyings)
+        return nulls(len(table.rows), pl.String)
+    names = by_value(table.rows[table.columns[table.first_of("underlying")]], ticker, pl.String)
     table.require(names.is_not_null(), "names no underlying")
+    return names
+
+
+def _days(table: SideTable, names: pl.Series, book_days: list[float]) -> pl.Series:
+    """Each row's date, or null if its spot serves whatever date the book has."""
+    undated = nulls(len(table.rows))
+    if "date" not in table.columns:
+        return undated
+    # A lone spot for each name serves a book of one date, as when it is the last close.
+    lone = names.is_unique().all() and len(book_days) < 2
+    try:
+        days = table.reader.calendar.days(table.rows[table.columns["date"]]).floor()
+    except BookError:
+        if not lone:
+            raise
+        return undated
+    if not lone:
+        table.require(days.is_not_null(), "has no readable date")
+        if not book_days:
+            raise BookError(f"{table.name} are by date, so a valuation date is needed: pass --date")
+        return days
+    if book_days and (others := sorted({*days.drop_nulls()} - {*book_days})):
+        log.warning(
+            f"{table.name} are dated {listed(map(as_moment, others), 3)}, and are used for "
+            f"{as_moment(book_days[0])}"
+        )
+    return undated
+
+
+def read_spots(
+    settings: Settings, zone: str, underlyings: pl.Series | None, book_days: list[float]
+) -> Spots:
+    """The `spots` setting, for a book with those underlyings and valuation dates."""
+    table = SideTable("spots", SPOT_NAMES, settings, zone, dates=("date",), texts=("date",))
+    names = _names(table, underlyings)
+    spots = table.reader.amounts(table.rows, table.first_of("spot"))
     table.require(spots.is_finite() & (spots > 0), "needs a positive spot")
-    found = pl.select(name=names, spot=spots)
+    found = pl.select(name=names, day=_days(table, names, book_days), spot=spots)
     if "dividend_yield" in table.columns:
-        numbers = reader.numbers(rows, "dividend_yield")
-        unit = column_unit("dividend_yield", table.columns["dividend_yield"], numbers, settings)
-        yields, doubted = as_decimals("dividend_yield", numbers, unit)
-        blank = ~reader.filled(rows, "dividend_yield")
-        table.require(yields.is_finite() | blank, "has no readable yield")
-        table.require(~doubted, f"may be in percent, so {unit_advice('dividend_yield')}")
-        found = found.with_columns(dividend_yield=yields)
-    differs = pl.col("name").is_first_distinct() != pl.struct(pl.all()).is_first_distinct()
+        found = found.with_columns(dividend_yield=_yields(table, settings))
+    differs = (
+        pl.struct("name", "day").is_first_distinct() != pl.struct(pl.all()).is_first_distinct()
+    )
     table.require(~found.select(differs).to_series(), "contradicts an earlier row")
     table.report(*table.columns)
-    return by_name(found)
+    return Spots(found)

@@ -102,4 +102,5 @@ SPOT_NAMES = _names(
     underlying="underlyingsymbol ticker symbol stock root name instrument",
     spot=f"{_SPOT} price last lastprice mark mid close closeprice currentprice",
     dividend_yield="divyield yield q",
+    date="quotedate valuationdate pricedate tradedate asofdate asof datetime timestamp day",
 )

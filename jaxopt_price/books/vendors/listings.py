@@ -15,6 +15,11 @@ class Listing(NamedTuple):
     weekly: str | None = None
     caution: str | None = None
 
+    @property
+    def calendar(self) -> str | None:
+        """The exchange whose holidays and early closes move an expiry."""
+        return "XNYS" if self.zone == NEW_YORK else None
+
 
 _VIX = Listing("VIX", OPEN, caution="each expiry follows its own future, and not the index's spot")
 # The key of every option on a coin. Their symbols show them: a root such as BTC may be a fund's.

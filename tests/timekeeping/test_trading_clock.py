@@ -97,5 +97,50 @@ def test_the_library_is_loaded_on_request_alone(read, monkeypatch):
     code = "import sys, jaxopt_price.books.book; sys.exit('exchange_calendars' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
     monkeypatch.setitem(sys.modules, "exchange_calendars", None)
-    with pytest.raises(jp.BookError, match=r"jaxopt-price\[calendars\]"):
+    with pytest.raises(jp.BookError, match="pip install exchange-calendars"):
         read(PUT, rate=0, expiry=1, date="2026-01-16", calendar="XNYS")
+
+
+@pytest.mark.parametrize(
+    ("date", "expiry", "settings", "sessions"),
+    [
+        ("2026-03-19 16:00", "2026-03-20 09:30", {}, 0.2),
+        ("2026-03-20 09:30", "2026-03-20", {}, 0.8),
+        ("2026-03-20 16:00", "2026-03-23 09:30", {}, 0.2),
+        ("2026-03-20 16:00", "2026-03-23", {"closed_weight": 0.1}, 1.2),
+        ("2026-03-20", "2026-03-23", {"closed_weight": 0.1}, 1.2),
+        ("2025-11-26", "2025-11-28", {}, 0.2 + 0.8 * 3.5 / 6.5),
+        ("2025-11-26 16:00", "2025-11-28", {}, 0.2 + 0.8 * 3.5 / 6.5),
+        ("2026-01-16 06:00", "2026-01-18", {"calendar": "24/7"}, 2.75),  # it has no nights
+    ],
+)
+def test_a_night_takes_its_share_of_the_day(read, date, expiry, settings, sessions):
+    test_sessions(read, date, expiry, {"night_weight": "20%"} | settings, sessions)
+
+
+@pytest.mark.parametrize(
+    ("date", "weight", "warned"),
+    [
+        ("2026-03-19 16:00", None, True),
+        ("2026-03-19 16:00", 0.2, False),
+        ("2026-03-19 15:00", 0, False),
+    ],
+)
+def test_a_last_night_with_no_variance_is_warned_of(read, caplog, date, weight, warned):
+    book = pl.DataFrame({"symbol": ["SPX   260320C06000000"], "spot": 6000, "vol": 0.2})
+    read(book, rate=0.04, date=date, calendar="XNYS", night_weight=weight)
+    assert ("--night-weight" in caplog.text) == warned
+
+
+@pytest.mark.parametrize("zone", [None, "UTC", "Asia/Tokyo"])
+@pytest.mark.parametrize(
+    ("date", "variance"), [("2026-05-05T14:05-04:00", 36), ("2026-05-06T10:00-04:00", 0)]
+)
+def test_an_event_falls_at_its_instant_in_any_zone(file, zone, date, variance):
+    events = file("date,move\n2026-05-05T16:05-04:00,6%\n")
+    assert moves(events, date, "2026-05-15", calendar="XNYS", timezone=zone) == variance
+
+
+def test_an_event_after_an_early_close_moves_the_next_session(file):
+    events = file("date,move\n2026-11-27 14:00,6%\n")
+    assert moves(events, "2026-11-27 12:00", "2026-12-04", calendar="XNYS") == 36

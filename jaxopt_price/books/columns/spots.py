@@ -1,0 +1,32 @@
+"""Spots and yields that are looked up by underlying and date."""
+
+import polars as pl
+
+from ...tables.cells import by_value, nulls
+from ..parsing.vocabulary import unpunctuated
+
+
+class Spots:
+    """`rows` has a `name`, a whole `day`, and a column for each field: `spot`, `dividend_yield`.
+
+    A column of null names serves every underlying, and one of null days every date.
+    """
+
+    def __init__(self, rows: pl.DataFrame | None = None) -> None:
+        if rows is None:
+            rows = pl.DataFrame(schema={"name": pl.String, "day": pl.Float64})
+        self._rows = rows.with_columns(name=by_value(rows["name"], unpunctuated, pl.String))
+        self.by_name, self.by_date = (rows[key].count() > 0 for key in ("name", "day"))
+        self.fields = {x.name for x in rows.drop("name", "day") if x.count()}
+
+    def of(self, field: str, names: pl.Series, days: pl.Series | None = None) -> pl.Series:
+        """The first value that each name has on its day, or without `days` on any; else null."""
+        if field not in self.fields:
+            return nulls(len(names))
+        keys = {"name": by_value(names, unpunctuated, pl.String)} if self.by_name else {}
+        keys |= {"day": days.floor()} if self.by_date and days is not None else {}
+        known = self._rows.select(*keys, field).drop_nulls(field)
+        if not keys:
+            return pl.repeat(known[field][0], len(names), eager=True)
+        known = known.unique(list(keys), keep="first")
+        return pl.DataFrame(keys).join(known, list(keys), "left", maintain_order="left")[field]

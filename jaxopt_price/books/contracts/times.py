@@ -1,0 +1,156 @@
+"""The valuation of each row, and the time from it to expiry."""
+
+import polars as pl
+
+from ...tables.cells import by_value
+from ...tables.dates import DAYS_A_YEAR, MAX_YEARS, time_of_day
+from ...tables.messages import BookError
+from ...tables.numbers import divided
+from ...timekeeping.ex_dates import years_to_last_chance
+from ...timekeeping.instants import Moments, to_instants, to_local
+from ...timekeeping.settlement import Settlement
+from ..columns.schema import Schema
+from ..vendors.listings import LISTINGS
+from .rows import Rows
+
+# In days. Older symbols carry the Saturday after the last session, and a month has no day.
+_SYMBOL_TOLERANCE, _MONTH_TOLERANCE = 4, 22
+
+
+def _times_of_day(read: Rows, field: str) -> pl.Series:
+    if field not in read.columns:
+        return read.repeat(None)
+    times = by_value(read.cells(field), time_of_day, pl.Float64)
+    return read.check(field, times, "is not a time of day", optional=True)
+
+
+def _at_snapshot(read: Rows, days: pl.Series, time: float) -> pl.Series:
+    """On a short day, a snapshot named for a later hour moves up as far as the close does."""
+    close, zone = read.schema.close, read.reader.calendar.timezone
+    named, closes = to_instants(days + time, zone), close.instants(days)
+    lost = close._replace(fixed=True).instants(days) - closes
+    return named - lost * (named > closes)
+
+
+def valuations(read: Rows) -> Moments:
+    """When each row is valued: from a column or a constant, and then a time of day."""
+    schema, calendar = read.schema, read.reader.calendar
+    zone, midnight = calendar.timezone, schema.midnight_is_a_time
+    if "date" in read.columns:
+        local = calendar.days(read.cells("date"))
+        own = midnight and "time" not in read.columns
+        timed = own or (local % 1 != 0).any()
+        instant = calendar.instants(read.cells("date"), own) if timed else read.repeat(None)
+    else:
+        local = read.repeat(schema.constants.get("date"))
+        instant = read.repeat(schema.constants.get("instant"))
+        instant = instant if instant.count() else Moments.of(local, zone).instant
+    if "time" in read.columns:
+        times = _times_of_day(read, "time")
+        at = Moments.of(local.floor() + times, zone, (times != 0) | midnight)
+        instant = at.instant.zip_with(times.is_not_null(), instant)
+        local = at.local.fill_null(local)
+    elif schema.snapshot_time is not None:
+        instant = instant.fill_null(_at_snapshot(read, local.floor(), schema.snapshot_time))
+    return Moments(to_local(instant, zone).fill_null(local) if instant.count() else local, instant)
+
+
+def _settlement(read: Rows, root: str | None) -> Settlement:
+    schema, rule = read.schema, read.schema.close
+    if root is not None:
+        listing = LISTINGS[root]
+        rule = Settlement(time_of_day(listing.settles) or 0, listing.zone, listing.calendar)
+    if schema.expiry_time is None:
+        return rule
+    return rule._replace(time=schema.expiry_time, zone=read.reader.calendar.timezone, fixed=True)
+
+
+def _of_root(read: Rows, root: str | None, days: pl.Series) -> pl.Series:
+    return days.set(read.roots["root"].fill_null("") != (root or ""), None)
+
+
+def _month_ends(read: Rows, days: pl.Series) -> pl.Series:
+    """The third Fridays of contracts that name only a month, moved ahead of any holiday."""
+    assert read.symbols is not None
+    fridays = days.set(~read.symbols["monthly"].fill_null(False), None)
+    for root in read.roots["root"].unique() if fridays.count() else ():
+        days = _settlement(read, root).trading_days(_of_root(read, root, fridays)).fill_null(days)
+    return days
+
+
+def _expiry_instants(read: Rows, expiry: Moments, valuation: Moments) -> pl.Series:
+    """An expiry's own time, or else the one at which its root settles on its last day."""
+    instants, listed = expiry.instant, read.roots["root"].is_not_null()
+    if read.symbols is not None:
+        listed |= read.symbols["is_call"].is_not_null()
+    # The past needs no calendar.
+    future = expiry.local > valuation.local - 2
+    wanted = expiry.local.set(~(future & valuation.timed & ~expiry.timed).fill_null(False), None)
+    for root in read.roots["root"].unique():
+        rule = _settlement(read, root)
+        days = rule.last_days(_of_root(read, root, wanted), listed)
+        ends = rule.instants(days)
+        if root and (weekly := LISTINGS[root].weekly) and not read.roots["exact"].all():
+            # Under the index's bare name, only a third Friday that has not yet opened is a monthly.
+            monthly = rule.is_monthly(days) & (valuation.instant <= ends)
+            own = (read.roots["exact"] | monthly).fill_null(False)
+            ends = ends.zip_with(own, _settlement(read, weekly).instants(days))
+        instants = instants.fill_null(ends)
+    return instants.fill_null(expiry.local)
+
+
+def _years_to(read: Rows, days: pl.Series, valuation: Moments) -> pl.Series:
+    if "date" not in {*read.columns, *read.schema.constants}:
+        raise BookError(
+            "the expiries are dates, so a valuation date is needed: pass --date, "
+            "such as 2025-09-26 or today"
+        )
+    read.check(
+        "date", valuation.local.zip_with(days.is_not_null(), read.repeat(0)), "is not a date"
+    )
+    days = (days.floor() + _times_of_day(read, "expiry_time")).fill_null(days)
+    if not valuation.instant.count():
+        return valuation.years_to(days, None)
+    expiry = Moments.of(days, read.reader.calendar.timezone)
+    return valuation.years_to(days, _expiry_instants(read, expiry, valuation))
+
+
+def expiries(read: Rows, valuation: Moments) -> pl.Series:
+    """Years to expiry, from a flag, a count of days, a column or the symbol."""
+    constants, symbols, date = read.schema.constants, read.symbols, valuation.local
+    years, days = (read.repeat(constants.get(x)) for x in ("expiry", "expiry_day"))
+    if "days" in read.columns:
+        count = read.number("days")
+        # On the last day, or where the count stands in for the date, the hours matter.
+        dated = (count == 0) if symbols is None else (count == 0) | symbols["monthly"]
+        dated = (dated & valuation.timed & (count % 1 == 0)).fill_null(False)
+        years, days = (
+            divided(count, DAYS_A_YEAR).set(dated, None),
+            (date.floor() + count).set(~dated, None),
+        )
+        if symbols is not None:
+            apart = symbols["monthly"] & ((date + count - symbols["day"]).abs() > _MONTH_TOLERANCE)
+            read.fault(apart, "days disagree with the symbol and the valuation date")
+    elif read.settings.expiry is None:
+        if "expiry" in read.columns:
+            years, days = read.reader.times(read.rows, "expiry")
+        if symbols is not None:
+            theirs = symbols["day"].fill_null(read.reader.calendar.days(symbols["digits"]))
+            monthly = pl.when(symbols["monthly"]).then(_MONTH_TOLERANCE)
+            tolerance = pl.select(monthly.otherwise(_SYMBOL_TOLERANCE)).to_series()
+            days = read.or_symbol("expiry", days, _month_ends(read, theirs), tolerance)
+        read.check("expiry", years.fill_null(days), f"is not a date or up to {MAX_YEARS} years")
+    if days.count():
+        years = years.fill_null(_years_to(read, days, valuation))
+    read.fault(years < 0, "expired")
+    return years
+
+
+def with_last_chances(schema: Schema, contracts: pl.DataFrame) -> pl.DataFrame:
+    """Add `last_chance` for the American calls that have an ex-date to come."""
+    if "dividend_times" not in contracts:
+        return contracts
+    calls = pl.col("is_call") & ~pl.col("european") & pl.col("status").is_null()
+    drops = contracts.select(pl.when(calls).then(pl.col("dividend_times").list.min())).to_series()
+    valuation = Moments(contracts["date"], contracts["instant"])
+    return contracts.with_columns(last_chance=years_to_last_chance(valuation, drops, schema.close))

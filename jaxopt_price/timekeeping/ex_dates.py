@@ -1,0 +1,30 @@
+"""When a stock drops by its dividend, and the last chance to exercise before that."""
+
+import polars as pl
+
+from ..tables.dates import DAYS_A_YEAR
+from .instants import Moments, to_instants, to_local
+from .settlement import Settlement
+
+# In days. On a clock, an ex-date that has an event is moved by a minute.
+_NEAR_MIDNIGHT = 2 / (24 * 60)
+
+
+def years_to_ex_dates(valuation: Moments, days: pl.Series, zone: str) -> pl.Series:
+    """To the start of each day in the exchange's `zone`; in whole days where there is no time."""
+    starts = to_instants(days.floor(), zone) if valuation.instant.count() else None
+    return valuation.years_to(days, starts)
+
+
+def years_to_last_chance(valuation: Moments, drops: pl.Series, close: Settlement) -> pl.Series:
+    """To the close of the last trading day before each drop, which is `drops` years away.
+
+    It is negative once that close has passed. A drop that falls on no date keeps its own time.
+    """
+    ahead = drops * DAYS_A_YEAR
+    local = to_local(valuation.instant + ahead, close.zone).fill_null(valuation.local + ahead)
+    ex_dates = local.round()
+    dated = ((local - ex_dates).abs() < _NEAR_MIDNIGHT).fill_null(False)
+    last = close.trading_days(ex_dates.set(~dated, None) - 1)
+    closes = close.instants(last.set(~valuation.timed, None))
+    return valuation.years_to(last, closes).fill_null(drops)

@@ -1,0 +1,78 @@
+"""Holidays and early closes, without loading a calendar for days that are plainly ordinary.
+
+exchange-calendars takes about a second to load, so it is asked only about the days on which New
+York's hours can differ from the usual. A test holds that list of days to the library.
+"""
+
+import datetime as dt
+
+import numpy as np
+from dateutil.easter import easter
+
+from .instants import as_moment
+from .sessions import covered, sessions
+
+NEW_YORK_CALENDAR = "XNYS"
+
+_MONDAY, _THURSDAY, _FRIDAY = 0, 3, 4
+_ANY = range(5)
+# A month, its days, and the days of the week on which those may be closed or short.
+_WINDOWS = (
+    (1, (1,), _ANY),
+    (1, (2, *range(15, 22)), (_MONDAY,)),
+    (2, range(15, 22), (_MONDAY,)),
+    (5, range(25, 32), (_MONDAY,)),
+    (6, (18,), (_FRIDAY,)),
+    (6, (19,), _ANY),
+    (6, (20,), (_MONDAY,)),
+    (7, (3, 4, 5), _ANY),
+    (9, range(1, 8), (_MONDAY,)),
+    (11, range(22, 30), (_THURSDAY, _FRIDAY)),
+    (12, (24, 25, 26), _ANY),
+)
+# Storms and days of mourning. Before the first year there were many more.
+_FIRST_YEAR = 2005
+_CLOSURES = {"2007-01-02", "2012-10-29", "2012-10-30", "2018-12-05", "2025-01-09"}
+
+
+def may_be_irregular(calendar: str, day: float) -> bool:
+    """Whether only the library can tell if `day` is a full session, or a plain weekend day."""
+    date = as_moment(day, False)
+    if calendar != NEW_YORK_CALENDAR:
+        return True
+    if date.weekday() > _FRIDAY:
+        return False
+    if date.year < _FIRST_YEAR or str(date) in _CLOSURES:
+        return True
+    return date == easter(date.year) - dt.timedelta(2) or any(
+        date.month == month and date.day in days and date.weekday() in weekdays
+        for month, days, weekdays in _WINDOWS
+    )
+
+
+def _session(calendar: str, day: float) -> tuple[float, float] | None:
+    """The day's share of a full session and its close, if the library is needed and knows."""
+    if not may_be_irregular(calendar, day) or not covered(calendar, day):
+        return None
+    table = sessions(calendar, "UTC", day, day)
+    at = int(day - table.days[0])
+    return table.shares[at], table.hours[at, -1]
+
+
+def is_open(calendar: str | None, day: float) -> bool:
+    """Whether there is a session on a whole `day`. With no calendar, every weekday has one."""
+    session = _session(calendar, day) if calendar else None
+    return as_moment(day, False).weekday() <= _FRIDAY if session is None else session[0] > 0
+
+
+def last_trading_day(calendar: str | None, day: float) -> float:
+    """That day if it has a session, or else the last before it that has."""
+    while not is_open(calendar, day):
+        day -= 1
+    return day
+
+
+def early_close(calendar: str | None, day: float) -> float:
+    """The instant at which a short session ends, and infinity on any other day."""
+    session = _session(calendar, day) if calendar else None
+    return session[1] if session and 0 < session[0] < 1 else np.inf
