@@ -75,10 +75,14 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session", autouse=True)
 def programs():
+    import jaxopt_price
     from jaxopt_price import enable_cache
     from jaxopt_price.runtime.programs import Program
 
     enable_cache()
+    # A module that is first imported under some test's patch would turn the cache off for good.
+    for name in set(jaxopt_price.__all__):
+        getattr(jaxopt_price, name)
     build, defaults = Program._build, default_programs()
 
     def build_as_for_users(self, description, args, choices):

@@ -1,11 +1,11 @@
 """American, Bermudan and European option pricing in pure JAX."""
 
-import time as _time
-
 import lazy_loader
 
-# Source that changes later is not the code that runs, and must not name a saved program.
-_IMPORTED_AT = _time.time()
+from .runtime.sources import record_imports as _record_imports
+
+# A saved program is named for the source, so we must know whether that is the code that runs.
+_record_imports()
 
 # The public names are listed in __init__.pyi and load on first use, so that importing the package
 # (or asking the command line for help) pays for neither JAX nor a table library.

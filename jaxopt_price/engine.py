@@ -34,7 +34,6 @@ from .methods.pde.finite_difference import FiniteDifference
 from .runtime.batch import is_traced, map_rows
 from .runtime.booleans import with_booleans
 from .runtime.layout import lay_out
-from .runtime.memo import cached
 
 # A function of rows: (method, option, market, *extras) to a pytree of arrays.
 Task = Callable[..., Any]
@@ -111,7 +110,8 @@ def mask_rows(bad: Array, outputs: Any) -> Any:
     return jax.tree.map(mask, outputs)
 
 
-@cached
+# Not `cached`: it holds no trace, and must stay the same key when those are dropped mid-call.
+@functools.lru_cache(maxsize=256)
 def _guarded(task: Task) -> Task:
     return lambda *args: mask_rows(bad_rows(*args[:3]), task(*args))
 

@@ -25,6 +25,8 @@ from ..methods.base import Method
 from ..numerics.pytrees import Numbers, as_leaf, pytree, shared
 from ..pricing import Points, price
 from ..runtime.batch import is_traced, map_rows
+from ..runtime.changes import up_to_date
+from ..runtime.memo import cached
 from .bounds import bounded, check_start, spread_over
 from .descent import Objective, descend
 
@@ -138,7 +140,6 @@ def _solve_slope(setup: _Setup, primals: Any, tangents: Any) -> Any:
     return (free, result), jax.jvp(outputs, (flat, data), (moved, tangents[1]))[1][1]
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _calibrate(setup: _Setup, start: Any, data: _Data) -> Calibration:
     market = setup.model(start, *data.args)
     shape = jax.eval_shape(lambda: price(data.option, market, data.method)).shape
@@ -160,6 +161,11 @@ def _calibrate(setup: _Setup, start: Any, data: _Data) -> Calibration:
     weights = jnp.where((weights >= 0) & ~(used & (data.quotes < 0)), weights, jnp.nan)
     result = _solve(setup, start, data._replace(option=option, weights=weights))[1]
     return replace(result, residuals=jnp.where(used, result.residuals, jnp.nan))
+
+
+@cached
+def _compiled(setup: _Setup) -> Callable[[Any, _Data], Calibration]:
+    return jax.jit(functools.partial(_calibrate, setup))
 
 
 def _check(name: str, values: Any, rule: Callable[..., Any]) -> None:
@@ -244,4 +250,6 @@ def calibrate(
         tolerance = 1e-7 if dtype == jnp.float64 else 1e-5
     setup = _Setup(model, loss, optimizer or _LBFGS, max_steps, by_vega)
     data = _Data(quotes, option, method, args, weights, scale, sides, jnp.asarray(tolerance, dtype))
-    return _calibrate(setup, params, data)
+    key = setup, jax.tree.structure((params, data))
+    with up_to_date(key, (data, market), calls=[(model, (params, *args))], others=(optimizer,)):
+        return _compiled(setup)(params, data)

@@ -10,16 +10,18 @@ from jax import Array
 
 from ..limits import Limit, finite
 from ..numerics.pytrees import Numbers, pytree, shared, static
+from ..runtime.changes import Call, HasFunction
 from .model import Model
 
 
 @pytree()
-class LocalVol(Model):
+class LocalVol(Model, HasFunction):
     """The vol `function(params, spot, time)`, written for one spot and one time in years.
 
     `params` is any pytree of numbers, shared by all contracts of a call. Whatever is to be
     differentiated or mapped over must be in it, not closed over. Define `function` once: a new
-    function object compiles anew. `shift` is added to the vol and `start` to the time.
+    function object compiles anew, and so does one that reads something which has changed since
+    the last call. `shift` is added to the vol and `start` to the time.
     """
 
     function: Callable[[Any, Array, Array], Array] = static()
@@ -33,6 +35,9 @@ class LocalVol(Model):
     def limits(self, field: str) -> Iterator[Limit]:
         yield finite(f"{field}.shift", self.shift)
         yield finite(f"{field}.start", self.start)
+
+    def _sample_call(self) -> Call:
+        return self.function, (self.params, 1.0, 1.0)
 
 
 def local_vol(model: LocalVol, spots: Array, t: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from . import activity
+from .changes import up_to_date
 from .layout import Layout, lay_out
 from .memo import cached
 from .programs import Program, default_device, is_debugging, is_traced, program
@@ -170,7 +171,11 @@ def map_rows(
     the same object each time. Sharded inputs are computed where they lie.
     """
     leaves, layout = lay_out(args)
-    kernel = _kernel(fn, layout.treedef, tile, reverse)
+    with up_to_date(layout.treedef, args):
+        return _where_they_lie(_kernel(fn, layout.treedef, tile, reverse), layout, leaves, workload)
+
+
+def _where_they_lie(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workload) -> Any:
     # JAX's search for NaN would find it in the padding of the other ways.
     if layout.size <= 1 or is_traced(leaves) or is_debugging():
         return program(_whole, kernel, layout)(*leaves)

@@ -172,6 +172,17 @@ def configured(folder: str | os.PathLike | None = None) -> Cache | None:
     return Cache(path, math.inf if limit < 0 else limit, least) if limit else None
 
 
+def _keep_jax_out(folder: Path) -> None:
+    """JAX's own cache reads the same variable, and would keep and load our programs unchecked."""
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    theirs = jax.config.values["jax_compilation_cache_dir"]
+    if theirs and os.path.realpath(os.path.expanduser(theirs)) == os.path.realpath(folder):
+        jax.config.update("jax_compilation_cache_dir", None)  # type: ignore[no-untyped-call]
+        compilation_cache.reset_cache()
+
+
 active: Cache | None = None
 
 
@@ -180,11 +191,13 @@ def enable_cache(folder: str | os.PathLike | None = None) -> Path | None:
 
     Without a `folder` it is the command line's: `JAX_COMPILATION_CACHE_DIR`, or else one in the
     user's cache folder. Returns the folder, or None if the environment turns the cache off or
-    if other users could write to the folder, which is also logged as a warning.
+    if other users could write to the folder, which is also logged as a warning. JAX's own cache
+    is then turned off too, if it is in that folder.
     """
     global active
     active = configured(folder)
     if active and (reason := active.distrust()):
         log.warning("compiled programs are not kept in %s: %s", active.folder, reason)
+        _keep_jax_out(active.folder)
         active = None
     return active.folder if active else None

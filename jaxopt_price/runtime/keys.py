@@ -9,18 +9,16 @@ import os
 import platform
 import subprocess
 import sys
-import time
 import types
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
 
-_PACKAGE = __name__.partition(".")[0]
-_SOURCE = Path(__file__).parent.parent
+from . import libraries, sources
+
 _PLAIN = (type(None), bool, int, float, str, bytes, datetime.date, datetime.datetime)
 # Every other setting of JAX counts, so that one added by a later release is on the safe side.
 _IDLE_SETTINGS = ("cache", "log", "traceback", "num_cpu_devices", "async_dispatch", "platform")
@@ -35,7 +33,7 @@ def _class(cls: type) -> str:
     if cls in (tuple, list, dict, type(None)):
         return cls.__name__
     module = sys.modules.get(cls.__module__)
-    if cls.__module__.partition(".")[0] != _PACKAGE or vars(module).get(cls.__name__) is not cls:
+    if not sources.is_ours(cls.__module__) or vars(module).get(cls.__name__) is not cls:
         raise ForeignError(cls)
     return f"{cls.__module__}.{cls.__name__}"
 
@@ -43,7 +41,7 @@ def _class(cls: type) -> str:
 def _function(fn: types.FunctionType) -> str:
     # Its globals say where it was written. Its name can be borrowed, as functools.wraps does.
     module = fn.__globals__.get("__name__", "")
-    if module.partition(".")[0] != _PACKAGE:
+    if not sources.is_ours(module):
         raise ForeignError(fn)
     cells = [cell.cell_contents for cell in fn.__closure__ or ()]
     place = fn.__code__.co_qualname, repr(list(fn.__code__.co_positions()))
@@ -74,22 +72,6 @@ def describe(x: Any) -> str:
     return f"{kind}({','.join(map(describe, x))})"
 
 
-def _source_files() -> list[str]:
-    """Raises if the files on disk may not be the code that is running."""
-    paths = sorted(
-        os.path.join(folder, name)
-        for folder, _, names in os.walk(_SOURCE)
-        for name in names
-        if name.endswith(".py")
-    )
-    imported = sys.modules[_PACKAGE]._IMPORTED_AT
-    changes = [t for status in map(os.stat, paths) for t in (status.st_mtime, status.st_ctime)]
-    now = time.time()
-    if not paths or any(imported < t <= now for t in changes):
-        raise ForeignError("the source is missing, or has changed since it was imported")
-    return paths
-
-
 def _processor() -> str:
     try:
         if sys.platform == "darwin":
@@ -104,30 +86,20 @@ def _processor() -> str:
 
 @functools.cache
 def _installation() -> str:
-    source = hashlib.sha256()
-    for path in _source_files():
-        source.update(os.path.relpath(path, _SOURCE).encode() + b"\0" + Path(path).read_bytes())
-    libraries = jax.__version__, jaxlib.__version__, np.__version__, version("optax")
-    machine = sys.platform, platform.machine(), _processor()
-    return repr((source.hexdigest(), libraries, sys.version_info[:2], machine))
-
-
-def source_is_unchanged() -> bool:
-    try:
-        return bool(_source_files())
-    except (ForeignError, OSError):
-        return False
+    versions = jax.__version__, jaxlib.__version__, np.__version__, version("optax")
+    return repr((versions, sys.version_info[:2], sys.platform, platform.machine(), _processor()))
 
 
 def key(description: str, devices: list[Any]) -> str | None:
     """None if the source of the running code cannot be known."""
-    if not source_is_unchanged():
+    if (source := sources.digest()) is None:
         return None
+    code = source, libraries.digest(), _installation()
     settings = sorted(
         (name, repr(value))
         for name, value in jax.config.values.items()
         if not any(f"_{word}" in name for word in _IDLE_SETTINGS)
     )
     hardware = [(x.id, x.platform, x.device_kind, x.client.platform_version) for x in devices]
-    parts = description, _installation(), settings, hardware, os.environ.get("XLA_FLAGS", "")
+    parts = description, code, settings, hardware, os.environ.get("XLA_FLAGS", "")
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:40]

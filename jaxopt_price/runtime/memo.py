@@ -1,26 +1,55 @@
 """Results kept in memory: bounded in number, and let go by `jax.clear_caches()`."""
 
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
+import jax
 from jax.extend.backend import register_backend_cache
+
+from . import cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _MOST_RESULTS = 256
 _caches: list[Any] = []
+_context: Any = None
+_lock = threading.Lock()
+
+
+def compartment(name: Hashable) -> AbstractContextManager[None]:
+    """Traces made inside this share nothing, by JAX or `cached`, with those made outside."""
+    global _context
+    with _lock:
+        # Making it has every jitted function of the process compile again, so it is put off.
+        _context = _context or jax.make_user_context(None)  # type: ignore[no-untyped-call]
+    return cast(AbstractContextManager[None], _context(name))
+
+
+# Where it is sure to be needed, it is best made before any thread of ours is using JAX.
+if cache.active:
+    compartment(None)
 
 
 def cached(fn: F) -> F:
     """`functools.lru_cache`, for any function whose result is traced or holds what JAX made."""
-    memo = functools.lru_cache(maxsize=_MOST_RESULTS)(fn)
+
+    @functools.lru_cache(maxsize=_MOST_RESULTS)
+    def memo(_: Any, /, *args: Any, **keywords: Any) -> Any:
+        return fn(*args, **keywords)
+
+    @functools.wraps(fn)
+    def look_up(*args: Any, **keywords: Any) -> Any:
+        return memo(_context and _context.value, *args, **keywords)
+
     register_backend_cache(memo, fn.__qualname__)
     _caches.append(memo)
-    return cast(F, memo)
+    return cast(F, look_up)
 
 
 def forget() -> None:
-    """Empty every `cached` function, and with them the traces and programs that they hold."""
+    """Empty every `cached` function, and with them the traces that they hold."""
     for memo in _caches:
         memo.cache_clear()

@@ -5,7 +5,6 @@ import contextvars
 import functools
 import os
 import pickle
-import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -15,8 +14,8 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
-from . import activity, cache, effort, keys, threads
-from .memo import cached
+from . import activity, cache, changes, effort, executables, keys, libraries, threads
+from .memo import cached, compartment
 
 # XLA's older code generator, which later releases do not have.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
@@ -93,91 +92,98 @@ def _save(store: cache.Cache, name: str, executable: Any) -> None:
     except Exception as error:  # not every backend can
         cache.not_saved(error)
     else:
-        # Tracing may have imported more of the source.
-        if keys.source_is_unchanged():
-            store.write(name, content)
+        store.write(name, content)
 
 
-def _renamed(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """A name that JAX's own cache cannot know: what comes from there is saved without its code."""
+def _anew(fn: Callable[..., Any], name: str | None = None) -> Callable[..., Any]:
+    """A function of its own, with which JAX lets go of whatever it has compiled from it."""
 
-    def renamed(*args: Any) -> Any:
+    def call(*args: Any) -> Any:
+        changes.before_tracing()
         return fn(*args)
 
-    renamed.__name__ = f"program_{os.urandom(8).hex()}"
-    return renamed
-
-
-class _Slot:
-    """Where threads that want the same program meet, so that only one of them builds it."""
-
-    def __init__(self, *identity: Any) -> None:
-        self.lock = threading.Lock()
-        self.executable: Any = None
-
-
-_slot, _slots_lock = cached(_Slot), threading.Lock()
+    call.__name__ = name or getattr(getattr(fn, "func", fn), "__name__", "program")
+    return call
 
 
 class Program:
     """`jax.jit(fn)`, for positional arguments, with its executables kept in the cache.
 
-    One that involves a user's function or class is left to `jit`, and is never saved.
+    One that involves a user's function or class, or is met while any code is patched, is left to
+    `jit`, and is neither loaded nor saved.
     """
 
     def __init__(self, fn: Callable[..., Any], options: dict[str, Any] | None = None) -> None:
         self._fn, self._options = fn, options or {}
-        self._jitted = jax.jit(fn)
-        self._ready: dict[Any, Callable[..., Any]] = {}
+        self._slots: dict[Any, executables.Slot] = {}
 
     def __call__(self, *args: Any) -> Any:
+        changes.follow_patches()
         leaves, treedef = jax.tree.flatten(args)
         in_mesh = not jax.sharding.get_abstract_mesh().empty
-        if in_mesh or is_debugging() or any(isinstance(x, jax.core.Tracer) for x in leaves):
-            executable: Callable[..., Any] = self._jitted
-        else:
+        signature: Any = None
+        if not (in_mesh or is_debugging() or any(isinstance(x, jax.core.Tracer) for x in leaves)):
             signature = (
                 treedef,
                 tuple(map(_kind, leaves)),
                 threads.settings(),
                 effort.current.get(),
             )
-            executable = self._ready.get(signature) or self._prepare(signature, args)
+        slot = self._slots.get(signature)
+        executable = (slot and slot.take()) or self._prepare(signature, args)
         if _only_compiling.get():
             raise _CompiledError
         return executable(*args)
 
     def _prepare(self, signature: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
-        treedef, kinds, settings, level = signature
-        try:
-            description = keys.describe((self._fn, treedef)) + repr(kinds)
-        except keys.ForeignError:
-            executable = jax.jit(self._fn, compiler_options=self._options or None)
-            return self._ready.setdefault(signature, executable)
-        choices = [self._options | options for options in _BY_EFFORT[: level + 1]]
-        with _slots_lock:
-            slot = _slot(description, kinds, settings, repr(choices))
+        """The executable for arguments of this `signature`, which is None if they are traced."""
+        executables.make_room()
+        description, is_patched = None, changes.before_tracing()
+        identity: Any = self, signature
+        if signature is not None and not is_patched:
+            treedef, kinds, settings, level = signature
+            choices = [self._options | options for options in _BY_EFFORT[: level + 1]]
+            with contextlib.suppress(keys.ForeignError):
+                description = keys.describe((self._fn, treedef)) + repr(kinds)
+                identity = description, kinds, settings, repr(choices)
+        slot = executables.held.slot(identity)
         with slot.lock:
-            if slot.executable is None:
-                slot.executable = self._build(description, args, choices)
-        return self._ready.setdefault(signature, slot.executable)
+            if (executable := slot.executable) is None:
+                if description:
+                    executable = self._build(description, args, choices)
+                else:
+                    options = None if signature is None else self._options or None
+                    executable = jax.jit(_anew(self._fn), compiler_options=options)
+                if executables.held.holds(slot):
+                    slot.executable = executable
+        self._slots[signature] = slot
+        return executable
 
     def _build(
         self, description: str, args: tuple[Any, ...], choices: list[dict[str, Any]]
     ) -> Callable[..., Any]:
         """Load the first of these `choices` of options that is saved, or else compile the last."""
-        store, devices = cache.active, _devices(jax.tree.leaves(args))
+        store, devices, era = cache.active, _devices(jax.tree.leaves(args)), changes.era
         for options in choices:
             name = keys.key(description + repr(options), devices) if store else None
             if store and name and (loaded := _load(store, name, devices)):
                 return loaded
         for watcher in activity.watchers:
             watcher.compiling()
-        if not store or not name or store.obstacle():
-            return self._jitted.lower(*args).compile(options or None)
+        if not store or not name or store.obstacle() or libraries.inner_patches():
+            return jax.jit(_anew(self._fn)).lower(*args).compile(options or None)
         start = time.perf_counter()
-        executable = jax.jit(_renamed(self._fn)).lower(*args).compile(options or None)
-        if time.perf_counter() - start >= store.least_seconds:
+        # Under a name that JAX's own cache cannot know: what comes from there is saved without its
+        # code. And from no trace made elsewhere, which may be of a patch that has been undone.
+        with compartment(era):
+            lowered = jax.jit(_anew(self._fn, f"program_{os.urandom(8).hex()}")).lower(*args)
+        # Tracing may have imported more of the source, and another thread may have patched it.
+        is_sound = not changes.is_patched() and changes.era == era
+        is_sound &= keys.key(description + repr(options), devices) == name
+        executable = lowered.compile(options or None)
+        if not is_sound:
+            cache.not_saved("the code changed while it was traced")
+        elif time.perf_counter() - start >= store.least_seconds:
             _save(store, name, executable)
         return executable
 

@@ -16,19 +16,11 @@ import pytest
 import jaxopt_price as jp
 from jaxopt_price import cli
 from jaxopt_price.numerics import safe
-from jaxopt_price.runtime import activity, cache, effort, keys, programs
+from jaxopt_price.runtime import activity, cache, effort, executables, keys, programs
 from jaxopt_price.runtime.programs import Program
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 SQUARES = np.array([4.0, 9.0])
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "active", None)
-    monkeypatch.setattr(cache, "unsaved", [])
-    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", raising=False)
-    return jp.enable_cache(tmp_path / "cache")
 
 
 class Counter(activity.Watcher):
@@ -40,7 +32,7 @@ class Counter(activity.Watcher):
 
 def compiles(squares=SQUARES):
     """Whether a new process would have to compile. Either way its numbers must be right."""
-    programs._slot.cache_clear()
+    executables.held.cache_clear()
     with activity.watched_by(counter := Counter()):
         np.testing.assert_allclose(Program(safe.sqrt)(squares), np.sqrt(squares), rtol=1e-6)
     return bool(counter.count)

@@ -1,7 +1,7 @@
 """Options on several assets."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import jax
@@ -14,6 +14,8 @@ from ...limits import Limit, finite, not_negative, raise_first
 from ...market.state import Market, escrow_limits, market_limits
 from ...numerics.pytrees import Numbers, as_leaf
 from ...runtime.batch import is_traced
+from ...runtime.changes import up_to_date
+from ...runtime.memo import cached
 from . import noise
 from .assets import as_rows, asset_rows, correlation_limits, soundness
 from .claims import MultiAsset
@@ -39,7 +41,6 @@ def _option_limits(option: Option) -> Iterator[Limit]:
     yield from (limit for limit in option_limits(option) if limit.field != "strike")
 
 
-@functools.partial(jax.jit, static_argnames="kind")
 def _evaluate(
     rows: tuple[LeastSquaresMC, Option],
     market: Market,
@@ -58,6 +59,11 @@ def _evaluate(
         return jax.tree.map(lambda y: sound * y, method.estimate(option, market, lower, claim))
 
     return lax.map(one, rows)
+
+
+@cached
+def _compiled(kind: str) -> Callable[..., MonteCarloEvaluation]:
+    return jax.jit(functools.partial(_evaluate, kind=kind))
 
 
 def evaluate_multi_asset(
@@ -104,5 +110,6 @@ def evaluate_multi_asset(
         raise_first(_option_limits(rows[1]), batch)
         limits += escrow_limits(assets, jnp.full_like(weights, rows[1].expiry.max()))
     sound = soundness(limits, (assets, matrix, weights), dtype)
-    result = _evaluate(rows, assets, matrix, weights, on)
+    with up_to_date(jax.tree.structure((rows, assets)), (rows, assets)):
+        result = _compiled(on)(rows, assets, matrix, weights)
     return jax.tree.map(lambda y: (sound * y).reshape(batch), result)

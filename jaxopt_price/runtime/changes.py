@@ -1,0 +1,227 @@
+"""Drop what was traced once the code behind it, or the state that this code reads, has changed."""
+
+import contextlib
+import itertools
+import re
+import sys
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jax.extend.backend import register_backend_cache
+
+from . import libraries, memo, sources
+from .cache import log
+from .snapshot import Snapshot
+
+_LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "ml_dtypes")
+_MOST_RECORDS = 1024
+_ADDRESS = re.compile("0x[0-9a-f]+")
+
+# The code as it was when last looked over, and a count of its changes.
+_patches: list[Any] = []
+_libraries: list[str] = []  # their first digest, and their latest
+_lasting = era = 0
+# A user's code may count its own calls, which is no reason to trace it again.
+_traces = 0
+
+Call = tuple[Callable[..., Any], tuple[Any, ...]]
+
+
+class HasFunction(ABC):
+    """A pytree node that holds a user's function which is quick to trace."""
+
+    @abstractmethod
+    def _sample_call(self) -> Call:
+        """The function, and arguments of the kind that it takes."""
+
+
+def is_patched() -> bool:
+    """Whether any code is patched. All traces are dropped if that is not as when last asked."""
+    global _patches, _lasting, era
+    found, lasting, digest = sources.patches(), len(sources.lasting), libraries.digest()
+    first, latest = _libraries or (digest, digest)
+    _libraries[:] = first, digest
+    if (found, lasting, digest) != (_patches, _lasting, latest):
+        _patches, _lasting, era = found, lasting, era + 1
+        jax.clear_caches()  # type: ignore[no-untyped-call]
+    return bool(found or lasting)
+
+
+def before_tracing() -> bool:
+    """`is_patched`, for a caller that is about to trace."""
+    global _traces
+    _traces += 1
+    return is_patched()
+
+
+def follow_patches() -> None:
+    """Next to no work unless a patch is known of, whose undoing must then be noticed."""
+    if _patches or _lasting != len(sources.lasting) or _libraries[:1] != _libraries[1:]:
+        is_patched()
+
+
+def _is_users(module: str) -> bool:
+    top = module.partition(".")[0]
+    is_standard = top in sys.stdlib_module_names and top != "__main__"
+    return not (is_standard or top in _LIBRARIES or top == sources.PACKAGE)
+
+
+def _constant(x: Any) -> Any:
+    """A value in a jaxpr, in a form that can be compared."""
+    if isinstance(x, core.ClosedJaxpr):
+        return _constant(x.jaxpr), _constant(x.consts)
+    if isinstance(x, core.Jaxpr):
+        return _equations(x)
+    if isinstance(x, tuple | list):
+        return [_constant(y) for y in x]
+    if isinstance(x, jax.core.Tracer):
+        return id(x), x
+    if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            x = jax.random.key_data(x)
+    if hasattr(x, "__array__") and not isinstance(x, type):
+        return np.shape(x), hash(np.asarray(x).tobytes())
+    return _ADDRESS.sub("", repr(x))
+
+
+def _equations(jaxpr: Any) -> list[Any]:
+    places = dict(zip([*jaxpr.constvars, *jaxpr.invars], itertools.count()))
+
+    def operands(atoms: Any) -> list[Any]:
+        return [_constant(x.val) if isinstance(x, core.Literal) else places[x] for x in atoms]
+
+    found: list[Any] = []
+    for equation in jaxpr.eqns:
+        settings = _constant(list(equation.params.values()))
+        found.append((equation.primitive, operands(equation.invars), settings))
+        places.update(zip(equation.outvars, itertools.count(len(places))))
+    return [*found, operands(jaxpr.outvars)]
+
+
+def _calls_in(tree: Any) -> list[Call]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, HasFunction))
+    return [x._sample_call() for x in nodes if isinstance(x, HasFunction)]
+
+
+def _as_numbers(x: Any) -> Any:
+    """A leaf's type as a kernel has it, where a Python number is a float."""
+    dtype = jax.dtypes.canonicalize_dtype(getattr(x, "dtype", float))
+    return jax.ShapeDtypeStruct(np.shape(x), dtype)
+
+
+class _Function:
+    """A user's function, which has changed if it traces to something else."""
+
+    def __init__(self, fn: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        self._fn, self._args = fn, jax.tree.map(_as_numbers, args)
+        self._x64 = jax.enable_x64.value
+        self._traced = self._trace()
+        self._state = Snapshot([fn], _is_users)
+
+    def _trace(self) -> Any:
+        structure = []
+
+        # A new function each time, or JAX would give the trace that it has kept.
+        def results(*args: Any) -> Any:
+            result = self._fn(*args)
+            structure.append(_constant(jax.tree.structure(result)))
+            inner = [fn(*jax.tree.map(jnp.asarray, given)) for fn, given in _calls_in(result)]
+            return jax.tree.leaves((result, inner))
+
+        try:
+            with jax.enable_x64(self._x64):
+                return _constant(jax.make_jaxpr(results)(*self._args)), structure
+        except Exception:  # for the real call to raise
+            return object()
+
+    def has_changed(self) -> bool:
+        if self._state.complete:
+            if not self._state.changes():
+                return False
+            self._state = Snapshot([self._fn], _is_users)
+        before, self._traced = self._traced, self._trace()
+        return bool(before != self._traced)
+
+
+def _nodes(treedef: Any) -> Iterator[Any]:
+    if (node := treedef.node_data()) is not None:
+        yield node
+    for child in treedef.children():
+        yield from _nodes(child)
+
+
+class _Record:
+    """The code in some arguments: their classes, their static fields, and functions beside them."""
+
+    def __init__(self, tree: Any, calls: list[Call], others: tuple[Any, ...]) -> None:
+        nodes = list(_nodes(jax.tree.structure(tree)))
+        calls = [*calls, *_calls_in(tree)]
+        self._skipped = [fn for fn, _ in calls]
+        self._functions = [_Function(*call) for call in calls if not _is_our_function(call[0])]
+        self._roots = [*others, *(x for node in nodes for x in node)]
+        # Of our own code, only a method's is looked over at every call: all of it takes too long.
+        methods = {base for kind, _ in nodes if hasattr(kind, "solve") for base in kind.__mro__}
+        self._classes = [x for x in methods if sources.is_ours(x.__module__)]
+        self.retake()
+
+    def retake(self) -> None:
+        self._state = Snapshot(self._roots, _is_users, self._skipped, self._classes)
+
+    def has_changed(self) -> bool:
+        if sum(fn.has_changed() for fn in self._functions):
+            log.info(
+                "a function reads something that has changed, so it is compiled anew: "
+                "pass what changes as its parameters"
+            )
+        elif not self._state.changes():
+            return False
+        self.retake()
+        return True
+
+
+def _is_our_function(fn: Any) -> bool:
+    is_plain = not getattr(fn, "__closure__", None) and not hasattr(fn, "__self__")
+    return is_plain and sources.is_ours(getattr(fn, "__globals__", {}).get("__name__", ""))
+
+
+class _Records(dict[Hashable, _Record]):
+    __hash__ = object.__hash__  # type: ignore[assignment]
+    cache_clear = dict.clear
+
+
+_records, _lock = _Records(), threading.RLock()
+register_backend_cache(_records, "the state of users' code")
+
+
+@contextlib.contextmanager
+def up_to_date(
+    key: Hashable, tree: Any, *, calls: list[Call] | None = None, others: tuple[Any, ...] = ()
+) -> Iterator[None]:
+    """Inside this, no `cached` trace is of code that has since changed, or whose state has.
+
+    The code is that in the pytree `tree`, the functions of `calls`, which are quick to trace, and
+    any `others`. Those that have one `key` are taken to be the same.
+    """
+    follow_patches()
+    with _lock:
+        if (record := _records.get(key)) is None:
+            is_patched()
+            if len(_records) >= _MOST_RECORDS:
+                _records.clear()
+                memo.forget()
+            record = _records[key] = _Record(tree, calls or [], others)
+        elif record.has_changed():
+            is_patched()
+            memo.forget()
+            _records[key] = record
+    before = _traces
+    yield
+    if _traces != before:
+        # All caches may have been cleared on the way, though not of what was traced after that.
+        _records.setdefault(key, record).retake()

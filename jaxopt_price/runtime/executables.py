@@ -1,0 +1,78 @@
+"""The machine code that a process holds: that of the programs last used, and no more."""
+
+import gc
+import itertools
+import threading
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.extend.backend import register_backend_cache
+
+MOST_HELD = 64
+_clock = itertools.count()
+
+
+class Slot:
+    """Where threads that want the same program meet, so that only one of them builds it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.executable: Any = None
+        self.used = next(_clock)
+
+    def take(self) -> Any:
+        """The executable; None if it is not built yet, or has been let go."""
+        self.used = next(_clock)
+        return self.executable
+
+
+class _Table:
+    def __init__(self) -> None:
+        self._slots: dict[Hashable, Slot] = {}
+        self._lock = threading.RLock()
+
+    def slot(self, identity: Hashable) -> Slot:
+        with self._lock:
+            slot = self._slots.setdefault(identity, Slot())
+            slot.take()
+            while len(self._slots) > MOST_HELD:
+                oldest = min(self._slots.items(), key=lambda item: item[1].used)[0]
+                self._slots.pop(oldest).executable = None
+            return slot
+
+    def holds(self, slot: Slot) -> bool:
+        with self._lock:
+            return slot in self._slots.values()
+
+    def cache_clear(self) -> None:
+        with self._lock:
+            while self._slots:
+                self._slots.popitem()[1].executable = None
+
+
+held = _Table()
+register_backend_cache(held, "jaxopt_price's executables")
+
+
+def _share_of_mappings() -> float:
+    """The share in use of Linux's limit on memory mappings, of which a program takes many."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except (OSError, ValueError, ZeroDivisionError):
+        return 0
+
+
+_share_left = 0.0
+
+
+def make_room() -> None:
+    """Call before compiling. A count of programs is no bound on large ones, or on JAX's own."""
+    global _share_left
+    # What clearing did not free is not JAX's, and is no reason to clear again.
+    if _share_of_mappings() > (1 + _share_left) / 2:
+        jax.clear_caches()  # type: ignore[no-untyped-call]
+        gc.collect()
+        _share_left = _share_of_mappings()
