@@ -3,8 +3,9 @@
 import asyncio
 import contextlib
 import logging
-import pkgutil
+import pickle
 import time
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 import polars as pl
 
 from ..books.book import Chunk
+from ..runtime import sources
 from ..tables.messages import BookError, first_line, listed, log
 
 T = TypeVar("T")
@@ -24,6 +26,29 @@ _CONNECT_SECONDS = 10
 WAIT_SECONDS = 30
 _POLL_SECONDS = 0.5
 _INSTALL = "pip install 'jaxopt-price[cluster]'"
+_OTHER_RELEASE = "another release of the package: install the client's, and restart them"
+
+
+def _sent(fn: Callable[..., Any], *args: Any) -> bytes:
+    """Bytes whose `pickle.loads` is `fn(*args)`.
+
+    Dask unpickles a task on its way in, and a worker that lacks some name in it shuts down, which
+    would hide the cause. These are opened only by the task itself.
+    """
+
+    class Call:
+        def __reduce__(self) -> Any:
+            return fn, args
+
+    return pickle.dumps(Call())
+
+
+def _partition(release: str, work: bytes) -> Any:
+    """Run on a worker. `work` is opened only by the release that made it."""
+    if sources.release() != release:
+        raise ImportError(f"some workers run {_OTHER_RELEASE}")
+    job, contracts = pickle.loads(work)
+    return job(contracts)
 
 
 @contextlib.contextmanager
@@ -55,7 +80,7 @@ class _Cluster:
 
     def __init__(self, client: Any) -> None:
         self.client, self._address = client, getattr(client.scheduler, "address", "the cluster")
-        self._had_workers = False
+        self._release, self._had_workers = sources.release(), False
         self._empty_since: float | None = None
         self._threads, self._counted = 0, -float("inf")
 
@@ -85,24 +110,23 @@ class _Cluster:
         except OSError:
             raise self._lost("the connection is closed") from None
 
-    def check_package(self) -> None:
-        """The scheduler unpickles each task too, so it needs the package as the workers do."""
-        # Only a name is sent, which any Python can unpickle.
-        question = pkgutil.resolve_name, f"{__name__}:PARTITION_ROWS"
-        try:
-            self._ask(lambda: self.client.run_on_scheduler(*question))
-        except (ImportError, AttributeError) as error:
-            raise BookError(
-                f"the Dask scheduler at {self._address} needs this release too, as its workers "
-                f"do ({first_line(error)}): {_INSTALL} there"
-            ) from None
-        # A worker that cannot unpickle a task shuts down, which would hide the cause.
-        package = pkgutil.resolve_name, "jaxopt_price:__name__"
-        answers = self._ask(lambda: self.client.run(*package, on_error="return"))
-        if lacking := [name for name, x in answers.items() if isinstance(x, ImportError)]:
+    def check_workers(self) -> None:
+        """Raise unless each of them runs the source that this process does."""
+        if self._release is None:
+            raise BookError("the package has changed since this process imported it: restart it")
+        asked = pickle.loads, _sent(sources.release)
+        answers = self._ask(lambda: self.client.run(*asked, on_error="return"))
+        lacking = [name for name, x in answers.items() if getattr(x, "name", "") == sources.PACKAGE]
+        if lacking:
             raise BookError(
                 f"the Dask workers {listed(lacking, 3)} lack the package: {_INSTALL} there"
             )
+        # A worker that is just leaving answers with an `OSError`.
+        others = [
+            n for n, x in answers.items() if x != self._release and not isinstance(x, OSError)
+        ]
+        if others:
+            raise BookError(f"the Dask workers {listed(others, 3)} run {_OTHER_RELEASE}")
 
     def threads(self) -> int:
         """How many the workers have. Raises once all of them have been gone for too long."""
@@ -128,7 +152,10 @@ class _Cluster:
     def submit(self, job: Callable[[pl.DataFrame], T], contracts: pl.DataFrame) -> Any:
         if self.client.status != "running":
             raise self._lost("the connection is closed")
-        return self.client.submit(job, contracts, pure=False)
+        from distributed.protocol.pickle import dumps
+
+        task = _sent(_partition, self._release, dumps((job, contracts)))
+        return self.client.submit(pickle.loads, task, key=f"jaxopt-price-{uuid.uuid4().hex}")
 
     def result(self, future: Any) -> Any:
         from distributed import CancelledError, KilledWorker
@@ -141,13 +168,12 @@ class _Cluster:
             except TimeoutError:
                 # A result that is ready may be on a slow line, and each try fetches it anew.
                 patience = min(patience + future.done(), WAIT_SECONDS)
-            except (CancelledError, KilledWorker, ImportError, OSError) as error:
+            except (CancelledError, KilledWorker, ImportError, AttributeError, OSError) as error:
                 self._ask(lambda: self.client.scheduler.ncores())
-                advice = f": {_INSTALL} on each worker" * isinstance(error, ImportError)
+                # One may have joined since they were first asked.
+                self.check_workers()
                 cause = first_line(error)
-                raise BookError(
-                    f"the cluster could not finish a partition: {cause}{advice}"
-                ) from error
+                raise BookError(f"the cluster could not finish a partition: {cause}") from error
 
 
 def on_cluster(
@@ -161,7 +187,7 @@ def on_cluster(
         else contextlib.nullcontext(client) as connected
     ):
         cluster = _Cluster(connected)
-        cluster.check_package()
+        cluster.check_workers()
         try:
             for chunk in chunks:
                 pending.append((chunk, cluster.submit(job, chunk.contracts)))

@@ -33,6 +33,11 @@ def run(
     size = min(size, _ROWS_ON_CLOCK) if book.clock else size
     if client is None:
         return ((chunk, job(chunk.contracts)) for chunk in book.chunks(size))
+    if book.settings.devices and not isinstance(book.settings.devices, int):
+        raise BookError(
+            "a cluster's workers cannot use the devices of this process: for --devices, give the "
+            "number of its own that each is to use"
+        )
     from .cluster import PARTITION_ROWS, on_cluster
 
     return on_cluster(book.chunks(min(size, PARTITION_ROWS)), job, client)

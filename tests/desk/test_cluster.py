@@ -1,11 +1,15 @@
 """Dask workers, as real processes on loopback, give the numbers of a run in this process."""
 
+import contextlib
 import functools
 import os
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
+import jax
 import numpy as np
 import polars as pl
 import pytest
@@ -46,6 +50,12 @@ def test_the_command_line_and_risk(client, tmp_path):
         assert_frame_equal(theirs, ours)
 
 
+def test_the_devices_of_this_process_are_refused(client):
+    with pytest.raises(jp.BookError, match="give the number of its own"):
+        jp.price_book(BOOK, client=client, devices=jax.devices())
+    assert_frame_equal(jp.price_book(BOOK, client=client, devices=1), jp.price_book(BOOK))
+
+
 def test_a_worker_killed_in_the_middle(client):
     workers = client.run(os.getpid)
     results = []
@@ -61,10 +71,10 @@ def test_a_worker_killed_in_the_middle(client):
     assert_frame_equal(pl.concat(results), expected, check_exact=True)
 
 
-# A scheduler that prints its address, and cannot import the module that it is given.
+# A scheduler that prints its address, and cannot import the package.
 SCHEDULER = """
 import asyncio, sys, distributed
-sys.modules[sys.argv[1]] = None
+sys.modules["jaxopt_price"] = None
 async def serve():
     local = "127.0.0.1:0"
     scheduler = await distributed.Scheduler(host="127.0.0.1", port=0, dashboard_address=local)
@@ -101,26 +111,81 @@ def after_one_result(monkeypatch, trouble):
     monkeypatch.setattr(cluster._Cluster, "result", first)
 
 
+@contextlib.contextmanager
+def running(*command, **more):
+    quiet = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, *command], **quiet, **more) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+WORKER = """
+import asyncio, sys, distributed
+async def work():
+    local = "127.0.0.1:0"
+    worker = await distributed.Worker(sys.argv[1], host="127.0.0.1", dashboard_address=local)
+    print(worker.address, flush=True)
+    await worker.finished()
+asyncio.run(work())
+"""
+
+
+@pytest.mark.parametrize("release", ["this", "edited", "older"])
+def test_a_worker_that_joins_later(release, fails, monkeypatch, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("worker")
+    package = shutil.copytree(Path(jp.__file__).parent, folder / "jaxopt_price")
+    if release == "edited":
+        (package / "limits.py").write_text((package / "limits.py").read_text() + "\n")
+    if release == "older":
+        (package / "__init__.py").write_text("")
+        (package / "desk/cluster.py").write_text("")
+        (package / "runtime/sources.py").unlink()
+    with contextlib.ExitStack() as stack:
+        address = stack.enter_context(running("-c", SCHEDULER)).stdout.readline().decode().strip()
+        client = stack.enter_context(Client(address, set_as_default=False))
+        if release == "this":
+            client.register_worker_callbacks(functools.partial(jp.enable_cache, folder / "cache"))
+        check, joined = cluster._Cluster.check_workers, []
+
+        def check_and_join(self):
+            check(self)
+            if not joined:
+                worker = stack.enter_context(running("-c", WORKER, address, cwd=folder))
+                joined.append(worker.stdout.readline().decode().strip())
+
+        monkeypatch.setattr(cluster._Cluster, "check_workers", check_and_join)
+        if release == "this":
+            assert_frame_equal(jp.price_book(BOOK, client=client), jp.price_book(BOOK))
+            assert client.run(
+                lambda: str(sys.modules["jaxopt_price.runtime.cache"].active.folder)
+            ) == {joined[0]: str(folder / "cache")}
+            return
+        # The second time, it is there from the start.
+        for _ in range(2):
+            line = fails(address)
+            assert "run another release" in line and joined[0] in line
+
+
 def test_every_worker_leaves(client, fails, monkeypatch):
     monkeypatch.setattr(cluster, "WAIT_SECONDS", 3)
     after_one_result(monkeypatch, lambda: client.cluster.scale(0))
     assert "none joined within 3 seconds" in fails(client.scheduler.address)
 
 
-def test_a_scheduler_that_lacks_the_package_freezes_and_then_goes_away(fails, monkeypatch):
-    command = [sys.executable, "-c", SCHEDULER, "jaxopt_price"]
+def test_a_scheduler_that_freezes_and_then_goes_away(fails, monkeypatch):
+    command = [sys.executable, "-c", SCHEDULER]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as scheduler:
         try:
             address = scheduler.stdout.readline().decode().strip()
-            assert "scheduler at tcp://127.0.0.1" in (line := fails(address))
-            assert "pip install 'jaxopt-price[cluster]' there" in line
             with monkeypatch.context() as patch:
                 patch.setattr(cluster, "WAIT_SECONDS", 2)
                 freeze = functools.partial(scheduler.send_signal, signal.SIGSTOP)
-                patch.setattr(cluster._Cluster, "check_package", lambda self: freeze())
+                patch.setattr(cluster._Cluster, "check_workers", lambda self: freeze())
                 assert "has not answered for 2 seconds" in fails(address)
             scheduler.send_signal(signal.SIGCONT)
-            monkeypatch.setattr(cluster._Cluster, "check_package", lambda self: scheduler.kill())
+            monkeypatch.setattr(cluster._Cluster, "check_workers", lambda self: scheduler.kill())
             assert fails(address).startswith("error: lost the Dask scheduler")
         finally:
             scheduler.kill()
