@@ -12,6 +12,7 @@ from scipy.optimize import least_squares
 import jaxopt_price as jp
 
 from .. import quantlib
+from ..compiling import compilations
 from ..formulas import black_scholes, bumped_greeks
 
 STRIKES = np.array([85.0, 95, 100, 105, 115, 90, 100, 110])
@@ -186,19 +187,15 @@ def test_a_plateau_is_not_convergence():
 
 
 def test_new_numbers_do_not_compile_again():
-    traced = []
-
     def model(params, spot):
-        traced.append(isinstance(spot, jax.core.Tracer))
         return flat(params, spot)
 
     for spot in (100.0, 104.0):
-        traced.clear()
-        fit = jp.calibrate(
-            model, START, black_scholes(**ROWS | {"spot": spot}), EUROPEAN, args=(spot,)
-        )
+        quotes = black_scholes(**ROWS | {"spot": spot})
+        with compilations() as compiled:
+            fit = jp.calibrate(model, START, quotes, EUROPEAN, args=(spot,))
         assert_allclose(found(fit), [0.02, 0.25], atol=1e-6)
-        assert any(traced) == (spot == 100)
+        assert bool(compiled) == (spot == 100)
 
 
 @pytest.mark.slow
