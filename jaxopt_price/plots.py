@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .calibration.report import SurfaceFit
     from .desk.risk import RiskReport
 
-__all__ = ["boundary", "greeks", "methods", "scenarios", "smiles", "surface", "value"]
+__all__ = ["boundary", "buckets", "greeks", "methods", "scenarios", "smiles", "surface", "value"]
 
 
 def _figure(title: str, count: int = 1, columns: int = 1, **axes: Any) -> tuple[Figure, list[Any]]:
@@ -180,17 +180,25 @@ def smiles(fit: "SurfaceFit") -> Figure:
     return figure
 
 
-def scenarios(report: "RiskReport", underlying: str | None = None) -> Figure:
-    """Profit by spot and vol shock, a panel for each rate shock and day; by default in total."""
+def _columns(frame: Any) -> dict[str, list[Any]]:
     import narwhals as nw
 
+    return nw.from_native(frame, eager_only=True).to_dict(as_series=False)
+
+
+def _name_in(report: "RiskReport", underlying: str | None) -> str:
     from .desk.risk import TOTAL
 
-    table = nw.from_native(report.scenarios, eager_only=True).to_dict(as_series=False)
     name = TOTAL if underlying is None else underlying.strip().upper()
-    if name not in table["underlying"]:
+    if name not in _columns(report.positions)["underlying"]:
         raise ValueError(f"no underlying {name!r} in the report")
-    mine = np.array(table["underlying"]) == name
+    return name
+
+
+def scenarios(report: "RiskReport", underlying: str | None = None) -> Figure:
+    """Profit by spot and vol shock, a panel for each rate shock and day; by default in total."""
+    table = _columns(report.scenarios)
+    mine = np.array(table["underlying"]) == _name_in(report, underlying)
     spot, vol, rate, days, pnl, failed = (
         np.array(table[key], float)[mine]
         for key in ("spot_shock", "vol_shock", "rate_shock", "days", "pnl", "failed")
@@ -224,4 +232,51 @@ def scenarios(report: "RiskReport", underlying: str | None = None) -> Figure:
             title=f"{day:g} days on, rate {100 * shift:+g} points",
         )
         axes.grid(False)
+    return figure
+
+
+_BUCKETS = {
+    "vega": ("Vega", "days to the expiry"),
+    "rho": ("Rho", "days to the pillar or expiry"),
+    "dividend": ("Change in value if a dividend is 1 larger", "days to the ex-date"),
+}
+_MOST_LABELS = 16
+
+
+def buckets(report: "RiskReport", underlying: str | None = None) -> Figure:
+    """Bars of vega by expiry, rho by pillar and the exposure to each dividend.
+
+    Args:
+        report: from `risk_report`, whose units the bars have.
+        underlying: one of the report's; by default, the whole book.
+
+    Returns:
+        A figure with a panel for each kind of bucket. Its title counts the rows that failed.
+
+    Raises:
+        ValueError: if the report has no such underlying, or no option of it with a result.
+    """
+    name = _name_in(report, underlying)
+    table, positions = _columns(report.buckets), _columns(report.positions)
+    failed = positions["failed"][positions["underlying"].index(name)]
+    when, amount = (np.array(table[key], float) for key in ("when", "amount"))
+    mine = np.array(table["underlying"], str) == name
+    parts = {kind: mine & (np.array(table["kind"], str) == kind) for kind in _BUCKETS}
+    parts = {kind: here for kind, here in parts.items() if np.isfinite(amount[here]).any()}
+    if not parts:
+        raise ValueError(f"no option of {underlying or 'the book'} has a result to draw")
+
+    missing = f"; {failed:,} failed row{'s are' if failed > 1 else ' is'} left out" * bool(failed)
+    figure, panels = _figure(f"Risk by bucket: {underlying or 'whole book'}{missing}", len(parts))
+    figure.set_size_inches(7.5, 2.5 * len(parts) + 0.5)
+    for axes, (kind, here) in zip(panels, parts.items(), strict=True):
+        places, sizes = np.arange(here.sum()), amount[here]
+        axes.bar(places, sizes, color=np.where(sizes < 0, "C3", "C0"), zorder=2)
+        axes.axhline(0, color="black", linewidth=0.8)
+        days = [f"{round(365 * x, 1):g}" if x == x else "unknown" for x in when[here]]
+        step = math.ceil(len(days) / _MOST_LABELS)
+        axes.set_xticks(places[::step], days[::step])
+        axes.yaxis.set_major_formatter("{x:,.10g}")
+        axes.grid(False, axis="x")
+        axes.set(title=_BUCKETS[kind][0], xlabel=_BUCKETS[kind][1])
     return figure

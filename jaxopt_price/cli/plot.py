@@ -18,6 +18,9 @@ from .terminal import say
 Picture = Annotated[
     Path, typer.Option("--output", "-o", metavar="FILE", help="Write .png, .svg or .pdf.")
 ]
+OneUnderlying = Annotated[
+    str | None, typer.Option(metavar="NAME", help="[default: the whole book]")
+]
 OneMethod = Annotated[str | None, typer.Option("--method", metavar="M", help="Pricing method.")]
 
 
@@ -88,15 +91,20 @@ def _scenarios(
     vol_shocks: risk.VolShocks = VOL_SHOCKS,
     rate_shocks: risk.RateShocks = "0",
     days: risk.Days = "0",
-    underlying: Annotated[
-        str | None, typer.Option(metavar="NAME", help="[default: the whole book]")
-    ] = None,
+    underlying: OneUnderlying = None,
 ) -> None:
     """A book's profit and loss under shocks, as a heat map."""
     with _drawing(output, given.files) as plots:
         plots.scenarios(
             risk.revalued(given, None, (spot_shocks, vol_shocks, rate_shocks, days)), underlying
         )
+
+
+@book_command("add")
+def _buckets(given: Input, output: Picture, underlying: OneUnderlying = None) -> None:
+    """A book's vega by expiry, rho by pillar and exposure to each dividend, as bars."""
+    with _drawing(output, given.files) as plots:
+        plots.buckets(risk.revalued(given, None, None), underlying)
 
 
 command = typer.Typer(help="Draw a picture.", no_args_is_help=True, rich_markup_mode=None)
@@ -108,5 +116,6 @@ for _name, _command in {
     "methods": _methods,
     "smiles": _smiles,
     "scenarios": _scenarios,
+    "buckets": _buckets,
 }.items():
     command.command(_name)(_command)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS
+from ..tables.messages import BookError
 from .flags import Cluster, Input, Output, Strict, book_command
 from .terminal import progress, say, show_table
 
@@ -24,11 +25,21 @@ SpotShocks = Annotated[str, _shocks("Moves in spot, as shares of it.")]
 VolShocks = Annotated[str, _shocks("Amounts added to every vol; of a normal vol, shares.")]
 RateShocks = Annotated[str, _shocks("Amounts added to every rate.")]
 Days = Annotated[str, _shocks("Calendar days that pass.")]
+Buckets = Annotated[
+    bool,
+    typer.Option(
+        "--buckets", help="In place of scenarios: vega by expiry, rho by pillar, and each dividend."
+    ),
+]
 
 
 def revalued(
-    given: Input, output: Path | None, shocks: tuple[str, str, str, str], cluster: str | None = None
+    given: Input,
+    output: Path | None,
+    shocks: tuple[str, str, str, str] | None,
+    cluster: str | None = None,
 ) -> "RiskReport":
+    """Without `shocks`, the report has buckets in place of scenarios."""
     from .output import open_book
 
     book = open_book(given, ["vol", "positions"], output)
@@ -36,15 +47,24 @@ def revalued(
     from ..desk.risk import combine
     from ..desk.scenarios import Grid
 
-    grid = Grid.of(*shocks)
+    grid = Grid.of(*shocks) if shocks else None
     with progress("revaluing") as advance:
-        return combine(jobs.risks(book, grid, cluster), advance)
+        return combine(jobs.risks(book, grid, cluster, buckets=grid is None), advance)
 
 
-def _show(report: "RiskReport") -> None:
+def _show_buckets(report: "RiskReport") -> None:
+    from ..tables.dates import DAYS_A_YEAR
+
+    rows = [
+        (name, kind, years, years and years * DAYS_A_YEAR, amount)
+        for name, kind, years, amount in report.buckets.rows()
+    ]
+    show_table(["underlying", "kind", "years", "days", "amount"], rows, ",.2f", "Risk by bucket")
+
+
+def _show_scenarios(report: "RiskReport") -> None:
     from ..desk.risk import TOTAL
 
-    show_table(report.positions.columns, report.positions.rows(), ",.2f")
     total = report.scenarios.filter(underlying=TOTAL)
     spots = total["spot_shock"].unique().sort()
     rows = [
@@ -55,6 +75,11 @@ def _show(report: "RiskReport") -> None:
     ]
     header = ["vol", "rate", "days", *(f"{100 * spot:+g}%" for spot in spots), "failed"]
     show_table(header, rows, ",.2f", "Profit and loss of the whole book, by move in spot")
+
+
+def _show(report: "RiskReport") -> None:
+    show_table(report.positions.columns, report.positions.rows(), ",.2f")
+    (_show_scenarios if report.buckets is None else _show_buckets)(report)
     if len(report.failures):
         show_table(report.failures.columns, report.failures.head(50).rows(), title="Failed rows")
 
@@ -78,30 +103,36 @@ def command(
     vol_shocks: VolShocks = VOL_SHOCKS,
     rate_shocks: RateShocks = "0",
     days: Days = "0",
+    buckets: Buckets = False,
     strict: Strict = False,
     cluster: Cluster = None,
 ) -> None:
     """Sum the value and Greeks of options and shares by underlying, and revalue under shocks."""
     from .output import conclude, deliver, on_terminal
 
-    report = revalued(given, output, (spot_shocks, vol_shocks, rate_shocks, days), cluster)
+    shocks = spot_shocks, vol_shocks, rate_shocks, days
+    if buckets and shocks != (SPOT_SHOCKS, VOL_SHOCKS, "0", "0"):
+        raise BookError(
+            "--buckets takes the place of the scenarios, so it takes no shocks or --days"
+        )
+    report = revalued(given, output, None if buckets else shocks, cluster)
     from ..desk.risk import as_one_table
 
     if on_terminal(output):
         _show(report)
     else:
-        deliver([as_one_table(report)], output)
+        deliver([report.buckets if buckets else as_one_table(report)], output)
     _list_exercise(report, on_terminal(output), bool(given.settings.additions))
 
     rows, failed = report.positions.select("rows", "failed").row(-1)
     statuses = Counter(ok=rows - failed)
     for status, count in report.failures.select("status", "rows").rows():
         statuses[status] += count
-    shocked = (report.scenarios["failed"].max() or 0) - failed
+    shocked = (report.scenarios["failed"].max() or failed) - failed
     if failed:
         say(f"warning: the totals leave out {failed:,} failed row{'s' * (failed > 1)}")
     if shocked:
         say(f"warning: up to {shocked:,} more fail under a shock: see the column 'failed'")
     conclude(statuses, strict)
-    if strict and shocked:
+    if strict and (shocked or (buckets and report.buckets["when"].has_nulls())):
         raise typer.Exit(1)

@@ -1,6 +1,7 @@
 """Books as data frames."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from ..tables.frames import is_foreign, like
 from ..tables.messages import BookError, with_keywords
 from . import jobs
 from .results import beside_own_rows, with_results
-from .risk import RiskReport, combine
+from .risk import RiskReport, combine, same_positions
 from .scenarios import Grid, Shocks
 
 if TYPE_CHECKING:
@@ -79,13 +80,15 @@ def risk_report(
     vol_shocks: Shocks = VOL_SHOCKS,
     rate_shocks: Shocks = (),
     days: Shocks = (),
+    buckets: bool = False,
     client: Any = None,
     **settings: Any,
 ) -> RiskReport:
     """Value and Greeks by underlying, and profit under every combination of the shocks.
 
     Spot shocks are shares of the spot, vol and rate shocks are added, and `days` pass. Positions
-    are `quantity` times `multiplier`. The other arguments are those of `price_book`.
+    are `quantity` times `multiplier`. With `buckets`, the report's buckets are found in the same
+    pass over the book, instead of on first use. The other arguments are those of `price_book`.
 
     >>> import jaxopt_price as jp, polars as pl
     >>> book = pl.DataFrame({"type": ["put"], "strike": 100, "expiry": 1.0, "quantity": -10})
@@ -96,8 +99,18 @@ def risk_report(
     with _in_python_terms():
         grid = Grid.of(spot_shocks, vol_shocks, rate_shocks, days)
         book = Book(frame, Settings(**settings), ["vol", "positions"])
-        report = combine(jobs.risks(book, grid, client))
-    return RiskReport.of(*(like(frame, table) for table in (*report, report.exercise)))
+        report = combine(jobs.risks(book, grid, client, buckets))
+    tables = [like(frame, table) for table in (*report, report.exercise)]
+    later = functools.partial(_buckets_later, frame, book, client, report.positions)
+    return RiskReport.of(*tables, like(frame, report.buckets) if buckets else later)  # type: ignore[call-arg]
+
+
+def _buckets_later(frame: Any, book: Book, client: Any, positions: pl.DataFrame) -> Any:
+    with _in_python_terms():
+        report = combine(jobs.risks(book, None, client, buckets=True))
+    if not same_positions(report.positions, positions):
+        raise BookError("the book has changed since its report was made: pass buckets=True")
+    return like(frame, report.buckets)
 
 
 def fit_chain(

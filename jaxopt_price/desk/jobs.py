@@ -13,7 +13,7 @@ from ..tables.table import BLOCK_ROWS
 from . import ahead
 from .implied import imply_contracts
 from .pricer import Pricer
-from .risk import Sums, chunk_risk
+from .risk import Request, Sums, chunk_risk
 from .scenarios import Grid, changes
 from .tally import Tally
 from .vols import REMARK, price_contracts
@@ -84,14 +84,21 @@ def vols(book: Book, client: Any = None) -> Results:
     return _tallied(book, run(book, _job(book, imply_contracts, [ahead.greeks], client), client))
 
 
-def risks(book: Book, grid: Grid, client: Any = None) -> Iterator[tuple[Chunk, Sums]]:
+def risks(
+    book: Book, grid: Grid | None, client: Any = None, buckets: bool = False
+) -> Iterator[tuple[Chunk, Sums]]:
+    """Without a `grid` there are no scenarios."""
     if others := [x for x in book.settings.additions if x != "exercise"]:
         raise BookError(f"risk takes only exercise for --add: price gives {others[0]} for each row")
-    # Each row becomes a ladder of spots.
-    size = min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots))
-    calls: list[ahead.Call] = [ahead.greeks, lambda batch: next(changes(batch, grid))]
-    weight = max(1, len(grid.spots) * len(grid.others) / _USUAL_SCENARIOS)
-    job = _job(book, chunk_risk, calls, client, grid, weight=weight)
+    calls: list[ahead.Call] = [ahead.greeks]
+    size, weight = BLOCK_ROWS, 1.0
+    if grid is not None:
+        # Each row becomes a ladder of spots.
+        size = min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots))
+        calls.append(lambda batch: next(changes(batch, grid)))
+        weight = max(1, len(grid.spots) * len(grid.others) / _USUAL_SCENARIOS)
+    request = Request(grid, buckets, book.surface.curve if book.surface else book.curve)
+    job = _job(book, chunk_risk, calls, client, request, weight=weight)
     tally = Tally(book.schema.has_vols)
     for chunk, (report, outcomes) in run(book, job, client, size):
         tally.add(outcomes)

@@ -14,6 +14,7 @@ from ..books.columns.instruments import SET_ASIDE
 from ..tables.dates import DAYS_A_YEAR
 from .additions import by_batch
 from .batch import Batch
+from .buckets import NO_SLOPES, Curve, bucket_table, chunk_buckets, merged
 from .exercise import HOLD, decisions
 from .pricer import Pricer
 from .scenarios import SHOCKS, Grid, changes
@@ -40,17 +41,41 @@ class RiskReport(_Frames):
     - `scenarios`: `underlying`, the four shocks, `pnl`, and the rows that `failed` there
     - `failures`: `underlying`, `status`, how many `rows` have it, and the `first_row`, from 1
 
-    A fourth, `exercise`, is no part of the tuple. It lists the positions for which exercise pays:
-    `underlying`, `row`, `type`, `strike`, `expiry`, `position`, `when`, and the `advice`.
+    Two more are no part of the tuple. `exercise` lists the positions for which exercise pays:
+    `underlying`, `row`, `type`, `strike`, `expiry`, `position`, `when`, and the `advice`. And
+    `buckets` has the risk by date.
     """
 
     exercise: Any = None
+    # The frame, or a function that gives it.
+    _buckets: Any = None
 
     @classmethod
-    def of(cls, positions: Any, scenarios: Any, failures: Any, exercise: Any) -> Self:
+    def of(
+        cls, positions: Any, scenarios: Any, failures: Any, exercise: Any, buckets: Any = None
+    ) -> Self:
         report = cls(positions, scenarios, failures)
-        report.exercise = exercise
+        report.exercise, report._buckets = exercise, buckets
         return report
+
+    @property
+    def buckets(self) -> Any:
+        """A frame of `underlying`, `kind`, `when` and `amount`, which ends with the whole book.
+
+        `when` is in years. The kinds are "vega" by expiry, "rho" by the curve's pillar (without a
+        curve, by expiry) and "dividend", the change in value if that dividend is 1 larger. The
+        first two add up to the figures in `positions`, which also counts the rows that failed.
+
+        Unless the report was made with `buckets=True`, the book is read and valued again on first
+        use. That raises `BookError` if it has changed since.
+        """
+        if isinstance(self._buckets, functools.partial):
+            self._buckets = self._buckets()
+        return self._buckets
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An open book cannot be pickled, so buckets that were never asked for are left out."""
+        return {k: x for k, x in vars(self).items() if not isinstance(x, functools.partial)}
 
 
 class Sums(NamedTuple):
@@ -60,10 +85,22 @@ class Sums(NamedTuple):
     scenarios: pl.DataFrame
     failures: pl.DataFrame
     exercise: pl.DataFrame
+    buckets: pl.DataFrame | None
 
 
-def _profits(pricer: Pricer, grid: Grid, contracts: pl.DataFrame) -> pl.DataFrame:
+class Request(NamedTuple):
+    """What is wanted besides the positions: scenarios on a `grid`, and `buckets` on a `curve`."""
+
+    grid: Grid | None
+    buckets: bool
+    curve: Curve | None
+
+
+def _profits(pricer: Pricer, grid: Grid | None, contracts: pl.DataFrame) -> pl.DataFrame:
     """For each underlying and scenario, the `pnl` and how many rows were `priced` to give it."""
+    if grid is None:
+        grid, contracts = Grid.of((), (), (), ()), contracts.clear()
+    pricer = replace(pricer, horizons=tuple(days / DAYS_A_YEAR for days in grid.days))
     names = contracts["underlying"].unique().sort()
     codes = (contracts["underlying"].rank("dense") - 1).to_numpy()
     shape = (len(names), len(grid.others), len(grid.spots))
@@ -102,7 +139,9 @@ def _to_exercise(pricer: Pricer, rows: pl.DataFrame) -> pl.DataFrame:
     ).filter(pl.col("when") != HOLD)
 
 
-def chunk_risk(pricer: Pricer, grid: Grid, contracts: pl.DataFrame) -> tuple[Sums, pl.DataFrame]:
+def chunk_risk(
+    pricer: Pricer, request: Request, contracts: pl.DataFrame
+) -> tuple[Sums, pl.DataFrame]:
     """The sums over one chunk, for `combine`, and each row's status and remark."""
     contracts, values = value_with_vols(pricer, contracts)
     status = values["status"]
@@ -123,18 +162,25 @@ def chunk_risk(pricer: Pricer, grid: Grid, contracts: pl.DataFrame) -> tuple[Sum
         .group_by("underlying", "status")
         .agg(rows=pl.len().cast(pl.Int64), first_row=pl.col("row").min().cast(pl.Int64))
     )
-    shocked = replace(pricer, horizons=tuple(days / DAYS_A_YEAR for days in grid.days))
-    found = Sums(positions, _profits(shocked, grid, rows), failures, _to_exercise(pricer, rows))
-    return found, values.select("status", REMARK)
+    buckets, outcomes = None, values.select("status", REMARK)
+    if request.buckets:
+        buckets, lost = chunk_buckets(pricer, request.curve, rows)
+        outcomes = outcomes.with_columns(outcomes[REMARK].clone().scatter(lost - 1, NO_SLOPES))
+    scenarios, exercise = _profits(pricer, request.grid, rows), _to_exercise(pricer, rows)
+    return Sums(positions, scenarios, failures, exercise, buckets), outcomes
 
 
 def _merged(first: Sums, second: Sums) -> Sums:
-    positions, scenarios, failures, exercise = map(pl.concat, zip(first, second, strict=True))
+    positions, scenarios, failures, exercise = map(
+        pl.concat, zip(first[:4], second[:4], strict=True)
+    )
+    buckets = [x for x in (first.buckets, second.buckets) if x is not None]
     return Sums(
         positions.group_by("underlying").sum(),
         scenarios.group_by("underlying", *SHOCKS).sum(),
         failures.group_by("underlying", "status").agg(pl.sum("rows"), pl.min("first_row")),
         exercise,
+        merged(pl.concat(buckets)) if buckets else None,
     )
 
 
@@ -154,7 +200,7 @@ def combine(
             )
             before += len(chunk.rows)
 
-    positions, scenarios, failures, exercise = functools.reduce(_merged, reports())
+    positions, scenarios, failures, exercise, buckets = functools.reduce(_merged, reports())
     total = pl.lit(TOTAL).alias("underlying")
     # Shares of different underlyings do not add up.
     apart = ["delta", "gamma"] if len(positions) > 1 else []
@@ -174,7 +220,17 @@ def combine(
         .select("underlying", *SHOCKS, known.then(pl.col("pnl")).alias("pnl"), "failed")
     )
     positions = positions.with_columns(known.then(name).alias(name) for name in SUMS)
-    return RiskReport.of(positions, scenarios, failures.sort("first_row"), exercise)
+    if buckets is not None:
+        buckets = bucket_table(buckets, positions, TOTAL)
+    return RiskReport.of(positions, scenarios, failures.sort("first_row"), exercise, buckets)
+
+
+def same_positions(first: pl.DataFrame, second: pl.DataFrame) -> bool:
+    """Whether two reports are of one book, though rounded differently."""
+    if not first.drop(SUMS).equals(second.drop(SUMS)):
+        return False
+    a, b = (x.select(SUMS).fill_null(0).to_numpy() for x in (first, second))
+    return bool(np.all(abs(a - b) <= 1e-6 * (1 + abs(a).max(axis=0))))
 
 
 def as_one_table(report: RiskReport) -> pl.DataFrame:

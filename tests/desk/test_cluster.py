@@ -45,8 +45,9 @@ def test_the_command_line_and_risk(client, tmp_path):
     assert_frame_equal(
         pl.read_parquet(tmp_path / "out.parquet"), jp.price_book(BOOK), check_exact=True
     )
-    there = jp.risk_report(BOOK, client=client, chunk_rows=200)
-    for theirs, ours in zip(there, jp.risk_report(BOOK), strict=True):
+    there = jp.risk_report(BOOK, client=client, chunk_rows=200, buckets=True)
+    here = jp.risk_report(BOOK)
+    for theirs, ours in zip((*there, there.buckets), (*here, here.buckets), strict=True):
         assert_frame_equal(theirs, ours)
 
 

@@ -1,0 +1,163 @@
+"""Bucketed risk: vega by expiry, rho by curve pillar, and the exposure to each dividend."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import polars as pl
+
+from .. import pricing
+from ..limits import UnsupportedError
+from ..market import Market, RateCurve
+from ..market.curves import lengthened
+from ..market.dividends import padded_length, pays
+from ..tables.dates import DAYS_A_YEAR
+from .batch import Batch
+from .pricer import Pricer
+from .valuation import in_units
+
+KINDS = ("vega", "rho", "dividend")
+NO_SLOPES = "had no finite slopes, so that rho and dividends are in buckets with no time"
+
+# A zero curve's times and rates.
+Curve = tuple[np.ndarray, np.ndarray]
+
+# Rows quoted at different times of day have different years to one expiry, so until the whole book
+# is summed a bucket goes by its `day` on the calendar, if the book has a date.
+_KEYS = ("underlying", "kind", "day")
+_SCHEMA: Any = {"underlying": pl.String, "kind": pl.String, "day": pl.Float64}
+_SCHEMA |= {"when": pl.Float64, "amount": pl.Float64}
+
+
+def merged(entries: pl.DataFrame) -> pl.DataFrame:
+    """One row for each bucket."""
+    undated = pl.when(pl.col("day").is_null()).then("when").alias("undated")
+    return entries.group_by(*_KEYS, undated).agg(pl.min("when"), pl.sum("amount")).drop("undated")
+
+
+def _entries(rows: pl.DataFrame, kind: str, when: Any, amount: Any) -> pl.DataFrame:
+    """The buckets that an `amount` for each of `rows`, per unit of its position, adds to."""
+    day = (pl.col("date") + pl.col("when") * DAYS_A_YEAR).round(4)
+    entries = rows.select("underlying", "date", "position", when=when, amount=amount).select(
+        "underlying",
+        kind=pl.lit(kind),
+        day=day,
+        when="when",
+        amount=pl.col("amount") * pl.col("position"),
+    )
+    return merged(entries.cast(_SCHEMA))
+
+
+def _shares_of_pillars(times: np.ndarray, expiry: np.ndarray) -> np.ndarray:
+    """The slope of the zero rate to each expiry in each pillar's rate. A row adds up to one."""
+    each = lengthened(RateCurve(times, np.eye(len(times))), len(times) + 1, np)
+    knots, expiry = np.append(0, each.times[0]), np.maximum(expiry, times[0])
+    totals = (np.interp(expiry, knots, np.append(0, x)) for x in each.times * each.rates)
+    return np.stack(list(totals), axis=1) / expiry[:, None]
+
+
+def _slopes(batch: Batch, curve: Curve | None) -> Market:
+    """With a `curve`, the slopes in its own pillars, even if it is level and priced as flat."""
+    if curve is None:
+        return pricing.find_sensitivities(*batch[1:], strict=False)
+    times, width = curve[0], padded_length(len(curve[0]))
+    market = replace(batch.market, rate=lengthened(RateCurve(*curve), width, np))
+    try:
+        slopes = pricing.find_sensitivities(batch.option, market, batch.method, strict=False)
+    except UnsupportedError:  # the chosen method takes a level curve only
+        slopes = pricing.find_sensitivities(batch.option, market, None, strict=False)
+    # The pillars that pad a curve move with its last two.
+    padding = lengthened(RateCurve(times, np.eye(len(times))), width, np).rates
+    return replace(slopes, rate=np.asarray(slopes.rate.rates) @ padding.T)
+
+
+def _dividends(
+    rows: pl.DataFrame, batch: Batch, slopes: np.ndarray, good: np.ndarray
+) -> pl.DataFrame:
+    dividends: Any = batch.market.dividends
+    times, paid = batch.cut(dividends.times), batch.cut(pays(dividends)) & good[:, None]
+    # Payments on one date are one drop, and have one slope.
+    paid[:, 1:] &= times[:, 1:] != times[:, :-1]
+    row, column = np.nonzero(paid)
+    at = pl.Series(times[row, column]), pl.Series(slopes[row, column])
+    return _entries(rows[batch.rows[row]], "dividend", *at)
+
+
+def _pillar_rhos(rows: pl.DataFrame, times: np.ndarray, slopes: np.ndarray) -> pl.DataFrame:
+    """What the `slopes` leave of each row's rho is that of the zero rate to its expiry.
+
+    That is all of it for a row that depends on no other rate, and otherwise only numerical error.
+    """
+    rest = rows["model_rho"].to_numpy() - slopes.sum(axis=1)
+    rhos = slopes + rest[:, None] * _shares_of_pillars(times, rows["expiry"].to_numpy())
+    amounts = pl.DataFrame(rhos * rows["position"].to_numpy()[:, None], orient="row")
+    sums = amounts.with_columns(rows["underlying"]).group_by("underlying").sum()
+    flat = sums.unpivot(index="underlying", value_name="amount")
+    when = pl.Series(np.repeat(times, len(sums)))
+    columns = {"kind": pl.lit("rho"), "day": None, "when": when, "amount": "amount"}
+    return flat.select("underlying", **columns).cast(_SCHEMA)
+
+
+def chunk_buckets(
+    pricer: Pricer, curve: Curve | None, rows: pl.DataFrame
+) -> tuple[pl.DataFrame, pl.Series]:
+    """The buckets of valued rows, for `merged`; and the `row` of each that has no finite slopes.
+
+    `curve` is the book's. If the pricer lacks it, each row is priced at its own zero rate from it.
+    """
+    rows = rows.filter(pl.col("status").is_null() & ~pl.col("share"))
+    times = np.empty(0) if curve is None else curve[0]
+    rhos, lost = np.zeros((len(rows), len(times))), np.zeros(len(rows), bool)
+    found = [_entries(rows, "vega", "expiry", "model_vega")]
+    with jax.enable_x64(True):
+        for batch in pricer.batches(rows):
+            has_dividends = batch.market.dividends is not None
+            by_pillar = pricer.curve is not None and len(times) > 1
+            by_pillar &= has_dividends or not batch.is_european
+            if not (by_pillar or has_dividends):
+                continue
+            slopes = _slopes(batch, curve if by_pillar else None)
+            if by_pillar:
+                rhos[batch.rows] = in_units(pricer, "rho", batch.cut(slopes.rate))
+            lost[batch.rows] = ~np.isfinite(rhos[batch.rows]).all(axis=1)
+            if slopes.dividends is not None:
+                cash = batch.cut(slopes.dividends.amounts)
+                lost[batch.rows] |= ~np.isfinite(cash).all(axis=1)
+                found.append(_dividends(rows, batch, cash, ~lost[batch.rows]))
+    kept, others = rows.filter(~lost), rows.filter(lost)
+    if curve is None:
+        found.append(_entries(kept, "rho", "expiry", "model_rho"))
+    elif len(kept):
+        found.append(_pillar_rhos(kept, times, rhos[~lost]))
+    found.append(_entries(others, "rho", None, "model_rho"))
+    if "dividend_times" in others:
+        paying = others.filter(pl.col("dividend_times").list.len() > 0)
+        found.append(_entries(paying, "dividend", None, np.nan))
+    return merged(pl.concat(found)), others["row"]
+
+
+def bucket_table(buckets: pl.DataFrame, positions: pl.DataFrame, total: str) -> pl.DataFrame:
+    """The report's frame. `positions` has a row for each underlying, and then for the `total`."""
+    dated = pl.when(pl.col("day").is_not_null())
+    buckets = buckets.with_columns(
+        when=dated.then(pl.min("when").over("kind", "day")).otherwise("when")
+    )
+    overall = buckets.with_columns(underlying=pl.lit(total))
+    sums = (
+        pl.concat([buckets, overall]).group_by("underlying", "kind", "when").agg(pl.sum("amount"))
+    )
+    # A sum over nothing but failed rows is unknown, not zero.
+    unknown = positions.filter(pl.col("vega").is_null()).select("underlying")
+    unknown = unknown.join(pl.DataFrame({"kind": KINDS[:2]}), how="cross")
+    return (
+        pl.concat([sums, unknown], how="diagonal")
+        .with_columns(pl.col("amount").fill_nan(None) + 0.0)
+        .sort(
+            pl.col("underlying") == total,
+            "underlying",
+            pl.col("kind").cast(pl.Enum(KINDS)),
+            "when",
+            nulls_last=True,
+        )
+    )
