@@ -79,6 +79,7 @@ class Snapshot:
         self.complete = True
         self._enters = enters
         self._namespaces = [_namespace(x) for x in shallow]
+        self._tables: list[dict[Any, Any]] = []  # those of them whose keys are data
         self._globals: list[tuple[Mapping[str, Any], str, Any]] = []
         self._functions: list[types.FunctionType] = []
         self._holders: list[Any] = []
@@ -116,6 +117,7 @@ class Snapshot:
             return [*own, *x.__bases__]
         if issubclass(kind, dict):
             self._namespaces.append(x)
+            self._tables.append(x)
             return [*x.values(), kind]
         if issubclass(kind, getattr(sys.modules.get("numpy"), "ndarray", ())):
             self._arrays.append((x, _content(x)))
@@ -173,7 +175,7 @@ class Snapshot:
 
     def _read_entries(self) -> list[Any]:
         # Each is one step for Python, so that another thread cannot resize a dictionary meanwhile.
-        return [*_joined(self._namespaces), *gc.get_referents(*self._namespaces)]
+        return [*_joined(self._tables), *gc.get_referents(*self._namespaces)]
 
     def _counts(self, name: Any, known: Mapping[Any, Any]) -> bool:
         return name not in _BOOKKEEPING
