@@ -72,6 +72,22 @@ def _is_users(module: str) -> bool:
     return not (is_standard or top in _LIBRARIES or top == sources.PACKAGE)
 
 
+def _snapshot(roots: list[Any], skipped: Any = (), shallow: Any = ()) -> Snapshot:
+    """Of an installed library only the data is looked into, unless the roots are its own.
+
+    Its code leads to half of the interpreter, in which something is always changing.
+    """
+    given = [y for x in roots for y in (x if type(x) is tuple else getattr(x, "__mro__", [x]))]
+    own = {str(getattr(x, "__module__", "")).partition(".")[0] for x in given}
+
+    def enters(module: str) -> bool:
+        path = getattr(sys.modules.get(module), "__file__", None) or ""
+        is_installed = "site-packages" in path or "dist-packages" in path
+        return _is_users(module) and (module.partition(".")[0] in own or not is_installed)
+
+    return Snapshot(roots, _is_users, enters, skipped, shallow)
+
+
 def _constant(x: Any) -> Any:
     """A value in a jaxpr, in a form that can be compared."""
     if isinstance(x, core.ClosedJaxpr):
@@ -122,7 +138,7 @@ class _Function:
         self._fn, self._args = fn, jax.tree.map(_as_numbers, args)
         self._x64 = jax.enable_x64.value
         self._traced = self._trace()
-        self._state = Snapshot([fn], _is_users)
+        self._state = _snapshot([fn])
 
     def _trace(self) -> Any:
         structure = []
@@ -144,7 +160,7 @@ class _Function:
         if self._state.complete:
             if not self._state.changes():
                 return False
-            self._state = Snapshot([self._fn], _is_users)
+            self._state = _snapshot([self._fn])
         before, self._traced = self._traced, self._trace()
         return bool(before != self._traced)
 
@@ -171,7 +187,7 @@ class _Record:
         self.retake()
 
     def retake(self) -> None:
-        self._state = Snapshot(self._roots, _is_users, self._skipped, self._classes)
+        self._state = _snapshot(self._roots, self._skipped, self._classes)
 
     def has_changed(self) -> bool:
         if sum(fn.has_changed() for fn in self._functions):

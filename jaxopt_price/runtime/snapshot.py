@@ -49,8 +49,20 @@ def _namespace(x: Any) -> dict[str, Any]:
     return names
 
 
-def _content(array: Any) -> Any:
-    return array.shape, array.dtype, hash(array.tobytes())
+def _content(x: Any) -> Any:
+    """Of an array, or of a library's object. None if that cannot be had."""
+    if _is_array(x):
+        return x.shape, x.dtype, hash(x.tobytes())
+    import pickle
+
+    try:
+        return hash(pickle.dumps(x))
+    except Exception:  # an object may refuse in any way
+        return None
+
+
+def _is_array(x: Any) -> bool:
+    return issubclass(type(x), getattr(sys.modules.get("numpy"), "ndarray", ()))
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
@@ -63,27 +75,28 @@ def _names(code: types.CodeType) -> Iterator[str]:
 class Snapshot:
     """The state of `roots`, and of whatever they lead to.
 
-    `enters(module)` says whether to look into the functions, classes and instances of the module
-    of that name. Containers, arrays and closures are always looked into, unless in `skipped`.
-    Of the classes and modules in `shallow`, the names are watched but not what they lead to.
-    `complete` is False if something was met that could change unseen.
+    `reads(module)` says whether to look into the instances and the names of the module so called,
+    and `enters(module)` into its functions and classes. Containers, arrays and closures are always
+    looked into, unless in `skipped`. Of the classes and modules in `shallow`, the names are watched
+    but not what they lead to. `complete` is False if something was met that could change unseen.
     """
 
     def __init__(
         self,
         roots: Iterable[Any],
+        reads: Callable[[str], bool],
         enters: Callable[[str], bool],
         skipped: Iterable[Any] = (),
         shallow: Iterable[Any] = (),
     ) -> None:
         self.complete = True
-        self._enters = enters
+        self._reads, self._enters = reads, enters
         self._namespaces = [_namespace(x) for x in shallow]
         self._tables: list[dict[Any, Any]] = []  # those of them whose keys are data
         self._globals: list[tuple[Mapping[str, Any], str, Any]] = []
         self._functions: list[types.FunctionType] = []
         self._holders: list[Any] = []
-        self._arrays: list[tuple[Any, Any]] = []
+        self._contents: list[tuple[Any, Any]] = []
         met, waiting = {id(x): x for x in skipped}, collections.deque(roots)
         while waiting and len(met) < _MOST_OBJECTS:
             x = waiting.popleft()
@@ -99,7 +112,8 @@ class Snapshot:
         """A module's names, and what it defines."""
         values = [x for name, x in vars(module).items() if not name.startswith("__")]
         _registries.extend(x for x in values if type(x) in (dict, list, set) and not x)
-        return _OfModule(values, module.__name__.__eq__, _registries, [module])
+        is_this = module.__name__.__eq__
+        return _OfModule(values, is_this, is_this, _registries, [module])
 
     def _visit(self, x: Any) -> Iterable[Any]:
         """Record an object, and give what it leads to."""
@@ -119,12 +133,18 @@ class Snapshot:
             self._namespaces.append(x)
             self._tables.append(x)
             return [*x.values(), kind]
-        if issubclass(kind, getattr(sys.modules.get("numpy"), "ndarray", ())):
-            self._arrays.append((x, _content(x)))
+        if _is_array(x):
+            self._contents.append((x, _content(x)))
             return x.ravel().tolist() if x.dtype == object else ()
         module = str(kind.__module__)
         is_known = issubclass(kind, _HOLDERS) or module.partition(".")[0] == _PACKAGE
-        if is_known or self._enters(module) or x is os.environ:
+        # A library's object, such as a data frame, has caches that change whenever it is read.
+        is_library = not is_known and self._reads(module) and not self._enters(module)
+        if is_library and (content := _content(x)) is not None and content == _content(x):
+            self._contents.append((x, content))
+            self.complete = False
+            return [getattr(x, "__dict__", {}).get("__wrapped__")]
+        if is_known or self._reads(module) or x is os.environ:
             # Asking for an instance's dictionary makes it, which would later pass for a change.
             getattr(x, "__dict__", None)
             self._holders.append(x)
@@ -168,7 +188,7 @@ class Snapshot:
                     yield x
 
     def _is_open(self, x: Any) -> bool:
-        return isinstance(x, types.ModuleType) and (x is os or self._enters(x.__name__))
+        return isinstance(x, types.ModuleType) and (x is os or self._reads(x.__name__))
 
     def _read_held(self) -> list[Any]:
         return [*gc.get_referents(*self._holders), *_joined(map(_parts, self._functions))]
@@ -197,7 +217,7 @@ class Snapshot:
         for space, name, x in self._globals:
             if not _same(space.get(name, _ABSENT), x):
                 found.append((name, id(space.get(name))))
-        return found + [now for x, then in self._arrays if (now := _content(x)) != then]
+        return found + [now for x, then in self._contents if (now := _content(x)) != then]
 
 
 class _OfModule(Snapshot):

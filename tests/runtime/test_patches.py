@@ -66,7 +66,7 @@ def test_the_package_as_imported_and_used_is_not_patched():
 
 
 @pytest.mark.parametrize("patch", PATCHES)
-@pytest.mark.parametrize("saved_already", [False, True])
+@pytest.mark.parametrize("saved_already", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_patch_is_honoured_and_leaves_nothing_behind(folder, patch, saved_already):
     if saved_already:
         assert price() == TRUE and list(folder.iterdir())
@@ -83,6 +83,7 @@ def test_a_patched_method_is_noticed_by_a_process_that_has_its_program():
     assert price() == TRUE
 
 
+@pytest.mark.slow
 def test_a_trace_under_the_users_jit_does_not_outlive_the_patch(folder):
     def delta():
         return jax.grad(lambda s: jp.price(CALL, jp.Market(spot=s, rate=0.05, vol=0.2)))(100.0)

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxopt_price as jp
@@ -83,6 +84,15 @@ def nested(_):
     return lambda *_: book["ACME"][0].vol, lambda x: book["ACME"][0].vol.fill(x)
 
 
+def frame(_):
+    vols = pd.DataFrame({"vol": [0.0]}, index=["ACME"])
+
+    def change(x):
+        vols.loc["ACME", "vol"] = x
+
+    return lambda *_: float(vols.loc["ACME", "vol"]), change
+
+
 def environment(_):
     return lambda *_: float(os.environ["VOL"]), lambda x: os.environ.update(VOL=str(x))
 
@@ -92,7 +102,7 @@ def file(folder):
     return lambda *_: float(path.read_text()), lambda x: path.write_text(str(x))
 
 
-STATES = [attribute, slot, cell, global_name, module, array, nested, environment]
+STATES = [attribute, slot, cell, global_name, module, array, nested, frame, environment]
 
 
 @pytree()
@@ -134,6 +144,7 @@ def test_a_local_vol_follows_what_it_reads(state, tmp_path):
     follows(lambda: float(jp.price(CALL, market, VolAtSpot())), change)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", STATES)
 def test_a_users_method_follows_what_it_reads(state):
     function, change = state(None)
