@@ -47,7 +47,8 @@ def years(date):
 
 
 def value(book, **settings):
-    """By `price_book`, which knows nothing of buckets."""
+    """Of the options, by `price_book`, which knows nothing of buckets."""
+    book = book.filter(pl.col("strike") > 0)
     prices = jp.price_book(book, **settings)["model_price"]
     return (prices * book["quantity"] * 100).sum()
 
