@@ -1,93 +1,89 @@
-"""The flags that describe one contract and its market."""
+"""Commands that work on one contract's `Option` and `Market`, read from its flags as a book."""
 
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Any
 
-import typer
-
+from ..books.settings import Settings
 from ..tables.messages import BookError, quoted
+from . import lone_contract
+from .flags import flag, reading_flags
+
+_TERMS = ("type", "strike", "dividend")
+_SETTINGS = (
+    *("spot", "expiry", "rate", "curve", "vol", "dividend_yield", "dividends", "dividend_model"),
+    *("asset", "date", "date_order", "expiry_time", "timezone"),
+)
+_STYLE = "american, european, or Bermudan times such as 0.25,0.5.  [default: american]"
 
 
-def _flag(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text, show_default=False)
-
-
-def _contract(
-    *,
-    kind: Annotated[str, _flag("--type", "call|put", "Call or put.")],
-    spot: Annotated[str, _flag("--spot", "S", "Price of the underlying.")],
-    strike: Annotated[str, _flag("--strike", "K", "Strike.")],
-    expiry: Annotated[str, _flag("--expiry", "YEARS", "Time to expiry.")],
-    rate: Annotated[str, _flag("--rate", "R", "Continuously compounded, such as 0.04 or 4%.")],
-    vol: Annotated[str, _flag("--vol", "V", "Such as 0.2 or 20%.")],
-    dividend_yield: Annotated[str, _flag("--dividend-yield", "Q", "[default: 0]")] = "0",
-    exercise: Annotated[
-        str,
-        _flag(
-            "--exercise",
-            "STYLE",
-            "american, european, or Bermudan times such as 0.25,0.5.  [default: american]",
-        ),
-    ] = "american",
-    dividend: Annotated[
-        list[str] | None, _flag("--dividend", "YEARS:AMOUNT", "A cash dividend. May be repeated.")
-    ] = None,
-    dividend_model: Annotated[
-        str, _flag("--dividend-model", "spot|escrowed", "[default: spot]")
-    ] = "spot",
-    asset: Annotated[str, _flag("--asset", "stock|future", "[default: stock]")] = "stock",
-) -> tuple[Any, Any]:
+def _bermudan_times(style: str) -> list[float] | None:
     from ..books.parsing.units import typed_number
-    from ..contracts import American, Bermudan, European, Option
-    from ..market import CashDividends, Market
 
-    if kind.lower() not in ("call", "c", "put", "p"):
-        raise BookError(f"--type takes call or put, not {quoted(kind)}")
-    if asset not in ("stock", "future"):
-        raise BookError(f"--asset takes stock or future, not {quoted(asset)}")
-    styles: dict[str, Any] = {"american": American(), "european": European()}
-    style = styles.get(exercise.lower())
-    if style is None and exercise.isalpha():
-        raise BookError(f"--exercise takes american, european or times, not {quoted(exercise)}")
-    style = style or Bermudan([typed_number("exercise", x) for x in exercise.split(",")])
-    pairs = [[typed_number("dividend", x) for x in pair.split(":")] for pair in dividend or ()]
-    if any(len(pair) != 2 for pair in pairs):
-        raise BookError("write --dividend YEARS:AMOUNT, such as 0.25:1.5")
-    times, amounts = [x for x, _ in pairs], [x for _, x in pairs]
+    if style.lower() in ("american", "european"):
+        return None
+    if style.isalpha():
+        raise BookError(f"--exercise takes american, european or times, not {quoted(style)}")
+    return [typed_number("exercise", time) for time in style.split(",")]
+
+
+def _contract(typed: dict[str, Any], flags: dict[str, Any], style: str) -> tuple[Any, Any]:
+    from ..books.book import Book
+
+    times = _bermudan_times(style)
+    flags = {"dividend_yield": "0"} | flags
+    settings = Settings(**flags, exercise=None if times else style.lower())  # type: ignore[arg-type]
+    frame = lone_contract.as_book(typed, _TERMS, settings, "the contract needs")
+    frame, settings = lone_contract.with_extremes(frame, settings)
+    book = Book(frame, settings, ["vol"])
+    row = book.contracts().row(0, named=True)
+    if row["status"]:
+        raise BookError(row["status"])
+
+    from ..contracts import American, Bermudan, European, Option
+    from ..market import CashDividends, Market, RateCurve
+
+    exercise = Bermudan(times) if times else European() if row["european"] else American()
+    dividends = None
+    if paid := row.get("dividend_times"):
+        amounts, fractions = row["dividend_amounts"], row.get("dividend_fractions")
+        dividends = CashDividends(paid, amounts, settings.dividend_model, fractions)
     option = Option(
-        strike=typed_number("strike", strike),
-        expiry=typed_number("expiry", expiry),
-        is_call=kind.lower().startswith("c"),
-        exercise=style,
+        strike=row["strike"], expiry=row["expiry"], is_call=row["is_call"], exercise=exercise
     )
     return option, Market(
-        spot=typed_number("spot", spot),
-        rate=typed_number("rate", rate, 0.5),
-        dividend_yield=typed_number("dividend_yield", dividend_yield, 0.5),
-        vol=typed_number("vol", vol, 10),
-        dividends=CashDividends(times, amounts, dividend_model) if pairs else None,  # type: ignore[arg-type]
-        is_future=asset == "future",
+        spot=row["spot"],
+        rate=RateCurve(*book.curve) if book.curve else row["rate"],
+        dividend_yield=row["dividend_yield"],
+        vol=row["vol"],
+        dividends=dividends,
+        is_future=row["future"],
     )
 
 
 def contract_command(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command these flags as its first two arguments, and run it in float64."""
-    shared = inspect.signature(_contract).parameters
 
     @functools.wraps(command)
     def wrapped(**given: Any) -> None:
         import jax
 
+        typed = {name: x for name in _TERMS if (x := given.pop(name))}
+        flags = {name: x for name in _SETTINGS if (x := given.pop(name)) is not None}
         try:
             with jax.enable_x64(True):
-                command(*_contract(**{name: given.pop(name) for name in shared}), **given)
+                command(*_contract(typed, flags, given.pop("exercise") or "american"), **given)
         except ValueError as error:
             raise BookError(str(error)) from None
 
     own = list(inspect.signature(command).parameters.values())[2:]
-    parameters = [*shared.values(), *(p.replace(kind=p.KEYWORD_ONLY) for p in own)]
+    parameters = [
+        *(flag(name, *lone_contract.FLAGS[name]) for name in _TERMS),
+        *reading_flags(_SETTINGS),
+        flag("exercise", str, "STYLE", _STYLE),
+        *(p.replace(kind=p.KEYWORD_ONLY) for p in own),
+    ]
     wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     wrapped.__annotations__ = {p.name: p.annotation for p in parameters}
     return wrapped

@@ -7,7 +7,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -57,7 +57,7 @@ _READING = {
         "The exchange's time zone.  [default: America/New_York, or the calendar's]",
     ),
     "encoding": ("NAME", "Encoding of text files, such as cp1251.  [default: detected]"),
-    "sheet": ("NAME", "Sheet of a workbook, or section of a statement.  [default: the book]"),
+    "sheet": ("NAME", "Sheet, section, file in a zip, or key in JSON.  [default: the book]"),
 }
 _ADDS = "More columns: any of inputs,exercise,higher and, with --surface, smile."
 _COUNTS = {
@@ -98,18 +98,24 @@ class Input:
         return [self.path, given.dividends, given.curve, given.spots, given.surface, given.events]
 
 
-def _option(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
+def flag(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
+    """An optional flag, as a parameter for typer."""
     hint = Annotated[kind | None, typer.Option(flag_for(name), metavar=metavar, help=text)]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
 
 
+def reading_flags(names: Iterable[str]) -> Iterator[inspect.Parameter]:
+    """The flags of those settings, each spelled and explained alike in every command."""
+    return (flag(name, str, *_READING[name]) for name in names)
+
+
 def _parameters(without: tuple[str, ...], adds: str) -> Iterator[inspect.Parameter]:
-    yield from (_option(name, str, *x) for name, x in _READING.items() if name not in without)
+    yield from reading_flags(name for name in _READING if name not in without)
     if "add" not in without:
-        yield _option("add", list[str], "LIST", adds)
+        yield flag("add", list[str], "LIST", adds)
     text = "Take a field from this column, or with no name from none. May be repeated."
-    yield _option("column", list[str], "FIELD=NAME", text)
-    yield from (_option(name, int, "N", x) for name, x in _COUNTS.items() if name not in without)
+    yield flag("column", list[str], "FIELD=NAME", text)
+    yield from (flag(name, int, "N", x) for name, x in _COUNTS.items() if name not in without)
 
 
 def _columns(pairs: list[str]) -> dict[str, str]:
@@ -148,7 +154,7 @@ def book_command(
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         shared = list(_parameters(without, adds))
-        terms = [_option(name, *lone_contract.FLAGS[name]) for name in lone]
+        terms = [flag(name, *lone_contract.FLAGS[name]) for name in lone]
 
         @functools.wraps(command)
         def wrapped(book: str | None, **given: Any) -> None:
@@ -171,7 +177,7 @@ def book_command(
                     source = _rereadable(book, "the input", stack)
                 command(Input(source, settings), **given)
 
-        text = "CSV, TSV, xlsx, Parquet or a folder of it; - for standard input."
+        text = "CSV, TSV, JSON, xlsx, zip, Parquet or a folder of it; - for standard input."
         text += " Without it, the flags describe one contract." * bool(lone)
         argument = typer.Argument(
             metavar="[BOOK]" if lone else "BOOK", help=text, show_default=False

@@ -1,12 +1,14 @@
 """One contract, typed as flags, as a book of one row."""
 
+import re
+from dataclasses import replace
 from typing import Any
 
 from ..books.settings import Settings, flag_for
 from ..tables.messages import BookError, quoted
 
 FLAGS: dict[str, tuple[Any, str, str]] = {
-    "type": (str, "call|put", "For one contract, in place of BOOK."),
+    "type": (str, "call|put", "The side of one contract."),
     "strike": (str, "K", "Its strike."),
     "price": (str, "P", "Its quoted price."),
     "dividend": (
@@ -25,10 +27,15 @@ def _missing(typed: dict[str, Any], offered: tuple[str, ...], settings: Settings
     return [flag_for(name) for name in wanted if name not in given]
 
 
-def as_book(typed: dict[str, Any], offered: tuple[str, ...], settings: Settings) -> Any:
-    """`typed` holds those of the `offered` flags that were given."""
+def as_book(
+    typed: dict[str, Any],
+    offered: tuple[str, ...],
+    settings: Settings,
+    if_none: str = "give a BOOK, or for one contract",
+) -> Any:
+    """`typed` holds those of the `offered` flags that were given. `if_none` opens a refusal."""
     if missing := _missing(typed, offered, settings):
-        start = "one contract also needs" if typed else "give a BOOK, or for one contract"
+        start = "one contract also needs" if typed else if_none
         raise BookError(f"{start} {', '.join(missing)}")
     import polars as pl
 
@@ -44,3 +51,16 @@ def as_book(typed: dict[str, Any], offered: tuple[str, ...], settings: Settings)
             raise BookError("write --dividend WHEN:AMOUNT, such as 0.25:1.5 or 2026-02-13:0.26")
         row["dividend_times"], row["dividend_amounts"] = map(" ".join, zip(*pairs, strict=True))
     return pl.DataFrame([row])
+
+
+def with_extremes(frame: Any, settings: Settings) -> tuple[Any, Settings]:
+    """For studying methods, a plain number may be over 10 years, or a vol over 3 and up to 10."""
+    import polars as pl
+
+    expiry, vol = (
+        float(text) if re.fullmatch(r"\d{1,3}(?:\.\d*)?", text := str(x)) else 0
+        for x in (settings.expiry, settings.vol)
+    )
+    if expiry > 10:
+        frame, settings = frame.with_columns(expiry=pl.lit(expiry)), replace(settings, expiry=None)
+    return frame, replace(settings, vol=f"{100 * vol}%") if 3 < vol <= 10 else settings

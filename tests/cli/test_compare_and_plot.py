@@ -54,7 +54,7 @@ def test_compare_ranks_the_methods_that_suit(capsys):
     [
         (["compare", *PUT, "--vol", "30"], "30% or 3000%"),
         (["compare", *PUT, "--strike=-1"], "strike must be positive"),
-        (["compare", *PUT, "--dividend", "0.5"], "YEARS:AMOUNT"),
+        (["compare", *PUT, "--dividend", "0.5"], "WHEN:AMOUNT"),
         (["compare", *PUT, "--method", "magic"], "no method 'magic'"),
         (["plot", "value", *PUT, "-o", "picture.txt"], ".png, .svg or .pdf"),
         (
@@ -101,3 +101,31 @@ def test_the_heat_map_shows_the_report_and_a_name_as_text():
     figure = jp.plots.scenarios(report, r"$\bad{$")
     figure.savefig(io.BytesIO())
     assert [x.get_text() for x in figure.axes[0].texts] == ["0.00", "6.33"]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--expiry", "46d"],
+        ["--expiry", "2026-03-02", "--date", "2026-01-15"],
+    ],
+)
+def test_a_contract_is_typed_alike_for_every_command(capsys, flags):
+    prices = []
+    for command, column in (("compare", "price"), ("price", "model_price")):
+        assert cli.run([command, *PUT, *flags, "--method", "high"]) == 0
+        prices.append(pl.read_csv(capsys.readouterr().out.encode())[column][0])
+    expected = jp.price(jp.Option(strike=10.0, expiry=46 / 365, is_call=False), MARKET)
+    assert prices == pytest.approx([float(expected)] * 2, abs=1e-5)
+
+
+def test_the_flags_of_one_contract():
+    from jaxopt_price.cli.contract import _contract
+
+    typed = {"type": "P", "strike": "10", "dividend": ["0.25:0.5"]}
+    option, market = _contract(
+        typed, {"spot": "10", "rate": "0", "vol": "5", "expiry": "50"}, "1,2"
+    )
+    assert (float(option.expiry), float(market.vol)) == (50, 5)
+    assert list(option.exercise.times) == [1, 2]
+    assert (list(market.dividends.times), list(market.dividends.amounts)) == ([0.25], [0.5])
