@@ -13,6 +13,7 @@ from ..tables.table import BLOCK_ROWS, PLACE, SECOND, Block, visible
 from .checks.assumptions import report
 from .checks.missing_fields import check_complete
 from .checks.outcomes import Outcomes
+from .checks.own_figures import check_reading, settle_vol_unit
 from .columns.infer_schema import infer_schema
 from .columns.instruments import QUOTE, SHARE
 from .contracts.clock_settings import book_clock, with_calendar
@@ -22,11 +23,13 @@ from .contracts.rows import Rows
 from .contracts.shares import read_shares
 from .contracts.times import valuations, with_last_chances
 from .layouts.dividers import Skipped, data_blocks
+from .layouts.lots import LotColumns, lot_columns, with_lots
 from .layouts.outline import outline_columns, under_headings
+from .layouts.records import record_finder
 from .layouts.sections import positions_in
 from .layouts.sides import Pair, side_by_side, stacked_columns, unstack
 from .layouts.titles import read_titles
-from .parsing.vocabulary import header_score
+from .parsing.vocabulary import header_score, with_names
 from .settings import Settings
 from .side_tables.curve import Curve
 from .side_tables.dividends import Schedule
@@ -45,7 +48,7 @@ class Chunk(NamedTuple):
 
 
 class Book:
-    """`source` is a path or a data frame. `needs` holds any of "vol", "quotes" and "positions".
+    """`source` is a path, a frame or parsed JSON. `needs` is any of "vol", "quotes", "positions".
 
     Contracts have these columns, in float64 and plain units:
 
@@ -78,7 +81,8 @@ class Book:
             fitted, settings = self.surface.surface, self.surface.with_asset(settings)
         self.settings = settings = with_calendar(settings, fitted)
         score = header_score(BOOK_NAMES, settings.columns.values())
-        table = open_table(source, score, settings.encoding, settings.sheet)
+        records = record_finder(with_names(BOOK_NAMES, settings.columns))
+        table = open_table(source, score, records, settings.encoding, settings.sheet)
         self.table = table = positions_in(table, score, None if table.sheet else settings.sheet)
         self._on: float | None = None
         first, skipped = self._lay_out()
@@ -115,6 +119,8 @@ class Book:
         self.curve: tuple[np.ndarray, np.ndarray] | None = None
         if settings.curve is not None:
             self.curve = Curve(settings, zone).pillars(self._valuation_days())
+        if schema.vol_unit_doubt:
+            settle_vol_unit(schema, sample, normalise(schema, sample, self._schedule), self.curve)
         if self.surface:
             self.surface.curve, self.curve = self.curve, None
 
@@ -122,13 +128,15 @@ class Book:
         """Find how the rows are laid out. Gives the first block, and what it left out."""
         self.pairs: list[Pair] = []
         self._outline: tuple[str, str] | None = None
+        self._lots: LotColumns | None = None
         first = next(self._blocks(skipped := Skipped()))[0]
         self.pairs = side_by_side(self.table, first.head(SAMPLE_ROWS))
         if self.pairs:
             log.info("calls and puts are side by side: each gets a row of its own")
         else:
             self._outline = outline_columns(visible(first))
-        if self.pairs or self._outline:
+            self._lots = None if self._outline else lot_columns(visible(first))
+        if self.pairs or self._outline or self._lots:
             first = next(self._blocks(skipped := Skipped()))[0]
         return first, skipped
 
@@ -165,7 +173,7 @@ class Book:
             return under_headings(blocks, self._outline, skipped.counts)
         if self.pairs:
             return ((unstack(rows, table.header, self.pairs), done) for rows, done in blocks)
-        return blocks
+        return with_lots(blocks, self._lots) if self._lots else blocks
 
     def _rows(self) -> Iterator[pl.DataFrame]:
         return (rows for rows, _ in self._blocks(Skipped()))
@@ -192,12 +200,14 @@ class Book:
         """At least one chunk, even of an empty book."""
         size = self.settings.chunk_rows or size
         skipped, outcomes, before = Skipped(), Outcomes(self.schema, self.clock), 0.0
-        for block, done in self._blocks(skipped):
+        for number, (block, done) in enumerate(self._blocks(skipped)):
             count = max(len(block), 1)
             for start in range(0, count, size):
                 rows = block.slice(start, size)
                 reached = before + (done - before) * min(1, (start + size) / count)
                 contracts = self._contracts(rows)
+                if not (number or start or self.surface):
+                    check_reading(self.schema, rows, contracts, self.curve)
                 outcomes.add(rows, contracts)
                 origins = rows.select(x for x in (PLACE, SECOND) if x in rows)
                 yield Chunk(visible(rows), contracts, reached, origins)

@@ -44,8 +44,8 @@ def price_book(frame: Any, *, client: Any = None, **settings: Any) -> Any:
     """A book with `model_price`, its Greeks and a `status` added to every row.
 
     `frame` is a pandas or polars frame or an Arrow table, and the result is of the same kind; a
-    path gives a polars frame. Columns are found by meaning. `settings` are the command line's
-    flags, such as `rate`, `date`, `dividends`, `surface`, `method`, `units` and `columns`.
+    path or parsed JSON gives a polars frame. Columns are found by meaning. `settings` are the
+    command line's flags, such as `rate`, `date`, `dividends`, `surface`, `units` and `columns`.
     `client` is a Dask client, to run on its workers.
 
     A bad row gets a reason for its status. A book that cannot be read raises `BookError`.

@@ -76,7 +76,9 @@ def _before_ex_date(batch: Batch, contracts: pl.DataFrame) -> tuple[np.ndarray, 
     if (dividends := batch.market.dividends) is None or batch.is_european:
         return np.zeros(len(batch.rows), bool), None
     first = batch.cut(np.where(dividends.times > 0, dividends.times, np.inf).min(axis=1))
-    chance = contracts["last_chance"].to_numpy()[batch.rows]
+    chance = (
+        contracts["last_chance"].to_numpy()[batch.rows] if "last_chance" in contracts else first
+    )
     due = np.isfinite(first) & batch.cut(batch.option.is_call) & (chance > -_AFTER_CLOSE)
     drop, chance = np.where(due, first, 0), np.where(due, np.maximum(chance, 0), 0)
     kept, cash = batch.drop(drop)

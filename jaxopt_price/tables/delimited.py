@@ -1,6 +1,7 @@
 """CSV and its kin, in any encoding, a block at a time."""
 
 import codecs
+import contextlib
 import csv
 import gzip
 import io
@@ -67,14 +68,28 @@ def _plain_line_ends(text: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-class _Text:
+class TextFile:
     """A file as UTF-8 with plain line ends, in pieces that end with a record."""
 
     def __init__(self, path: Path, name: str, encoding: str | None) -> None:
         self.path, self.name, self.encoding = path, name, encoding
         self.warned = False
 
+    def blocks(self, size: int) -> Iterator[str]:
+        """The text as it is, that many characters at a time."""
+        with self._opened() as (text, _):
+            yield from iter(lambda: text.read(size), "")
+
     def pieces(self, size: int) -> Iterator[tuple[bytes, float]]:
+        with self._opened() as (text, raw):
+            lines = 0
+            while piece := self._piece(text, size):
+                data = self.as_utf8(piece.removeprefix("\ufeff"))
+                lines += self._count_lines(data, lines)
+                yield data, raw.tell() / self.path.stat().st_size
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[tuple[io.TextIOWrapper, Any]]:
         try:
             with self.path.open("rb") as raw:
                 stream: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
@@ -82,11 +97,7 @@ class _Text:
                 lenient = not self.encoding and encoding.startswith("utf-8")
                 errors = "surrogateescape" if lenient else "strict"
                 with io.TextIOWrapper(stream, encoding, errors, newline="") as text:
-                    lines = 0
-                    while piece := self._piece(text, size):
-                        data = self._as_utf8(piece.removeprefix("\ufeff"))
-                        lines += self._count_lines(data, lines)
-                        yield data, raw.tell() / self.path.stat().st_size
+                    yield text, raw
         except (UnicodeError, LookupError) as error:
             raise BookError(f"cannot decode {self.name} ({error}): set --encoding") from None
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -103,7 +114,7 @@ class _Text:
         piece = _plain_line_ends("".join(parts))
         return piece if not piece or piece.endswith("\n") else piece + "\n"
 
-    def _as_utf8(self, piece: str) -> bytes:
+    def as_utf8(self, piece: str) -> bytes:
         try:
             return piece.encode()
         except UnicodeEncodeError:
@@ -171,12 +182,12 @@ def _parse(data: bytes, separator: str, width: int) -> pl.DataFrame:
 
 
 def read_delimited(path: Path, name: str, score: HeaderScore, encoding: str | None) -> Table:
-    text = _Text(path, name, encoding)
+    text = TextFile(path, name, encoding)
     start = next(text.pieces(10 * MAX_LINE_BYTES), (b"", 1))[0].decode()
     if not start.strip():
         raise BookError(f"{name} is empty")
     if len(re.findall("[\x01-\x08\x0e-\x19]", start[:2000])) > 20:
-        raise BookError(f"{name} is not CSV, TSV, Parquet or xlsx")
+        raise BookError(f"{name} is not CSV, TSV, Parquet or xlsx, nor JSON or zip")
     lines = start.split("\n", MAX_TITLE_LINES + 1)[:-1]
 
     readings = []

@@ -66,7 +66,8 @@ def to_table(frame: Any) -> Table:
         cells = _from_arrow(frame.rename_columns(unique_names(header)))
     else:
         raise TypeError(
-            f"expected a pandas or polars frame, an Arrow table or a path, not {type(frame)}"
+            "expected a pandas or polars frame, an Arrow table, parsed JSON or a path, "
+            f"not {type(frame)}"
         )
     table = frame_table(cells, "the frame", header)
     if not is_foreign(frame):

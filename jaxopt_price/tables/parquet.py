@@ -93,8 +93,7 @@ def _check_widening(cells: pl.Series, common: pl.DataType, name: str) -> None:
         )
 
 
-def read_parquet(path: Path) -> Table:
-    name = path.resolve().name if path.is_dir() else path.name
+def read_parquet(path: Path, name: str) -> Table:
     parts = _parts_in(path) if path.is_dir() else [_Part(path, name, {})]
     try:
         # A part in which a column is all blank, or all whole, may give it a narrower type.

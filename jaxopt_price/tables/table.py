@@ -16,6 +16,7 @@ BLOCK_ROWS = 250_000
 OVERFLOW = "__overflow__"  # the line had more cells than the header
 DIVIDER = "__divider__"  # the date in the last divider row above
 HEADING = "__heading__"  # the name in the last heading row above
+IS_LOT = "__lot__"  # the row repeats a part of the holding above it
 PLACE = "__place__"  # the row of the data frame that this one came from
 SECOND = "__second__"  # of two rows made from one, this is the second
 
@@ -38,7 +39,8 @@ class Table:
     # Of such a table, the first lines and all lines as cells of text: it may have several sections.
     top: list[list[str]] = field(default_factory=list)
     records: Callable[[], Iterable[list[str]]] = list
-    sheet: str | None = None  # of a workbook
+    sheet: str | None = None  # the part of a workbook, an archive or a response that was read
+    nested: bool = False  # from JSON, so a dot in a name leads into an object
 
 
 def check_width(name: str, count: int) -> None:
@@ -71,7 +73,7 @@ def find_header(rows: Sequence[Sequence[str]], score: HeaderScore) -> int:
 
 
 def visible(rows: pl.DataFrame) -> pl.DataFrame:
-    return rows.drop(OVERFLOW, DIVIDER, HEADING, PLACE, SECOND, strict=False)
+    return rows.drop(OVERFLOW, DIVIDER, HEADING, IS_LOT, PLACE, SECOND, strict=False)
 
 
 def frame_table(frame: pl.DataFrame, name: str, header: list[str] | None = None) -> Table:

@@ -30,6 +30,7 @@ _WINDOWS = (
     (11, range(22, 30), (_THURSDAY, _FRIDAY)),
     (12, (24, 25, 26), _ANY),
 )
+_FIRST_JUNETEENTH = 2022
 # Storms and days of mourning. Before the first year there were many more.
 _FIRST_YEAR = 2005
 _CLOSURES = {"2007-01-02", "2012-10-29", "2012-10-30", "2018-12-05", "2025-01-09"}
@@ -44,6 +45,8 @@ def may_be_irregular(calendar: str, day: float) -> bool:
         return False
     if date.year < _FIRST_YEAR or str(date) in _CLOSURES:
         return True
+    if date.month == 6 and date.year < _FIRST_JUNETEENTH:
+        return False
     return date == easter(date.year) - dt.timedelta(2) or any(
         date.month == month and date.day in days and date.weekday() in weekdays
         for month, days, weekdays in _WINDOWS

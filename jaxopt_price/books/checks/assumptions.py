@@ -59,15 +59,13 @@ def _report_sizes(options: Rows, with_shares: bool) -> None:
     schema, symbols = options.schema, options.symbols
     if "quantity" not in options.columns:
         log.info("assuming a quantity of 1")
-    if "multiplier" in schema.constants:
-        if schema.sizes and schema.sizes.usual != schema.constants["multiplier"]:
-            log.warning(f"the book's values show a multiplier of {schema.sizes.usual:g}")
-    elif "multiplier" in options.columns or (symbols is not None and symbols["multiplier"].count()):
-        pass
-    elif schema.sizes:
+    stated = symbols is not None and symbols["multiplier"].count()
+    if stated or "multiplier" in {*schema.constants, *options.columns} or options.rows.is_empty():
+        return
+    if schema.sizes:
         sizes = ", ".join(f"{x:g}" for x in multipliers(options).unique().sort())
         log.info(f"multiplier {sizes}, as column {quoted(options.columns['value'])} confirms")
-    elif len(options.rows) and (with_shares or (symbols is not None and not symbols["coin"].any())):
+    elif with_shares or (symbols is not None and not symbols["coin"].any()):
         log.warning("assuming a multiplier of 1: for listed options pass --multiplier 100")
     else:
         log.info("assuming a multiplier of 1 (see --multiplier)")

@@ -4,13 +4,15 @@ import difflib
 
 import polars as pl
 
+from ...tables.cells import share
 from ...tables.messages import BookError, listed
-from ...tables.table import visible
+from ...tables.table import HEADING, visible
 from ..columns.assign import has_numbers
 from ..columns.instruments import SHARE, stated_kinds
-from ..columns.quotes import confirmed_sizes
+from ..columns.quotes import mark_of
 from ..columns.schema import Schema
 from ..contracts.rows import Rows
+from ..contracts.terms import lettered_sides
 from ..contracts.times import valuations
 from ..parsing.vocabulary import key, words
 from ..vendors.headers import BOOK_NAMES
@@ -36,11 +38,18 @@ def likely_columns(field: str, sample: pl.DataFrame, taken: list[str]) -> list[s
 
 def _holds_only_shares(schema: Schema, sample: pl.DataFrame, kinds: pl.Series) -> bool:
     """The book must say so, since options under unknown headers also look like shares."""
-    if kinds.has_nulls() or not (kinds == SHARE).any():
+    if not (kinds == SHARE).any() or kinds.null_count() > (kinds == SHARE).sum() / 4:
         return False
+    if HEADING in sample:
+        return True
     shares = sample.filter(kinds == SHARE)
-    said = stated_kinds(schema.reader, shares) == SHARE
-    return bool((said | (confirmed_sizes(schema.reader, shares)[0] == 1)).fill_null(False).all())
+    said = (stated_kinds(schema.reader, shares) == SHARE).fill_null(False)
+    value, quantity, spot = (
+        schema.reader.amounts(shares, x) for x in ("value", "quantity", "spot")
+    )
+    size = (value / (quantity * mark_of(schema.reader, shares).fill_null(spot))).abs()
+    tested = (size.is_finite() & (size > 0)).fill_null(False)
+    return share((said | size.is_between(0.9, 1.1).fill_null(False)).filter(said | tested)) > 0.5
 
 
 def check_complete(schema: Schema, sample: pl.DataFrame, name: str) -> None:
@@ -60,7 +69,9 @@ def check_complete(schema: Schema, sample: pl.DataFrame, name: str) -> None:
         )
 
     if _holds_only_shares(schema, sample, kinds):
-        have |= {"symbol", "vol"}
+        have |= {"symbol", "vol", "rate"}
+    if lettered_sides(read) is not None:
+        have.add("type")
     terms = {"strike": (), "type": ("is_call",), "expiry": ("days", "expiry_day")}
     for field, others in terms.items():
         if not have & {field, "symbol", "description", *others}:

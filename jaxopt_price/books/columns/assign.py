@@ -8,13 +8,13 @@ from collections.abc import Callable, Collection, Mapping
 import polars as pl
 
 from ...tables.cells import as_text, is_filled, is_text, share
-from ...tables.dates import time_of_day
+from ...tables.dates import date_in, time_of_day
 from ...tables.messages import BookError, listed, quoted
 from ...tables.numbers import read_numbers
 from ..parsing.symbols import holds_codes, holds_occ, holds_symbols, symbol_share
 from ..parsing.vocabulary import bearing, instrument_kind, key, named, plain
 from ..settings import Settings
-from ..vendors.headers import BOOK_NAMES, QUOTE_FIELDS
+from ..vendors.headers import BOOK_NAMES, LAST_DATE_NAMES, QUOTE_FIELDS, WITNESS_NAMES
 from ..vendors.words import (
     CONTRACT_SIZES,
     DIRECTIONS,
@@ -26,7 +26,6 @@ from ..vendors.words import (
     TRUTHS,
 )
 from .reader import without_letters
-from .snapshots import column_keys
 
 _NUMERIC = (
     *("spot_bid", "spot_ask", "strike", "days", "rate", "dividend_yield", "vol", "quantity"),
@@ -57,7 +56,15 @@ def has_numbers(cells: pl.Series, field: str = "") -> bool:
 
 
 def _has_times(cells: pl.Series) -> bool:
-    return any(time_of_day(text) is not None for text in _texts(cells)[:20])
+    times = [time_of_day(text) is not None for text in _texts(cells)[:20] if re.search(r"\d", text)]
+    return sum(times) > len(times) / 4
+
+
+def _has_moments(cells: pl.Series) -> bool:
+    """Whether a column under a name such as `time` holds whole dates with their times."""
+    texts = _texts(cells)[:20]
+    dated = [bool(re.fullmatch(r"1\d{9}(?:\d{3})*(?:\.\d+)?", x) or date_in(x)) for x in texts]
+    return sum(dated) > len(dated) / 2
 
 
 def _has_contracts(cells: pl.Series) -> bool:
@@ -66,7 +73,12 @@ def _has_contracts(cells: pl.Series) -> bool:
 
 def _has_instruments(cells: pl.Series) -> bool:
     """Cash alone is no sign: it is also a type of account."""
-    return is_text(cells) and bool({*map(instrument_kind, _texts(cells))} - {None, "cash"})
+    if not is_text(cells):
+        return False
+    kinds = [instrument_kind(text) for text in _texts(cells)]
+    # Under Instrument stand the holdings themselves, and a fund's name may end in ETF.
+    names = key(cells.name) == "instrument" and kinds.count(None) >= len(kinds) / 2
+    return not names and bool({*kinds} - {None, "cash"})
 
 
 def _has_assets(cells: pl.Series) -> bool:
@@ -182,10 +194,17 @@ def _find_descriptions(chosen: dict[str, str | None], sample: pl.DataFrame) -> N
 
 
 def assign(
-    sample: pl.DataFrame, fields: Collection[str], spare: Collection[str], settings: Settings
+    sample: pl.DataFrame,
+    keys: Mapping[str, str],
+    fields: Collection[str],
+    spare: Collection[str],
+    settings: Settings,
 ) -> dict[str, str]:
-    """The column for each of `fields` that the book has. Those in `spare` can be done without."""
-    chosen, keys = _overrides(sample, settings.columns), column_keys(sample, settings)
+    """The column for each of `fields` that the book has. Those in `spare` can be done without.
+
+    `keys` are the names by which the columns are known.
+    """
+    chosen = _overrides(sample, settings.columns)
     # A field that is named outright is not to be outranked by another way of saying it.
     for rivals in (("expiry", "days"), ("type", "is_call"), ("price", "last")):
         if any(chosen.get(field) for field in rivals):
@@ -210,6 +229,10 @@ def assign(
         if field == "date" and not bearing(BOOK_NAMES["bid"], keys):
             # In a book of positions this is when the trade was made, not when it is valued.
             found = [column for column in found if keys[column] != "tradedate"]
+        if field == "date":
+            found = [x for x in found if keys[x] not in LAST_DATE_NAMES or _has_moments(sample[x])]
+            found = [x for x in found if keys[x] != "time" or bearing(BOOK_NAMES["bid"], keys)]
+            found.sort(key=lambda column: not sample[column].count())
         found = found or [x for x in _by_cells(field, sample) if x not in chosen.values()]
         take(field, _without_volume(found, sample, settings) if field == "vol" else found)
     if "description" in wanted:
@@ -217,3 +240,12 @@ def assign(
     for field in (field for field in wanted if field not in chosen):
         take(field, [x for x in candidates(field) if _stands(field, keys[x], sample[x], chosen)])
     return {field: name for field, name in chosen.items() if name and field in fields}
+
+
+def witnesses(sample: pl.DataFrame, keys: Mapping[str, str]) -> dict[str, str]:
+    """The columns of the file's own `vol`, `delta` and `mark`, whether or not they are used."""
+    found = {}
+    for figure, names in WITNESS_NAMES.items():
+        for column in [x for x in bearing(names, keys) if has_numbers(sample[x])][:1]:
+            found[figure] = column
+    return found

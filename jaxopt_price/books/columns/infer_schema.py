@@ -12,20 +12,21 @@ from ...tables.dates import MAX_YEARS, Calendar, Clue
 from ...tables.messages import BookError, quoted
 from ...tables.numbers import divided, read_numbers
 from ...tables.table import DIVIDER, HEADING, Table, visible
+from ...timekeeping.instants import as_moment, to_local
 from ..layouts.titles import Titles
 from ..parsing.symbols import contracts_in
 from ..parsing.units import RATIOS, column_unit, ratios, typed_number
 from ..parsing.vocabulary import plain
 from ..settings import Settings, flag_for
-from ..vendors import statements, words
+from ..vendors import responses, statements, words
 from ..vendors.headers import BOOK_NAMES, QUOTE_FIELDS
 from ..vendors.listings import PREMIUM_COINS
-from .assign import assign
+from .assign import assign, witnesses
 from .instruments import FUTURES_OPTION, NO_POSITION, kinds_of
 from .quotes import check_prices, in_coins, mark_of, sizes_in
 from .reader import Reader
 from .schema import Schema
-from .snapshots import snapshot_time
+from .snapshots import column_keys, snapshot_time
 from .times import book_zone, exchange_close, expiry_time, given_times, midnight_is_a_time
 from .underlyings import listed_roots, underlyings, written_names
 
@@ -155,6 +156,35 @@ def _settle_times(schema: Schema, options: pl.DataFrame) -> None:
         schema.snapshot_time = snapshot_time(reader.columns)
 
 
+def _settle_snapshot(
+    schema: Schema,
+    options: pl.DataFrame,
+    keys: Mapping[str, str],
+    blocks: Callable[[], Iterable[pl.DataFrame]],
+) -> None:
+    """One valuation for a response that lists each contract once, with its last quote's time."""
+    reader, columns = schema.reader, schema.reader.columns
+    if "date" not in columns or "date" in reader.settings.columns:
+        return
+    cells, in_utc = options[columns["date"]], set(keys.values()) >= responses.IN_UTC
+    in_utc = in_utc and not reader.settings.timezone and cells.n_unique() == 1
+    if keys[cells.name] != responses.UPDATED and not in_utc:
+        return
+    terms = [
+        columns[x] for x in ("underlying", "symbol", "type", "strike", "expiry") if x in columns
+    ]
+    if not terms or pl.concat(x.select(terms) for x in blocks()).is_duplicated().any():
+        return
+    calendar = Calendar(reader.calendar.order, "UTC") if in_utc else reader.calendar
+    instants = calendar.instants(cells, False)
+    if (instant := instants.quantile(0.9, "lower")) is not None:
+        local = to_local(pl.Series([instant]), reader.calendar.timezone)[0]
+        schema.constants |= {"date": local, "instant": instant}
+        schema.remarks.append(
+            f"valuation at {as_moment(local)}, from column {quoted(columns.pop('date'))}"
+        )
+
+
 def _settle_dates(schema: Schema, options: pl.DataFrame, titles: Titles) -> None:
     reader, columns, constants = schema.reader, schema.reader.columns, schema.constants
     dates, symbols = list(titles.dates), reader.symbols(options)
@@ -230,6 +260,9 @@ def _settle_prices(
     spots = reader.amounts(options, "spot").fill_null(pl.lit(constants.get("spot"), pl.Float64))
     schema.strike_divisor = _strike_divisor(schema, options, spots)
 
+    sizes = sizes_in(
+        reader, options.filter(strikes.is_not_null()) if strikes.has_nulls() else options
+    )
     if not ("vol" in schema.needs and "quantity" in columns):
         # A chain's last trade is often stale, so it serves only for want of anything else.
         asked = reader.settings.columns.get("last")
@@ -237,23 +270,29 @@ def _settle_prices(
             columns.pop("last", None)
         elif "last" in columns:
             columns["price"] = columns.pop("last")
-    if names.is_in(PREMIUM_COINS).all():
+    if names.is_in(PREMIUM_COINS).any():
         strikes = divided(strikes, schema.strike_divisor)
         if in_coins(mark_of(reader, options), spots, strikes, names):
             schema.coin_price = spot_column or ""
             schema.remarks.append("premiums are in the coin, and are multiplied by its price")
-    schema.sizes = sizes_in(reader, options)
+    schema.sizes = sizes
 
 
 def _settle_units(
-    schema: Schema, sample: pl.DataFrame, options: pl.DataFrame, units: Mapping[str, str]
+    schema: Schema,
+    sample: pl.DataFrame,
+    options: pl.DataFrame,
+    units: Mapping[str, str],
+    rates: str | None,
 ) -> None:
+    """A response whose column of `rates` is in percent has its yield so too, however small."""
     reader, columns = schema.reader, schema.reader.columns
     symbols = reader.symbols(options)
     if reader.settings.vol_model == "normal" and "%" in columns.get("vol", ""):
         raise BookError(
             f"column {quoted(columns['vol'])} is in percent, but a normal vol is in units of price"
         )
+    in_percent = rates and share(read_numbers(sample[rates]).values > RATIOS["rate"].typical) > 0.5
     for name in ratios(reader.settings).keys() & columns.keys():
         label = columns[name] + " %" * bool(
             re.search("(?i)%|pct|percent", units.get(columns[name], ""))
@@ -264,7 +303,15 @@ def _settle_units(
             # Exchanges of coins give vols in percent, or else in decimals that never come near.
             on_coins = symbols is not None and symbols["coin"].any()
             label += " %" * bool(on_coins and share(numbers.values > 10) > 0.5)
-        schema.units[name] = column_unit(name, label, numbers, reader.settings)
+        if name == "dividend_yield" and in_percent and not reader.settings.yield_unit:
+            schema.units[name] = "percent"
+            continue
+        try:
+            schema.units[name] = column_unit(name, label, numbers, reader.settings)
+        except BookError as doubt:
+            if name != "vol" or not schema.has_quotes:
+                raise
+            schema.units[name], schema.vol_unit_doubt = "percent", doubt
 
 
 def infer_schema(
@@ -284,7 +331,8 @@ def infer_schema(
     spare = {"value", "currency", "description", "root", "instrument", "detail"}
     spare |= {name for need, fields in NEEDS.items() if need not in needs for name in fields}
     fields = BOOK_NAMES.keys() - ({"vol"} if "vol" not in needs or "vol" in constants else set())
-    columns = assign(visible(sample), fields, spare, settings)
+    keys = column_keys(visible(sample), settings, table.nested)
+    columns = assign(visible(sample), keys, fields, spare, settings)
     if "vol" in needs and "vol" not in {*columns, *constants}:
         spare -= {*QUOTE_FIELDS}
     if HEADING in sample:
@@ -293,7 +341,7 @@ def infer_schema(
         columns["days"] = columns.pop("expiry")
     if "type" in columns:
         columns.pop("is_call", None)
-    spot_column, date_column = columns.get("spot"), columns.get("date")
+    spot_column, date_column, rate_column = map(columns.get, ("spot", "date", "rate"))
     remarks = [
         f"{flag_for(flag)} replaces column {quoted(columns.pop(name))}"
         for flag, replaced in _FLAGS.items()
@@ -303,14 +351,16 @@ def infer_schema(
     reader = _reader(columns, spare, table, titles, sample, blocks, settings)
     close = exchange_close(settings, reader.calendar.timezone)
     schema = Schema(reader, needs, constants, remarks, close, expiry_time(settings))
+    schema.witnesses = witnesses(visible(sample), keys)
     schema.replaced_dates = None if settings.date is None else date_column
     options = _sort_rows(schema, sample)
     _settle_times(schema, options)
+    _settle_snapshot(schema, options, keys, blocks)
     # An account's title may mention any of its names, while a chain's names its one underlying.
     schema.underlying = None if "quantity" in columns and "symbol" in columns else titles.underlying
     _settle_dates(schema, options, titles)
     _settle_prices(schema, options, titles, spot_column)
-    _settle_units(schema, sample, options, units)
+    _settle_units(schema, sample, options, units, rate_column if table.nested else None)
     mixed = len(options) < len(sample) and "dividend_yield" in columns
     if mixed and not reader.filled(options, "dividend_yield").any():
         constants["dividend_yield"] = 0

@@ -5,15 +5,16 @@ from typing import Any
 import polars as pl
 
 from ...tables.cells import as_text, by_value, is_filled, is_text, nulls
-from ...tables.table import visible
+from ...tables.table import IS_LOT, visible
 from ..parsing.vocabulary import instrument_kind, plain
 from ..vendors import words
 from .quotes import mark_of
 from .reader import Reader
 
 SHARE, QUOTE, FUTURES_OPTION = "share", "underlying's quote", "futures option"
+WORTHLESS = "worthless holding"
 # These are neither valued nor failed.
-NO_POSITION = ("cash", "pending", "total", "note", words.LOT, QUOTE)
+NO_POSITION = ("cash", "pending", "total", "note", words.LOT, QUOTE, WORTHLESS)
 SET_ASIDE = "set aside: "
 
 
@@ -56,7 +57,10 @@ def _without_terms(reader: Reader, rows: pl.DataFrame) -> pl.Series:
     quantity, price = reader.amounts(rows, "quantity"), mark_of(reader, rows)
     filled = pl.sum_horizontal(is_filled(cells) for cells in visible(rows))
 
-    wide = visible(rows).width > 3
+    wide, in_words = (
+        visible(rows).width > 3,
+        bool(reader.columns.keys() & {"symbol", "description"}),
+    )
 
     def anywhere(pattern: str) -> pl.Expr:
         return pl.any_horizontal(False, *(_says(text, pattern) for text in texts))
@@ -91,7 +95,7 @@ def _without_terms(reader: Reader, rows: pl.DataFrame) -> pl.Series:
         (_says(label, words.BOND) | _says(about, words.BOND), pl.lit("bond")),
         (ticker & reader.filled(rows, "quantity"), share),
         (ticker & price.is_not_null() & ("quantity" not in reader.columns), pl.lit(QUOTE)),
-        (~terms & (filled <= 1) & ("symbol" in reader.columns) & wide, pl.lit("note")),
+        (~terms & (filled <= 1) & in_words & wide, pl.lit("note")),
         (terms | _says(name, words.TICKER) | (not wide), None),
         (anywhere(words.CASH_NAME) & quantity.is_null(), pl.lit("cash")),
         (label.is_null() & price.is_null() & anywhere(words.TOTAL_NAME), pl.lit("total")),
@@ -124,8 +128,9 @@ def kinds_of(reader: Reader, rows: pl.DataFrame, skip_lots: bool) -> pl.Series:
         text = rows[columns[field]].cast(pl.String)
         on_future |= _says(text, f"{words.FUTURE}|{words.FUTURES_OPTION}")
     lot = _text(reader, rows, "detail").str.to_lowercase() == words.LOT
+    lot = (lot & skip_lots) | rows.get_column(IS_LOT, default=False)
     return pl.select(
-        pl.when(lot & skip_lots)
+        pl.when(lot)
         .then(pl.lit(words.LOT))
         .when(kinds.is_not_null())
         .then(kinds)

@@ -5,19 +5,30 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ...tables.cells import share
+from ...tables.cells import by_value, share
 from ...tables.messages import quoted
 from ...tables.numbers import read_numbers
-from ..parsing.vocabulary import key, named
-from ..vendors.headers import EITHER_PRICE, MARKS, QUOTE_FIELDS, SIGNED_QUOTES
+from ..parsing.nested_names import nested_key
+from ..parsing.vocabulary import key, listed_root, named
+from ..vendors.headers import EITHER_PRICE, LAST_TRADES, MARKS, QUOTE_FIELDS, SIGNED_QUOTES
 from ..vendors.listings import COIN_SPOT, PREMIUM_COINS
 from ..vendors.words import MULTIPLIERS
+from .assign import column_flag
 from .reader import Reader
+from .votes import majority, warn_if_close
+
+# How many times too large or too small a last trade may be.
+_STALE = 3
 
 
 def quote_in(reader: Reader, rows: pl.DataFrame, field: str) -> pl.Series:
     """A quote without the sign that some brokers give it, for a debit or a short position."""
     values = reader.amounts(rows, field)
+    if field == "ask" and (values == 0).any():
+        # Nobody offers for nothing. With a bid of zero too, the row is known as a zero quote.
+        values = values.set(
+            ((values == 0) & (reader.amounts(rows, "bid") > 0)).fill_null(False), None
+        )
     if key(reader.columns.get(field, "")) in SIGNED_QUOTES:
         return values.abs()
     if "quantity" in reader.columns and (values < 0).any():
@@ -36,7 +47,7 @@ def mark_of(reader: Reader, rows: pl.DataFrame) -> pl.Series:
     """What a position is carried at: its mark, its price, its mid or its last trade."""
     price, last = (quote_in(reader, rows, field) for field in ("price", "last"))
     order = [price, _middle(reader, rows), last]
-    if key(reader.columns.get("last", "")) in MARKS:
+    if nested_key(reader.columns.get("last", ""), True) in MARKS:
         order.insert(0, last)
     # A zero stands only if there is nothing else.
     return pl.select(pl.coalesce(*(pl.when(x != 0).then(x) for x in order), *order)).to_series()
@@ -48,7 +59,23 @@ def _constant_within(values: pl.Series, strikes: pl.Series, groups: list[pl.Seri
     spans = rows.drop_nulls(["x", "strike"]).group_by(rows.columns[:-2]).agg(pl.all().n_unique())
     tested = spans.filter(pl.col("strike") > 2)
     sized = share((values / strikes).is_between(0.2, 5)) > 0.5
-    return sized and len(tested) > 0 and bool((tested["x"] == 1).all())
+    return sized and len(tested) > 0 and share(tested["x"] == 1) > 0.5
+
+
+def _is_last_trade(reader: Reader, options: pl.DataFrame) -> bool:
+    """A mark lies inside the spread. A trade lies on it or, being stale, outside; or is zero."""
+    bid, ask, price = (quote_in(reader, options, x) for x in ("bid", "ask", "price"))
+    live = ((ask > bid) & (bid >= 0)).fill_null(False)
+    outside = (price < bid) | (price > ask) | (price == 0)
+    # A mid that is rounded to a cent may fall on either side of a narrow spread.
+    on_edge = ((price == bid) | (price == ask)) & (ask - bid > 0.015)
+    name = reader.columns["price"]
+    return majority(
+        (outside | on_edge).filter(live),
+        f"column {quoted(name)} is the last trade",
+        f"column {quoted(name)} is the current price",
+        f"{column_flag('price', name)} takes it, and --column price= takes the mids",
+    )
 
 
 def check_prices(
@@ -72,8 +99,17 @@ def check_prices(
         other = _middle(reader, options).fill_null(reader.amounts(options, "last"))
         ratio = (reader.amounts(options, "price") / other).abs()
         if share(ratio.filter(ratio.is_finite() & (ratio > 0)) > 4) > 0.7:
-            name = quoted(columns.pop("price"))
-            remarks.append(f"column {name} is many times the other quotes, so it is not the price")
+            name = columns.pop("price")
+            remarks.append(
+                f"column {quoted(name)} is many times the other quotes, so it is not the price"
+            )
+    if (
+        {"price", "bid", "ask"} <= columns.keys()
+        and "price" not in given
+        and _is_last_trade(reader, options)
+    ):
+        columns.setdefault("last", name := columns.pop("price"))
+        remarks.append(f"column {quoted(name)} is the last trade, so bids and asks come first")
     if {"spot", "value"} <= columns.keys() and not {*QUOTE_FIELDS} & columns.keys():
         size = reader.amounts(options, "value") / reader.amounts(options, "quantity")
         marked = share((size / reader.amounts(options, "spot")).abs().is_between(99, 101)) > 0.5
@@ -86,11 +122,19 @@ def check_prices(
 
 
 def in_coins(quotes: pl.Series, spots: pl.Series, strikes: pl.Series, names: pl.Series) -> bool:
-    """Whether premiums are shares of the coin: none is more than an option can be worth in it."""
+    """Whether premiums are shares of the coin: most are no more than an option can be worth in it.
+
+    Rows far from the money have no vote, since their premiums are small in dollars too.
+    """
     rows = pl.select(quote=quotes, spot=spots, strike=strikes, name=names).drop_nulls()
-    most = pl.max_horizontal(1, pl.col("strike") / pl.col("spot"))
-    fits = pl.col("name").is_in(PREMIUM_COINS) & (pl.col("spot") > COIN_SPOT)
-    return len(rows) > 0 and bool(rows.select((fits & (pl.col("quote") <= most)).all()).item())
+    ratio = pl.col("strike") / pl.col("spot")
+    rows = rows.filter(
+        pl.col("name").is_in(PREMIUM_COINS) & (pl.col("spot") > COIN_SPOT) & (pl.col("quote") > 0)
+    ).filter(ratio.log().abs() <= ratio.log().abs().quantile(0.5, "higher").clip(0.25))
+    votes = rows.select(pl.col("quote") <= pl.max_horizontal(1, ratio)).to_series()
+    return majority(
+        votes, "premiums are in the coin", "premiums are in money", "save each kind in its own file"
+    )
 
 
 class Sizes(NamedTuple):
@@ -120,10 +164,39 @@ def confirmed_sizes(reader: Reader, rows: pl.DataFrame) -> tuple[pl.Series, pl.S
 
 
 def sizes_in(reader: Reader, options: pl.DataFrame) -> Sizes | None:
+    """What the values of `options`, all of them contracts that can be read, show."""
     if not {"value", "quantity"} <= reader.columns.keys():
         return None
     sizes, tested = confirmed_sizes(reader, options)
+    value, quantity = (reader.amounts(options, x) for x in ("value", "quantity"))
+    ratios = (value / (quantity * mark_of(reader, options))).abs()
+    ratios = ratios.filter(ratios.is_finite() & (ratios > 0))
+    # A broker values at its mark, which may be some way from the last trade that it shows.
+    near = [x for x in (100.0, 1.0) if share((ratios / x).is_between(1 / _STALE, _STALE)) > 0.5]
+    traded = not reader.columns.keys() & {"price", "bid"} and (
+        nested_key(reader.columns.get("last", ""), True) in LAST_TRADES
+    )
     if not sizes.count() or sizes.count() < tested.sum() / 2:
-        return None
-    usual = sizes.drop_nulls().mode().to_list()
-    return Sizes(100.0 if 100 in usual else max(usual), sizes.count() == tested.sum())
+        return Sizes(near[0], False) if near and traded else None
+    modes = sizes.drop_nulls().mode().to_list()
+    usual = 100.0 if 100 in modes else max(modes)
+    if (
+        traded
+        and near
+        and (sizes == usual).sum() < 3
+        and usual != near[0]
+        and _on_us_stocks(reader, options)
+    ):
+        return Sizes(near[0], False)  # so few may fit another size by chance
+    by_row = sizes.count() == tested.sum()
+    if not by_row:
+        agreeing = int((sizes == usual).sum())
+        warn_if_close(
+            agreeing, int(tested.sum()), f"the multiplier is {usual:g}", "see --multiplier"
+        )
+    return Sizes(usual, by_row)
+
+
+def _on_us_stocks(reader: Reader, options: pl.DataFrame) -> bool:
+    symbols = reader.symbols(options)
+    return symbols is not None and not by_value(symbols["root"], listed_root, pl.String).count()

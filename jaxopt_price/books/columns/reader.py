@@ -12,14 +12,18 @@ from ...tables.table import DIVIDER
 from ..parsing.symbols import contracts_in
 from ..settings import Settings
 from ..vendors.headers import QUOTE_FIELDS
-from ..vendors.words import DAY_LETTERS, QUOTE_LETTERS
+from ..vendors.words import DAY_LETTERS, QUOTE_LETTERS, STRIKE_LETTERS
 
-_LETTERS = {"days": DAY_LETTERS, **dict.fromkeys(QUOTE_FIELDS, QUOTE_LETTERS)}
+_LETTERS = {
+    "days": DAY_LETTERS,
+    "strike": STRIKE_LETTERS,
+    **dict.fromkeys(QUOTE_FIELDS, QUOTE_LETTERS),
+}
 _LISTS = ("dividend_times", "dividend_amounts")
 
 
 def without_letters(cells: pl.Series, field: str) -> pl.Series:
-    """The numbers of 200.75s or 46d, in a field where such letters change nothing."""
+    """The numbers of 200.75s, 100C or 46d, in a field where such letters change nothing."""
     if field not in _LETTERS or cells.dtype != pl.String:
         return cells
     lettered = cells.str.contains("[A-Za-z]").any()

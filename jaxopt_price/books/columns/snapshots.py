@@ -7,6 +7,7 @@ import polars as pl
 
 from ...tables.messages import listed, log
 from ...tables.numbers import read_numbers
+from ..parsing.nested_names import nested_key
 from ..parsing.vocabulary import key, words
 from ..settings import Settings
 from ..vendors.headers import BOOK_NAMES, SNAPSHOT
@@ -22,13 +23,15 @@ def _tagged(columns: list[str]) -> dict[str, tuple[str, str]]:
     }
 
 
-def column_keys(sample: pl.DataFrame, settings: Settings) -> dict[str, str]:
+def column_keys(sample: pl.DataFrame, settings: Settings, nested: bool) -> dict[str, str]:
     """The name by which each column is known. Of several snapshots, one alone is known at all."""
-    keys, tagged = {column: key(column) for column in sample.columns}, _tagged(sample.columns)
+    # Of two columns that mean the same, the one with the plainer name comes first.
+    plainest = sorted(sample.columns, key=lambda name: nested_key(name, nested) != key(name))
+    keys, tagged = {x: nested_key(x, nested) for x in plainest}, _tagged(sample.columns)
     tags = [tag for tag, rest in tagged.values() if rest in BOOK_NAMES["bid"]]
     if not tags or set(keys.values()) & set(BOOK_NAMES["bid"]):
         return keys
-    asked = set(map(key, settings.columns.values()))
+    asked = {nested_key(name, nested) for name in settings.columns.values()}
     named = list(dict.fromkeys(tag for x, (tag, _) in tagged.items() if keys[x] in asked))
     if len(named) > 1:
         log.warning(f"--column mixes the snapshots {listed(named)}")

@@ -8,7 +8,7 @@ import polars as pl
 from ...tables.cells import as_text, by_value, nulls
 from ..parsing.vocabulary import key, listed_root, ticker
 from ..vendors.headers import BOOK_NAMES
-from ..vendors.listings import COIN, LISTINGS
+from ..vendors.listings import LISTINGS
 from ..vendors.words import FUTURE, TICKER
 
 
@@ -51,6 +51,6 @@ def listed_roots(
         theirs = by_value(symbols["root"], listed_root, pl.String)
         roots, own = theirs.fill_null(roots), own.fill_null(theirs.set(~symbols["coded"], None))
         weeklies = by_value(roots, lambda root: LISTINGS[root].weekly, pl.String)
-        marked = pl.when(symbols["coin"]).then(pl.lit(COIN)).when(symbols["weekly"]).then(weeklies)
-        own = pl.select(pl.coalesce(marked, own)).to_series()
+        weekly = pl.when(symbols["weekly"]).then(weeklies)
+        own = pl.select(pl.coalesce(symbols["listing"], weekly, own)).to_series()
     return pl.select(root=own.fill_null(roots), exact=own.is_not_null() | exact)

@@ -5,6 +5,7 @@ import polars as pl
 from ...tables.numbers import read_numbers
 from ..columns.quotes import confirmed_sizes, mark_of, quote_in
 from ..vendors.headers import QUOTE_FIELDS
+from ..vendors.listings import PREMIUM_COINS
 from ..vendors.words import DIRECTIONS, PLACEHOLDER_VOL
 from .rows import Rows
 
@@ -46,7 +47,12 @@ def quotes(read: Rows, spot: pl.Series, marked: bool = False) -> dict[str, pl.Se
     fields = [field for field in QUOTE_FIELDS if field in read.columns]
     found = {field: quote_in(read.reader, read.rows, field) for field in fields}
     for field, values in found.items():
-        read.check(field, values, "is not a number", optional=True)
+        written = read.reader.amounts(read.rows, field) if values.has_nulls() else values
+        read.check(field, written, "is not a number", optional=True)
+    if {"price", "bid", "ask"} <= found.keys():
+        # Beside a live quote, a price of zero means that nothing traded.
+        idle = (found["price"] == 0) & (found["ask"] > 0) & (found["bid"] > 0)
+        found["price"] = found["price"].set(idle.fill_null(False), None)
     if marked:
         found.pop("last", None)
         found["price"] = mark_of(read.reader, read.rows)
@@ -57,6 +63,7 @@ def quotes(read: Rows, spot: pl.Series, marked: bool = False) -> dict[str, pl.Se
         return found
     if read.schema.coin_price:
         spot = read_numbers(read.rows[read.schema.coin_price], min(read.reader.marks)).values
+    spot = spot.zip_with(read.names.is_in(PREMIUM_COINS).fill_null(True), read.repeat(1))
     return {field: values * spot for field, values in found.items()}
 
 

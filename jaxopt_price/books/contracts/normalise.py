@@ -4,7 +4,8 @@ import polars as pl
 
 from ...tables.cells import by_value
 from ...tables.messages import log
-from ..columns.instruments import SET_ASIDE, SHARE, stated_kinds, status_of
+from ..columns.instruments import SET_ASIDE, SHARE, WORTHLESS, stated_kinds, status_of
+from ..columns.quotes import mark_of
 from ..columns.schema import Schema
 from ..side_tables.dividends import Schedule, by_contract, listed_payments
 from .amounts import multipliers, positions, quotes, vols
@@ -28,7 +29,12 @@ def _with_dividends(read: Rows, contracts: pl.DataFrame, schedule: Schedule | No
         return contracts
     lists = by_contract(pl.concat(payments, how="diagonal"), contracts, read.schema.close.zone)
     read.faults = read.faults.fill_null(lists["fault"])
-    if len(contracts) == 1 and "dividend_times" in read.columns and read.faults[0] is None:
+    if (
+        len(contracts) == 1
+        and read.schema.needs
+        and "dividend_times" in read.columns
+        and read.faults[0] is None
+    ):
         # In a longer book it is usual for every row to list the whole schedule.
         kept = lists["dividend_times"].list.len()[0] or 0
         if (idle := (payments[0]["amount"] > 0).sum() - kept) > 0:
@@ -65,12 +71,23 @@ def _options(read: Rows, schedule: Schedule | None) -> pl.DataFrame:
     return _with_dividends(read, pl.DataFrame(columns), schedule).with_columns(status=read.faults)
 
 
+def _is_worthless(read: Rows, spot: pl.Series) -> pl.Series:
+    """Holdings that the broker carries at nothing, and that --spots does not price."""
+    mark, value = mark_of(read.reader, read.rows), read.reader.amounts(read.rows, "value")
+    nothing = (value == 0) & (mark.fill_null(0) == 0)
+    unpriced = spot.is_null() & (mark == 0) & value.is_null()
+    return (nothing | unpriced).fill_null(False) & read.schema.given.of(
+        "spot", read.names
+    ).is_null()
+
+
 def _others(read: Rows, kinds: pl.Series) -> pl.DataFrame:
     """Shares, and a status for the rest."""
     # In a book of futures, a ticker with a quantity is one too, unless it is called a share.
     unsaid = stated_kinds(read.reader, read.rows).ne_missing(SHARE)
     kinds = kinds.set((kinds == SHARE) & futures(read) & unsaid, "future")
     spot = read.of_underlying("spot", valuations(read).local)
+    kinds = kinds.set((kinds == SHARE) & _is_worthless(read, spot), WORTHLESS)
     read.fault(~(spot.is_finite() & (spot > 0)), "spot must be positive and finite")
     columns = {"underlying": read.names, "share": kinds == SHARE, "spot": spot}
     if "positions" in read.schema.needs:

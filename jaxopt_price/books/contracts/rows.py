@@ -66,6 +66,10 @@ class Rows:
             numbers = self.reader.numbers(self.rows, field)
             values, doubted = as_decimals(field, numbers, self.schema.units[field])
             self.fault(doubted, f"{field} is too large for a decimal: {unit_advice(field)}")
+            if field == "vol":  # a negative placeholder is a blank, and no bad number
+                self.check(field, numbers.values, "is not a number", optional=True)
+                self.fault(values.is_null() & (not optional), "vol is missing")
+                return values
         else:
             values = self.reader.amounts(self.rows, field)
         if field == "multiplier" and values.has_nulls():

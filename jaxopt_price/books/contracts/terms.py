@@ -6,13 +6,25 @@ from ...tables.cells import by_value
 from ...tables.numbers import divided
 from ..columns.instruments import FUTURES_OPTION, kinds_of
 from ..vendors.listings import LISTINGS
-from ..vendors.words import EUROPEAN, FUTURES, SIDES, TRUTHS
+from ..vendors.words import EUROPEAN, FUTURES, SIDES, STRIKE_LETTERS, TRUTHS
 from .rows import Rows
+
+
+def lettered_sides(read: Rows) -> pl.Series | None:
+    """The sides of strikes such as 100.00C, or None if there are none."""
+    if "strike" not in read.columns or read.cells("strike").dtype != pl.String:
+        return None
+    if not read.cells("strike").str.contains("[CP]").any():
+        return None
+    return read.cells("strike").str.extract(STRIKE_LETTERS, 2) == "C"
 
 
 def sides(read: Rows) -> pl.Series:
     field = "is_call" if "is_call" in read.columns else "type"
     values = read.word(field, TRUTHS if field == "is_call" else SIDES)
+    if (lettered := lettered_sides(read)) is not None:
+        read.fault(values != lettered, "type disagrees with the strike's letter")
+        values = values.zip_with(read.reader.filled(read.rows, field), lettered)
     if read.symbols is not None:
         values = read.or_symbol(field, values, read.symbols["is_call"], 0)
     return read.check(field, values, "is not call or put")

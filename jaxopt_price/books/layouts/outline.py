@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator
 
 import polars as pl
 
-from ...tables.cells import as_text, is_filled, is_text
+from ...tables.cells import as_text, is_filled, is_text, share
+from ...tables.numbers import read_numbers
 from ...tables.table import HEADING, Block
 from ..parsing.symbols import read_symbols
-from ..parsing.vocabulary import named
+from ..parsing.vocabulary import key, named
 from ..vendors.headers import BOOK_NAMES
 from ..vendors.words import OPTION_TEXT
 
@@ -27,6 +28,12 @@ def outline_columns(sample: pl.DataFrame) -> tuple[str, str] | None:
         return None
     symbols = read_symbols(cells).drop_nulls("is_call")
     rootless = len(symbols) and not symbols["root"].count()
+    if symbols.is_empty() and key(cells.name) == "instrument":
+        # With shares alone, each quantity stands under a heading that has none.
+        counted = read_numbers(sample[quantities[0]].head(2000)).values.is_not_null()
+        counted &= ~as_text(sample[quantities[0]].head(2000)).str.contains("[$€£]").fill_null(False)
+        heads = as_text(cells).str.contains(f"^{_HEADING.pattern}$") & ~counted
+        rootless = share(heads.shift().fill_null(False).filter(counted)) > 0.5
     return (cells.name, quantities[0]) if rootless else None
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...timekeeping.settlement import third_friday
 from ..vendors import grammars
-from ..vendors.listings import COINS
+from ..vendors.listings import COIN, COINS, NOON_COIN
 from ..vendors.words import SIDES
 
 _DATES = [re.compile(form) for form in grammars.DATES]
@@ -28,6 +28,7 @@ class Terms(NamedTuple):
     multiplier: float | None = None
     weekly: bool = False
     coin: bool = False
+    listing: str | None = None  # its key in `LISTINGS`, where the spelling shows it
 
 
 def _day(parts: dict[str, str]) -> float | None:
@@ -87,6 +88,9 @@ def _around(date: re.Match[str]) -> tuple[bool, Terms] | None:
 
 
 def _on_coin(text: str) -> Terms | None:
+    if (found := re.fullmatch(grammars.SIDE_FIRST, text)) and (day := _day(found.groupdict())):
+        side, strike = found["side"] == "C", float(found["strike"])
+        return Terms(found["root"], day, None, False, side, strike, coin=True, listing=NOON_COIN)
     found = re.fullmatch(grammars.ON_COIN, text)
     if not found or not (found["root"] in COINS or found["unit"]):
         return None
@@ -94,7 +98,9 @@ def _on_coin(text: str) -> Terms | None:
     if not date or (day := _day(date.groupdict())) is None:
         return None
     strike = float(found["strike"].replace("D", "."))
-    return Terms(found["root"], day, None, False, found["side"] == "C", strike, coin=True)
+    return Terms(
+        found["root"], day, None, False, found["side"] == "C", strike, coin=True, listing=COIN
+    )
 
 
 @functools.lru_cache(maxsize=2**16)
@@ -110,4 +116,8 @@ def described(text: str) -> Terms | None:
     best = [terms for terms, rank in ranks.items() if rank == max(ranks.values())]
     if len(best) != 1:
         return None
-    return best[0]._replace(weekly=bool(re.search(grammars.WEEKLY, text)))
+    shares = re.search(grammars.SHARES, text)
+    return best[0]._replace(
+        weekly=bool(re.search(grammars.WEEKLY, text)),
+        multiplier=float(shares[1]) if shares else best[0].multiplier,
+    )

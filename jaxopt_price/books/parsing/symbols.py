@@ -10,7 +10,7 @@ from .descriptions import Terms, described
 
 _LETTERS = {chr(ord("A") + i): f"{i % 12 + 1:02}" for i in range(24)}
 _KINDS = (pl.String, pl.Float64, pl.String, pl.Boolean, pl.Boolean, pl.Float64, pl.Float64)
-_TERMS = dict(zip(Terms._fields, (*_KINDS, pl.Boolean, pl.Boolean), strict=True))
+_TERMS = dict(zip(Terms._fields, (*_KINDS, pl.Boolean, pl.Boolean, pl.String), strict=True))
 
 
 def _spelled(cells: pl.Series) -> pl.Series:

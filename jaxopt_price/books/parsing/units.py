@@ -10,7 +10,7 @@ from ...tables.cells import share
 from ...tables.messages import BookError, quoted
 from ...tables.numbers import Numbers, divided, read_numbers
 from ..settings import Settings, Unit, flag_for
-from ..vendors.words import PLACEHOLDER_VOL
+from ..vendors.words import NO_VOL, PLACEHOLDER_VOL
 
 
 class Ratio(NamedTuple):
@@ -45,10 +45,14 @@ def column_unit(field: str, label: str, sample: Numbers, settings: Settings) -> 
         return unit
     bare = sample.values.filter(~sample.percent & sample.values.is_finite())
     if field == "vol":
-        bare = bare.filter(bare.abs() > PLACEHOLDER_VOL)  # zero is the same in either unit
+        bare = bare.filter(
+            (bare.abs() > PLACEHOLDER_VOL) & (bare > NO_VOL)
+        )  # zero is the same in either unit
     if re.search("(?i)%|pct|percent", label):
         # A spreadsheet stores a cell shown as 25% as 0.25, under the same heading.
-        if not len(bare) or (bare.abs() > min(ratio.typical, 1)).any():
+        # Rates and yields below 1% are common, and vols are not.
+        enough = 0.5 if field == "vol" else 0.1
+        if not len(bare) or share(bare.abs() > min(ratio.typical, 1)) >= enough:
             return "percent"
         raise BookError(
             f"column {quoted(label)} is labelled percent but holds numbers as small as "
@@ -66,6 +70,8 @@ def column_unit(field: str, label: str, sample: Numbers, settings: Settings) -> 
 def as_decimals(field: str, numbers: Numbers, unit: Unit | None) -> tuple[pl.Series, pl.Series]:
     """The values as decimals, and where one is too large to be taken for a decimal."""
     values, percent = numbers
+    if field == "vol":
+        values = values.set((values <= NO_VOL).fill_null(False), None)
     if unit == "percent":
         values = values.zip_with(percent, divided(values, 100))
     large = (values.abs() if field != "vol" else values) > RATIOS[field].largest

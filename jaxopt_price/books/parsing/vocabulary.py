@@ -90,3 +90,12 @@ def header_score(names: Mapping[str, Sequence[str]], extra: Iterable[str] = ()) 
         return len(known & {*map(key, cells), *(key(split_side(cell)[1]) for cell in cells)})
 
     return score
+
+
+def with_names(
+    names: Mapping[str, Sequence[str]], columns: Mapping[str, str]
+) -> dict[str, Sequence[str]]:
+    """The names of each field, with that of any column that the user points to."""
+    return {
+        field: [*x, key(columns[field])] if columns.get(field) else x for field, x in names.items()
+    }

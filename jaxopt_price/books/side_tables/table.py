@@ -13,6 +13,7 @@ from ...tables.table import OVERFLOW, visible
 from ..columns.assign import check_not_repeated
 from ..columns.reader import Reader
 from ..layouts.dividers import Skipped, data_blocks
+from ..layouts.records import record_finder
 from ..parsing.vocabulary import header_score, named, ticker
 from ..settings import Settings
 
@@ -29,7 +30,8 @@ class SideTable:
         dates: Sequence[str] = ("ex_date", "time"),
         texts: Sequence[str] = (),
     ) -> None:
-        table = open_table(getattr(settings, name), header_score(names), settings.encoding)
+        source = getattr(settings, name)
+        table = open_table(source, header_score(names), record_finder(names), settings.encoding)
         self.name = f"the {name} in {table.name}"
         self.rows = pl.concat(rows for rows, _ in data_blocks(table, Skipped(), dividers=False))
         cells = visible(self.rows)

@@ -2,7 +2,7 @@
 
 # The OCC's symbol and brokers' short forms of it. These three are matched by polars.
 OCC = (
-    r"^(?:O:|US\.|'?[.+-])?(?<root>[A-Z][A-Z0-9./]{0,5}?)(?<gap>[ _]*)"
+    r"^(?:O:|US\.|'?[.+-])?(?<root>[A-Z][A-Z0-9./]{0,5}?)(?<gap>[ _-]*)"
     r"(?<day>\d{6})(?<side>[CP])(?<strike>\d{1,8}(?:\.\d{1,3})?)$"
 )
 # Cboe's older form, "13 Aug 450.00 (AAPL1317H450)": year, day, and a letter for month and side.
@@ -18,6 +18,12 @@ CODE = r"^.{3,}\d\d[ ._|-]?(?:[CP]E?|CALL|PUT)$|\d[ ._|-]?[CP] ?\d\d[\d.]*$"
 ON_COIN = (
     r"(?P<root>[A-Z]+)(?P<unit>[_-]USD[CT]?)?-(?P<date>\d\d?[A-Z]{3}\d\d|\d{6})"
     r"-(?P<strike>\d+(?:[.D]\d+)?)-(?P<side>[CP])(?:-USD[CT])?"
+)
+
+# Delta Exchange puts the side first, and the day before the month: P-BTC-75200-140926.
+SIDE_FIRST = (
+    r"(?P<side>[CP])-(?P<root>[A-Z]+)-(?P<strike>\d+(?:\.\d+)?)"
+    r"-(?P<day>\d\d)(?P<month>\d\d)(?P<year>\d\d)"
 )
 
 # In other text, the root, date, strike and side may come in any order.
@@ -42,7 +48,8 @@ DATES = tuple(
     )
 )
 WEEKLY = r"\((?:WEEKLYS?|QUARTERLYS?|EOM|WK\d)\)"
+SHARES = r"\((\d+) SHS\)"
 FILLER = (
-    rf"{WEEKLY}|\(\d+ SHS\)|\[[AP]M\]|\([AP]M\)|@\w*[A-Z]\w*"
+    rf"{WEEKLY}|{SHARES}|\[[AP]M\]|\([AP]M\)|@\w*[A-Z]\w*"
     r"|(?<=.)\b(?:EXP|EXPIRY|EXPIRES|EXPIRING|STRIKE|OPT|OPTION|EQUITY|INDEX|US)\b"
 )

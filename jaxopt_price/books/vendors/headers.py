@@ -11,7 +11,16 @@ _SPOT = """spotprice underlyingprice stockprice underlyinglast underlyinglastpri
     s s0 underlyingspotprice underlyingmark underlyingmarkprice underlyingmidprice
     underlyingcloseprice underlyingclosingprice underlyingstockprice lastunderlyingprice
     currentstockprice stocklast stocklastprice stockclose stockcloseprice stockpx spotpx undlast
-    undpx ullast uprc baselastprice regularmarketprice indexprice indexvalue"""
+    undpx ullast uprc baselastprice regularmarketprice indexprice indexvalue fwdpx"""
+LAST_TRADES = (
+    "last",
+    "lastprice",
+    "lastsale",
+    "ltp",
+    "lasttradeprice",
+    "lasttradedprice",
+    "latest",
+)
 # A broker's own valuation, which comes before the middle of its quotes.
 MARKS = ("mark", "markprice", "mktprice", "mrk")
 # Amounts with the sign of the cash that the trade would move.
@@ -34,10 +43,11 @@ BOOK_NAMES = _names(
     days="""dte daystoexpiry daystoexpiration daystomaturity expirydays maturitydays tdays
         timetoexpirydays timetomaturitydays daysleft daystoexp""",
     date="""valuationdate valuationtime pricingdate asofdate asof quotedatetime quotereadtime
-        quotedate datadate snapshotdate snapshottime datetime timestamp quotetime tradedate
+        quotedate datadate snapshotdate snapshottime datetime timestamp quotetime quoteupdated
+        tradedate
         reportdate positiondate businessdate cobdate evaluationdate pricedate observationdate
         quotetimestamp quoteunixtime snapshottimestamp snapdate downloaddate fetchdate scrapedate
-        collectiondate currentdate creationtimestamp traddt""",
+        collectiondate currentdate creationtimestamp traddt underlyingtime time""",
     time="quotetime valuationtime",
     expiry_time="expirationtime",
     rate="riskfreerate interestrate riskfree rfrate rfr rf irate intrate domesticrate r",
@@ -49,29 +59,39 @@ BOOK_NAMES = _names(
     instrument="""assetclass assetcategory assettype securitytype sectype instrumenttype
         producttype type kind category""",
     underlying="""underlyingsymbol underlyingticker ticker underlier stocksymbol actsymbol symbol
-        root stock asset tckrsymb""",
+        root stock asset tckrsymb symbolcusip underlyingassetsymbol chainsymbol""",
     symbol="""optionsymbol contractsymbol occsymbol occ osi contract optionroot optioncode
-        instrumentname instrument financialinstrument localsymbol contractname ticker""",
+        instrumentname instrument financialinstrument localsymbol contractname ticker
+        symbolcusip instid osikey""",
     description="""securitydescription contractdescription security securityname investmentname
         name instrument product""",
     root="rootsymbol optionroot tradingclass",
     quantity="""qty position positionsize netposition netquantity contracts lots pos qtyquantity
         netqty shares""",
     direction="side buysell longshort bs action position",
-    multiplier="contractmultiplier contractsize lotsize mult",
-    bid="bidprice bestbid bidpx bestbidprice bidsell",
-    ask="askprice bestask bestoffer offer askpx bestaskprice askbuy",
+    multiplier="contractmultiplier contractsize lotsize mult sharespercontract",
+    bid="bidprice bestbid bidpx bestbidprice bidsell bid1price topbidprice buyprice1",
+    ask="""askprice bestask bestoffer offer askpx bestaskprice askbuy ask1price topaskprice
+        sellprice1""",
     price="optionprice marketprice premium quote",
     last="""mid midprice mark markprice meanprice lastprice lastsale ltp close settle settlement
         midpoint mktprice mrk closeprice closingprice currentprice settlementprice settlepr
-        latest""",
+        latest lasttradeprice lasttradedprice""",
     value="""marketvalue currentvalue positionvalue markvalue mktval mktvalmarketvalue mktvalue
-        closevalue netliq totalvalue""",
+        closevalue netliq totalvalue endingvalue""",
     currency="currencyprimary ccy",
     detail="levelofdetail datadiscriminator",
     dividend_times="dividenddates divtimes divdates exdividenddates exdividenddate dividenddate",
     dividend_amounts="divamounts dividendamount divamount",
 )
+# These give the valuation only if they hold whole dates.
+LAST_DATE_NAMES = ("quoteupdated", "underlyingtime", "time")
+# The file's own figures, against which the reading is checked. `Vol` may be the volume.
+WITNESS_NAMES = {
+    "vol": BOOK_NAMES["vol"][1:],
+    "delta": ["delta", "optiondelta", "modeldelta"],
+    "mark": [*MARKS, "mid", "midprice", "midpoint", "theo", "theoreticaloptionvalue"],
+}
 QUOTE_FIELDS = ("bid", "ask", "price", "last")
 # Names that say something by their punctuation alone: Barchart's tilde marks the underlying.
 PUNCTUATED = {"price~": "underlyingprice", "last~": "underlyinglast"}

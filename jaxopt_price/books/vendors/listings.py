@@ -23,7 +23,7 @@ class Listing(NamedTuple):
 
 _VIX = Listing("VIX", OPEN, caution="each expiry follows its own future, and not the index's spot")
 # The key of every option on a coin. Their symbols show them: a root such as BTC may be a fund's.
-COIN = "coin"
+COIN, NOON_COIN = "coin", "Delta Exchange"
 
 LISTINGS = {
     "SPX": Listing("SPX", OPEN, weekly="SPXW"),
@@ -45,6 +45,7 @@ LISTINGS = {
         for root in ("NIFTY", "BANKNIFTY", "FINNIFTY", "MIDCPNIFTY", "SENSEX")
     },
     COIN: Listing(COIN, "08:00", "UTC"),
+    NOON_COIN: Listing(NOON_COIN, "12:00", "UTC"),
 }
 COINS = ("BTC", "ETH", "SOL", "XRP", "BNB", "DOGE", "MATIC", "AVAX", "TRX", "PAXG")
 # Those whose premiums may be in the coin itself, and a price that no fund of that name reaches.

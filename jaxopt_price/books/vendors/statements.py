@@ -24,9 +24,11 @@ EVENT_COLUMNS = (
 # These may stand in a table of positions too, and decide only between sections without titles.
 TRADE_COLUMNS = ("tradedate", "buysell")
 
-# Text that only vendors who always put the month first write: Schwab, Fidelity and Barchart.
+# Text that only vendors who always put the month first write: Schwab, Fidelity, Barchart,
+# thinkorswim and E*TRADE.
 MONTH_FIRST = (
     r"^positions for (?:account|all-accounts)|^date downloaded|barchart\.com"
+    r"|^position statement for .* on \d|^view summary - "
     r"|^(?:call|put) .* \$[\d.]+ exp \d\d/\d\d/\d\d$"
 )
 # Words before a date: the day of the prices, and the day of the export.
@@ -34,3 +36,7 @@ AS_OF = r"as.?o[fn]|valu|pricing|quote|period"
 EXPORTED = r"download|generated|printed|exported|created"
 # In a block of its own, the heading over the spot.
 SPOT_HEADINGS = ("last", "lastprice", "mark")
+
+# What a tax lot has in place of a name, unless a date or nothing, and the column of its date.
+LOT_LABEL = r"(?:tax )?lot\b.*|(?:long|short)[ -]term|\d\d?[/.-]\d\d?[/.-]\d{2,4}\b.*"
+ACQUIRED = r"acquir|acquisition|purchasedate|datepurchased|opendate|dateopened"

@@ -1,8 +1,8 @@
 """The words in cells. Keys are spelled as by `vocabulary.plain`; patterns ignore case."""
 
 SIDES = {
-    **dict.fromkeys(("call", "calls", "c", "ce", "calloption"), True),
-    **dict.fromkeys(("put", "puts", "p", "pe", "putoption"), False),
+    **dict.fromkeys(("call", "calls", "c", "ce", "calloption", "calloptions"), True),
+    **dict.fromkeys(("put", "puts", "p", "pe", "putoption", "putoptions"), False),
 }
 TRUTHS = {
     **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True),
@@ -22,8 +22,9 @@ DIRECTIONS = {
 }
 CONTRACT_SIZES = {"regular": 100.0, "mini": 10.0}
 
-# Letters around a number: a settlement or closing price, a bid or an ask, and days.
+# Letters around a number: a settlement or closing price, a bid or an ask, a side, and days.
 QUOTE_LETTERS = r"^\s*[cC]?([\d.,]+)[sSAB]?\s*$"
+STRIKE_LETTERS = r"^\s*([\d.,]+) ?([CP])\s*$"
 DAY_LETTERS = r"(?i)^\s*(-?[\d.,]+) ?d(?:ays?)?\s*$"
 # A cell of the row of units that some sheets have under their header.
 UNIT = (
@@ -66,3 +67,5 @@ SUMMARY, LOT = "summary", "lot"
 MULTIPLIERS = (1, 5, 10, 15, 20, 25, 30, 40, 50, 75, 100, 150, 200, 250, 500, 1000, 5000, 10_000)
 # Vendors write a vol this small, 0 or 1e-5, where they have none.
 PLACEHOLDER_VOL = 1e-4
+# And one this far below zero: -999 or -99.99.
+NO_VOL = -99

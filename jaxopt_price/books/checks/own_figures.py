@@ -1,0 +1,208 @@
+"""The reading of a book against the figures that its file carries: vols, deltas, marks, values.
+
+Each check speaks only if most of a sample disagrees by more than two sound models could.
+"""
+
+import numpy as np
+import polars as pl
+
+from ...tables.messages import log, quoted
+from ..columns.assign import column_flag
+from ..columns.schema import Schema
+from ..contracts.amounts import multipliers
+from ..parsing.vocabulary import named
+from ..vendors.headers import BOOK_NAMES
+from ..vendors.words import MULTIPLIERS
+from .causes import UNKNOWN, WRONG_DATE, likely_cause
+from .parity import implied_spot_ratio, lacks_carry, pairs_in
+from .sample import FEWEST, Curve, Sample, spread_out
+
+# The share of rows that must disagree.
+_THROUGHOUT = 0.65
+# How far apart two deltas may be, and by what factor two marks, or two values of options or shares.
+_DELTAS, _MARKS, _OPTION_VALUES, _SHARE_VALUES = 0.12, 1.1, 1.8, 1.25
+
+
+def _throughout(disagreeing: np.ndarray, fewest: int = FEWEST) -> str | None:
+    """The count in words, if it is most of enough rows."""
+    if len(disagreeing) < fewest or np.mean(disagreeing) < _THROUGHOUT:
+        return None
+    return f"in {disagreeing.sum():,} of {len(disagreeing):,} rows checked"
+
+
+def _other_prices(sample: Sample) -> dict[str, np.ndarray]:
+    """By the flag that would take them."""
+    columns = named(BOOK_NAMES["price"] + BOOK_NAMES["last"], sample.read.rows)
+    others = {column_flag("price", column): sample.premiums(column) for column in columns}
+    return {"--column price=": sample.mids} | others
+
+
+def _of_vols(sample: Sample) -> str | None:
+    settings, used = sample.read.settings, "vol" in sample.read.columns
+    if used and (settings.calendar or settings.events is not None):
+        return None  # the book's vols are then in trading time, and leave out the events
+    rows = sample.near_the_money(sample.vols)
+    reading, vol = sample.reading.part(rows), sample.vols[rows]
+    if len(rows) < FEWEST:
+        return None
+    # A wrong date hardly shows in long expiries.
+    excluded, short = reading.excludes(vol), reading.years <= np.quantile(reading.years, 0.25)
+    everywhere = _throughout(excluded)
+    if not (count := everywhere or _throughout(excluded[short])):
+        return None
+    cause = likely_cause(reading, vol, {k: x[rows] for k, x in _other_prices(sample).items()})
+    if not everywhere:
+        if not (cause and cause.startswith(WRONG_DATE)):
+            return None
+        reading, vol, count = reading.part(short), vol[short], f"{count} of the nearest expiries"
+    if (not cause and np.ptp(vol) == 0) or (cause and "--vol-unit" in cause and not used):
+        return None  # one vol for all is a placeholder, and an unused column's unit is no matter
+    return (
+        f"column {quoted(sample.vol_column)} has vols of about {np.median(vol):.1%} where the "
+        f"quotes as read give {np.median(reading.implied_vol()):.1%}, and disagrees {count}; "
+        f"{cause or UNKNOWN}"
+    )
+
+
+def _of_deltas(sample: Sample) -> str | None:
+    """Beside quantities a delta may be the position's, so only a chain's are compared."""
+    if (
+        column := sample.schema.witnesses.get("delta")
+    ) is None or "quantity" in sample.read.columns:
+        return None
+    theirs, vols = sample.numbers(column), sample.vols
+    theirs = theirs / (100 if np.sum(abs(theirs) > 1.5) > np.sum(abs(theirs) > 0) / 4 else 1)
+    known = np.isfinite(sample.reading.mid) | np.isfinite(vols)
+    rows = spread_out((abs(abs(theirs) - 0.5) < 0.35) & known & (sample.reading.years > 0.005))
+    reading, theirs, vols = sample.reading.part(rows), theirs[rows], vols[rows]
+    if len(np.unique(abs(theirs))) < FEWEST:
+        return None
+    if np.isnan(vols).any():
+        vols = np.where(np.isnan(vols), reading.implied_vol(), vols)
+    swapped = (theirs * reading.side < 0) & (theirs < 0).any()
+    if not (
+        count := _throughout((abs(abs(reading.delta(vols)) - abs(theirs)) > _DELTAS) | swapped)
+    ):
+        return None
+    cause = "calls and puts are likely swapped" if np.mean(swapped) > 0.5 else UNKNOWN
+    return f"column {quoted(column)} disagrees with the deltas as read {count}; {cause}"
+
+
+def _of_marks(sample: Sample) -> str | None:
+    column = sample.schema.witnesses.get("mark")
+    if column is None or column in sample.read.columns.values():
+        return None
+    theirs = sample.premiums(column)
+    rows = spread_out((theirs > 0) & np.isfinite(sample.reading.mid))
+    reading, theirs = sample.reading.part(rows), theirs[rows]
+    apart = (theirs > _MARKS * reading.ask + 0.02) | (theirs < reading.bid / _MARKS - 0.02)
+    if not (count := _throughout(apart)):
+        return None
+    return (
+        f"column {quoted(column)} is about {np.median(theirs / reading.mid):.3g} times the prices "
+        f"as read, and disagrees {count}; the wrong price column or other units are likely: "
+        f"{column_flag('price', column)} takes it"
+    )
+
+
+def _has_values(schema: Schema) -> bool:
+    return "positions" in schema.needs and {"value", "quantity"} <= schema.reader.columns.keys()
+
+
+def _of_values(sample: Sample) -> str | None:
+    if not _has_values(sample.schema):
+        return None
+    read = sample.read
+    each = (
+        read.reader.amounts(read.rows, "value") / read.reader.amounts(read.rows, "quantity")
+    ).abs()
+    rows = spread_out((each.is_finite() & (each > 0)).fill_null(False).to_numpy())
+    reading = sample.reading.part(rows)
+    price = np.where(np.isnan(reading.mid), reading.price(sample.vols[rows]), reading.mid)
+    # A price of a few cents is rounded too coarsely to tell.
+    sizes = (each.to_numpy()[rows] / price)[price >= 0.05]
+    ratio = sizes / multipliers(read).to_numpy()[rows][price >= 0.05]
+    if not (count := _throughout(abs(np.log(ratio)) > np.log(_OPTION_VALUES), fewest=1)):
+        return None
+    size = float(np.median(sizes))
+    likely = min(MULTIPLIERS, key=lambda x: abs(np.log(size / x)) - 0.3 * (x in (1, 100)))
+    return (
+        f"column {quoted(read.columns['value'])} is about {np.median(ratio):.3g} times the "
+        f"options' values as read, and disagrees {count}; the book's values show a multiplier of "
+        f"{likely}: pass --multiplier {likely}, or check the price column"
+    )
+
+
+def _of_shares(schema: Schema, rows: pl.DataFrame, contracts: pl.DataFrame) -> str | None:
+    if not _has_values(schema):
+        return None
+    ratios = schema.reader.amounts(rows, "value") / (contracts["spot"] * contracts["position"])
+    ratio = abs(ratios.filter(contracts["share"] & ratios.is_finite() & (ratios != 0)).to_numpy())
+    if not (count := _throughout(abs(np.log(ratio)) > np.log(_SHARE_VALUES), fewest=1)):
+        return None
+    return (
+        f"column {quoted(schema.reader.columns['value'])} is about {np.median(ratio):.3g} times "
+        f"the shares' values as read, and disagrees {count}; the spot is likely wrong, or in "
+        "other units"
+    )
+
+
+def _of_parity(sample: Sample) -> str | None:
+    schema, options, columns = sample.schema, sample.options, sample.read.columns
+    if options["is_call"].n_unique() < 2 or options["bid"].count() < 2 * FEWEST:
+        return None
+    pairs = pairs_in(options)
+    if (ratio := implied_spot_ratio(pairs)) is not None:
+        source = f"column {quoted(columns['spot'])}" if "spot" in columns else "the spot"
+        spot = np.median(pairs["spot"].to_numpy())
+        return (
+            f"by put-call parity the underlying is at about {ratio * spot:.4g}, where {source} has "
+            f"{spot:.4g}; the spot is likely wrong, or in other units than the quotes"
+        )
+    # An exchange's symbol shows a stock, and a user who gives its dividends knows what it is.
+    symbols, settings = sample.read.symbols, sample.read.settings
+    coded = symbols is not None and (symbols["coded"] | symbols["coin"]).any()
+    paying = "dividend_yield" in {*columns, *schema.constants, *schema.given.fields}
+    paying = paying or "dividend_amounts" in options or "forwards" in schema.needs
+    if coded or paying or settings.asset or settings.dividend_yield or not lacks_carry(pairs):
+        return None
+    return (
+        "by put-call parity the forward is the spot, so the options are likely on a future: pass "
+        "--asset future, or for a stock that pays about the rate, --dividends or --dividend-yield"
+    )
+
+
+@np.errstate(all="ignore")
+def settle_vol_unit(
+    schema: Schema, rows: pl.DataFrame, contracts: pl.DataFrame, curve: Curve
+) -> None:
+    """Take the unit under which the vols give the quotes, or else raise the schema's doubt."""
+    assert schema.vol_unit_doubt
+    sample = Sample(schema, rows, contracts, curve)
+    for unit, factor in (("percent", 0.01), ("decimal", 1)):
+        places = sample.near_the_money(sample.written_vols * factor)
+        reading, written = sample.reading.part(places), sample.written_vols[places]
+        fits = ~reading.excludes(written * factor) & reading.excludes(written * 0.01 / factor)
+        if fits.sum() > len(places) / 2:
+            schema.units["vol"] = unit  # type: ignore[assignment]
+            log.info(f"column {quoted(sample.vol_column)} is in {unit}, as the quotes confirm")
+            return
+    raise schema.vol_unit_doubt
+
+
+@np.errstate(all="ignore")
+def check_reading(
+    schema: Schema, rows: pl.DataFrame, contracts: pl.DataFrame, curve: Curve
+) -> None:
+    """Warn of the first way in which `contracts` disagree with the figures in their `rows`."""
+    columns = schema.reader.columns
+    figures = schema.has_quotes or ("vol" in columns and "delta" in schema.witnesses)
+    if not (_has_values(schema) or (figures and len(rows) >= FEWEST)):
+        return
+    warning = _of_shares(schema, rows, contracts)
+    if not warning and schema.reader.settings.vol_model == "lognormal":
+        sample = Sample(schema, rows, contracts, curve)
+        checks = _of_values, _of_marks, _of_vols, _of_parity, _of_deltas
+        warning = next(filter(None, (check(sample) for check in checks)), None)
+    if warning:
+        log.warning(warning)

@@ -1,0 +1,121 @@
+"""The table in a zip archive."""
+
+import contextlib
+import shutil
+import tempfile
+import weakref
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+from .messages import BookError, first_line, listed, log, quoted
+from .table import Block, HeaderScore, Table
+
+MAX_UNZIPPED_BYTES = 2_000_000_000
+MAX_MEMBERS = 1_000
+
+# What a zip holds if it is a workbook.
+_WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "mimetype"}
+
+
+class _Folder:
+    """A temporary folder that lasts as long as a table may read from it."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="jaxopt-price-"))
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _opened(path: Path, name: str) -> Iterator[zipfile.ZipFile]:
+    """No member unzips to more than the size that it declares, so that size is what is limited."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if (size := sum(x.file_size for x in archive.infolist())) > MAX_UNZIPPED_BYTES:
+                raise BookError(
+                    f"{name} unzips to {size:,} bytes, and the limit is {MAX_UNZIPPED_BYTES:,}"
+                )
+            yield archive
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError) as error:
+        raise BookError(f"cannot read {name} as a workbook or zip: {first_line(error)}") from None
+
+
+def is_workbook(path: Path, name: str) -> bool:
+    """Whether a zip is one. Raises `BookError` if it is damaged or unzips to too much."""
+    with _opened(path, name) as archive:
+        return bool(_WORKBOOK_PARTS & set(archive.namelist()))
+
+
+def _unzipped(path: Path, name: str, folder: Path, wanted: str | None) -> dict[str, Path]:
+    with _opened(path, name) as archive:
+        members = {
+            x.filename: x
+            for x in sorted(archive.infolist(), key=lambda x: x.filename)
+            if not x.is_dir()
+            and not any(part.startswith((".", "__")) for part in PurePosixPath(x.filename).parts)
+        }
+        if not 0 < len(members) <= MAX_MEMBERS:
+            raise BookError(
+                f"{name} holds {len(members):,} files, and may hold 1 to {MAX_MEMBERS:,}"
+            )
+        chosen = [x for x in members if wanted in (x, PurePosixPath(x).name)] or list(members)
+        files = {member: folder / str(i) for i, member in enumerate(chosen)}
+        for member, copy in files.items():
+            if members[member].flag_bits & 1:
+                raise BookError(f"{name} has a password: unzip it first")
+            with archive.open(members[member]) as source, copy.open("wb") as target:
+                shutil.copyfileobj(source, target)
+    return files
+
+
+def _are_parts(tables: list[Table]) -> bool:
+    """Lines above a header may give a spot or a date, which would be wrong for the other parts."""
+    first = tables[0]
+    alike = all((x.header, x.separator) == (first.header, first.separator) for x in tables)
+    return alike and bool(first.separator) and not any(x.titles for x in tables)
+
+
+def read_archive(
+    path: Path,
+    name: str,
+    score: HeaderScore,
+    wanted: str | None,
+    read: Callable[[Path, str, str | None], Table],
+) -> Table:
+    """The member `wanted`, or else those that look most like the table, as one.
+
+    `read` opens a file under a name, and takes the sheet that is wanted of it.
+    """
+    folder = _Folder()
+    files = _unzipped(path, name, folder.path, wanted)
+    named = any(wanted in (x, PurePosixPath(x).name) for x in files)
+    if wanted is not None and not named and len(files) > 1:
+        raise BookError(f"{name} has no file {quoted(wanted)}, only {listed(files)}")
+    tables, refusals = {}, []
+    for member, file in files.items():
+        try:
+            tables[member] = read(file, f"{member} in {name}", None if named else wanted)
+        except BookError as refusal:
+            refusals.append(refusal)
+    if not tables:
+        raise refusals[0]
+    best = max(score(table.header) for table in tables.values())
+    chosen = {member: table for member, table in tables.items() if score(table.header) == best}
+    parts = list(chosen.values())
+    if len(parts) > 1 and not _are_parts(parts):
+        raise BookError(f"{name} holds several tables: choose from {listed(chosen)} with --sheet")
+    if others := [member for member in files if member not in chosen]:
+        log.warning(
+            f"read only {listed(chosen, 3)} of {name}, and not {listed(others)}: see --sheet"
+        )
+    elif len(parts) > 1:
+        log.info(f"reading the {len(parts):,} files of {name} as one table")
+
+    def blocks(_keep: _Folder = folder) -> Iterator[Block]:
+        for count, part in enumerate(parts):
+            yield from ((rows, (count + done) / len(parts)) for rows, done in part.blocks())
+
+    table = replace(parts[0], blocks=blocks, sheet=wanted if named else parts[0].sheet)
+    return table if len(parts) == 1 else replace(table, name=name, top=[])
