@@ -1,5 +1,6 @@
 """Dividends, curves, local vol and Bermudan dates."""
 
+import itertools
 from dataclasses import replace
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import QuantLib as ql
-from scipy import stats
+from scipy import special, stats
 
 import jaxopt_price as jp
 from tests import quantlib
@@ -142,6 +143,26 @@ def test_local_vol_matches_the_square_root_process(method):
     np.testing.assert_allclose(
         jp.price(option, market, method), exact, atol=1e-3 if method is GRID else 1e-2
     )
+
+
+def power_law(params, spot, time):
+    return params[0] * (spot / 100) ** params[1]
+
+
+@pytest.mark.parametrize("power", [-8.0, -3.0, -1.0, 1.0, 3.0])
+def test_a_steep_skew_matches_the_constant_elasticity_formula(power):
+    """With a negative power the stock can reach zero, and stays there."""
+    strikes = np.array([5.0, 40, 60, 80, 100, 120, 150])
+    for vol, expiry, rate in itertools.product([0.2, 0.5], [0.1, 1.0, 3.0], [0.0, 0.05]):
+        cash, degrees = strikes * np.exp(-rate * expiry), 1 / abs(power)
+        x = 1 / ((vol * power) ** 2 * expiry * special.exprel(2 * rate * power * expiry))
+        y = x * (cash / 100) ** (-2 * power)
+        stock, strike = (y, 2 + degrees, x), (x, degrees, y)
+        stock, strike = (stock, strike) if power < 0 else (strike, stock)
+        exact = cash * stats.ncx2.sf(*strike) - 100 * stats.ncx2.cdf(*stock)
+        puts = jp.Option(strike=strikes, expiry=expiry, is_call=False, exercise=jp.European())
+        market = jp.Market(spot=100.0, rate=rate, vol=jp.LocalVol(power_law, np.r_[vol, power]))
+        np.testing.assert_allclose(jp.price(puts, market), exact, atol=2e-3, rtol=0)
 
 
 @pytest.mark.slow

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ...contracts import American, Option, sign
 from ...market import LocalVol, Market
@@ -22,6 +23,9 @@ _WIDEST = 14.0
 _DRIFT_KEPT = 6.0
 # Dividends can take the stock to zero, and the value is linear only well below one of them.
 _WIPED_OUT = 1e-3
+# A local vol is read at so many spots on either side, and counts as at least this share of the
+# vol at the money.
+_PROBES, _THINNEST = 16, 0.5
 
 
 class Extent(NamedTuple):
@@ -38,23 +42,48 @@ def _least(spot: Array) -> float:
     return 1e-4 if spot.dtype == jnp.float64 else 2e-3
 
 
+def _local_deviation(option: Option, market: Market, spots: Array) -> Array:
+    """The root of a life's local variance, along the forwards of `spots` (node, contract)."""
+    vol, expiry = market.vol, option.expiry
+
+    def square(third: Array) -> Array:
+        early, middle, late = (expiry * (third + x) / 3 for x in (0, 0.5, 1))
+        forwards = spots * jnp.exp(carry(market, middle))[None]
+        if isinstance(vol, DupireVol):
+            return vol.mean_vol(forwards, 0 * expiry, early, late) ** 2
+        return local_vol(vol, forwards, middle) ** 2
+
+    squares = lax.map(square, jnp.arange(3, dtype=expiry.dtype))
+    return jnp.sqrt(squares.mean(axis=0) * expiry[None])
+
+
+def _local_deviations(option: Option, market: Market, spot: Array) -> tuple[Array, Array, Array]:
+    """As `_deviations`. Each stretch of log spot counts in units of its own local deviation.
+
+    Where the vol rises fast enough, the count never gets to the edge's: the stock can then reach
+    zero, and the grid goes as far as any does.
+    """
+    middle = _local_deviation(option, market, spot[None])[0]
+    first = jnp.clip(middle / 2, _least(spot), 1)[None]
+    ends = first * (_WIDEST / first) ** np.linspace(0, 1, _PROBES, dtype=spot.dtype)[:, None]
+    widths = jnp.diff(ends, axis=0, prepend=0)
+    probes = spot[None] * jnp.exp(jnp.concatenate([widths / 2 - ends, ends - widths / 2]))
+    local = _local_deviation(option, market, probes).reshape(2, *ends.shape)
+    # A model need not be defined further out than the stock goes, so a NaN ends the count. If
+    # the grid meets it too, the price is NaN.
+    local = jnp.where(local == local, local, 0)
+    counts = widths[None] / jnp.clip(local, _THINNEST * middle[None, None] + 1e-9, 1e6)
+    left = _DEVIATIONS - (jnp.cumsum(counts, axis=1) - counts)
+    below, above = jnp.sum(widths[None] * jnp.clip(left / counts, 0, 1), axis=1) / _DEVIATIONS
+    # Cells must suit the quieter side of the money.
+    return below, jnp.sqrt(middle * jnp.clip(local[:, 0].min(axis=0), middle / 16, middle)), above
+
+
 def _deviations(option: Option, market: Market, spot: Array) -> tuple[Array, Array, Array]:
     """The standard deviation of the terminal log spot: below, at and above the money."""
     vol, expiry = market.vol, option.expiry
     if isinstance(vol, LocalVol):
-
-        def deviation(spots: Array) -> Array:
-            if isinstance(vol, DupireVol):
-                return vol.mean_vol(spots, 0 * expiry, 0 * expiry, expiry) * jnp.sqrt(expiry)[None]
-            squares = [
-                local_vol(vol, spots, share * expiry) ** 2 for share in (1 / 6, 1 / 2, 5 / 6)
-            ]
-            return jnp.sqrt(sum(squares) / 3 * expiry[None])
-
-        middle = deviation(spot[None])[0]
-        wings = deviation(spot[None] * jnp.exp(2 * jnp.stack([-middle, middle])))
-        below, above = jnp.clip(wings, middle[None], 3 * middle[None])
-        return below, middle, above
+        return _local_deviations(option, market, spot)
     if isinstance(vol, NonlinearVol):
         peak = option.strike / jnp.maximum(vol.vol * jnp.sqrt(2 * jnp.pi * expiry), 1e-6)
         squared = vol.variance(peak[None], option.strike[None], jnp.ones_like(spot))[0]
