@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 
 import jaxopt_price as jp
 from jaxopt_price.market.nonlinear import _psi
+from tests.pde import barles_soner
 
 AMERICAN = jp.Option(strike=100.0, expiry=1.0, is_call=[[True], [False]])
 EUROPEAN = replace(AMERICAN, exercise=jp.European())
@@ -45,6 +46,23 @@ def test_frey_patie_matches_its_first_order_expansion():
         return jp.price(option, jp.Market(spot=100.0, rate=0.0, vol=jp.FreyPatie(0.2, rho)))
 
     assert jax.grad(price)(0.0) == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("is_call", "american", "expiry", "rate", "vol", "a"),
+    [
+        (True, False, 1, 0.1, 0.2, 0.02),
+        (False, False, 0.25, 0.05, 0.3, 0.1),
+        (False, True, 1, 0.1, 0.2, 0.02),
+    ],
+)
+def test_barles_soner_matches_a_separate_solver(is_call, american, expiry, rate, vol, a):
+    spots = np.array([80.0, 95, 100, 110, 130])
+    option = replace(AMERICAN if american else EUROPEAN, is_call=is_call, expiry=expiry)
+    ours = jp.price(option, jp.Market(spot=spots, rate=rate, vol=jp.BarlesSoner(vol, a)))
+    theirs = barles_soner.prices(spots, is_call, american, expiry, rate, vol, a)
+    np.testing.assert_allclose(ours, theirs, atol=2e-3, rtol=0)
 
 
 @pytest.mark.slow
