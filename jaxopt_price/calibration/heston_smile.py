@@ -1,30 +1,45 @@
 """The Black vols of European options under Heston's model."""
 
+from dataclasses import replace
 from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
 
 from ..contracts import European, Option
 from ..engine import run
-from ..implied import implied_vol
 from ..market import Market
-from ..market.heston import Heston
+from ..market.heston import Heston, total_variance
+from ..methods.base import Method
+from ..methods.heston.wings import log_wing_value
 from ..numerics.pytrees import Numbers
-from ..pricing import price_rows
+from .black import deviation_of
+from .lookup import MINUTE
 
-# As a share of the forward. A smaller price has too few digits left to imply a vol from.
-_LEAST_PRICE = 1e-10
-# At expiry the vol is √v0 at the money, and has no limit elsewhere. It is read a minute before.
-_MINUTE = 1 / (365 * 24 * 60)
+# As a share of the forward or the strike. A smaller price has too few digits to imply a vol from.
+_LEAST_PRICE = 1e-6
+
+
+def _vol_rows(method: Method, option: Option, future: Market) -> Array:
+    k, expiry = jnp.log(option.strike), option.expiry
+    still = total_variance(future.vol, expiry) == 0
+    future = replace(future, vol=replace(future.vol, v0=jnp.where(still, 1, future.vol.v0)))
+    price = method.price(option, future)
+    least = max(_LEAST_PRICE, float(jnp.finfo(k.dtype).eps) ** 0.5)
+    far = price < least * jnp.sqrt(option.strike)
+    log_price = jnp.where(
+        far, log_wing_value(future.vol, expiry, k), jnp.log(jnp.where(far, 1, price))
+    )
+    return jnp.where(still, 0, deviation_of(k, log_price) / jnp.sqrt(expiry))
 
 
 def heston_vols(model: Heston, k: Numbers, expiry: Numbers, xp: Any) -> Any:
-    """By the log of strike over forward, and NaN far in the wings; `xp` is NumPy or JAX's."""
+    """By the log of strike over forward; `xp` is NumPy or JAX's."""
     count = len(k)
     if count == 1:  # a lone contract would be compiled apart
         k, expiry = xp.repeat(k, 2), xp.repeat(expiry, 2)
-    expiry = xp.where(expiry < 0, xp.nan, xp.where(expiry < _MINUTE, _MINUTE, expiry))
+    # At expiry the vol is read a minute before, as the other smiles' is.
+    expiry = xp.where(expiry < 0, xp.nan, xp.where(expiry < MINUTE, MINUTE, expiry))
     option = Option(strike=xp.exp(k), expiry=expiry, is_call=k > 0, exercise=European())
     future = Market(spot=1.0, rate=0.0, vol=model)
-    prices = xp.asarray(run(price_rows, option, future, None, scalar=True, strict=False))
-    least = max(_LEAST_PRICE, 10 * xp.finfo(prices.dtype).eps)
-    vols = implied_vol(xp.where(prices < least, xp.nan, prices), option, future).vol
-    return xp.asarray(vols)[:count]
+    return xp.asarray(run(_vol_rows, option, future, None, strict=False))[:count]

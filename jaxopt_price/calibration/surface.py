@@ -45,7 +45,7 @@ class VolSurface:
     `dividends`. The methods work under `jit`, `vmap` and `grad`.
 
     After a fit of Heston's model `smiles` is that `Heston`, and `market` prices under it. The vols
-    are then those of European options, and are NaN where these are worth next to nothing.
+    are then those of European options.
 
     A surface that was fitted with a calendar or events has a `clock`. Its vols are then per root
     of a trading year and leave out the events, and `market` puts both back.

@@ -24,11 +24,11 @@ def test_a_version_2_file_still_gives_its_prices_and_saves_as_it_was(tmp_path):
     assert again | {"expiries": None} == first | {"expiries": None}
 
 
-def test_a_book_is_priced_under_the_model_even_where_it_has_no_vol():
+def test_a_book_is_priced_under_the_model_even_where_it_is_worth_nothing():
     rows = {"type": "put", "exercise": "european", "strike": [80.0, 1.0], "expiry": [1.0, 0.01]}
     priced = jp.price_book(pl.DataFrame(rows), surface=SAVED)
     assert priced["model_price"].to_list() == pytest.approx([PUTS[0], 0], abs=1e-8)
-    assert priced.select("model_vol", "status").row(1) == (None, "ok")
+    assert priced["status"][1] == "ok" and 1 < priced["model_vol"][1] < 1.5
 
 
 def test_a_vol_shock_moves_both_vols_of_the_model():

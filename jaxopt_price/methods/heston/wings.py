@@ -1,0 +1,90 @@
+"""The log of a European price far out of the money, where the price itself has no digits left.
+
+The Fourier integral is taken through its saddle point, as Lord and Kahl (2007) advise. The
+integrand there is the size of the result, so nothing cancels. The forward is 1, and `power` is
+the p of the moment E[S^p]: above 1 for a call, and below 0 for a put.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...market.heston import Heston
+from ...numerics import complex_pairs as pairs
+from ...numerics.complex_pairs import Complex
+from ...numerics.sums import product
+from .characteristic import log_characteristic
+
+_BISECTIONS = 44
+# The contour is a hyperbola with even steps in its parameter. Its vertex has this share of the
+# integrand's width, and its arms lean by this angle to the side on which the integrand decays.
+_POINTS, _STEP, _VERTEX, _TILT = 128, 0.1, 0.1, math.pi / 8
+
+
+def _log_integrand(model: Heston, expiry: Array, k: Array, power: Complex) -> Complex:
+    log_moment = log_characteristic(model, expiry, Complex(power.imag, 0.5 - power.real))
+    return log_moment - (power - 1) * k - pairs.log(power * (power - 1))
+
+
+def _has_moment(model: Heston, expiry: Array, power: Array) -> Array:
+    """Whether E[S^p] is still finite at expiry (Andersen and Piterbarg, 2007)."""
+    beta = model.kappa - model.rho * model.sigma * power
+    square = beta**2 - model.sigma**2 * power * (power - 1)
+    root = jnp.sqrt(abs(square))
+    real_roots = (beta >= 0) | (-beta * jnp.tanh(root * expiry / 2) < root)
+    return jnp.where(square >= 0, real_roots, root * expiry / 2 < jnp.arctan2(root, -beta))
+
+
+def _saddle(model: Heston, expiry: Array, k: Array) -> tuple[Array, Array]:
+    """The real power at which the integrand is least, and the curvature of its log there."""
+    side, zero, one = jnp.where(k > 0, 1, -1).astype(k.dtype), jnp.zeros_like(k), jnp.ones_like(k)
+
+    def slope(power: Array) -> Array:
+        def height(p: Array) -> Array:
+            return _log_integrand(model, expiry, k, Complex(p, zero)).real
+
+        return jax.jvp(height, (power,), (one,))[1]
+
+    def power_at(log_distance: Array) -> Array:
+        return 0.5 + side * (0.5 + jnp.exp(log_distance))
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        power = power_at(middle)
+        falling = _has_moment(model, expiry, power) & (side * slope(power) < 0)
+        return jnp.where(falling, middle, bracket[0]), jnp.where(falling, bracket[1], middle)
+
+    digits = -math.log(jnp.finfo(k.dtype).eps)
+    start = -0.5 * digits * one, min(digits, 25) * one
+    power = power_at(lax.fori_loop(0, _BISECTIONS, halve, start)[0])
+    # The log of a moment is convex, so only rounding could take the curvature below the poles'.
+    return power, jnp.maximum(jax.jvp(slope, (power,), (one,))[1], 1 / power**2)
+
+
+def log_wing_value(model: Heston, expiry: Array, k: Array) -> Array:
+    """The log of the undiscounted price out of the money: a call if `k` > 0, and else a put.
+
+    `k` is the log of strike over forward, and every argument has one axis of contracts. The
+    expected variance to `expiry`, in years, must be positive.
+    """
+    # Any contour gives the same integral, so it has no part in a derivative.
+    power, curvature = _saddle(*lax.stop_gradient((model, expiry, k)))
+    supply = model.v0 + model.kappa * model.theta * expiry
+    lean = jnp.where(k * model.sigma + model.rho * supply > 0, 1, -1).astype(k.dtype)
+    vertex = _VERTEX / jnp.sqrt(curvature)
+    across, up = (vertex * lean * math.sin(_TILT))[None], (vertex * math.cos(_TILT))[None]
+    y = (_STEP * np.arange(_POINTS))[:, None]
+    sinh, cosh = np.sinh(y).astype(k.dtype), np.cosh(y).astype(k.dtype)
+
+    model, expiry, k = jax.tree.map(lambda x: x[None], (model, expiry, k))
+    logs = _log_integrand(model, expiry, k, Complex(power[None] + across * (cosh - 1), up * sinh))
+    peak = logs.real[0]
+    # So far out, rounding swamps the integrand's shape, and its normal approximation is enough.
+    remote = abs(peak) > float(jnp.finfo(k.dtype).eps) ** -0.5
+    logs = pairs.where(remote[None], Complex(0 * sinh, 0 * sinh), logs - peak[None])
+    terms = (pairs.exp(logs) * Complex(up * cosh, -across * sinh)).real
+    integral = product(np.r_[0.5, np.ones(_POINTS - 1)] * _STEP / math.pi, terms)
+    return peak + jnp.log(jnp.where(remote, 1 / jnp.sqrt(2 * math.pi * curvature), integral))
