@@ -9,7 +9,14 @@ import QuantLib as ql
 
 import jaxopt_price as jp
 from tests import quantlib
-from tests.heston.books import PUBLISHED_PUTS, book, contracts, published_book, random_book
+from tests.heston.books import (
+    PARAMETERS,
+    PUBLISHED_PUTS,
+    book,
+    contracts,
+    published_book,
+    random_book,
+)
 
 # 2κθ is a fifth of σ², so the variance is often at zero.
 ROUGH = {"v0": 0.04, "kappa": 1.5, "theta": 0.04, "sigma": 0.8, "rho": -0.7}
@@ -53,10 +60,39 @@ def test_where_the_variance_reaches_zero_it_converges():
     rows = book(
         type=["put"] * 3 + ["call"], strike=[90.0, 100, 110, 110], expiry=2.0, rate=0.05, **ROUGH
     )
-    usual, fine = american(rows), american(rows, jp.HestonADI(96, 24, 60))
-    np.testing.assert_array_less(abs(usual - fine), [3e-3, 3e-3, 2e-2, 3e-3])
+    usual, fine = american(rows), american(rows, jp.HestonADI(96, 28, 60))
+    np.testing.assert_array_less(abs(usual - fine), [3e-3, 3e-3, 1e-2, 3e-3])
     exact = jp.price(*contracts(rows, jp.European()))[3]
-    assert abs(fine[3] - exact) < min(abs(usual[3] - exact) / 2, 1e-3)
+    assert abs(fine[3] - exact) < abs(usual[3] - exact) < 1e-3
+
+
+# American puts, by a separate solver: central differences on 500 by 160 nodes, and
+# 500 steps of the modified Craig-Sneyd scheme. The last strike of each is near the boundary.
+FAR_FROM_FELLER = [
+    ((0.012, 3.0, 0.05, 1.2, -0.75), 1.0, 0.05, [100.0, 106.5, 109.0], [4.907, 7.525, 9.136]),
+    ((0.04, 1.5, 0.04, 0.8, -0.7), 2.0, 0.05, [100.0, 110.5, 114.5], [6.729, 11.551, 14.667]),
+    ((0.02, 2.0, 0.04, 1.0, -0.7), 0.5, 0.045, [100.0, 105.0, 107.5], [2.99, 5.369, 7.537]),
+    ((0.008, 5.0, 0.04, 1.5, -0.8), 0.25, 0.05, [100.0, 102.5, 103.5], [1.902, 2.851, 3.547]),
+    ((0.015, 1.0, 0.06, 0.9, -0.65), 1.5, 0.03, [100.0, 110.0, 114.0], [5.623, 10.48, 14.065]),
+    ((0.01, 8.0, 0.035, 2.0, -0.7), 0.75, 0.04, [100.0, 106.0, 108.5], [4.116, 6.775, 8.565]),
+]
+
+
+@pytest.mark.parametrize(("model", "expiry", "rate", "strikes", "prices"), FAR_FROM_FELLER)
+def test_far_from_fellers_condition(model, expiry, rate, strikes, prices):
+    model = dict(zip(PARAMETERS, model, strict=True))
+    rows = book(strike=strikes, expiry=expiry, rate=rate, **model)
+    np.testing.assert_allclose(american(rows), prices, atol=1e-2, rtol=0)
+
+
+@pytest.mark.slow
+def test_greeks_far_from_fellers_condition():
+    """By QuantLib on 400 by 100 nodes, with 300 steps."""
+    model = {"v0": 0.012, "kappa": 3.0, "theta": 0.05, "sigma": 1.2, "rho": -0.75}
+    found = jp.greeks(*contracts(book(strike=[107.5, 108], rate=0.05, **model), jp.American()))
+    assert found.price[0] == pytest.approx(8.090, abs=1e-2)
+    ours = [found.gamma[0], found.vega[1], found.theta[1]]
+    np.testing.assert_allclose(ours, [0.099, 28.9, -1.94], rtol=0.1)
 
 
 def with_events(rows, exercise, model="spot", fractions=None):

@@ -1,6 +1,7 @@
 """Any exercise style under Heston's model, on a grid in stock and variance."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -18,8 +19,8 @@ from ..base import Evaluation, Method
 from ..pde.events import certain_value, is_escrowed, may_exercise_now, segments
 from ..pde.finite_difference import FiniteDifference
 from ..pde.schedule import timing
-from .axes import stock_axis, variance_axis, variance_weights
-from .march import MOST_STEPS, Problem, march, steps_a_year
+from .axes import stock_axis, variance_axis, variance_terms, variance_weights
+from .march import MOST_STEPS, Problem, march, refinement, steps_a_year
 
 # Further from the strike than this factor, an option has no time value that a user could see.
 _FURTHEST = 1e8
@@ -40,29 +41,33 @@ def _problem(method: "HestonADI", option: Option, market: Market) -> tuple[Probl
     span = jnp.stack([jnp.minimum(first, last), jnp.maximum(first, last)])
     stock = stock_axis(model, expiry, home, span, method.space_steps)
     variance = variance_axis(model, expiry, method.variance_nodes)
-    return Problem(option, market, dates, stock, variance), spot
+    terms = variance_terms(variance, market.vol)
+    # The spot and v0 enter where the price is read, and the other parameters through the terms.
+    market = replace(market, spot=home, vol=model)
+    return Problem(option, market, dates, stock, variance, terms), spot
 
 
-def _held_value(problem: Problem, values: Array, spot: Array) -> Array:
-    """The parabola at the spot's own node, which carries delta and gamma."""
-    option, market, _, stock, variance = problem
-    rows = stock.home[None] + np.arange(-2, 3, dtype=np.int32)[:, None]
-    near = jnp.take_along_axis(values, rows[:, None], axis=0, mode="clip")
-    near = jnp.sum(near * variance_weights(variance, market.vol.v0)[None], axis=1)
+def _readout(problem: Problem, spot: Array, v0: Array) -> Array:
+    """Each node's weight in the parabola at the spot's own node, which carries delta and gamma."""
+    stock, offset = problem.stock, (spot - lax.stop_gradient(spot))[None]
     slope, curvature = (
-        jnp.sum(jnp.take_along_axis(x, stock.home[None, None], axis=1)[:, 0] * near, axis=0)
+        jnp.take_along_axis(x, stock.home[None, None], axis=1)[:, 0]
         for x in (stock.slope, stock.curvature)
     )
-    offset = spot - lax.stop_gradient(spot)
-    return option.strike * (near[2] + offset * (slope + offset * curvature / 2))
+    near = offset * (slope + offset * curvature / 2)
+    away = np.arange(len(stock.nodes), dtype=np.int32)[:, None] - stock.home[None]
+    along_stock = (away == 0).astype(near.dtype)
+    for k in range(5):
+        along_stock += jnp.where(away == k - 2, near[k][None], 0)
+    return along_stock[:, None] * variance_weights(problem.variance, v0)[None]
 
 
-def _is_exercised(problem: Problem, multiplier: Array) -> Array:
+def _is_exercised(problem: Problem, spot: Array, multiplier: Array) -> Array:
     """Whether waiting costs something at the spot, and at the first variance from v0 upwards."""
-    option, market, _, stock, variance = problem
+    option, market, _, stock, variance, _ = problem
     above = jnp.sum(variance.nodes[:-1] < 0.9999 * market.vol.v0[None], axis=0)
     cost = multiplier[stock.home, above, np.arange(len(above))]
-    noise = float(jnp.finfo(cost.dtype).eps) ** 0.6 * (1 + market.spot / option.strike)
+    noise = float(jnp.finfo(cost.dtype).eps) ** 0.6 * (1 + spot / option.strike)
     return cost * option.expiry > noise
 
 
@@ -83,9 +88,10 @@ class HestonADI(Method):
     """
 
     space_steps: int = static(default=64)
-    variance_nodes: int = static(default=16)
+    variance_nodes: int = static(default=20)
     time_steps: int = static(default=40)
 
+    _reverse: ClassVar[bool] = True
     _takes_fractions: ClassVar[bool] = True
     _takes_heston: ClassVar[bool] = True
 
@@ -108,13 +114,14 @@ class HestonADI(Method):
         yield Limit("expiry", option.expiry, steps > MOST_STEPS, rule, steps)
 
     def tile(self) -> int:
-        return 16
+        return 8
 
     def workload(self, option: Option, market: Market) -> np.ndarray | None:
         with np.errstate(all="ignore"):
             steps = steps_a_year(market.vol, option.expiry, np) * option.expiry
+            usual = refinement(market.vol, option.expiry, np)
         dates = FiniteDifference().workload(option, market)
-        return np.maximum(steps / self.time_steps, 1) + (0 if dates is None else dates)
+        return np.maximum(steps / self.time_steps, usual) + (0 if dates is None else dates)
 
     def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
         self.refuse("give an exercise boundary, which moves with the variance", "a flat vol")
@@ -122,14 +129,19 @@ class HestonADI(Method):
     def solve(self, option: Option, market: Market) -> Evaluation:
         problem, spot = _problem(self, option, market)
         dates = problem.dates
-        values, multiplier = march(problem, timing(self.time_steps, graded=True))
+        weights = _readout(problem, spot, market.vol.v0)
+        # Ever shorter steps at the end damp the ripples that the exercise boundary leaves.
+        steps = timing(self.time_steps, graded=True)._replace(taper=0.1)
+        value, multiplier = march(steps, problem, weights)
         certain = certain_value(option, market, dates, dates.last, market.spot - dates.later[-1])
         # A put is not convex in the spot if a dividend can wipe out the stock.
         convex = option.is_call | (dates.later[-1] == 0) | is_escrowed(market)
-        held = lifted(_held_value(problem, values, spot), jnp.where(convex, certain, 0))
+        held = lifted(option.strike * value, jnp.where(convex, certain, 0))
         off_grid = (spot < 1 / _FURTHEST) | (spot > _FURTHEST) | (option.expiry == 0)
         held, now = jnp.where(off_grid, certain, held), payoff(option, market.spot)
         if not isinstance(option.exercise, American):
             return Evaluation(price=jnp.where(may_exercise_now(option), at_least(held, now), held))
-        stops = jnp.where(off_grid, held <= now, _is_exercised(problem, multiplier) & (now > 0))
+        stops = jnp.where(
+            off_grid, held <= now, _is_exercised(problem, market.spot, multiplier) & (now > 0)
+        )
         return Evaluation(price=jnp.where(stops, now, lifted(held, now)))

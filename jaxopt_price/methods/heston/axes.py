@@ -7,19 +7,21 @@ no value from one node to another.
 
 import functools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...market.heston import Heston, memory, total_variance
+from ...market.heston import Heston, memory
 from ...numerics.quadrature import barycentric_weights
 from ...numerics.stored import stored
 from ...runtime.memo import cached
 
 # How many deviations the axes reach, and the furthest that the log of the stock need ever go.
 _STOCK_REACH, _VARIANCE_REACH, _FURTHEST = 5.0, 3.0, 14.0
+# The most by which the cells at the spot shrink, as a share of their width.
+_FOCUS = 0.82
 # Central differences for the first and the second derivative, on three nodes and on five.
 _NARROW = np.array([[0, -1 / 2, 0, 1 / 2, 0], [0, 1, -2, 1, 0]])
 _WIDE = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
@@ -44,11 +46,25 @@ class VarianceAxis(NamedTuple):
     warp: Array
 
 
+class VarianceTerms(NamedTuple):
+    """(node, contract): the factors on derivatives in the Chebyshev variable."""
+
+    first: Array  # of the variance's own generator
+    second: Array
+    mixed: Array  # ρσv ∂/∂v, which the stock's slope multiplies
+
+
 def along(stencil: Array, values: Array) -> Array:
     """Apply a stencil of five nodes to the first axis of `values`."""
     padded = jnp.pad(values, [(2, 2)] + [(0, 0)] * (values.ndim - 1))
     terms = (stencil[i] * padded[i : i + len(values)] for i in range(5))
     return functools.reduce(operator.add, terms)
+
+
+def transposed(stencil: Array) -> Array:
+    """The stencil (neighbour, node, contract) of the transposed matrix."""
+    padded = jnp.pad(stencil, [(0, 0), (2, 2), (0, 0)])
+    return jnp.stack([padded[4 - i, i : i + stencil.shape[1]] for i in range(5)])
 
 
 def _stencils(nodes: Array, share: Array) -> tuple[Array, Array]:
@@ -67,20 +83,40 @@ def _stencils(nodes: Array, share: Array) -> tuple[Array, Array]:
     return first * scale[None], (second - bend[None] * first) * scale[None] ** 2
 
 
+def _spread(model: Heston, expiry: Any, xp: Any) -> tuple[Any, Any]:
+    """The expected total variance, and the length of the tails, which σ makes exponential."""
+    decay = xp.maximum(model.kappa * expiry, 1e-12)
+    lasting = expiry * -xp.expm1(-decay) / decay
+    variance = model.theta * expiry + (model.v0 - model.theta) * lasting
+    return variance + float(xp.finfo(variance.dtype).eps) ** 0.6, model.sigma * lasting / 2
+
+
+def stillness(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
+    """From 0 for a steady variance to 1 for one that mostly lies at zero; `xp` is NumPy or JAX's.
+
+    While it lies there the stock hardly moves, so kinks and the exercise boundary stay sharp.
+    """
+    variance, tail = _spread(model, expiry, xp)
+    return 10 * tail**2 / (variance + 10 * tail**2)
+
+
 def stock_axis(model: Heston, expiry: Array, spot: Array, strikes: Array, steps: int) -> StockAxis:
     """`strikes` are the lowest and the highest node that are ever at the money."""
-    variance = total_variance(model, expiry) + float(jnp.finfo(spot.dtype).eps) ** 0.6
-    # Vol of variance makes the tails exponential, with about this length.
-    tail = model.sigma * memory(model, expiry) / 2
+    variance, tail = _spread(model, expiry, jnp)
     reach = jnp.minimum(_STOCK_REACH * jnp.sqrt(variance + tail**2) + variance / 2, _FURTHEST)
     ends = jnp.clip(jnp.log(strikes / spot[None]), -0.6 * reach[None], 0.6 * reach[None])
     low, high = jnp.minimum(ends[0], 0), jnp.maximum(ends[1], 0)
-    # Cells are nearly even from the spot to the strike, and widen as a sinh beyond.
-    centre = (low + high) / 2
-    scale = 0.8 * jnp.sqrt(jnp.minimum(variance, 0.25) + (high - low) ** 2 / 4)
-    half, at = jnp.arcsinh(jnp.stack([reach + (high - low) / 4, -centre]) / scale[None])
-    step = 2 * half / (steps - 1)
-    home = jnp.round((at + half) / step) + 1
+    middle, reach = (low + high) / 2, reach + (high - low) / 4
+    # Cells are nearly even from the spot to the strike, and widen as a sinh beyond. The stiller
+    # the stock, the more they close in on the spot, and the less a negative ρ lets it rise.
+    focus = _FOCUS * stillness(model, expiry)
+    centre, rising = middle * (1 - focus), 1 + 0.6 * focus * jnp.minimum(model.rho, 0)
+    core = jnp.minimum(variance, 0.25) * (1 - focus) ** 2
+    scale = 0.8 * jnp.sqrt(core + (high - low) ** 2 / 16)
+    marks = jnp.stack([middle - reach, middle + reach * rising, 0 * middle])
+    bottom, top, at = jnp.arcsinh((marks - centre[None]) / scale[None])
+    step = (top - bottom) / (steps - 1)
+    home = jnp.round((at - bottom) / step) + 1
     index = np.arange(steps + 1, dtype=spot.dtype)[:, None]
     rise = jnp.exp(at[None] + (index - home[None]) * step[None])
     logs = centre[None] + scale[None] * (rise - 1 / rise) / 2
@@ -102,6 +138,12 @@ def chebyshev(count: int) -> tuple[np.ndarray, np.ndarray]:
     return points, matrix - np.diag(matrix.sum(axis=1))
 
 
+def differences(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices of the first and the second derivative on `count` Chebyshev points."""
+    first = chebyshev(count)[1]
+    return first, first @ first
+
+
 def variance_axis(model: Heston, expiry: Array, count: int) -> VarianceAxis:
     lasting = memory(model, expiry)
     final = jnp.maximum(model.v0 + (model.theta - model.v0) * model.kappa * lasting, 0)
@@ -110,7 +152,7 @@ def variance_axis(model: Heston, expiry: Array, count: int) -> VarianceAxis:
     noise = model.sigma * jnp.sqrt(lasting) / 2
     low = jnp.maximum(0.8 * jnp.sqrt(least) - (_VARIANCE_REACH + 1) * noise, 0) ** 2
     high = (1.1 * jnp.sqrt(most) + _VARIANCE_REACH * noise) ** 2
-    offset = least + most + 0.4 * noise**2
+    offset = 0.45 * (least + most + 0.4 * noise**2)
     width, rise = jnp.log1p((jnp.stack([high, model.v0]) - low[None]) / (low + offset)[None])
     # A polynomial ripples between its nodes near the exercise boundary, so one is moved to v0.
     points = chebyshev(count)[0].astype(low.dtype)[:, None]
@@ -123,13 +165,13 @@ def variance_axis(model: Heston, expiry: Array, count: int) -> VarianceAxis:
     return VarianceAxis(stored(nodes), offset, width, warp)
 
 
-def variance_terms(axis: VarianceAxis, model: Heston) -> tuple[Array, Array]:
-    """The variance's own generator, and ρσv ∂/∂v: both (node, node, contract).
+def variance_terms(axis: VarianceAxis, model: Heston) -> VarianceTerms:
+    """The equation's terms that have a derivative in the variance.
 
     At v = 0 the equation holds as it stands, whether or not the variance can get there. At any
     other end the variance has no noise, and no drift that would take it off the axis.
     """
-    v, (points, first) = axis.nodes, chebyshev(len(axis.nodes))
+    v, points = axis.nodes, chebyshev(len(axis.nodes))[0]
     s, warp, shifted = points.astype(v.dtype)[:, None], axis.warp[None], v + axis.offset[None]
     run = s + warp * (1 - s)
     stretch = run**2 / (warp * axis.width[None] * shifted)  # ds/dv
@@ -138,12 +180,8 @@ def variance_terms(axis: VarianceAxis, model: Heston) -> tuple[Array, Array]:
     drift = model.kappa[None] * (model.theta[None] - v)
     drift = jnp.where(((s == 0) & (drift < 0)) | ((s == 1) & (drift > 0)), 0, drift)
     diffusion = model.sigma[None] / 2 * noise
-    on_second, on_first, mixed = (
-        stored(x * stretch)[:, None]
-        for x in (diffusion * stretch, drift + diffusion * bend, model.rho[None] * noise)
-    )
-    first, second = (x.astype(v.dtype)[..., None] for x in (first, first @ first))
-    return on_second * second + on_first * first, mixed * first
+    factors = drift + diffusion * bend, diffusion * stretch, model.rho[None] * noise
+    return VarianceTerms(*(x * stretch for x in factors))
 
 
 def variance_weights(axis: VarianceAxis, v: Array) -> Array:

@@ -1,30 +1,35 @@
-"""From expiry back to today, by alternating directions. Values are (stock, variance, contract)."""
+"""From expiry back to today, and the adjoint's way from today to expiry.
+
+Values are (stock, variance, contract), per unit of strike.
+"""
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from ...contracts import American, Option, sign
 from ...market import Market
 from ...market.curves import accrued
 from ...market.heston import Heston
 from ...market.state import carry
-from ...numerics import dense, tridiagonal
+from ...numerics.reversal import there_and_back
 from ...numerics.safe import at_least
 from ...numerics.stored import stored
-from ...numerics.tridiagonal import Tridiagonal, previous
+from ...numerics.tridiagonal import previous
 from ..pde.events import Segments, is_escrowed, pick
-from ..pde.schedule import Timing, block, block_counts
-from .axes import StockAxis, VarianceAxis, along, variance_terms
+from ..pde.schedule import Timing, block, block_counts, most_blocks
+from .axes import StockAxis, VarianceAxis, VarianceTerms, stillness
+from .stepping import Equation, Scheme, State, equation_adjoints, make_scheme, step, transposed_step
 
 # The most steps that `steps_a_year` may ask for.
 MOST_STEPS = 4000
-# Values in today's money, and the Lagrange multiplier of early exercise: what waiting costs a year.
-State = tuple[Array, Array]
+# The adjoint keeps the tapes of this many steps, if the dates ask for no more.
+_STEPS_KEPT = 96
 
 
 class Problem(NamedTuple):
@@ -33,6 +38,17 @@ class Problem(NamedTuple):
     dates: Segments
     stock: StockAxis
     variance: VarianceAxis
+    terms: VarianceTerms
+
+
+class Stage(NamedTuple):
+    """All that a block of steps takes from the contract and the market."""
+
+    terms: VarianceTerms
+    risky: Array
+    lengths: Array  # (step, 1, 1, contract)
+    floors: Array | None  # (step, stock, 1, contract): an American's proceeds after each step
+    proceeds: Array  # of exercise on the date that ends the block
 
 
 def steps_a_year(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
@@ -41,9 +57,14 @@ def steps_a_year(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
     return xp.maximum(model.kappa, 40 * skew)
 
 
+def refinement(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
+    """The factor, from 1 to 2, on the steps: the finer cells of a still stock need shorter ones."""
+    return 1 + stillness(model, expiry, xp) ** 3
+
+
 def _risky(problem: Problem, segment: Array) -> Array:
     """The part of each node that has a vol, which is what spot-model dividends have left of it."""
-    option, market, dates, stock, _ = problem
+    option, market, dates, stock = problem[:4]
     if market.dividends is None or is_escrowed(market):
         return stock.nodes
     paid = (dates.later[-1] - pick(dates.later, segment)) / option.strike
@@ -52,13 +73,13 @@ def _risky(problem: Problem, segment: Array) -> Array:
 
 def _proceeds(problem: Problem, segment: Array, t: Array) -> Array:
     """Today's worth of exercising at `t`, which may be negative: (stock, 1, contract)."""
-    option, market, dates, _, _ = problem
+    option, market, dates = problem[:3]
     stock = _risky(problem, segment)
     if is_escrowed(market):
         stock += (pick(dates.later, segment) / option.strike)[None]
     growth = jnp.exp(carry(market, t)) * pick(dates.kept, segment)
     discount = sign(option) * jnp.exp(-accrued(market.rate, t))
-    return stored(discount[None] * (stock * growth[None] - 1))[:, None]
+    return (discount[None] * (stock * growth[None] - 1))[:, None]
 
 
 def _larger(held: Array, exercised: Array) -> Array:
@@ -76,97 +97,158 @@ def _larger(held: Array, exercised: Array) -> Array:
     return at_least(held, exercised) + jnp.pad(inner, ((1, 1), (0, 0), (0, 0)))
 
 
-def _across(matrix: Array, values: Array) -> Array:
-    """Each contract's matrix, applied along the variance."""
-    terms = (matrix[None, :, j] * values[:, j : j + 1] for j in range(len(matrix)))
-    return functools.reduce(operator.add, terms)
-
-
-def _implicit_solver(generator: Array, diffusion: Array, weight: Array) -> Callable[[Array], Array]:
-    """Solves (1 - `weight` V)(1 - `weight` S) x = b, for the variance's terms V and the stock's S.
-
-    The scheme is of second order whatever these matrices are: they only make it stable. So one
-    pair serves a block of steps, S has three nodes and not five, and neither is differentiated.
-    """
-    weight = lax.stop_gradient(weight)[None, None]
-    eye = jnp.eye(len(generator), dtype=weight.dtype)[..., None]
-    inverse = dense.inverse(eye - weight * lax.stop_gradient(generator))
-    lower, middle, upper = -weight[None] * diffusion
-    factors = tridiagonal.factor(Tridiagonal(lower, 1 + middle, upper))
-    return lambda rhs: tridiagonal.solve_factored(factors, _across(inverse, rhs))
-
-
-def _step(
-    state: State,
-    dt: Array,
-    floor: Array | None,
-    flow: Callable[[Array], Array],
-    solve: Callable[[Array], Array],
-) -> State:
-    """Hundsdorfer and Verwer's step, as two corrections towards Crank and Nicolson's.
-
-    `free` is the value less what exercise adds to it within the step, so the multiplier is
-    renewed after each correction.
-    """
-    values, multiplier = state
-
-    def raised(free: Array) -> Array:
-        return free if floor is None else jnp.where(free < floor, floor, free)
-
-    def correct(i: Array, free: Array) -> Array:
-        middle = stored(jnp.where(i == 0, values, (values + raised(free)) / 2))
-        return free + solve(stored(values + dt * flow(middle) - free))
-
-    if floor is None:
-        return lax.fori_loop(0, 2, correct, values), multiplier
-    free = lax.fori_loop(0, 2, correct, values - dt * multiplier)
-    added = (raised(free) - free) * (1 / jnp.where(dt > 0, dt, 1))
-    return raised(free), jnp.where(dt > 0, added, multiplier)
-
-
-def march(problem: Problem, timing: Timing) -> State:
-    """Today's values, per unit of strike, and their multipliers."""
-    option, market, dates, stock, variance = problem
-    american = isinstance(option.exercise, American)
-    generator, mixed = stored(variance_terms(variance, market.vol))
-    half = variance.nodes[None] / 2
+def _block_counts(problem: Problem, timing: Timing) -> Array:
+    option, market, dates = problem[:3]
     pace = steps_a_year(market.vol, option.expiry)
     wanted = lax.stop_gradient(pace[None] * (dates.top - dates.bottom))
-    needed = jnp.ceil(jnp.where(wanted <= MOST_STEPS, wanted, 0) / timing.size)
-    counts = jnp.maximum(block_counts(timing, dates), needed.astype(jnp.int32))
+    refused = ~(wanted.sum(axis=0) <= MOST_STEPS + 1)
+    needed = jnp.ceil(jnp.where(refused[None], 0, wanted) / timing.size)
+    factor = lax.stop_gradient(refinement(market.vol, option.expiry))
+    usual = block_counts(timing, dates).astype(factor.dtype)
+    refined = jnp.round(usual * jnp.where(factor <= 2, factor, 1)[None])
+    return jnp.maximum(jnp.maximum(usual, refined), needed).astype(jnp.int32)
+
+
+def _terminal_values(problem: Problem) -> Array:
+    last = _proceeds(problem, jnp.zeros_like(problem.dates.last), problem.option.expiry)
+    return _larger(jnp.zeros_like(last), last)
+
+
+def _stage(
+    problem: Problem, timing: Timing, counts: Array, index: Array
+) -> tuple[Stage, Callable[[State, Array], State]]:
+    """A block's inputs, and the function that applies its date to the state, given the proceeds."""
+    dates = problem.dates
+    steps = block(timing, dates, counts, index)
+    ends, earlier = steps.times[2::2], jnp.minimum(steps.segment + 1, dates.last)
+    floors = None
+    if isinstance(problem.option.exercise, American):
+        floors = jax.vmap(functools.partial(_proceeds, problem, steps.segment))(ends)
+    lengths = (steps.times[:-1:2] - ends)[:, None, None]
+    risky, proceeds = _risky(problem, steps.segment), _proceeds(problem, earlier, ends[-1])
+    closes = steps.closes[None, None]
+    may_stop = closes & pick(dates.kinked, earlier)[None, None]
+
+    def event(state: State, proceeds: Array) -> State:
+        def on_a_date(values: Array, multiplier: Array) -> State:
+            best = jnp.where(may_stop, _larger(values, proceeds), values)
+            return best, jnp.where(closes, 0, multiplier)
+
+        return state if len(dates.top) == 1 else on_a_date(*state)
+
+    return Stage(problem.terms, risky, lengths, floors, proceeds), event
+
+
+def _scheme(problem: Problem, stage: Stage, transpose: bool = False) -> Scheme:
+    equation = Equation(problem.stock, problem.variance.nodes[None] / 2, stage.terms, stage.risky)
     # The mixed derivative is explicit, so the stronger it is, the more implicit the rest must be.
-    implicit = 0.5 + 0.3 * market.vol.rho**2
+    implicit = 0.5 + 0.27 * problem.market.vol.rho**2
+    return make_scheme(equation, implicit * stage.lengths.max(axis=(0, 1, 2)), transpose)
 
-    def run(index: Array, state: State) -> State:
-        steps = block(timing, dates, counts, index)
-        lengths, ends = steps.times[:-1:2] - steps.times[2::2], steps.times[2::2]
-        risky = _risky(problem, steps.segment)[None]
-        slope, curvature, near = (
-            stored(x)[:, :, None]
-            for x in (
-                stock.slope * risky,
-                stock.curvature * risky**2,
-                stock.near_curvature * risky**2,
-            )
+
+def _advance(
+    problem: Problem, timing: Timing, counts: Array, index: Array, state: State
+) -> tuple[State, Any]:
+    """The state after a block, and the block's tape."""
+    stage, event = _stage(problem, timing, counts, index)
+    stage = stored(stage)
+    scheme = _scheme(problem, stage)
+    state, tapes = lax.scan(lambda s, x: step(scheme, s, *x), state, (stage.lengths, stage.floors))
+    return event(state, stage.proceeds), (tapes, state[0] if len(counts) > 1 else None)
+
+
+def _start(problem: Problem) -> State:
+    values = stored(_terminal_values(problem)) + jnp.zeros_like(problem.variance.nodes)[None]
+    return values, jnp.zeros_like(values)
+
+
+def _today(timing: Timing, problem: Problem) -> State:
+    counts = _block_counts(problem, timing)
+
+    def advance(index: Array, state: State) -> State:
+        return _advance(problem, timing, counts, index, state)[0]
+
+    return lax.fori_loop(0, counts.sum(axis=0).max(), advance, _start(problem))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def march(timing: Timing, problem: Problem, weights: Array) -> tuple[Array, Array]:
+    """The sum of today's values times `weights`, and today's multipliers, which have no slope.
+
+    One transposed march gives the sum's slope in every number of the problem.
+    """
+    values, multiplier = _today(timing, problem)
+    return jnp.sum(weights * values, axis=(0, 1)), multiplier
+
+
+def _adjoint(
+    timing: Timing, moved: Callable[[list[Array]], Problem], inputs: list[Array], weights: Array
+) -> tuple[State, list[Array]]:
+    """Today's state, and the weighted sum's slopes in the `inputs` of the problem `moved` makes."""
+    problem = moved(inputs)
+    counts = _block_counts(problem, timing)
+
+    def retreat(index: Array, tape: Any, carried: tuple[State, list[Array]]) -> Any:
+        (tapes, before), (adjoint, slopes) = tape, carried
+        stage, pull = jax.vjp(lambda x: _stage(moved(x), timing, counts, index)[0], inputs)
+        stage, proceeds = stored(stage), jnp.zeros_like(stage.proceeds)
+        if before is not None:
+            event = _stage(problem, timing, counts, index)[1]
+            adjoint, proceeds = jax.vjp(event, (before, before), stage.proceeds)[1](adjoint)
+        scheme = _scheme(problem, stage, transpose=True)
+
+        def one_step(adjoint: State, item: Any) -> Any:
+            dt, tape = item
+            adjoint, change, floor = transposed_step(scheme, adjoint, dt, tape)
+            return adjoint, (equation_adjoints(scheme.equation, dt, tape, change), floor)
+
+        adjoint, ((terms, risky, lengths), floors) = lax.scan(
+            one_step, adjoint, (stage.lengths, tapes), reverse=True
         )
-        solve = _implicit_solver(generator, near * half[None], implicit * lengths.max(axis=0))
+        terms, risky = jax.tree.map(lambda x: x.sum(axis=0), (terms, risky))
+        floors = None if stage.floors is None else floors
+        (more,) = pull(Stage(terms, risky, lengths, floors, proceeds))
+        return adjoint, jax.tree.map(jnp.add, slopes, more)
 
-        def flow(values: Array) -> Array:
-            crossed = along(slope, stored(_across(mixed, values)))
-            return half * along(curvature, values) + crossed + _across(generator, values)
+    usual = most_blocks(timing, problem.dates, None)
+    today, ((terminal, _), slopes) = there_and_back(
+        functools.partial(_advance, problem, timing, counts),
+        retreat,
+        _start(problem),
+        ((weights, jnp.zeros_like(weights)), [jnp.zeros_like(x) for x in inputs]),
+        counts.sum(axis=0, dtype=jnp.int32).max(),
+        most=2 * usual + MOST_STEPS // timing.size + len(counts) + 1,
+        kept=max(usual, _STEPS_KEPT // timing.size),
+    )
+    pull = jax.vjp(lambda x: _terminal_values(moved(x)), inputs)[1]
+    return today, jax.tree.map(jnp.add, slopes, *pull(terminal.sum(axis=1, keepdims=True)))
 
-        def step(state: State, span: tuple[Array, Array]) -> tuple[State, None]:
-            floor = _proceeds(problem, steps.segment, span[1]) if american else None
-            return _step(state, span[0][None, None], floor, flow, solve), None
 
-        values, multiplier = lax.scan(step, state, (lengths, ends))[0]
-        if len(dates.top) == 1:
-            return values, multiplier
-        earlier = jnp.minimum(steps.segment + 1, dates.last)
-        may_stop = (steps.closes & pick(dates.kinked, earlier))[None, None]
-        best = _larger(values, _proceeds(problem, earlier, ends[-1]))
-        return jnp.where(may_stop, best, values), jnp.where(steps.closes[None, None], 0, multiplier)
+def _march_slope(timing: Timing, primals: Any, tangents: Any) -> Any:
+    (problem, weights), (d_problem, d_weights) = primals, tangents
+    leaves, treedef = jax.tree.flatten(problem)
+    moves = {i: d for i, d in enumerate(jax.tree.leaves(d_problem)) if type(d) is not SymbolicZero}
 
-    last = _proceeds(problem, jnp.zeros_like(dates.last), option.expiry)
-    values = stored(_larger(jnp.zeros_like(last), last)) + jnp.zeros_like(half)
-    return lax.fori_loop(0, counts.sum(axis=0).max(), run, (values, jnp.zeros_like(values)))
+    def moved(inputs: list[Array]) -> Problem:
+        given = dict(zip(moves, inputs, strict=True))
+        return jax.tree.unflatten(treedef, [given.get(i, x) for i, x in enumerate(leaves)])
+
+    if moves:
+        (values, multiplier), slopes = _adjoint(timing, moved, [leaves[i] for i in moves], weights)
+    else:
+        (values, multiplier), slopes = _today(timing, problem), []
+    # Rows never interact, so each slope belongs to one contract's sum.
+    change = jnp.zeros_like(values[0, 0])
+    if type(d_weights) is not SymbolicZero:
+        change += jnp.sum(d_weights * values, axis=(0, 1))
+    market_leaves = len(jax.tree.leaves(problem[:2]))
+    for (i, move), slope in zip(moves.items(), slopes, strict=True):
+        # The option and the market have the contract on their first axis, and the rest on the last.
+        product = slope * move if i < market_leaves else (slope * move).T
+        change += product.sum(axis=tuple(range(1, product.ndim)))
+    multiplier = lax.stop_gradient(multiplier)
+    total = jnp.sum(weights * values, axis=(0, 1))
+    return (total, multiplier), (change, jnp.zeros_like(multiplier))
+
+
+march.defjvp(_march_slope, symbolic_zeros=True)

@@ -22,6 +22,7 @@ class Timing(NamedTuple):
     blocks: int  # over a life without events
     size: int  # steps in a block
     graded: bool
+    taper: float = 0.5  # the last graded step over the mean one
 
 
 class Block(NamedTuple):
@@ -85,7 +86,9 @@ def block(
     if plan.graded:
         # Steps start even in √τ, to follow the boundary and the spreading of a new kink. They
         # shorten again at the end, where one may be implicit.
-        done = jnp.where(kinked[None], done * done * (2.5 - 1.5 * done), done)
+        done = jnp.where(
+            kinked[None], done * done * (3 - plan.taper - (2 - plan.taper) * done), done
+        )
     times = bottom[None] + (top - bottom)[None] * (1 - done)
     if clock is not None:
         early, late = clock(bottom[None]), clock(top[None])
