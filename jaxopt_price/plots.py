@@ -17,6 +17,7 @@ from .runtime.layout import lay_out
 
 try:
     from matplotlib import pyplot
+    from matplotlib.dates import ConciseDateFormatter
     from matplotlib.figure import Figure
     from matplotlib.ticker import PercentFormatter
 except ImportError as error:
@@ -24,9 +25,22 @@ except ImportError as error:
 
 if TYPE_CHECKING:
     from .calibration.report import SurfaceFit
+    from .calibration.surface import VolSurface
+    from .desk.fits import MarketFit
     from .desk.risk import RiskReport
 
-__all__ = ["boundary", "buckets", "greeks", "methods", "scenarios", "smiles", "surface", "value"]
+__all__ = [
+    "boundary",
+    "buckets",
+    "greeks",
+    "history",
+    "methods",
+    "scenarios",
+    "smiles",
+    "surface",
+    "term",
+    "value",
+]
 
 
 def _figure(title: str, count: int = 1, columns: int = 1, **axes: Any) -> tuple[Figure, list[Any]]:
@@ -193,6 +207,68 @@ def _name_in(report: "RiskReport", underlying: str | None) -> str:
     if name not in _columns(report.positions)["underlying"]:
         raise ValueError(f"no underlying {name!r} in the report")
     return name
+
+
+def term(surface: "VolSurface") -> Figure:
+    """A surface's vol at the money, its variance swaps' vol and its yield, by time to expiry.
+
+    Points mark the fitted expiries. Vols are per root of a calendar year, events included.
+    """
+    from .calibration.summary import term_structure
+
+    title = f"{surface.underlying or ''} term structure {surface.date or ''}".strip()
+    figure, (vols, yields) = _figure(title, 2, 2)
+    figure.set_size_inches(10, 4)
+    found = term_structure(surface)
+    days = 365 * found.times
+    vols.plot(365 * found.between, found.atm_vols_between, color="C0", linewidth=1)
+    vols.plot(days, found.atm_vols, "o", color="C0", label="at the money")
+    vols.plot(days, found.variance_vols, "s--", color="C1", linewidth=1, label="variance swap")
+    vols.legend()
+    yields.plot(days, surface.yields, "o-", color="C2", linewidth=1)
+    for axes, name in ((vols, "vol"), (yields, "yield, on top of any cash dividends")):
+        axes.set(title=name, xlabel="days to expiry", xlim=(0, None))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def history(fit: "MarketFit", underlying: str | None = None) -> Figure:
+    """One underlying's spot, vols, skew and yields across the dates of a `fit_market`.
+
+    `underlying` picks one of several. A date that is not "ok" leaves a gap. Raises `ValueError`
+    if the name is unknown or needed, or if it has no fit with a date.
+    """
+    import narwhals as nw
+
+    table = nw.from_native(fit.report).lazy().collect().to_dict(as_series=False)
+    names = [x if isinstance(x, str) else None for x in table["underlying"]]
+    if underlying is None and len(set(names)) > 1:
+        raise ValueError(f"the report has {len(set(names)):,} underlyings: name the one to draw")
+    name = names[0] if underlying is None else underlying.strip().upper()
+    if name not in names:
+        raise ValueError(f"no underlying {name!r} in the report")
+    mine = np.array([x == name for x in names])
+    dates = np.array([x if x == x else None for x in table["date"]], "datetime64[D]")[mine]
+    if not (~np.isnat(dates) & (np.array(table["status"])[mine] == "ok")).any():
+        raise ValueError("a history needs a chain that has a date and could be fitted")
+    groups = {
+        "spot": ("spot",),
+        "vol": ("atm_", "variance_"),
+        "skew": ("skew_",),
+        "yield": ("yield_",),
+    }
+    figure, panels = _figure(f"{name or ''} history".strip(), len(groups), 2)
+    figure.set_size_inches(11, 6.5)
+    for axes, (title, starts) in zip(panels, groups.items(), strict=True):
+        for column in (x for x in table if x.startswith(starts)):
+            if np.isfinite(values := np.array(table[column], float)[mine]).any():
+                axes.plot(dates, values, ".-", linewidth=1, label=column)
+        axes.set(title=title)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+        if title != "spot" and axes.lines:
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+            axes.legend(fontsize="small")
+    return figure
 
 
 def scenarios(report: "RiskReport", underlying: str | None = None) -> Figure:

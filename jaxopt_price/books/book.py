@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from ..tables.messages import log
+from ..tables.messages import BookError, log
 from ..tables.reading import open_table
 from ..tables.table import BLOCK_ROWS, PLACE, SECOND, Block, visible
 from .checks.assumptions import report
@@ -69,16 +70,24 @@ class Book:
     - on a `clock`, `trading_years` to expiry
     - with a surface, `forward`; and if a smile's Greeks are wanted, `vol_slope` and `vol_bend`, the
       vol's derivatives in the spot
+    - with a surface of Heston's model, its parameters as `heston_v0` and so on
     - `status`: null, or why the row cannot be read or is set aside
     """
 
     def __init__(self, source: Any, settings: Settings, needs: Collection[str] = ()) -> None:
+        self.implies_yields = str(settings.dividend_yield).strip().lower() == "implied"
+        if self.implies_yields:
+            if "quotes" not in needs:
+                raise BookError(
+                    "only iv and calibrate take --dividend-yield implied: give a number"
+                )
+            settings, needs = replace(settings, dividend_yield=None), {*needs, "forwards"}
         self.surface = fitted = None
         if settings.surface is not None:
             from .surface import SurfaceVols
 
             self.surface, needs = SurfaceVols(settings, needs), set(needs) - {"vol"}
-            fitted, settings = self.surface.surface, self.surface.with_asset(settings)
+            fitted, settings = self.surface.surfaces, self.surface.with_asset(settings)
         self.settings = settings = with_calendar(settings, fitted)
         score = header_score(BOOK_NAMES, settings.columns.values())
         records = record_finder(with_names(BOOK_NAMES, settings.columns))
@@ -196,8 +205,8 @@ class Book:
         advised = "positions" in self.schema.needs or "exercise" in self.settings.additions
         return with_last_chances(self.schema, contracts) if advised else contracts
 
-    def chunks(self, size: int = BLOCK_ROWS) -> Iterator[Chunk]:
-        """At least one chunk, even of an empty book."""
+    def chunks(self, size: int = BLOCK_ROWS, quietly: bool = False) -> Iterator[Chunk]:
+        """At least one chunk, even of an empty book. Unless `quietly`, remarks follow the last."""
         size = self.settings.chunk_rows or size
         skipped, outcomes, before = Skipped(), Outcomes(self.schema, self.clock), 0.0
         for number, (block, done) in enumerate(self._blocks(skipped)):
@@ -212,7 +221,8 @@ class Book:
                 origins = rows.select(x for x in (PLACE, SECOND) if x in rows)
                 yield Chunk(visible(rows), contracts, reached, origins)
             before = done
-        outcomes.report(skipped.counts)
+        if not quietly:
+            outcomes.report(skipped.counts)
 
     def contracts(self) -> pl.DataFrame:
         """All of them at once, for work that needs the whole chain."""

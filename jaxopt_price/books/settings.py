@@ -44,7 +44,7 @@ class Settings:
     dividends: Any = None
     curve: Any = None
     spots: Any = None
-    surface: Any = None  # a path or a VolSurface
+    surface: Any = None  # a path, a VolSurface or Surfaces
     dividend_model: DividendModel = "spot"
     expiry_time: datetime.time | str | None = None
     timezone: str | None = None

@@ -1,41 +1,30 @@
-"""A book's vols and forwards from a fitted surface."""
+"""A book's vols and forwards from fitted surfaces."""
 
-import datetime as dt
-import os
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Callable, Collection
+from dataclasses import fields, replace
 from typing import Any
 
 import jax
 import numpy as np
 import polars as pl
 
-from ..calibration.chain import SurfaceError, forward
-from ..calibration.fit import zero_rates
-from ..calibration.surface import VolSurface
+from ..calibration.carry import forward, stacked_dividends, zero_rates
+from ..calibration.readings import rates_and_yields, smile_vols
 from ..market import CashDividends, RateCurve
 from ..market.heston import Heston
 from ..tables.dates import DAYS_A_YEAR
-from ..tables.messages import BookError, listed, log, quoted
-from ..timekeeping.surface_clock import smile_time
+from ..tables.messages import BookError, log, quoted
+from ..timekeeping.instants import instants_of
 from .columns.schema import Schema
-from .parsing.vocabulary import ticker
-from .settings import Settings, flag_for
-
-
-def open_surface(given: object) -> VolSurface:
-    if isinstance(given, VolSurface):
-        return given
-    if not isinstance(given, str | os.PathLike):
-        raise BookError(f"surface must be a path or a VolSurface, not a {type(given).__name__}")
-    try:
-        return VolSurface.load(given)
-    except SurfaceError as error:
-        raise BookError(str(error)) from None
+from .settings import DividendModel, Settings, flag_for
+from .surface_choice import SNAPSHOT, SurfaceChoice
 
 
 class SurfaceVols:
-    """The `surface` setting. `defaults` serve a book that lacks those fields."""
+    """The `surface` setting. `defaults` serve a book that lacks those fields.
+
+    A default of NaN stands for each row's own surface's value.
+    """
 
     def __init__(self, settings: Settings, needs: Collection[str]) -> None:
         if "vol" not in needs:
@@ -46,57 +35,53 @@ class SurfaceVols:
                     f"give either --surface or {flag_for(name)}: a surface has its own vols "
                     "and forwards"
                 )
-        self.surface = surface = open_surface(settings.surface)
+        self._choice = choice = SurfaceChoice(settings.surface)
+        self.surfaces = each = choice.surfaces
         # With Heston's model the rows are priced under it, and their vols are only for show.
-        self.heston = surface.smiles if isinstance(surface.smiles, Heston) else None
-        self.dividend_model = (surface.dividends or CashDividends([], [])).model
-        if surface.dividends and settings.dividend_model not in ("spot", self.dividend_model):
+        self.heston = choice.common(
+            "whether they are Heston's", lambda x: isinstance(x.smiles, Heston)
+        )
+        model = choice.common("their dividend model", lambda x: x.dividends and x.dividends.model)
+        if model and settings.dividend_model not in ("spot", model):
             raise BookError("the surface was fitted with --dividend-model spot, and needs it")
-        self.defaults = {"spot": float(surface.spot)}
+        self.dividend_model: DividendModel = model or "spot"
+        self._dividends = stacked_dividends([x.dividends for x in each])
+        self._spots, self._futures, self._first, self._last, self._timed = np.array(
+            [(x.spot, x.is_future, x.times[0], x.times[-1], hasattr(x.date, "hour")) for x in each]
+        ).T
+        self.defaults = {"spot": float(self._spots[0]) if len(each) == 1 else np.nan}
         if settings.curve is None:
-            self.defaults["rate"] = np.nan  # it depends on the expiry
+            self.defaults["rate"] = np.nan
         self.curve: tuple[np.ndarray, np.ndarray] | None = None
-        if surface.date is not None:
-            moment = dt.datetime.fromisoformat(surface.date.isoformat())
-            self.defaults["date"] = (moment - dt.datetime(1970, 1, 1)) / dt.timedelta(days=1)
+        if not np.isnan(choice.dates).all():
+            self.defaults["date"] = float(np.nanmax(choice.dates))
         self._with_slopes = "smile" in settings.additions
         self._said: set[str] = set()
         log.info("vols and forwards are the surface's, in place of any that the book has")
 
     def with_asset(self, settings: Settings) -> Settings:
-        if not self.surface.is_future:
-            return settings
-        if settings.asset == "stock":
+        if self._futures.any() and settings.asset == "stock":
             raise BookError("the surface was fitted on a future: leave out --asset stock")
+        if not self._futures.all():
+            return settings
         log.info("the surface was fitted on a future, and so implies --asset future")
         return replace(settings, asset="future")
 
     def complete(self, schema: Schema) -> None:
-        """Give the schema the surface's values for what the book lacks."""
+        """Give the schema the surfaces' values for what the book lacks."""
         have = {*schema.reader.columns, *schema.constants}
         if lacking := [field for field in self.defaults if field not in have]:
             schema.constants |= {field: self.defaults[field] for field in lacking}
             schema.remarks.append(f"{', '.join(lacking)} from the surface")
+        if "date" in lacking and self._timed[np.nanargmax(self._choice.dates)]:
+            zone = schema.reader.calendar.timezone
+            schema.constants["instant"] = float(instants_of(self.defaults["date"], zone))
 
-    def _warn(self, where: np.ndarray | bool, message: str) -> None:
-        if np.any(where) and message not in self._said:
-            self._said.add(message)
-            log.warning(message)
-
-    def _status(self, contracts: pl.DataFrame) -> pl.Series:
-        names, own = contracts["underlying"], self.surface.underlying
-        if own is None and names.drop_nulls().n_unique() > 1:
-            several = listed(names.drop_nulls().unique().sort(), 5)
-            raise BookError(
-                f"the surface names no underlying, and the book has {several}: calibrate it "
-                "with --underlying"
-            )
-        other = pl.col("underlying") != ticker(own) if own else pl.lit(False)
-        fault: Any = pl.when(other).then(pl.lit(f"the surface is for {quoted(own)}"))
-        for name in ("spot", "strike"):
-            sound = pl.col(name).is_finite() & (pl.col(name) > 0)
-            fault = fault.when(~sound).then(pl.lit(f"{name} must be positive and finite"))
-        return contracts.select(pl.coalesce("status", fault)).to_series()
+    def _warn(self, where: Any, kind: str, message: Callable[[int], str] | None = None) -> None:
+        """Once for each `kind`, which is the message unless one is made from the first row."""
+        if np.any(where) and kind not in self._said:
+            self._said.add(kind)
+            log.warning(message(int(np.argmax(where))) if message else kind)
 
     @staticmethod
     def labelled(result: tuple[Any, pl.DataFrame]) -> tuple[Any, pl.DataFrame]:
@@ -108,119 +93,161 @@ class SurfaceVols:
         )
         return chunk, chunk.contracts.select(used).hstack(added)
 
+    def _matched(self, contracts: pl.DataFrame, schema: Schema) -> tuple[pl.DataFrame, np.ndarray]:
+        """With a status where no surface serves, and the number of each row's surface."""
+        own, absent = self._choice.choose(contracts)
+        spot, status = pl.col("spot"), pl.col("status")
+        if np.isnan(schema.constants.get("spot", 0)):
+            # A share with no price was faulted for the NaN that stands in for its surface's.
+            status = pl.when(~(pl.col("share") & spot.is_nan())).then(status)
+            spot = spot.fill_nan(pl.when(absent.is_null()).then(pl.Series(self._spots[own])))
+        needed = ~pl.col("share") | spot.is_null() | (len(self.surfaces) == 1)
+        fault: Any = pl.when(needed & absent.is_not_null()).then(absent)
+        for name, values in (("spot", spot), ("strike", pl.col("strike"))):
+            sound = values.is_finite() & (values > 0)
+            fault = fault.when(~sound).then(pl.lit(f"{name} must be positive and finite"))
+        future = pl.col("future") | (pl.Series(self._futures[own] > 0) & ~self._futures.all())
+        return contracts.with_columns(
+            spot=spot, future=future, status=pl.coalesce(status, fault)
+        ), own
+
+    def _days_passed(self, contracts: pl.DataFrame, own: np.ndarray, schema: Schema) -> np.ndarray:
+        """From each row's surface to its valuation; zero if either has no date."""
+        then, zone = self._choice.dates[own], schema.reader.calendar.timezone
+        passed, instants = contracts["date"].to_numpy() - then, contracts["instant"].to_numpy()
+        # A date with no time of day stands for the whole day.
+        timed = (self._timed[own] > 0) & ~np.isnan(instants)
+        if timed.any():
+            passed[timed] = instants[timed] - instants_of(then[timed], zone)
+        other_day = abs(np.floor(contracts["date"].to_numpy()) - np.floor(then)) > 0
+        self._warn(
+            np.where(timed, abs(passed) > SNAPSHOT, other_day)
+            & contracts["status"].is_null().to_numpy(),
+            "date",
+            lambda row: (
+                f"{self._name(own[row])} is dated {self.surfaces[own[row]].date}: "
+                "it is read by time to expiry"
+            ),
+        )
+        return np.where(np.isnan(passed), 0, passed)
+
+    def _name(self, number: int) -> str:
+        name = self.surfaces[number].underlying
+        return "the surface" + f" of {quoted(name)} (and perhaps others)" * (len(self.surfaces) > 1)
+
     def apply(self, contracts: pl.DataFrame, schema: Schema) -> pl.DataFrame:
         """Add `vol` and `forward`, and set the yield and the dividends to match."""
-        surface, status = self.surface, self._status(contracts)
-        rated = not np.isnan(schema.constants.get("rate", 0))
-        good = (status.is_null() & ~contracts["share"]).to_numpy()
+        contracts, own = self._matched(contracts, schema)
+        good = (contracts["status"].is_null() & ~contracts["share"]).to_numpy()
         spot, strike, expiry, rate, own_yield = (
             np.where(good, contracts[name].to_numpy(), np.nan)
             for name in ("spot", "strike", "expiry", "rate", "dividend_yield")
         )
-        passed, future = np.zeros(len(contracts)), contracts["future"].fill_null(False).to_numpy()
-        if "date" in self.defaults:
-            days = contracts["date"].fill_null(self.defaults["date"]).to_numpy()
-            passed = np.where(good, days - self.defaults["date"], 0)
-            # A date with no time of day stands for the whole day.
-            timeless = (days % 1 == 0) | (self.defaults["date"] % 1 == 0)
-            same = timeless & (np.floor(days) == np.floor(self.defaults["date"]))
-            self._warn(
-                (abs(passed) > 1e-6) & ~same,
-                f"the surface is dated {surface.date}: it is read by time to expiry",
-            )
-
+        future = contracts["future"].fill_null(False).to_numpy()
+        passed = self._days_passed(contracts, own, schema)
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            fitted = np.asarray(surface.rate(expiry))
-            carry = np.where(future, 0, fitted - np.asarray(surface.dividend_yield(expiry)))
+            fitted, yields = rates_and_yields(self.surfaces, own, expiry)
+            carry = np.where(future, 0, fitted - yields)
             if self.curve is not None:
                 rate = zero_rates(RateCurve(*self.curve), expiry)
-            elif not rated:
+            elif np.isnan(schema.constants.get("rate", 0)):
                 rate = fitted
-            contracts, forwards = self._with_dividends(contracts, spot, carry, expiry, passed)
-            vol = self._vols(contracts, np.log(strike / forwards), expiry)
-            if self._with_slopes:
-                slopes = self._slopes(contracts, vol, forwards, np.exp(carry * expiry), expiry)
-                contracts = contracts.with_columns(**slopes)
+            paid = self._due(own, expiry, passed, future)
+            forwards = forward(spot, paid, carry, expiry)
 
-        self._warn(
-            abs(spot / surface.spot - 1) > 1e-6,
-            f"the surface was fitted at a spot of {surface.spot:.7g}: its forwards and smiles "
-            "move with the book's spot",
-        )
+            def vols(forwards: np.ndarray) -> np.ndarray:
+                return self._vols(contracts, own, np.log(strike / forwards), expiry)
+
+            vol = vols(forwards)
+            added = self._slopes(vols, vol, forwards, carry, expiry) if self._with_slopes else {}
+        if self.heston:
+            models = np.array([jax.tree.leaves(x.smiles) for x in self.surfaces], float)
+            added |= {f"heston_{x.name}": models[own, i] for i, x in enumerate(fields(Heston))}
+        self._warn_of_differences(own, spot, expiry)
         self._warn(
             abs(rate - fitted) > 1e-6,
             "the surface was fitted at another rate: the book's discounts, and the forwards stay",
         )
-        self._warn(
-            (expiry > surface.times[-1] + 1e-9)
-            | ((expiry > 0) & (expiry < surface.times[0] - 1e-9)),
-            f"expiries outside the fitted {surface.times[0]:.4g} to {surface.times[-1]:.4g} years "
-            "are extrapolated",
-        )
         self._warn(abs(own_yield) > 0, "the surface's forwards replace the book's dividend yield")
-        lacking = pl.when(pl.Series(good & ~np.isfinite(vol) & (self.heston is None))).then(
-            pl.lit("the surface gives no vol")
-        )
-        return contracts.with_columns(
+        lacking = pl.Series(good & ~np.isfinite(vol) & (not self.heston))
+        return self._with_dividends(contracts, paid).with_columns(
             rate=rate,
             dividend_yield=np.where(future, 0, rate - carry),
             vol=vol,
             forward=forwards,
-            status=pl.coalesce(status, lacking),
+            status=pl.coalesce("status", pl.when(lacking).then(pl.lit("the surface gives no vol"))),
+            **added,
         )
 
-    def _vols(self, contracts: pl.DataFrame, k: np.ndarray, expiry: np.ndarray) -> np.ndarray:
-        if self.surface.clock is None:
-            return np.asarray(self.surface.smile(k, expiry))
+    def _warn_of_differences(self, own: np.ndarray, spot: np.ndarray, expiry: np.ndarray) -> None:
+        spots, first, last = self._spots[own], self._first[own], self._last[own]
+        self._warn(
+            abs(spot / spots - 1) > 1e-6,
+            "spot",
+            lambda row: (
+                f"{self._name(own[row])} was fitted at a spot of {spots[row]:.7g}: its "
+                "forwards and smiles move with the book's spot"
+            ),
+        )
+        self._warn(
+            (expiry > last + 1e-9) | ((expiry > 0) & (expiry < first - 1e-9)),
+            "expiry",
+            lambda row: (
+                f"expiries outside the fitted {first[row]:.4g} to {last[row]:.4g} years "
+                + f"of {self._name(own[row])} " * (len(self.surfaces) > 1)
+                + "are extrapolated"
+            ),
+        )
+
+    def _vols(
+        self, contracts: pl.DataFrame, own: np.ndarray, k: np.ndarray, expiry: np.ndarray
+    ) -> np.ndarray:
+        vols, rows = np.full(len(k), np.nan), np.isfinite(k + expiry)
         # By the book's own trading time, since its date may not be the surface's.
-        years = smile_time(contracts["trading_years"].to_numpy(), expiry)
-        return np.asarray(self.surface._smile(k, years, np))
+        years = (
+            contracts["trading_years"].to_numpy()[rows] if "trading_years" in contracts else None
+        )
+        vols[rows] = smile_vols(self.surfaces, own[rows], k[rows], expiry[rows], years)
+        return vols
 
     def _slopes(
         self,
-        contracts: pl.DataFrame,
+        vols: Callable[[np.ndarray], np.ndarray],
         vol: np.ndarray,
         forwards: np.ndarray,
-        growth: np.ndarray,
+        carry: np.ndarray,
         expiry: np.ndarray,
     ) -> dict[str, np.ndarray]:
         """The vol's derivatives in the spot, as the smile moves with the forward."""
         if self.heston:  # its own Greeks already move the smile
             return dict.fromkeys(("vol_slope", "vol_bend"), np.zeros(len(vol)))
         step = forwards * np.maximum(0.01 * vol * np.sqrt(expiry), 1e-5)
-        strike = contracts["strike"].to_numpy()
-        up, down = (
-            self._vols(contracts, np.log(strike / (forwards + h)), expiry) for h in (step, -step)
-        )
-        step /= growth
+        up, down = vols(forwards + step), vols(forwards - step)
+        step /= np.exp(carry * expiry)
         return {"vol_slope": (up - down) / (2 * step), "vol_bend": (up - 2 * vol + down) / step**2}
 
-    def _with_dividends(
-        self,
-        contracts: pl.DataFrame,
-        spot: np.ndarray,
-        carry: np.ndarray,
-        expiry: np.ndarray,
-        passed: np.ndarray,
-    ) -> tuple[pl.DataFrame, np.ndarray]:
-        """The surface's cash dividends, which keep their dates as days pass, and the forwards."""
+    def _due(
+        self, own: np.ndarray, expiry: np.ndarray, passed: np.ndarray, future: np.ndarray
+    ) -> CashDividends:
+        """The surfaces' cash dividends in each row's life. They keep their dates as days pass."""
+        times, end = self._dividends.times[own] - passed[:, None] / DAYS_A_YEAR, expiry[:, None]
+        # Rounded, so that an ex-date on an expiry stays on it.
+        times = np.where(abs(times - end) < 1e-12, end, np.where(times < 1e-12, 0, times))
+        due = (times > 0) & (times <= end) & ~future[:, None]
+        return CashDividends(times, np.where(due, self._dividends.amounts[own], 0))
+
+    def _with_dividends(self, contracts: pl.DataFrame, paid: CashDividends) -> pl.DataFrame:
         names = "dividend_times", "dividend_amounts"
         if names[0] in contracts:
             listing = contracts[names[0]].count() > 0
             self._warn(listing, "the surface's forwards replace the book's cash dividends")
-        contracts, dividends = contracts.drop(names, strict=False), self.surface.dividends
-        if dividends is None:
-            return contracts, forward(spot, None, carry, expiry, np)
-        # Rounded, so that an ex-date on an expiry stays on it.
-        times = np.asarray(dividends.times)[:, None] - passed / DAYS_A_YEAR
-        times = np.where(abs(times - expiry) < 1e-12, expiry, np.where(times < 1e-12, 0, times))
-        amounts = np.broadcast_to(np.asarray(dividends.amounts)[:, None], times.shape)
-        due = (times > 0) & (times <= expiry) & ~contracts["future"].fill_null(False).to_numpy()
-        worth = np.where(due, amounts * np.exp(-carry * times), 0).sum(axis=0)
+        contracts = contracts.drop(*names, "dividend_fractions", strict=False)
+        if not self._dividends.amounts.any():
+            return contracts
         lists = (
-            pl.Series(name, np.where(due, x, np.nan).T)
+            pl.Series(name, np.where(paid.amounts > 0, x, np.nan))
             .arr.to_list()
             .list.eval(pl.element().drop_nans())
-            for name, x in zip(names, (times, amounts), strict=True)
+            for name, x in zip(names, (paid.times, paid.amounts), strict=True)
         )
-        return contracts.with_columns(*lists), forward(spot - worth, None, carry, expiry, np)
+        return contracts.with_columns(*lists)

@@ -1,5 +1,7 @@
 """Fitting to quotes.
 
-`parameters` fits a user's model. `fit` turns a chain into a `surface`: `forwards` implies the
-yields, and `mixture_fit`, `svi_fit` or `heston_fit` the smiles. `surface_file` saves and opens it.
+`parameters` fits a user's model. `chains_fit` turns many chains into a `surface` each, and `fit` is
+its case of one: `forwards` implies the yields, `targets` the vols, and `mixture_fit`, `svi_fit` or
+`heston_fit` the smiles. `report`, `verdict` and `summary` describe the result, and `surface_file`
+and `parquet_file` save it.
 """

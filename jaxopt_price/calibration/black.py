@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..numerics.normal import mills_ratio
-from ..runtime.batch import map_rows
+from .batching import map_points
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
@@ -46,15 +46,15 @@ def time_value(k: Array, deviation: Array) -> tuple[Array, Array]:
     return shift - a * a / 2 - _LOG_ROOT_2PI, gap
 
 
-def _with_slope(k: Array, deviation: Array) -> tuple[Array, Array]:
+def log_time_value(k: Array, deviation: Array) -> tuple[Array, Array]:
+    """The log of `time_value`, and its slope in the log deviation."""
     exponent, gap = time_value(k, deviation)
     return exponent + jnp.log(gap), deviation / gap
 
 
 def log_time_values(k: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The log of `time_value` and its slope in the log deviation, by one program for any shape."""
-    values, slopes = map_rows(_with_slope, (k, deviation), 1024)
-    return np.asarray(values), np.asarray(slopes)
+    """`log_time_value`, by one program for any shape."""
+    return map_points(log_time_value, k, deviation, 1024)
 
 
 def deviation_of(k: Array, log_value: Array) -> Array:
@@ -72,3 +72,9 @@ def deviation_of(k: Array, log_value: Array) -> Array:
     root = lax.fori_loop(0, 24, lambda _, x: newton(x, *fixed), start)
     # Two steps from the root carry its first three derivatives.
     return lax.fori_loop(0, 2, lambda _, x: newton(x, *wanted), root)
+
+
+def deviations_of(k: np.ndarray, log_value: np.ndarray) -> np.ndarray:
+    """`deviation_of`, by one program for any shape; NaN where no deviation gives the value."""
+    possible = np.where(log_value < np.minimum(k, 0), log_value, np.nan)
+    return map_points(deviation_of, k, possible, 256)

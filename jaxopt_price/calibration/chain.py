@@ -1,6 +1,6 @@
-"""The quotes on one underlying, and their vols and prices."""
+"""The quotes of many chains, and their vols and prices. A chain is one underlying at one moment."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,17 +10,14 @@ import numpy as np
 from ..contracts import American, European, Option
 from ..implied import implied_vol
 from ..market import CashDividends, Market
-from ..market.dividends import padded_length
 from ..market.heston import Heston
 from ..market.state import with_flat_vol
-from ..numerics.secant import find_roots_on_host
 from ..pricing import price
 from ..runtime.programs import compile_ahead
 from ..timekeeping.surface_clock import SurfaceClock
-
-
-class SurfaceError(ValueError):
-    """A chain cannot be fitted, or a surface file cannot be used."""
+from .batching import Groups, at_least_two
+from .carry import forward, stacked_dividends
+from .readings import clock_readings
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +25,7 @@ class SurfaceError(ValueError):
 class Quotes:
     """Flat NumPy arrays with one valid contract a row. `rate` and the yield are to its expiry."""
 
+    chain: np.ndarray  # numbered from 0
     strike: np.ndarray
     expiry: np.ndarray
     is_call: np.ndarray
@@ -44,34 +42,28 @@ class Quotes:
     def mid(self) -> np.ndarray:
         return (self.bid + self.ask) / 2
 
+    def sorted(self) -> "Quotes":
+        """By chain, expiry and strike, in an order that does not depend on the given one."""
+        keys = self.ask, self.bid, self.is_call, self.strike, self.expiry, self.chain
+        return self[np.lexsort(keys)]
+
+    def by_expiry(self) -> Groups:
+        """Of sorted quotes, a group for each expiry of each chain."""
+        return Groups.of_runs(self.chain, self.expiry)
+
+
+@dataclass(frozen=True)
+class Stock:
+    """What the quotes of one chain share."""
+
+    spot: float
+    dividends: CashDividends | None = None
+    clock: SurfaceClock | None = None
+    is_future: bool = False  # every quote's yield is then its rate
+
 
 def _vols(quotes: np.ndarray, option: Option, market: Market) -> Any:
-    """For the integral equation, a search from here takes less time than compiling one."""
-    if isinstance(option.exercise, European) or market.dividends is not None:
-        return implied_vol(quotes, option, market).vol
-
-    def prices(rows: np.ndarray, vols: np.ndarray) -> np.ndarray:
-        rows, count = _at_least_two(rows), len(rows)
-        some, at = jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, (option, market))
-        return np.asarray(price(some, replace(at, vol=np.resize(vols, len(rows)))))[:count]
-
-    every, root_t = np.arange(len(quotes)), np.sqrt(option.expiry)
-    bracket = 1e-6 / root_t, 10 / root_t
-    floor, ceiling = (prices(every, vols) for vols in bracket)
-    time_value = quotes - floor
-    wanted = (time_value > 1e-12 * option.strike) & (quotes < ceiling)
-
-    def gap(rows: np.ndarray, vols: np.ndarray) -> np.ndarray:
-        # The root of the time value is nearly linear in vol, even where exercise stops paying.
-        return np.sqrt(np.maximum(prices(rows, vols) - floor[rows], 0) / time_value[rows]) - 1
-
-    # Black's formula at the money and far from it, each solved roughly for the deviation.
-    share = np.clip(time_value / np.sqrt(market.spot * option.strike), 1e-12, 0.5)
-    distance = abs(np.log(option.strike / market.spot))
-    guess = (2.5 * share + distance / np.sqrt(-2 * np.log(share))) / root_t
-    guess = np.clip(guess, 2 * bracket[0], bracket[1] / 2)
-    found = find_roots_on_host(gap, (guess, 1 / guess), bracket, wanted, 1e-7)
-    return np.where(found.found, found.x, np.nan)
+    return implied_vol(quotes, option, market).vol
 
 
 def _prices(vols: np.ndarray | Heston, option: Option, market: Market) -> Any:
@@ -79,34 +71,29 @@ def _prices(vols: np.ndarray | Heston, option: Option, market: Market) -> Any:
     return price(option, at)
 
 
-def _padded(dividends: CashDividends) -> CashDividends:
-    """Lengthened with zeros to one of a few lengths, since each is compiled anew."""
-    count = np.shape(dividends.times)[-1]
-    extra = padded_length(count) - count
-    return jax.tree.map(lambda x: np.pad(np.broadcast_to(x, count), (0, extra)), dividends)
+class Stocks:
+    """The `Stock` of each chain. The methods take quotes of any chains, in plain calls."""
 
+    def __init__(self, each: Sequence[Stock]) -> None:
+        self.each = each
+        self.spot = np.array([x.spot for x in each], float)
+        self._dividends = paid = stacked_dividends([x.dividends for x in each])
+        self._first_ex_date = np.where(paid.amounts > 0, paid.times, np.inf).min(axis=1)
+        self._clocks = [x.clock and x.clock.vol(0.2, np) for x in each]
+        self._pillars = np.array([len(x.times) if x else 0 for x in self._clocks])
 
-def _at_least_two(rows: np.ndarray) -> np.ndarray:
-    """A lone contract would be compiled apart."""
-    return np.resize(rows, max(len(rows), 2))
-
-
-@dataclass(frozen=True)
-class Stock:
-    """What all the quotes share. Its methods make plain calls, which compile once for any size."""
-
-    spot: float
-    dividends: CashDividends | None
-    clock: SurfaceClock | None = None
-    is_future: bool = False  # every quote's yield is then its rate
-
-    def readings(self, quotes: Quotes) -> tuple[np.ndarray, Any]:
+    def readings(self, quotes: Quotes) -> np.ndarray:
         """The years over which each quote's vol acts, and the variance of events besides."""
-        return self.clock.readings(quotes.expiry, np) if self.clock else (quotes.expiry, 0)
+        return clock_readings([x.clock for x in self.each], quotes.chain, quotes.expiry)
 
     def forwards(self, quotes: Quotes) -> np.ndarray:
+        if not len(quotes.chain):
+            return np.empty(0)
         carry = quotes.rate - quotes.dividend_yield
-        return forward(self.spot, self.dividends, carry, quotes.expiry, np)
+        alike = Groups.of_runs(quotes.chain, quotes.expiry, carry)
+        rows, chain = alike.starts, quotes.chain[alike.starts]
+        found = forward(self.spot[chain], self._paid(chain), carry[rows], quotes.expiry[rows])
+        return found[alike.ids]
 
     def vols(self, quotes: Quotes, prices: np.ndarray) -> np.ndarray:
         """NaN where no vol gives the price."""
@@ -119,9 +106,18 @@ class Stock:
         return self._by_kind(lambda _, *contracts: _prices(model, *contracts), quotes, quotes.bid)
 
     def compile_ahead(self, quotes: Quotes) -> None:
-        for rows, option, market in self._kinds(quotes):
+        for rows, option, market in self._kinds(quotes, most=2):
             for task in (_vols, _prices):
                 compile_ahead(task, np.ones(len(rows)), option, market)
+
+    def _paid(self, chain: np.ndarray) -> CashDividends:
+        return jax.tree.map(lambda x: x[chain], self._dividends)
+
+    def _clock(self, chain: np.ndarray) -> Any:
+        if not self._pillars[chain[0]]:
+            return None
+        present, own = np.unique(chain, return_inverse=True)
+        return jax.tree.map(lambda *x: np.stack(x)[own], *(self._clocks[i] for i in present))
 
     def _by_kind(self, task: Callable[..., Any], quotes: Quotes, given: np.ndarray) -> np.ndarray:
         results = np.empty(len(given))
@@ -129,36 +125,27 @@ class Stock:
             results[rows] = task(given[rows], option, market)
         return results
 
-    def _kinds(self, quotes: Quotes) -> Iterator[tuple[np.ndarray, Option, Market]]:
+    def _kinds(
+        self, quotes: Quotes, most: int | None = None
+    ) -> Iterator[tuple[np.ndarray, Option, Market]]:
         """Rows are grouped as a book groups them, so that a book reprices the fit exactly."""
-        first = np.inf if self.dividends is None else self.dividends.times.min()
-        on_grid = (quotes.expiry >= first) | (bool(self.clock) & ~quotes.european)
-        kinds, dividends = quotes.european + 2 * on_grid, self.dividends or CashDividends([0], [0])
+        pillars, paying = self._pillars[quotes.chain], self._first_ex_date[quotes.chain]
+        on_grid = (quotes.expiry >= paying) | ((pillars > 0) & ~quotes.european)
+        kinds = quotes.european + 2 * on_grid + 4 * pillars
         for kind in np.unique(kinds):
-            rows = _at_least_two(np.flatnonzero(kinds == kind))
+            rows = at_least_two(np.flatnonzero(kinds == kind)[:most])
             part = quotes[rows]
             option = Option(
                 strike=part.strike,
                 expiry=part.expiry,
                 is_call=part.is_call,
-                exercise=European() if kind % 2 else American(),
+                exercise=European() if kind & 1 else American(),
             )
             market = Market(
-                spot=self.spot,
+                spot=self.spot[part.chain],
                 rate=part.rate,
                 dividend_yield=part.dividend_yield,
-                vol=self.clock and self.clock.vol(0.2, np),
-                dividends=_padded(dividends) if kind > 1 else None,
+                vol=self._clock(part.chain),
+                dividends=self._paid(part.chain) if kind & 2 else None,
             )
             yield rows, option, market
-
-
-def forward(spot: Any, dividends: CashDividends | None, carry: Any, expiry: Any, xp: Any) -> Any:
-    """The forward when rate less yield is `carry`; `xp` is NumPy or JAX's."""
-    if dividends is not None:
-        times, amounts = (
-            xp.reshape(x, (-1,) + (1,) * expiry.ndim) for x in (dividends.times, dividends.amounts)
-        )
-        paid = (times > 0) & (times <= expiry[None])
-        spot = spot - xp.sum(xp.where(paid, amounts * xp.exp(-carry[None] * times), 0), axis=0)
-    return spot * xp.exp(carry * expiry)

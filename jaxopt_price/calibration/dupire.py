@@ -13,7 +13,7 @@ from ..market import Market, RateCurve
 from ..market.dupire import DupireVol, VarianceTable, tabulated_vol
 from ..numerics.normal import cdf, pdf
 from ..runtime.batch import is_traced
-from .chain import SurfaceError
+from .errors import SurfaceError
 from .smiles import Mixture, Svi, Variance
 
 # Columns reach this many deviations of the last expiry.

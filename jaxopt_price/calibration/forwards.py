@@ -2,81 +2,132 @@
 
 Put-call parity fails for American options, since each has its own premium for early exercise.
 So the pricer strips the premiums at a trial yield, parity on what is left gives a better yield,
-and the two alternate until they agree.
+and the two alternate until they agree. All the expiries of all the chains move together, and each
+drops out once it has settled.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .batching import Groups
 from .black import log_time_values
-from .chain import Quotes, Stock
+from .carry import to_expiry
+from .chain import Quotes
 
 # Strikes nearest the money have the tightest quotes and the smallest premiums.
 _PAIRS, _ROUNDS = 8, 30
-_TOLERANCE = 1e-7  # in the log of the forward
+# The last step is below this share of the narrowest pair's doubt about the log of the forward.
+_TOLERANCE = 0.02
+# A pair that has a vol only on one side of the root leaves a gap for good, up to this size.
+_LASTING_GAP = 1e-3
+
+# From rows of the quotes, and a yield to add to each, to a number for each row.
+AtYield = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def nearest_pairs(quotes: Quotes, spot: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the calls and of the puts of each expiry's pairs nearest the money."""
-    calls, puts = [], []
-    for expiry in np.unique(quotes.expiry):
-        usable = (quotes.expiry == expiry) & (quotes.bid > 0)
-        sides = [np.flatnonzero(usable & (quotes.is_call == side)) for side in (True, False)]
-        # Of quotes on the same contract, the tightest comes first and is taken.
-        sides = [x[np.argsort((quotes.ask - quotes.bid)[x], kind="stable")] for x in sides]
-        of_calls, of_puts = (quotes.strike[x] for x in sides)
-        strikes, i, j = np.intersect1d(of_calls, of_puts, return_indices=True)
-        nearest = np.argsort(abs(np.log(strikes / spot)))[:_PAIRS]
-        calls.append(sides[0][i[nearest]])
-        puts.append(sides[1][j[nearest]])
-    return np.concatenate(calls), np.concatenate(puts)
+class Pairs(NamedTuple):
+    """The rows of `calls` and of the `puts` on the same strikes, grouped by expiry."""
+
+    calls: np.ndarray
+    puts: np.ndarray
+    expiries: Groups
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.concatenate([self.calls, self.puts])
+
+    def only(self, kept: np.ndarray) -> "Pairs":
+        expiries = Groups(self.expiries.ids[kept], self.expiries.count)
+        return Pairs(self.calls[kept], self.puts[kept], expiries)
 
 
-def centre(values: np.ndarray, widths: np.ndarray) -> float:
-    """A mean that favours narrow quotes and fades out stale ones; NaN values have no say."""
-    known = np.isfinite(values)
-    if not known.any():
-        return np.nan
-    values, widths = values[known], widths[known]
-    weights = 1 / (widths**2 + (values - np.median(values)) ** 2)
-    return float(np.average(values, weights=weights))
+def nearest_pairs(quotes: Quotes, spots: np.ndarray, usable: np.ndarray) -> Pairs:
+    """Each expiry's pairs nearest the money, among the `usable` rows of sorted quotes."""
+    expiries, rows = quotes.by_expiry(), np.flatnonzero(usable & (quotes.bid > 0))
+    # Of quotes on the same contract, the tightest is taken.
+    contracts = Groups.of_runs(expiries.ids[rows], quotes.strike[rows], quotes.is_call[rows])
+    rows = rows[contracts.ranks((quotes.ask - quotes.bid)[rows]) == 0]
+    strikes = Groups.of_runs(expiries.ids[rows], quotes.strike[rows])
+    first = strikes.starts[strikes.sizes == 2]
+    puts, calls = rows[first], rows[first + 1]
+    pairs = Pairs(calls, puts, Groups(expiries.ids[calls], expiries.count))
+    return pairs.only(pairs.expiries.ranks(abs(np.log(quotes.strike / spots)[calls])) < _PAIRS)
 
 
-def implied_yields(stock: Stock, quotes: Quotes, times: np.ndarray) -> np.ndarray:
-    """The yield beyond the quotes' own to each of `times`; NaN where no call and put imply one."""
-    calls, puts = nearest_pairs(quotes, stock.spot)
-    pairs = quotes[np.concatenate([calls, puts])]
-    slot, count = np.searchsorted(times, pairs.expiry), len(calls)
-    growth, side = np.exp(pairs.rate * pairs.expiry), np.where(pairs.is_call, 1.0, -1.0)
-    widths = ((pairs.ask - pairs.bid) * growth).reshape(2, count).sum(axis=0) / (2 * stock.spot)
-    widths = np.hypot(widths, 1e-5)
+def centres(groups: Groups, values: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Means that favour narrow quotes and fade out stale ones; NaN values have no say."""
+    known = ~np.isnan(values)
+    weights = np.where(
+        known, 1 / (widths**2 + (values - groups.median(values)[groups.ids]) ** 2), 0
+    )
+    with np.errstate(invalid="ignore"):
+        return groups.sum(np.where(known, weights * values, 0)) / groups.sum(weights)
 
-    def gaps(forwards: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """By expiry, how far the log forward is above the one of these undiscounted prices."""
-        parity = values[:count] - values[count:] + pairs.strike[:count]
-        each = np.log(forwards[:count] / np.where(parity > 0, parity, np.nan))
-        groups = (slot[:count] == i for i in range(len(times)))
-        return np.array([centre(each[rows], widths[rows]) for rows in groups])
 
-    def stripped_gaps(accrued: np.ndarray) -> np.ndarray:
-        trial = replace(pairs, dividend_yield=pairs.dividend_yield + (accrued / times)[slot])
-        forwards, vols = stock.forwards(trial), stock.vols(trial, pairs.mid)
-        years, added = stock.readings(pairs)
-        logs, _ = log_time_values(np.log(pairs.strike / forwards), np.sqrt(vols**2 * years + added))
-        intrinsic = np.maximum(side * (forwards - pairs.strike), 0)
-        return gaps(forwards, intrinsic + forwards * np.exp(logs))
+def implied_yields(
+    quotes: Quotes, spots: np.ndarray, pairs: Pairs, forwards: AtYield, total_stds: AtYield
+) -> np.ndarray:
+    """The yield beyond the quotes' own to each expiry; NaN where no call and put imply one.
 
-    accrued = gaps(stock.forwards(pairs), pairs.mid * growth)
-    last, last_gap = accrued, np.full(len(times), np.nan)
+    `total_stds` gives the σ√T that the pricer implies from each mid. It alone decides the result,
+    and `forwards` only guides the steps.
+    """
+    slot, mid = quotes.by_expiry(), quotes.mid
+    times, growth = quotes.expiry[slot.starts], np.exp(quotes.rate * quotes.expiry)
+    half = (quotes.ask - quotes.bid) * growth / (2 * spots)
+    side = np.where(quotes.is_call, 1, -1)
+    at_intrinsic = ~quotes.european & (quotes.bid <= side * (spots - quotes.strike) + 1e-9 * spots)
+
+    def widths(pairs: Pairs) -> np.ndarray:
+        return np.hypot(half[pairs.calls] + half[pairs.puts], 1e-5)
+
+    def gaps(pairs: Pairs, ratios: np.ndarray) -> np.ndarray:
+        """By expiry, how far the log forward is above those that the pairs give, as `ratios`."""
+        return centres(pairs.expiries, -np.log(np.where(ratios > 0, ratios, np.nan)), widths(pairs))
+
+    def stripped_gaps(pairs: Pairs, accrued: np.ndarray) -> np.ndarray:
+        rows = pairs.rows
+        extra = (accrued / times)[slot.ids[rows]]
+        forward = forwards(rows, extra)
+        k = np.log(quotes.strike[rows] / forward)
+        values = np.exp(log_time_values(k, total_stds(rows, extra))[0])
+        stripped = forward * (values + np.maximum(-side[rows] * np.expm1(k), 0))
+        premiums = ((mid * growth)[rows] - stripped) / spots[rows]
+        # An option that may be worth exercising now has the same price at any lower vol.
+        silent = at_intrinsic[rows] & (premiums > half[rows] / 2)
+        calls, puts = np.where(silent, np.nan, values).reshape(2, -1)
+        return gaps(pairs, 1 + calls - puts)
+
+    found = np.full(slot.count, np.nan)
+    if not len(pairs.calls):
+        return found
+    tolerance = _TOLERANCE * pairs.expiries.min(widths(pairs))
+    parity = (mid * growth)[pairs.calls] - (mid * growth)[pairs.puts] + quotes.strike[pairs.calls]
+    accrued = gaps(pairs, parity / forwards(pairs.calls, np.zeros(len(parity))))
+    last, last_gap, busy = accrued, found, ~np.isnan(accrued)
     for _ in range(_ROUNDS):
-        gap = stripped_gaps(accrued)
-        if not (abs(gap) > _TOLERANCE).any():
+        if not busy.any():
             break
+        gap = stripped_gaps(pairs.only(busy[pairs.expiries.ids]), accrued)
         # The premiums absorb part of each move, and the secant makes up for it.
         with np.errstate(all="ignore"):
             stretch = (accrued - last) / (last_gap - gap)
         stretch = np.where(stretch > 0, np.minimum(stretch, 4), 1)
         last, last_gap, accrued = accrued, gap, accrued + stretch * gap
-    # A pair that has a vol only on one side of the root leaves a small gap for good.
-    return np.where(abs(gap) < 1e-3, accrued / times, np.nan)
+        near = abs(gap) < np.maximum(tolerance, _LASTING_GAP)
+        found = np.where(busy, np.where(near, accrued, np.nan), found)
+        busy = abs(gap) > tolerance
+    return found / times
+
+
+def filled_yields(chains: Groups, times: np.ndarray, implied: np.ndarray) -> tuple[Any, Any]:
+    """Implied yields, with each NaN interpolated or else zero, and the source of each."""
+    known = np.isfinite(implied)
+    some, filled = chains.any(known), np.where(known, implied, 0)
+    for chain in np.flatnonzero(some & chains.any(~known)):
+        own = chains.starts[chain] + np.arange(chains.sizes[chain])
+        given = own[known[own]]
+        filled[own] = to_expiry(times[given], implied[given], times[own], np)
+    return filled, np.select([known, some[chains.ids]], ["implied", "interpolated"], "given")

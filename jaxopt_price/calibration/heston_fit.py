@@ -13,8 +13,9 @@ from ..contracts import European, Option
 from ..market import Market
 from ..market.heston import Heston
 from ..pricing import price
-from .chain import Quotes, Stock, SurfaceError
-from .forwards import centre, nearest_pairs
+from .chain import Quotes, Stocks
+from .errors import SurfaceError
+from .forwards import Pairs, centres, nearest_pairs
 from .heston_search import refine, search
 
 _ROUNDS, _FEWEST_QUOTES = 8, 8
@@ -24,26 +25,26 @@ _GOOD_FIT = 0.005
 _SETTLED = 0.1
 
 
-def _european(stock: Stock, quotes: Quotes, vol: Heston | np.ndarray) -> np.ndarray:
+def _european(stocks: Stocks, quotes: Quotes, vol: Heston | np.ndarray) -> np.ndarray:
     option = Option(
         strike=quotes.strike, expiry=quotes.expiry, is_call=quotes.is_call, exercise=European()
     )
-    future = Market(spot=stock.forwards(quotes), rate=quotes.rate, vol=vol, is_future=True)
+    future = Market(spot=stocks.forwards(quotes), rate=quotes.rate, vol=vol, is_future=True)
     return np.asarray(price(option, future))
 
 
-def _extra_yields(stock: Stock, pairs: Quotes, model: Heston, times: np.ndarray) -> np.ndarray:
-    """To each of `times`, the yield that would make the model miss calls and puts alike."""
-    worth = stock.forwards(pairs) * np.exp(-pairs.rate * pairs.expiry)
-    misses = ((stock.model_prices(pairs, model) - pairs.mid) / worth).reshape(2, -1)
-    widths = np.hypot(((pairs.ask - pairs.bid) / worth).reshape(2, -1).mean(axis=0), 1e-5)
-    groups = (pairs.expiry[: len(widths)] == t for t in times)
-    gaps = [centre((misses[0] - misses[1])[rows], widths[rows]) for rows in groups]
-    return np.nan_to_num(gaps) / times
+def _extra_yields(stocks: Stocks, chain: Quotes, pairs: Pairs, model: Heston) -> np.ndarray:
+    """For each expiry, the yield × time that would make the model miss calls and puts alike."""
+    quotes = chain[pairs.rows]
+    worth = stocks.forwards(quotes) * np.exp(-quotes.rate * quotes.expiry)
+    misses = ((stocks.model_prices(quotes, model) - quotes.mid) / worth).reshape(2, -1)
+    widths = np.hypot(((quotes.ask - quotes.bid) / worth).reshape(2, -1).mean(axis=0), 1e-5)
+    gaps = centres(pairs.expiries, misses[0] - misses[1], widths)
+    return np.where(pairs.expiries.sizes > 0, gaps, 0)
 
 
 def fit_heston(
-    stock: Stock, chain: Quotes, rows: np.ndarray, vols: np.ndarray, implied: np.ndarray
+    stocks: Stocks, chain: Quotes, rows: np.ndarray, vols: np.ndarray, implied: np.ndarray
 ) -> tuple[Heston, np.ndarray]:
     """The model that fits `rows` of the chain, and the yield that it adds to each expiry.
 
@@ -56,29 +57,31 @@ def fit_heston(
             f"and this chain has {len(rows)}"
         )
     times, quotes, (bid, mid, ask) = np.unique(chain.expiry), chain[rows], vols[:, rows]
-    pairs = chain[np.concatenate(nearest_pairs(chain, stock.spot))]
-    pairs = pairs[np.isin(pairs.expiry, times[implied]) & ~pairs.european]
+    moving = np.isin(chain.expiry, times[implied]) & ~chain.european
+    pairs = nearest_pairs(chain, stocks.spot[chain.chain], moving)
 
     def adding(extra: np.ndarray, given: Quotes) -> Quotes:
         added = extra[np.searchsorted(times, given.expiry)]
         return replace(given, dividend_yield=given.dividend_yield + added)
 
-    flat = _european(stock, quotes, mid)
+    flat = _european(stocks, quotes, mid)
     band = np.hypot(np.where(np.isnan(bid), ask - mid, (ask - bid) / 2), _GOOD_FIT)
-    widths = np.maximum(_european(stock, quotes, mid + band) - flat, 1e-9 * stock.spot)
+    widths = np.maximum(
+        _european(stocks, quotes, mid + band) - flat, 1e-9 * stocks.spot[quotes.chain]
+    )
 
     def misses(quotes: Quotes, targets: np.ndarray, model: Heston) -> np.ndarray:
-        return (_european(stock, quotes, model) - targets) / widths
+        return (_european(stocks, quotes, model) - targets) / widths
 
-    distance = abs(np.log(quotes.strike / stock.forwards(quotes)))
+    distance = abs(np.log(quotes.strike / stocks.forwards(quotes)))
     near, far = (mid[np.lexsort((distance, side * quotes.expiry))[0]] ** 2 for side in (1, -1))
     model, extra = search(functools.partial(misses, quotes, flat), near, far), np.zeros(len(times))
     before = misses(quotes, flat, model)
     for _ in range(_ROUNDS):
-        if len(pairs.strike):
-            extra += _extra_yields(stock, adding(extra, pairs), model, times)
+        if len(pairs.calls):
+            extra += _extra_yields(stocks, adding(extra, chain), pairs, model) / times
         now = adding(extra, quotes)
-        premiums = stock.model_prices(now, model) - _european(stock, now, model)
+        premiums = stocks.model_prices(now, model) - _european(stocks, now, model)
         corrected = functools.partial(misses, now, now.mid - premiums)
         found = corrected(model)
         model = refine(corrected, model)

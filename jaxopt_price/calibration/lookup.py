@@ -1,6 +1,7 @@
-"""The vols of a smile at many points."""
+"""The vols of smiles at many points."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..runtime.programs import program
-from ..runtime.threads import core_count, for_each
-from ..runtime.tiling import Kernel, map_tiles, pad_rows
+from .batching import Groups, map_padded
 from .smiles import Mixture, Svi
 
-_TILE, _BLOCK, _TRACED_TILE = 32, 2048, 512
+_TILE, _POINTS, _TRACED_TILE = 8, 128, 512
+# Each row of points carries two expiries' weights, so only this many are made at a time.
+_ROWS = 4096
 # At expiry the vol no longer matters and has no limit, so it is read a minute before.
 MINUTE = 1 / (365 * 24 * 60)
 
@@ -34,35 +35,63 @@ def traced_vols(smiles: Mixture | Svi, times: Array, k: Array, expiry: Array) ->
     return lax.map(lambda point: vol(*point), (k, expiry), batch_size=_TRACED_TILE)
 
 
-def _block(smiles: Mixture | Svi, times: Array, used: Array, k: Array, expiry: Array) -> Array:
-    return map_tiles(Kernel(jax.vmap(_vol(smiles, times)), _TILE), (k, expiry), "cpu", used)
+def _in_period(
+    earlier: Any, later: Any, ends: Array, k: Array, expiry: Array, used: Array
+) -> Array:
+    """The vols at the first `used` points, from the smiles at the two `ends` of their period."""
+    smiles = jax.tree.map(lambda *x: jnp.stack(x), earlier, later)
+    if isinstance(smiles, Mixture):
+        smiles = replace(smiles, nodes=later.nodes)
+    vol, points = jax.vmap(_vol(smiles, ends)), [x.reshape(-1, _TILE) for x in (k, expiry)]
+
+    def fill(i: Array, vols: Array) -> Array:
+        return vols.at[i].set(vol(*(x[i] for x in points)))
+
+    tiles = (used.astype(jnp.int32) + _TILE - 1) // _TILE
+    return lax.fori_loop(0, tiles, fill, jnp.zeros_like(points[0])).ravel()
 
 
-def _periods(times: np.ndarray, expiry: np.ndarray) -> Iterator[tuple[Any, ...]]:
-    """Blocks of points, each with the two expiries that settle its vols, and their times."""
-    periods, last = np.searchsorted(times, np.maximum(expiry, MINUTE)), len(times) - 1
-    for period in np.unique(periods):
-        # Before the first expiry and after the last, one is enough. It stands in for the other.
-        if period == 0:
-            pair, ends = [0, 0], times[0] * np.array([1, 2.0])
-        elif period > last:
-            pair, ends = [last, last], times[last] * np.array([0.5, 1])
-        else:
-            pair, ends = [period - 1, period], times[period - 1 : period + 1]
-        points = np.flatnonzero(periods == period)
-        for start in range(0, len(points), _BLOCK):
-            yield points[start : start + _BLOCK], pair, ends
+def _of_expiries(smiles: Any, chain: np.ndarray, expiry: np.ndarray) -> Any:
+    """A row for each of these expiries, out of several surfaces' that are laid end to end."""
+    if isinstance(smiles, Svi):
+        return smiles.of_expiries(expiry)
+    weights, variances = smiles.weights[expiry], smiles.variances[expiry]
+    return Mixture(
+        nodes=smiles.nodes.reshape(-1, weights.shape[1])[chain],
+        weights=weights,
+        variances=variances,
+    )
 
 
-def plain_vols(smiles: Mixture | Svi, times: Any, k: np.ndarray, expiry: np.ndarray) -> np.ndarray:
-    """On every core, by one program for any number of points and of expiries."""
+def plain_vols(
+    smiles: Sequence[Any],
+    times: Sequence[Any],
+    chain: np.ndarray,
+    k: np.ndarray,
+    expiry: np.ndarray,
+) -> np.ndarray:
+    """Each point's vol on the surface numbered `chain`, by one program for any number of each.
+
+    The `smiles`, with their `times`, are all SVI or all mixtures of as many nodes.
+    """
     vols = np.empty(len(k), jax.dtypes.canonicalize_dtype(float))
-
-    def fill(block: tuple[Any, ...]) -> None:
-        points, pair, ends = block
-        padded = (pad_rows(x[points], _BLOCK, np) for x in (k, expiry))
-        found = program(_block)(smiles.of_expiries(pair), ends, np.int32(len(points)), *padded)
-        vols[points] = np.asarray(found)[: len(points)]
-
-    for_each(fill, _periods(np.asarray(times, float), expiry), core_count())
+    joined = jax.tree.map(lambda *x: np.concatenate(x, dtype=float), *smiles)
+    surfaces = Groups(np.repeat(np.arange(len(times)), [*map(len, times)]), len(times))
+    listed = np.concatenate(times, dtype=float)
+    period = (surfaces.table(listed)[chain] < np.maximum(expiry, MINUTE)[:, None]).sum(axis=1)
+    order = np.lexsort((period, chain))
+    periods = Groups.of_runs(chain[order], period[order])
+    rows = Groups.of_runs(periods.ids, periods.places // _POINTS)
+    for start in range(0, rows.count, _ROWS):
+        first, used = rows.starts[start : start + _ROWS], rows.sizes[start : start + _ROWS]
+        points = order[first[:, None] + np.minimum(np.arange(_POINTS), used[:, None] - 1)]
+        own, place = chain[points[:, 0]], period[points[:, 0]]
+        # Before the first expiry and after the last, one is enough. It stands in for the other.
+        before, after = place == 0, place == surfaces.sizes[own]
+        pair = surfaces.starts[own] + np.stack([place - 1 + before, place - after])
+        ends = (listed[pair] * np.stack([1 - after / 2, 1 + before])).T
+        sides = (_of_expiries(joined, own, x) for x in pair)
+        found = map_padded(_in_period, *sides, ends, k[points], expiry[points], used)
+        real = np.arange(_POINTS) < used[:, None]
+        vols[points[real]] = found[real]
     return vols

@@ -4,15 +4,24 @@ The weights move from one expiry to the next by implicit steps of a driftless di
 nodes, after Andreasen and Huge (2011), "Volatility interpolation". Such a step keeps them
 positive, keeps their mean and spreads them in convex order, for any local variance. So the
 search is over log local variances, with no constraints.
+
+Every chain's first expiry is fitted in one batch, then every second one, and so on. Prices can
+only rise from one expiry to the next, so the quotes of the next few are ceilings for each.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import lapack
+from jax import Array, lax
 
-from .black import log_time_values
-from .search import Bands, Pullback, search
+from ..numerics.pytrees import Numbers
+from ..numerics.tridiagonal import Tridiagonal, sweep
+from ..runtime.programs import compile_ahead
+from .batching import Groups, map_padded
+from .black import log_time_value, time_value
+from .search import BLOCK, Bands, block_count, block_of, matmul, padded_width, search
 from .smiles import Mixture
 from .targets import Targets
 
@@ -21,111 +30,156 @@ NODES, _KNOTS, _SUBSTEPS = 241, 16, 2
 _BLUR = 0.2
 # Penalties on the bend and slope of a log local variance, and on its distance from the start.
 _BEND, _SLOPE, _LEVEL = 0.3, 0.1, 0.03
+# Two strikes can tell no bend, and one no slope, so there the penalty is this many times as high.
+_RIGID = 30
+_EXPIRIES_AHEAD = 2
+# Of the variance so far. From a start that adds next to none, the search would find no slope.
+_LEAST_STEP = 0.05
 
 
-class _Diffusion:
-    """The log prices of the quotes, from each expiry's log local variance at its knots.
+class _Quotes(NamedTuple):
+    """An expiry's `own` quotes, then later ones up to `total`, each with its lognormal variance."""
+
+    k: Numbers
+    low: Numbers
+    mid: Numbers
+    high: Numbers
+    variance: Numbers
+    own: Numbers
+    total: Numbers
+
+
+class _Period(NamedTuple):
+    """The time from one expiry to the next."""
+
+    nodes: Numbers
+    weights: Numbers  # at its start
+    log_variance: Numbers  # a guess at the diffusion's over the period
+    std: Numbers  # at the money, at its end
+    strikes: Numbers  # how many are quoted then
+
+
+def _node_prices(nodes: Array, quotes: _Quotes) -> Array:
+    """The price (quote, node), under each node's lognormal, of the option out of the money."""
+    centres, nodes = jnp.log(nodes)[None], nodes[None]
+
+    def fill(number: Array, prices: Array) -> Array:
+        k, variance = (block_of(x, number)[:, None] for x in (quotes.k, quotes.variance))
+        exponent, factor = time_value(k - centres, jnp.sqrt(variance))
+        intrinsic = jnp.maximum(jnp.where(k < 0, -1, 1) * (nodes - jnp.exp(k)), 0)
+        block = nodes * jnp.exp(exponent) * factor + intrinsic
+        return lax.dynamic_update_slice_in_dim(prices, block, number * BLOCK, 0)
+
+    return lax.fori_loop(0, block_count(quotes.total), fill, jnp.zeros((len(quotes.k), NODES)))
+
+
+def _hats(period: _Period, quotes: _Quotes) -> Array:
+    """Hat functions (node, knot) over the strikes, closest together at the money, flat beyond."""
+    k = jnp.where(jnp.arange(len(quotes.k)) < quotes.own, quotes.k, 0)
+    at = jnp.arcsinh(jnp.append(jnp.log(period.nodes), jnp.stack([k.min(), k.max()])) / period.std)
+    first, last = jnp.minimum(at[-2], -1.5), jnp.maximum(at[-1], 1.5)
+    place = jnp.clip((at[:-2] - first) / (last - first), 0, 1) * (_KNOTS - 1)
+    return jnp.maximum(1 - abs(place[:, None] - np.arange(_KNOTS)[None]), 0)
+
+
+def _stiffness(strikes: Array) -> Array:
+    same = np.eye(_KNOTS)
+    terms = _BEND * np.diff(same, 2), _SLOPE * np.diff(same), _LEVEL * same
+    bend, slope, level = (x @ x.T for x in terms)
+    rigid = [jnp.where(strikes < fewest, _RIGID**2, 1) for fewest in (3, 2)]
+    return rigid[0] * bend + rigid[1] * slope + level
+
+
+def diffuse(period: _Period, hats: Array, x: Array) -> tuple[Array, Array]:
+    """The weights at the end of the period, and their slopes (node, knot) in the parameters `x`.
 
     A step solves (1 - L v) w' = w, for local variances v and a tridiagonal L. So a change in
     log v moves w' by the solution for L (v w' d log v).
     """
+    gaps = jnp.diff(period.nodes)
+    spread = period.nodes[1:-1] ** 2 / (gaps[:-1] + gaps[1:]) / _SUBSTEPS
+    variances = jnp.exp(period.log_variance + matmul(hats, x))
+    falls, rises = (variances * jnp.pad(spread / gap, 1) for gap in (gaps[:-1], gaps[1:]))
+    lower, upper = jnp.pad(-rises[:-1], (1, 0)), jnp.pad(-falls[1:], (0, 1))
+    matrix = Tridiagonal(lower, 1 + falls + rises, upper)
+    columns = Tridiagonal(*(band[:, None] for band in matrix))
 
-    def __init__(
-        self, nodes: np.ndarray, shapes: np.ndarray, start: np.ndarray, prices: list[np.ndarray]
-    ) -> None:
-        """`shapes` (expiry, node, knot) lead from knots to nodes; `prices` are (quote, node)."""
-        self.shapes, self.start, self.prices = shapes, start, prices
-        self.ends = np.cumsum([len(x) for x in prices])
-        gaps = np.diff(nodes)
-        spread = nodes[1:-1] ** 2 / (gaps[:-1] + gaps[1:]) / _SUBSTEPS
-        self.down, self.up = np.pad(spread / gaps[:-1], 1), np.pad(spread / gaps[1:], 1)
-        same = np.eye(_KNOTS)
-        terms = _BEND * np.diff(same, 2), _SLOPE * np.diff(same), _LEVEL * same
-        self.stiffness = np.kron(np.eye(len(start)), sum(x @ x.T for x in terms))
+    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        weights = sweep(matrix, state[0])
+        moved = weights[:, None] * hats
+        return weights, sweep(columns, state[1] + moved - columns.times(moved))
 
-    def march(self, x: np.ndarray) -> tuple[np.ndarray, list[Any], np.ndarray]:
-        """Each expiry's variances, its factored matrix, and the weights after each of its steps."""
-        logs = self.start + x.reshape(self.start.shape)
-        variances = np.exp(self.shapes @ logs[:, :, None])[:, :, 0]
-        falls, rises = variances * self.down, variances * self.up
-        bands = zip(-rises[:, :-1], 1 + falls + rises, -falls[:, 1:], strict=True)
-        factors = [lapack.dgttrf(*band)[:-1] for band in bands]
-        path = np.empty((len(factors), _SUBSTEPS, NODES))
-        weights = np.eye(1, NODES, NODES // 2)[0]
-        for expiry, step in np.ndindex(path.shape[:2]):
-            weights = path[expiry, step] = lapack.dgttrs(*factors[expiry], weights)[0]
-        return variances, factors, path
-
-    def _prices(self, path: np.ndarray) -> np.ndarray:
-        # A price that underflows is one more outlier.
-        pairs = zip(self.prices, path[:, -1], strict=True)
-        return np.concatenate([prices @ weights for prices, weights in pairs]) + 1e-100
-
-    def values(self, x: np.ndarray) -> tuple[np.ndarray, Pullback]:
-        variances, factors, path = self.march(x)
-        prices = self._prices(path)
-
-        def pull(weights: np.ndarray) -> np.ndarray:
-            by_price = np.split(weights / prices, self.ends[:-1])
-            adjoints, adjoint = np.empty_like(path), np.zeros(NODES)
-            for expiry in reversed(range(len(path))):
-                adjoint = adjoint + by_price[expiry] @ self.prices[expiry]
-                for step in reversed(range(_SUBSTEPS)):
-                    adjoint = lapack.dgttrs(*factors[expiry], adjoint, trans="T")[0]
-                    adjoints[expiry, step] = adjoint
-            rise = np.diff(adjoints, prepend=0, append=0)
-            flow = self.up * rise[..., 1:] - self.down * rise[..., :-1]
-            return (((flow * path).sum(axis=1) * variances)[:, None] @ self.shapes).ravel()
-
-        return np.log(prices), pull
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        variances, factors, path = self.march(x)
-        slopes = np.zeros((self.ends[-1], len(x)))
-        tangents = np.zeros((NODES, len(x)), order="F")
-        for expiry, (prices, end) in enumerate(zip(self.prices, self.ends, strict=True)):
-            # Later knots have no effect yet.
-            known = tangents[:, : _KNOTS * (expiry + 1)]
-            for weights in path[expiry]:
-                mass = (variances[expiry] * weights)[:, None] * self.shapes[expiry]
-                upward = (self.up[:, None] * mass)[:-1] - (self.down[:, None] * mass)[1:]
-                known[:, -_KNOTS:] -= np.diff(upward, axis=0, prepend=0, append=0)
-                known[:] = lapack.dgttrs(*factors[expiry], known)[0]
-            slopes[end - len(prices) : end, : known.shape[1]] = prices @ known
-        return slopes / self._prices(path)[:, None]
+    return lax.fori_loop(0, _SUBSTEPS, step, (period.weights, jnp.zeros_like(hats)))
 
 
-def _node_prices(nodes: np.ndarray, variances: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """The price (quote, node), under each node's lognormal, of the option out of the money."""
-    k, deviations = k[:, None], np.sqrt(variances)[:, None]
-    time_values = nodes * np.exp(log_time_values(k - np.log(nodes), deviations)[0])
-    return time_values + np.maximum(np.where(k < 0, -1, 1) * (nodes - np.exp(k)), 0)
+def fit_period(period: _Period, quotes: _Quotes) -> Array:
+    """The weights at the end of one period."""
+    prices, hats = _node_prices(period.nodes, quotes), _hats(period, quotes)
+    sides = jnp.stack([quotes.low, quotes.mid, quotes.high])
+    (low, mid, high), slopes = log_time_value(quotes.k[None], sides)
+
+    def log_prices(x: Array) -> Callable[[Array], tuple[Array, Array]]:
+        weights, tangents = diffuse(period, hats, x)
+
+        def of_block(number: Array) -> tuple[Array, Array]:
+            block = block_of(prices, number)
+            # A price that underflows is one more outlier.
+            values = matmul(block, weights) + 1e-100
+            return jnp.log(values), matmul(block, tangents) / values[:, None]
+
+        return of_block
+
+    bands = Bands(low, mid, high, slopes[1], quotes.own, quotes.total)
+    return diffuse(period, hats, search(log_prices, bands, _stiffness(period.strikes)))[0]
 
 
-def _shapes(centres: np.ndarray, k: np.ndarray, deviation: float) -> np.ndarray:
-    """Hat functions over an expiry's strikes, closest together at the money and flat beyond."""
-    at, quoted = np.arcsinh(centres / deviation), np.arcsinh(k / deviation)
-    knots = np.linspace(min(quoted.min(), -1.5), max(quoted.max(), 1.5), _KNOTS)
-    return np.stack([np.interp(at, knots, hat) for hat in np.eye(_KNOTS)], axis=1)
+def _least_ahead(chains: Groups, values: np.ndarray) -> np.ndarray:
+    """An expiry quoted above a later one must not force its variance on it."""
+    backwards = chains.table(values, fill=np.inf)[:, ::-1]
+    return np.minimum.accumulate(backwards, axis=1)[:, ::-1][chains.ids, chains.places]
 
 
-def fit_mixture(targets: Targets) -> Mixture:
-    deviations = targets.at_the_money()
-    reach = max(8 * deviations.max(), 1.5 * abs(targets.k).max())
-    edge = np.arcsinh(reach / deviations.min())
-    centres = deviations.min() * np.sinh(edge * (np.arange(NODES) / (NODES // 2) - 1))
-    nodes = np.exp(centres)
+def _nodes(targets: Targets, stds: np.ndarray) -> np.ndarray:
+    chains = targets.chains
+    reach = chains.max(np.maximum(8 * stds, 1.5 * targets.expiries.max(abs(targets.k))))
+    least = chains.min(stds)
+    places = np.outer(np.arcsinh(reach / least), np.arange(NODES) / (NODES // 2) - 1)
+    return np.exp(least[:, None] * np.sinh(places))
 
-    # An expiry quoted above a later one must not force its variance on it.
-    rising = np.minimum.accumulate(deviations[::-1] ** 2)[::-1]
-    steps = np.maximum(np.diff(rising, prepend=0), 0.01 * rising)
-    start = np.log((1 - _BLUR) * steps)[:, None].repeat(_KNOTS, axis=1)
-    shapes = [_shapes(centres, k, s) for k, s in zip(targets.k, deviations, strict=True)]
-    variances = _BLUR * np.minimum.accumulate(targets.lowest()[::-1] ** 2)[::-1]
-    k, low, mid, high = (x[targets.used] for x in targets[:4])
-    counts = targets.used.sum(axis=1)
-    prices = np.split(_node_prices(nodes, variances.repeat(counts), k), np.cumsum(counts)[:-1])
-    logs, slopes = log_time_values(k, np.stack([low, mid, high]))
-    model = _Diffusion(nodes, np.stack(shapes), start, prices)
-    path = model.march(search(model, Bands(logs[0], logs[1], logs[2], slopes[1])))[2]
-    return Mixture(nodes=nodes, weights=path[:, -1], variances=variances)
+
+def _quotes(targets: Targets, variances: np.ndarray, chosen: np.ndarray) -> _Quotes:
+    """Those of the `chosen` expiries. Later quotes follow an expiry's own in the targets too."""
+    expiries, chains = targets.expiries, targets.chains
+    last = np.minimum(
+        chosen + _EXPIRIES_AHEAD, (chains.starts + chains.sizes - 1)[chains.ids[chosen]]
+    )
+    first, own = expiries.starts[chosen], expiries.sizes[chosen]
+    width = padded_width(own.max())
+    count = np.minimum(expiries.starts[last] + expiries.sizes[last] - first, width)
+    rows = first[:, None] + np.minimum(np.arange(width), count[:, None] - 1)
+    k, low, mid, high = (x[rows] for x in targets[:4])
+    return _Quotes(k, low, mid, high, variances[expiries.ids[rows]], own, count)
+
+
+def compile_mixture() -> None:
+    """Set the program compiling on another thread."""
+    number, nodes, quotes = np.ones(2), np.ones((2, NODES)), np.ones((2, padded_width(1)))
+    period, given = _Period(*[nodes] * 2, *[number] * 3), _Quotes(*[quotes] * 5, *[number] * 2)
+    compile_ahead(map_padded, fit_period, period, given)
+
+
+def fit_mixtures(targets: Targets) -> list[Mixture]:
+    """One for each chain."""
+    chains, stds, strikes = targets.chains, targets.at_the_money(), targets.strikes()
+    nodes, rising = _nodes(targets, stds), _least_ahead(chains, stds**2)
+    steps = rising - np.where(chains.places > 0, np.roll(rising, 1), 0)
+    guesses = np.log((1 - _BLUR) * np.maximum(steps, _LEAST_STEP * rising))
+    variances = _BLUR * _least_ahead(chains, targets.lowest() ** 2)
+    weights = np.empty((len(stds), NODES))
+    for place in range(chains.sizes.max()):
+        now = np.flatnonzero(chains.places == place)
+        before = weights[now - 1] if place else np.eye(1, NODES, NODES // 2).repeat(len(now), 0)
+        period = _Period(nodes[chains.ids[now]], before, guesses[now], stds[now], strikes[now])
+        weights[now] = map_padded(fit_period, period, _quotes(targets, variances, now))
+    each = zip(nodes, chains.split(weights), chains.split(variances), strict=True)
+    return [Mixture(nodes=x, weights=w, variances=v) for x, w, v in each]

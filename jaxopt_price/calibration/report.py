@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .arbitrage import Arbitrage
+from .chains_fit import ChainFits
+from .errors import SurfaceError
 from .surface import VolSurface
 
 
@@ -88,3 +91,22 @@ class SurfaceFit:
             f"SurfaceFit({len(self.expiries)} expiries, {self.quotes} quotes, "
             f"inside={self.inside:.3f}, vol_error={self.vol_error:.3f}, {self.arbitrage})"
         )
+
+
+@jax.enable_x64(True)
+def only_fit(fits: ChainFits) -> SurfaceFit:
+    """The report on the only chain of `fits`. Raises `SurfaceError` if it has no surface."""
+    (surface,), (quotes, price, vol, mid_vol) = fits.surfaces, fits.scored
+    if surface is None:
+        raise SurfaceError(fits.faults[0])
+    twice, times = quotes[np.tile(np.arange(len(price)), 2)], fits.listed.expiry
+    bid_vol, ask_vol = fits.stocks.vols(twice, np.append(quotes.bid, quotes.ask)).reshape(2, -1)
+    columns = quotes.strike, quotes.is_call, quotes.bid, quotes.ask, price
+    vols, fitted = (bid_vol, mid_vol, ask_vol, vol), np.isin(times, surface.times)
+    sources = np.where(fitted, fits.sources, "interpolated")
+    levels = times, surface.forward(times), surface.dividend_yield(times), surface.smile(0, times)
+    expiries = (
+        ExpiryFit._make([*head, *(x[quotes.expiry == head[0]] for x in (*columns, *vols))])
+        for head in zip(*(x.tolist() for x in (*levels, sources, fitted)), strict=True)
+    )
+    return SurfaceFit(surface, tuple(expiries), surface.arbitrage())

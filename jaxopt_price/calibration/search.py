@@ -1,102 +1,144 @@
-"""The search for the parameters that bring the most quotes inside their spreads.
+"""The search for the parameters of one expiry that bring the most quotes inside their spreads.
 
-It runs in NumPy. Every chain has other sizes, and compiling for them takes far longer than a fit.
+It is Levenberg and Marquardt's method on a robust loss. The quotes are padded to one width and
+taken a block at a time, up to the last that is used, so one program serves every expiry.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import optimize
+from jax import Array, lax
 
-_STEPS, _ROUNDS = 25, 8
+from ..numerics import dense
+from ..numerics.loops import as_one_kernel
+
+BLOCK, _WIDTH = 32, 512
 # A loss that forgives outliers has false minima far from the quotes. So the bands start wider
-# by these shares of the vol, and close in.
-_SLACKS = (0.1, 0.02, 0.004, 0.001)
+# by these shares of the vol, and close in. The last stage also flattens the loss inside them.
+_SLACKS = np.array([0.1, 0.02, 0.004, 0.001, 0, 0])
+# A stage ends once a step promises less than this much of the loss for each quote.
+_ENOUGH = np.array([0.02, 0.02, 0.02, 0.02, 0.002, 0.0005])
+_STEPS_A_STAGE, _LONGEST_STEP = 30, 2.0
 
-# From a weight on each quote's value to the gradient of their sum in the parameters.
-Pullback = Callable[[np.ndarray], np.ndarray]
+# From the parameters to a function of a block's number, which gives the model's value at each of
+# that block's quotes and their Jacobian (quote, parameter).
+Model = Callable[[Array], Callable[[Array], tuple[Array, Array]]]
 
 
-class Model(Protocol):
-    """A value for each quote, from parameters `x` that start at zero and cost `x' stiffness x`."""
+def padded_width(count: int) -> int:
+    """For an expiry of this many quotes. Each width is compiled; the first serves nearly all."""
+    return max(_WIDTH, 1 << (int(count) - 1).bit_length())
 
-    stiffness: np.ndarray
 
-    def values(self, x: np.ndarray) -> tuple[np.ndarray, Pullback]: ...
+def block_of(x: Array, number: Array) -> Array:
+    return lax.dynamic_slice_in_dim(x, number * BLOCK, BLOCK, allow_negative_indices=False)
 
-    def jacobian(self, x: np.ndarray) -> np.ndarray: ...
+
+def block_count(quotes: Array) -> Array:
+    return (quotes.astype(jnp.int32) + BLOCK - 1) // BLOCK
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """In full precision on a GPU too."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 class Bands(NamedTuple):
-    """A model's values at bid, mid and ask, and their `slope` in the log of the vol."""
+    """A model's values at bid, mid and ask, and their `slope` in the log of the vol.
 
-    low: np.ndarray
-    mid: np.ndarray
-    high: np.ndarray
-    slope: np.ndarray
-
-    def widened(self, slack: float) -> "Bands":
-        return self._replace(low=self.low - slack * self.slope, high=self.high + slack * self.slope)
-
-    def misses(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """-1 at the bid, 0 at the mid and 1 at the ask; and the width that each is a share of."""
-        width = np.where(values < self.mid, self.mid - self.low, self.high - self.mid)
-        return (values - self.mid) / width, width
-
-
-def _loss(model: Model, bands: Bands, sharpness: float, x: np.ndarray) -> tuple[float, np.ndarray]:
-    """Cauchy's, so that stale quotes barely pull. `sharpness` flattens it inside the spread."""
-    values, pull = model.values(x)
-    miss, width = bands.misses(values)
-    square, gentle, force = miss * miss, 1 - 0.9 * sharpness, model.stiffness @ x
-    excess = square * (gentle + sharpness * square * square)
-    rise = 2 * miss * (gentle + 3 * sharpness * square * square)
-    gradient = pull(rise / ((1 + excess) * (1 + sharpness) * width)) + 2 * force
-    return np.log1p(excess).sum() / (1 + sharpness) + x @ force, gradient
-
-
-def _hessian(model: Model, bands: Bands, x: np.ndarray) -> np.ndarray:
-    """Gauss and Newton's, with some damping."""
-    miss, width = bands.misses(model.values(x)[0])
-    rows = model.jacobian(x) / (width * np.hypot(1, miss))[:, None]
-    return 2 * (rows.T @ rows + model.stiffness + np.eye(len(x)))
-
-
-def _descend(
-    loss: Callable[..., Any], x: np.ndarray, hessian: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """L-BFGS, in coordinates that make `hessian` the identity: the new point, and the gain."""
-    basis = np.linalg.inv(np.linalg.cholesky(hessian)).T
-    first = loss(x)[0]
-
-    def whitened(y: np.ndarray) -> tuple[float, np.ndarray]:
-        with np.errstate(all="ignore"):
-            value, gradient = loss(x + basis @ y)
-        # A step that overflows is to be shortened, which takes a finite and greater loss.
-        if not np.isfinite(value + gradient.sum()):
-            return 2 * first + 1, np.zeros_like(y)
-        return value, gradient @ basis
-
-    options = {"maxiter": _STEPS, "ftol": 0}
-    found = optimize.minimize(whitened, 0 * x, jac=True, method="L-BFGS-B", options=options)
-    return x + basis @ found.x, first - found.fun
-
-
-def search(model: Model, bands: Bands) -> np.ndarray:
-    """Spreads differ a thousandfold and expiries lean on each other, which would stall L-BFGS.
-
-    So it is restarted, again and again, from the Gauss-Newton Hessian.
+    A miss counts below the mid only for the first `own` quotes. The others, up to `total`, are
+    ceilings.
     """
-    x = np.zeros(len(model.stiffness))
-    tight = np.quantile((bands.high - bands.low) / bands.slope, 0.25)
-    stages = [(slack, 0.0, 0.1) for slack in _SLACKS if slack > tight / 2]
-    for slack, sharpness, enough in [*stages, (0.0, 0.0, 0.01), (0.0, 1.0, 0.003)]:
-        wide = bands.widened(slack)
-        loss = functools.partial(_loss, model, wide, sharpness)
-        for _ in range(_ROUNDS):
-            x, gain = _descend(loss, x, _hessian(model, wide, x))
-            if gain < enough * len(bands.mid):
-                break
-    return x
+
+    low: Array
+    mid: Array
+    high: Array
+    slope: Array
+    own: Array
+    total: Array
+
+
+class _Point(NamedTuple):
+    x: Array
+    loss: Array
+    gradient: Array
+    hessian: Array  # Gauss and Newton's
+
+
+class _State(NamedTuple):
+    best: _Point
+    trial: Array
+    promised: Array  # the fall in the loss that is expected of the trial
+    damping: Array
+    stage: Array
+    steps: Array  # taken in this stage
+
+
+def _examine(model: Model, bands: Bands, stiffness: Array, stage: Array, x: Array) -> _Point:
+    """Cauchy's loss, so that stale quotes barely pull. A miss is -1 at the bid, 1 at the ask."""
+    slack, sharpness = jnp.asarray(_SLACKS)[stage], (stage == len(_SLACKS) - 1).astype(x.dtype)
+    gentle, evaluate = 1 - 0.9 * sharpness, model(x)
+
+    def add_block(number: Array, point: _Point) -> _Point:
+        values, jacobian = evaluate(number)
+        low, mid, high, slope = (block_of(side, number) for side in bands[:4])
+        below = values < mid
+        counted = number * BLOCK + jnp.arange(BLOCK) < jnp.where(below, bands.own, bands.total)
+        width = jnp.where(below, mid - low, high - mid) + slack * slope
+        miss = jnp.where(counted, (values - mid) / width, 0)
+        rows = jnp.where(counted[:, None], jacobian / width[:, None], 0)
+        square, fourth = miss**2, sharpness * miss**4
+        excess = square * (gentle + fourth)
+        weight = 2 * (gentle + 3 * fourth) / (1 + excess)
+        bend = 2 * (gentle + 15 * fourth) / (1 + excess) - square * weight**2
+        scale = 1 / (1 + sharpness)
+        return _Point(
+            x,
+            point.loss + scale * jnp.log1p(excess).sum(),
+            point.gradient + matmul(scale * weight * miss, rows),
+            point.hessian + matmul(rows.T, (scale * jnp.maximum(weight, bend))[:, None] * rows),
+        )
+
+    force = matmul(stiffness, x)
+    prior = _Point(x, jnp.sum(x * force), 2 * force, 2 * stiffness)
+    return lax.fori_loop(0, block_count(bands.total), add_block, prior)
+
+
+def search(model: Model, bands: Bands, stiffness: Array) -> Array:
+    """The best parameters `x`, which start at zero and cost `x' stiffness x`."""
+    own = jnp.arange(len(bands.mid)) < bands.own
+    tight = bands.own / jnp.where(own, bands.slope / (bands.high - bands.low), 0).sum()
+    # Stages whose slack is small beside the spreads would change nothing.
+    needed = jnp.sum(tight / 2 < _SLACKS, dtype=jnp.int32)
+    same = jnp.eye(len(stiffness))
+
+    def stage_from(stage: Array) -> Array:
+        return jnp.where(stage < needed, stage, jnp.maximum(stage, len(_SLACKS) - 2))
+
+    def step(state: _State) -> _State:
+        point = _examine(model, bands, stiffness, state.stage, state.trial)
+        first, share = state.steps == 0, (state.best.loss - point.loss) / state.promised
+        best = jax.tree.map(lambda a, b: jnp.where(first | (share > 0), a, b), point, state.best)
+        factor = jnp.where(share > 0.7, 0.25, jnp.where(share > 0.25, 1, 6))
+        damping = jnp.where(first, 1, jnp.maximum(state.damping * factor, 1e-3))
+        matrix = best.hessian + damping * same
+        move = -as_one_kernel(dense.solve, matrix[..., None], best.gradient[:, None])[:, 0]
+        move *= jnp.minimum(1, _LONGEST_STEP / abs(move).max())
+        promised = -jnp.sum(move * (best.gradient + matmul(best.hessian, move) / 2))
+        more = promised > jnp.asarray(_ENOUGH)[state.stage] * bands.own
+        more &= state.steps < _STEPS_A_STAGE
+        return _State(
+            best=best,
+            trial=jnp.where(more, best.x + move, best.x),
+            promised=promised,
+            damping=damping,
+            stage=jnp.where(more, state.stage, stage_from(state.stage + 1)),
+            steps=jnp.where(more, state.steps + 1, 0),
+        )
+
+    x, one, zero = jnp.zeros(len(stiffness)), jnp.ones((), same.dtype), jnp.int32(0)
+    start = _State(_Point(x, one, x, same), x, one, one, stage_from(zero), zero)
+    return lax.while_loop(lambda state: state.stage < len(_SLACKS), step, start).best.x

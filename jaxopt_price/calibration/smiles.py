@@ -4,7 +4,6 @@ Each kind of smile has parameters at some expiries, and `over` their times gives
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -57,10 +56,6 @@ class Mixture:
     nodes: Numbers
     weights: Numbers
     variances: Numbers
-
-    def of_expiries(self, chosen: list[int]) -> "Mixture":
-        weights, variances = (np.asarray(x)[chosen] for x in (self.weights, self.variances))
-        return Mixture(nodes=self.nodes, weights=weights, variances=variances)
 
     def law(self, times: Array) -> Callable[[Array], tuple[Array, Array, Array]]:
         """The nodes, the logs of their masses and the lognormal's variance at any one time."""
@@ -121,12 +116,12 @@ class Svi:
     m: Numbers
     sigma: Numbers
 
-    def of_expiries(self, chosen: list[int]) -> "Svi":
+    def of_expiries(self, chosen: np.ndarray) -> "Svi":
         return jax.tree.map(lambda x: np.asarray(x)[chosen], self)
 
-    def at_expiries(self, k: Numbers, xp: Any = jnp) -> Numbers:
+    def at_expiries(self, k: Numbers) -> Numbers:
         x = k - self.m
-        return self.a + self.b * (self.rho * x + xp.sqrt(x * x + self.sigma**2))
+        return self.a + self.b * (self.rho * x + jnp.sqrt(x * x + self.sigma**2))
 
     def over(self, times: Array) -> Variance:
         def total(k: Array, t: Array) -> Array:

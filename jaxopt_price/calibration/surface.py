@@ -19,17 +19,12 @@ from ..runtime.batch import is_traced
 from ..timekeeping.surface_clock import SurfaceClock, smile_time
 from . import surface_file
 from .arbitrage import Arbitrage, check_arbitrage
-from .chain import forward
+from .carry import forward, to_expiry
 from .dupire import local_market
 from .heston_smile import heston_vols
-from .lookup import MINUTE, plain_vols, traced_vols
+from .lookup import traced_vols
+from .readings import calendar_vols, smile_vols
 from .smiles import Mixture, Svi
-
-
-def to_expiry(times: Any, values: Any, expiry: Any, xp: Any) -> Any:
-    """A rate or yield that accrues evenly between `times`, and is constant outside them."""
-    within = xp.where(expiry < times[0], times[0], xp.where(expiry > times[-1], times[-1], expiry))
-    return xp.interp(within, times, values * times) / within
 
 
 def _array(x: Any) -> Array:
@@ -71,7 +66,8 @@ class VolSurface:
         return _array(self._to(self.yields, expiry))
 
     def forward(self, expiry: Numbers) -> Array:
-        return _array(self._forward(expiry))
+        xp, carry = self._library(expiry), self._to(self.rates - self.yields, expiry)
+        return _array(forward(self.spot, self.dividends, carry, xp.asarray(expiry, float)))
 
     def vol(self, strike: Numbers, expiry: Numbers) -> Array:
         """The flat vol that prices this strike and expiry, with its rate and yield."""
@@ -81,30 +77,29 @@ class VolSurface:
             limits = *positive("strike", strike.ravel()), *not_negative("expiry", expiry.ravel())
             raise_first(limits, strike.shape)
         with np.errstate(invalid="ignore"):
-            return self.smile(xp.log(strike / self._forward(expiry)), expiry)
+            return self.smile(xp.log(strike / xp.asarray(self.forward(expiry))), expiry)
 
     def smile(self, log_moneyness: Numbers, expiry: Numbers) -> Array:
         """The vol by the log of strike over forward."""
         xp = self._library(log_moneyness, expiry)
         k, t = xp.broadcast_arrays(xp.asarray(log_moneyness, float), xp.asarray(expiry, float))
+        shape, k, t = k.shape, k.ravel(), t.ravel()
         if isinstance(self.smiles, Heston):
-            return _array(heston_vols(self.smiles, k.ravel(), t.ravel(), xp).reshape(k.shape))
-        return self._smile(k, self._smile_time(t, xp), xp)
+            vols = heston_vols(self.smiles, k, t, xp)
+        elif xp is np:
+            vols = smile_vols([self], np.zeros(len(k), int), k, t)
+        else:
+            vols = traced_vols(self.smiles, self._smile_time(self.times), k, self._smile_time(t))
+        return _array(vols.reshape(shape))
 
-    def _smile_time(self, expiry: Any, xp: Any) -> Any:
-        return smile_time(self.clock.readings(expiry, xp)[0], expiry) if self.clock else expiry
+    def _smile_time(self, expiry: Any) -> Any:
+        return smile_time(self.clock.readings(expiry, jnp)[0], expiry) if self.clock else expiry
 
-    def _smile(self, k: Any, t: Any, xp: Any) -> Array:
-        vols, times = traced_vols if xp is jnp else plain_vols, self._smile_time(self.times, xp)
-        return _array(vols(self.smiles, times, k.ravel(), t.ravel()).reshape(k.shape))  # type: ignore[arg-type]
-
-    def _calendar_smile(self, k: Any, expiry: Any) -> Any:
-        """The vols that give the same variance over calendar time, events included."""
-        vols = np.asarray(self.smile(k, expiry))
-        if self.clock is None:
-            return vols
-        years, added = self.clock.readings(expiry, np)
-        return np.sqrt((vols**2 * np.maximum(years, MINUTE) + added) / expiry)
+    def _calendar_smile(self, k: Any, expiry: Any) -> np.ndarray:
+        k, expiry = np.broadcast_arrays(np.asarray(k, float), expiry)
+        return calendar_vols([self], np.zeros(k.size, int), k.ravel(), expiry.ravel()).reshape(
+            k.shape
+        )
 
     def market(self, option: Option) -> Market:
         """The market in which `price` and `greeks` value these options on the surface."""
@@ -153,7 +148,3 @@ class VolSurface:
         xp = self._library(expiry)
         times, values, expiry = (xp.asarray(x, float) for x in (self.times, values, expiry))
         return to_expiry(times, values, expiry, xp)
-
-    def _forward(self, expiry: Numbers) -> Any:
-        xp, carry = self._library(expiry), self._to(self.rates - self.yields, expiry)
-        return forward(self.spot, self.dividends, carry, xp.asarray(expiry, float), xp)

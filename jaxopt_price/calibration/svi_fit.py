@@ -1,20 +1,32 @@
 """Fit raw SVI to each expiry on its own. Nothing keeps the result free of arbitrage."""
 
 import itertools
+from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from .search import Bands, Pullback, search
+from ..numerics import dense
+from ..runtime.programs import compile_ahead
+from .batching import map_padded
+from .search import Bands, block_of, matmul, padded_width, search
 from .smiles import Svi
 from .targets import Targets
 
+# The m and σ that a search may start from, in standard deviations at the money.
+_STARTS = np.array([*itertools.product(np.linspace(-2, 2, 9), (0.3, 0.7, 1.5, 3.0))])
+# A faint pull towards the start settles the parameters that the quotes leave open.
+_PULL = 0.03
 
-def _smile(x: np.ndarray, scale: np.ndarray) -> Svi:
+
+def _smile(x: Array, scale: Array) -> Svi:
     """Any `x` gives a positive variance, with wing slopes inside Lee's (2004) limit of 2."""
     least, left, right, m, sigma = x
-    left, right, sigma = 2 / (1 + np.exp(-left)), 2 / (1 + np.exp(-right)), np.exp(sigma) * scale
+    left, right, sigma = 2 / (1 + jnp.exp(-left)), 2 / (1 + jnp.exp(-right)), jnp.exp(sigma) * scale
     return Svi(
-        a=np.exp(least) - sigma * np.sqrt(left * right),
+        a=jnp.exp(least) - sigma * jnp.sqrt(left * right),
         b=(left + right) / 2,
         rho=(right - left) / (left + right),
         m=m * scale,
@@ -22,57 +34,63 @@ def _smile(x: np.ndarray, scale: np.ndarray) -> Svi:
     )
 
 
-class _Deviations:
-    """σ√T at each quote, from how far the parameters (5, expiry) are from their `start`."""
-
-    def __init__(self, targets: Targets, scale: np.ndarray, start: np.ndarray) -> None:
-        self.k, self.expiry = targets.k[targets.used], np.nonzero(targets.used)[0]
-        self.scale, self.start = scale[self.expiry], start
-        # The faint pull settles parameters that the quotes leave open.
-        self.stiffness = 0.03**2 * np.eye(start.size)
-
-    def _at(self, x: np.ndarray, nudge: np.ndarray | float = 0) -> np.ndarray:
-        own = (self.start + x.reshape(self.start.shape))[:, None, self.expiry]
-        return np.sqrt(_smile(own + nudge, self.scale).at_expiries(self.k, np))
-
-    def values(self, x: np.ndarray) -> tuple[np.ndarray, Pullback]:
-        return self._at(x)[0], lambda weights: weights @ self.jacobian(x)
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        """By the complex step (Squire and Trapp, 1998), which loses no digits."""
-        slopes = np.zeros((len(self.k), *self.start.shape))
-        own = self._at(x, 1e-30j * np.eye(5)[:, :, None]).imag * 1e30
-        slopes[np.arange(len(self.k)), :, self.expiry] = own.T
-        return slopes.reshape(len(self.k), -1)
-
-
-def _start(
-    k: np.ndarray, low: np.ndarray, mid: np.ndarray, high: np.ndarray, scale: float
-) -> np.ndarray:
+def _start(k: Array, bands: Bands, scale: Array) -> Array:
     """The best of a grid of m and σ, given which the variance is linear in the rest."""
-    variance, width = mid**2, (high**2 - low**2) / 2
-    trials = []
-    for m, sigma in itertools.product(np.linspace(-2, 2, 9), (0.3, 0.7, 1.5, 3.0)):
-        x = k - m * scale
-        root = np.hypot(x, sigma * scale)
-        terms = np.stack([np.ones_like(x), (root - x) / 2, (root + x) / 2], axis=1)
-        weights = 1 / np.hypot(width, np.median(width))
-        for _ in range(4):
-            a, *wings = np.linalg.lstsq(terms * weights[:, None], variance * weights)[0]
-            weights = 1 / np.hypot(width, terms @ [a, *wings] - variance)
-        left, right = np.clip(wings, 1e-3 * scale, 1.9)
-        lift = sigma * scale * np.sqrt(left * right)
-        least = max(a + lift, 0.1 * variance.min())
-        cost = np.log1p(((terms @ [least - lift, left, right] - variance) / width) ** 2).sum()
-        logs = np.log([least, left / (2 - left), right / (2 - right)])
-        trials.append((cost, [*logs, m, np.log(sigma)]))
-    return np.array(min(trials)[1])
+    used = jnp.arange(len(k)) < bands.own
+    variance, width = bands.mid**2, (bands.high**2 - bands.low**2) / 2
+    typical = jnp.exp(jnp.where(used, jnp.log(width), 0).sum() / bands.own)
+    # Where the quotes leave the wings open, they come out flat.
+    ridge = np.diag([0, 1.0, 1.0]) / scale**2
+
+    def trial(shape: Array) -> tuple[Array, Array]:
+        (m, sigma), x = shape, k - shape[0] * scale
+        root = jnp.sqrt(x**2 + (sigma * scale) ** 2)
+        terms = jnp.stack([jnp.ones_like(x), (root - x) / 2, (root + x) / 2])
+
+        def reweighted(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            weighted = terms * jnp.where(used, 1 / (width**2 + state[1] ** 2), 0)[None]
+            system = matmul(weighted, terms.T) + ridge, matmul(weighted, variance)
+            found = dense.solve(*(side[..., None] for side in system))[:, 0]
+            return found, matmul(found, terms) - variance
+
+        found = lax.fori_loop(0, 4, reweighted, (jnp.zeros(3), jnp.full_like(k, typical)))[0]
+        wings = jnp.clip(found[1:], 1e-3 * scale, 1.9)
+        lift = sigma * scale * jnp.sqrt(wings.prod())
+        least = jnp.maximum(found[0] + lift, 0.1 * variance.min())
+        misses = (matmul(jnp.append(least - lift, wings), terms) - variance) / width
+        x = jnp.stack([jnp.log(least), *jnp.log(wings / (2 - wings)), m, jnp.log(sigma)])
+        return jnp.where(used, jnp.log1p(misses**2), 0).sum(), x
+
+    costs, starts = lax.map(trial, jnp.asarray(_STARTS))
+    return starts[jnp.argmin(costs)]
 
 
-def fit_svi(targets: Targets) -> Svi:
-    scale = targets.at_the_money()
-    rows = zip(*targets, scale, strict=True)
-    start = np.stack([_start(k[u], a[u], b[u], c[u], s) for k, a, b, c, u, s in rows], 1)
-    bands = Bands(*(x[targets.used] for x in (targets.low, targets.mid, targets.high, targets.mid)))
-    x = search(_Deviations(targets, scale, start), bands)
-    return _smile(start + x.reshape(start.shape), scale)
+def fit_expiry(k: Array, low: Array, mid: Array, high: Array, count: Array, scale: Array) -> Svi:
+    """From the first `count` bands. `scale` is the standard deviation at the money."""
+    bands = Bands(low, mid, high, mid, count, count)
+    start = _start(k, bands, scale)
+
+    def stds(x: Array) -> Callable[[Array], tuple[Array, Array]]:
+        def of_block(number: Array) -> tuple[Array, Array]:
+            def values(x: Array) -> Array:
+                return jnp.sqrt(_smile(start + x, scale).at_expiries(block_of(k, number)))
+
+            return values(x), jax.jacfwd(values)(x)
+
+        return of_block
+
+    return _smile(start + search(stds, bands, _PULL**2 * jnp.eye(5)), scale)
+
+
+def compile_svi() -> None:
+    """Set the program compiling on another thread."""
+    compile_ahead(map_padded, fit_expiry, *[np.ones((2, padded_width(1)))] * 4, *[np.ones(2)] * 2)
+
+
+def fit_svis(targets: Targets) -> list[Svi]:
+    """One for each chain."""
+    expiries, chains = targets.expiries, targets.chains
+    places = np.minimum(np.arange(padded_width(expiries.sizes.max())), expiries.sizes[:, None] - 1)
+    bands = (x[expiries.starts[:, None] + places] for x in targets[:4])
+    found = map_padded(fit_expiry, *bands, expiries.sizes, targets.at_the_money())
+    return [found.of_expiries(own) for own in chains.split(np.arange(expiries.count))]

@@ -1,26 +1,121 @@
-"""What a smile is fitted to."""
+"""What the smiles are fitted to: each quote as a band of total standard deviation, σ√T."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from .batching import Groups
+from .black import deviations_of, log_time_values
+from .chain import Quotes, Stocks
+
+FEWEST_STRIKES = 3
+# A chain is thin if its expiries with that many strikes hold less than this share of its quotes.
+_WELL_QUOTED = 0.9
+# No band is narrower than twice this share of its vol, so a locked quote cannot rule the fit.
+_NARROWEST = 5e-4
+# A quote whose log is this close to that of Black's price at its vol moves with vol as that does.
+_NEARLY_EUROPEAN = 0.1
+
 
 class Targets(NamedTuple):
-    """Bands of σ√T by log-moneyness `k`, as (expiry, quote); padding is not `used`."""
+    """Bands by log-moneyness `k`, grouped into `expiries`, which are grouped into `chains`."""
 
     k: np.ndarray
     low: np.ndarray
     mid: np.ndarray
     high: np.ndarray
-    used: np.ndarray
+    expiries: Groups
+    chains: Groups
 
-    def _typical(self, rank: np.ndarray) -> np.ndarray:
-        """The median of each expiry's first three mids, which one bad quote does not upset."""
-        first = np.argsort(np.where(self.used, rank, np.inf), axis=1)[:, :3]
-        return np.median(np.take_along_axis(self.mid, first, axis=1), axis=1)
+    def _typical(self, values: np.ndarray) -> np.ndarray:
+        """The median mid of the three lowest `values`, which one bad quote does not upset."""
+        return self.expiries.median(np.where(self.expiries.ranks(values) < 3, self.mid, np.nan))
 
     def at_the_money(self) -> np.ndarray:
         return self._typical(abs(self.k))
 
     def lowest(self) -> np.ndarray:
         return self._typical(self.mid)
+
+    def strikes(self) -> np.ndarray:
+        """How many each expiry has."""
+        return self.expiries.sum(Groups.of_runs(self.expiries.ids, self.k).places == 0)
+
+
+def out_of_the_money(stocks: Stocks, quotes: Quotes) -> np.ndarray:
+    spot = stocks.spot[quotes.chain]
+    return np.where(quotes.is_call, quotes.strike >= spot, quotes.strike <= spot)
+
+
+def _doubts(quotes: Quotes, chains: Groups) -> np.ndarray:
+    """Half the decimal place that prices are rounded to, which is all a lone price is known to."""
+    ticks = np.zeros(chains.count)
+    for tick in 10.0 ** np.arange(-6, -1):
+        rounded = ~chains.any(abs(quotes.ask / tick - np.round(quotes.ask / tick)) > 1e-3)
+        ticks[rounded] = tick
+    return np.where(quotes.bid == quotes.ask, ticks[chains.ids] / 2, 0)
+
+
+def _band_vols(stocks: Stocks, quotes: Quotes, doubt: np.ndarray) -> np.ndarray:
+    """The vols at bid, mid and ask. Most quotes need the American pricer only for the mid."""
+    if not len(doubt):
+        return np.empty((3, 0))
+    mid, forwards = stocks.vols(quotes, quotes.mid), stocks.forwards(quotes)
+    (years, added), k = stocks.readings(quotes), np.log(quotes.strike / forwards)
+    sides, std = np.stack([quotes.bid - doubt, quotes.ask + doubt]), np.sqrt(mid**2 * years + added)
+    worth, log_value = forwards * np.exp(-quotes.rate * quotes.expiry), log_time_values(k, std)[0]
+    time_value = worth * np.exp(log_value)
+    black = time_value + worth * np.maximum(np.where(quotes.is_call, -1, 1) * np.expm1(k), 0)
+    with np.errstate(all="ignore"):
+        factors = 1 + (sides / quotes.mid - 1) * black / time_value
+        vols = np.sqrt((deviations_of(k, log_value + np.log(factors)) ** 2 - added) / years)
+        close = (abs(np.log(black / quotes.mid)) < _NEARLY_EUROPEAN) & (black < 2 * time_value)
+    side, rows = np.nonzero(~np.isnan(mid) & (~close | np.isnan(vols)))
+    vols[side, rows] = stocks.vols(quotes[rows], sides[side, rows])
+    return np.stack([vols[0], mid, vols[1]])
+
+
+def band_vols(stocks: Stocks, quotes: Quotes) -> tuple[np.ndarray, np.ndarray]:
+    """The vols at bid, mid and ask of sorted quotes, and which of the quotes can be fitted.
+
+    Quotes in the money are left as NaN, unless their expiry lacks the other side's quotes out of
+    the money: with no puts below the spot the calls there must serve, and the other way round.
+    """
+    expiries, out = quotes.by_expiry(), out_of_the_money(stocks, quotes)
+    doubt = _doubts(quotes, Groups(quotes.chain, len(stocks.each)))
+    vols, rows = np.full((3, len(out)), np.nan), out & (quotes.bid > 0)
+    vols[:, rows] = _band_vols(stocks, quotes[rows], doubt[rows])
+    usable = np.isfinite(vols[1:]).all(axis=0)
+    calls, puts = (
+        expiries.any(usable & (quotes.is_call == x))[expiries.ids] for x in (True, False)
+    )
+    rows = ~out & (quotes.bid > 0) & ~np.where(quotes.is_call, puts, calls)
+    vols[:, rows] = _band_vols(stocks, quotes[rows], doubt[rows])
+    # A bid at intrinsic value says only that the vol is below the ask's, which may be 500%.
+    return vols, np.isfinite(vols[1:]).all(axis=0) & (out | np.isfinite(vols[0]))
+
+
+def fitted_rows(quotes: Quotes, usable: np.ndarray, count: int) -> np.ndarray:
+    """The `usable` quotes of the expiries that get a smile of their own, in `count` chains.
+
+    An expiry with one or two strikes is better priced from its neighbours, unless the whole chain
+    is thin. A chain with fewer strikes in all than one expiry needs gets no rows.
+    """
+    rows = np.flatnonzero(usable)
+    kept = quotes[rows]
+    expiries, chains = kept.by_expiry(), Groups(kept.chain, count)
+    distinct = Groups.of_runs(expiries.ids, kept.strike).places == 0
+    enough = (expiries.sum(distinct) >= FEWEST_STRIKES)[expiries.ids]
+    thin = chains.sum(enough) < _WELL_QUOTED * chains.sizes
+    return rows[enough | (thin & (chains.sum(distinct) >= FEWEST_STRIKES))[chains.ids]]
+
+
+def targets_of(stocks: Stocks, quotes: Quotes, vols: np.ndarray) -> Targets:
+    """From the sorted quotes that are to be fitted, and their vols at bid, mid and ask."""
+    (bid, mid, ask), expiries = vols, quotes.by_expiry()
+    # A bid with no vol bounds it only weakly.
+    low = np.minimum(np.where(np.isnan(bid), mid / 2, bid), mid * (1 - _NARROWEST))
+    high, root_t = np.maximum(ask, mid * (1 + _NARROWEST)), np.sqrt(stocks.readings(quotes)[0])
+    k = np.log(quotes.strike / stocks.forwards(quotes))
+    chains = Groups.of_runs(quotes.chain[expiries.starts])
+    return Targets(k, low * root_t, mid * root_t, high * root_t, expiries, chains)

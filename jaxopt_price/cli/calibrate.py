@@ -2,18 +2,25 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..tables.messages import BookError, quoted
-from .flags import Input, book_command
+from .flags import Cluster, Input, book_command
 from .terminal import progress, say, show_table
 
 if TYPE_CHECKING:
     from ..calibration.report import SurfaceFit
+    from ..desk.fits import Chains, MarketFit
 
-_Surface = typer.Option("--output", "-o", metavar="FILE", help="Save the surface, as .json.")
+_Surface = typer.Option(
+    "--output", "-o", metavar="FILE", help="Save one surface as .json, or all as .parquet."
+)
+_Summary = typer.Option(
+    "--summary", help="A row for each underlying and date, not each expiry.  [default: for several]"
+)
+_Strict = typer.Option("--strict", help="With the summary, and exit with 1 unless every row is ok.")
 _Model = typer.Option(
     metavar="mixture|svi|heston",
     help="mixture is free of arbitrage; svi fits each expiry on its own; heston is five numbers.",
@@ -36,16 +43,39 @@ UNUSED_FLAGS = (
 )
 
 
-def fitted(given: Input, model: str, given_forwards: bool, underlying: str | None) -> "SurfaceFit":
+def read(given: Input, model: str, given_forwards: bool, underlying: str | None) -> "Chains":
     from .output import open_book
 
     if model not in ("mixture", "svi", "heston"):
         raise BookError(f"--model takes mixture, svi or heston, not {quoted(model)}")
     book = open_book(given, ["quotes"] + ["forwards"] * (not given_forwards), None)
-    from ..desk.fits import fit_book
+    from ..desk.fits import read_chains
+
+    with progress("reading"):
+        return read_chains(book, model, given_forwards, underlying)
+
+
+def fitted(chains: "Chains") -> "SurfaceFit":
+    from ..desk.fits import fit_one
 
     with progress("fitting"):
-        return fit_book(book, model, given_forwards, underlying)
+        return fit_one(chains)
+
+
+def all_fitted(chains: "Chains", cluster: str | None = None) -> "MarketFit":
+    from ..desk.fits import fit_all
+
+    with progress("fitting") as advance:
+        return fit_all(chains, cluster, advance)
+
+
+def _save(fitted: Any, output: Path) -> None:
+    try:
+        fitted.save(output)
+    except OSError as error:
+        raise BookError(f"cannot write {output}: {error.strerror}") from None
+    except ValueError as error:
+        raise BookError(str(error)) from None
 
 
 def _conclude(fit: "SurfaceFit") -> None:
@@ -71,32 +101,13 @@ def _conclude(fit: "SurfaceFit") -> None:
         )
 
 
-@book_command(*UNUSED_FLAGS)
-def command(
-    given: Input,
-    output: Annotated[Path | None, _Surface] = None,
-    model: Model = "mixture",
-    given_forwards: GivenForwards = False,
-    underlying: Underlying = None,
-) -> None:
-    """Fit forwards and a vol surface to a chain of quotes, and report the fit by expiry."""
+def _by_expiry(fit: "SurfaceFit", output: Path | None) -> None:
     import polars as pl
 
-    from ..tables.writing import check_target
     from .output import deliver, on_terminal
 
     if output is not None:
-        check_target(output, given.files)
-        if output.suffix.lower() in (".csv", ".tsv", ".parquet", ".xlsx", ".gz"):
-            raise BookError(f"a surface is saved as JSON: write -o {output.with_suffix('.json')}")
-    fit = fitted(given, model, given_forwards, underlying)
-    if output is not None:
-        try:
-            fit.surface.save(output)
-        except OSError as error:
-            raise BookError(f"cannot write {output}: {error.strerror}") from None
-        except ValueError as error:
-            raise BookError(str(error)) from None
+        _save(fit.surface, output)
     report = pl.DataFrame(fit.report).fill_nan(None)
     if on_terminal(None):
         show_table(report.columns, report.with_columns(pl.col("fitted").cast(pl.String)).rows())
@@ -105,3 +116,59 @@ def command(
     _conclude(fit)
     if output is None:
         say("the surface is not saved: -o surface.json does that")
+
+
+def _summarise(fit: "MarketFit", output: Path | None, strict: bool) -> None:
+    from .output import TERMINAL_ROWS, conclude, deliver, on_terminal
+
+    report, surfaces = fit.report, fit.surfaces
+    if output is not None and surfaces:
+        _save(surfaces if _is_parquet(output) else next(iter(surfaces.values())), output)
+    if on_terminal(None):
+        show_table(report.columns, report.head(TERMINAL_ROWS).rows())
+        if len(report) > TERMINAL_ROWS:
+            say(f"the first {TERMINAL_ROWS} rows are shown: a pipe gets them all")
+    else:
+        deliver([report], None)
+    conclude(dict(report["status"].value_counts().sort("status").rows()), strict)
+    if not surfaces:
+        raise BookError("no chain could be fitted" + f", so {output} is not written" * bool(output))
+    if output is None:
+        say("the surfaces are not saved: -o surfaces.parquet does that")
+
+
+def _is_parquet(output: Path | None) -> bool:
+    return output is not None and output.suffix.lower() == ".parquet"
+
+
+@book_command(*UNUSED_FLAGS)
+def command(
+    given: Input,
+    output: Annotated[Path | None, _Surface] = None,
+    model: Model = "mixture",
+    given_forwards: GivenForwards = False,
+    underlying: Underlying = None,
+    summary: Annotated[bool, _Summary] = False,
+    strict: Annotated[bool, _Strict] = False,
+    cluster: Cluster = None,
+) -> None:
+    """Fit forwards and a vol surface to each underlying and date in a file of quotes."""
+    from ..tables.writing import check_target
+
+    if output is not None:
+        check_target(output, given.files)
+        if output.suffix.lower() in (".csv", ".tsv", ".xlsx", ".gz"):
+            raise BookError(
+                f"a surface is saved as JSON, and many as Parquet: write -o "
+                f"{output.with_suffix('.json')} or .parquet; the report goes to standard output"
+            )
+    chains = read(given, model, given_forwards, underlying)
+    from ..desk.fits import why_several
+
+    several = why_several(chains.rows)
+    if several and output is not None and not _is_parquet(output):
+        raise BookError(f"{several}, or save them all with -o {output.with_suffix('.parquet')}")
+    if several or summary or strict or cluster or _is_parquet(output):
+        _summarise(all_fitted(chains, cluster), output, strict)
+    else:
+        _by_expiry(fitted(chains), output)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS
-from ..tables.messages import BookError
+from ..tables.messages import BookError, listed
 from . import calibrate, risk
 from .compare import Methods, compared
 from .contract import contract_command
@@ -80,7 +80,40 @@ def _smiles(
 ) -> None:
     """Fit a chain, and draw its smiles with bid-ask bars."""
     with _drawing(output, given.files) as plots:
-        plots.smiles(calibrate.fitted(given, model, given_forwards, underlying))
+        plots.smiles(calibrate.fitted(calibrate.read(given, model, given_forwards, underlying)))
+
+
+@book_command(*calibrate.UNUSED_FLAGS)
+def _term(
+    given: Input,
+    output: Picture,
+    model: calibrate.Model = "mixture",
+    given_forwards: calibrate.GivenForwards = False,
+    underlying: calibrate.Underlying = None,
+) -> None:
+    """Fit a chain, and draw its vols and yield by time to expiry."""
+    with _drawing(output, given.files) as plots:
+        chains = calibrate.read(given, model, given_forwards, underlying)
+        plots.term(calibrate.fitted(chains).surface)
+
+
+@book_command(*calibrate.UNUSED_FLAGS)
+def _history(
+    given: Input,
+    output: Picture,
+    model: calibrate.Model = "mixture",
+    given_forwards: calibrate.GivenForwards = False,
+    underlying: calibrate.Underlying = None,
+) -> None:
+    """Fit each date of an underlying, and draw its vols, skew and yields over time."""
+    with _drawing(output, given.files) as plots:
+        chains = calibrate.read(given, model, given_forwards, underlying)
+        if len(names := chains.rows["underlying"].unique().sort()) > 1:
+            raise BookError(
+                f"a history is of one underlying, and this has {listed(names, 4)}: "
+                "choose with --underlying"
+            )
+        plots.history(calibrate.all_fitted(chains))
 
 
 @book_command("add")
@@ -115,6 +148,8 @@ for _name, _command in {
     "greeks": _of_contract("greeks", "The Greeks against spot."),
     "methods": _methods,
     "smiles": _smiles,
+    "term": _term,
+    "history": _history,
     "scenarios": _scenarios,
     "buckets": _buckets,
 }.items():

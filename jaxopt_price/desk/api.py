@@ -18,6 +18,7 @@ from .scenarios import Grid, Shocks
 
 if TYPE_CHECKING:
     from ..calibration.report import SurfaceFit
+    from .fits import Chains, MarketFit
 
 
 @contextlib.contextmanager
@@ -63,6 +64,8 @@ def implied_vol_book(frame: Any, *, client: Any = None, **settings: Any) -> Any:
     """As `price_book`, with the vol `model_iv` implied from `price`, or else from `bid` and `ask`.
 
     Bids and asks also get `model_iv_bid` and `model_iv_ask`. The Greeks are at `model_iv`.
+    With `dividend_yield="implied"` each underlying, date and expiry takes the yield at which its
+    calls and puts agree, which is added as `model_dividend_yield`.
 
     >>> import jaxopt_price as jp, polars as pl
     >>> book = pl.DataFrame({"type": "put", "strike": 100, "bid": [6.04, 7], "ask": [6.14, 6]})
@@ -130,8 +133,45 @@ def fit_chain(
     >>> print(f"{fit.surface.underlying} {fit.inside:.0%} {fit.surface.forward(364 / 365):.1f}")
     ACME 100% 101.5
     """
-    from .fits import fit_book
+    from .fits import fit_one
 
     with _in_python_terms():
-        book = Book(frame, Settings(**settings), ["quotes"] + ["forwards"] * (not given_forwards))
-        return fit_book(book, model, given_forwards, underlying)
+        return fit_one(_chains(frame, model, given_forwards, underlying, settings))
+
+
+def fit_market(
+    source: Any,
+    *,
+    model: str = "mixture",
+    given_forwards: bool = False,
+    underlying: str | None = None,
+    client: Any = None,
+    **settings: Any,
+) -> "MarketFit":
+    """`fit_chain` for every underlying and date in a book of quotes, in any order of rows.
+
+    The result's `report` has a row for each, in a frame of the same kind as `source`, and its
+    `surfaces` hold those whose `status` is "ok". A chain that cannot be fitted has the cause for
+    its status. `client` is a Dask client, to run on its workers. A book that cannot be read
+    raises `BookError`.
+
+    >>> import jaxopt_price as jp
+    >>> fit = jp.fit_market("examples/chain.csv", rate=0.04)
+    >>> name, status, vol = fit.report.select("underlying", "status", "atm_vol_30d").row(0)
+    >>> print(f"{name} {status} {vol:.0%} {fit.surfaces[name].forward(364 / 365):.1f}")
+    ACME ok 23% 101.5
+    """
+    from .fits import MarketFit, fit_all
+
+    with _in_python_terms():
+        fit = fit_all(_chains(source, model, given_forwards, underlying, settings), client)
+    return MarketFit(like(source, fit.report), fit.surfaces)
+
+
+def _chains(
+    source: Any, model: str, given_forwards: bool, underlying: str | None, settings: Any
+) -> "Chains":
+    from .fits import read_chains
+
+    book = Book(source, Settings(**settings), ["quotes"] + ["forwards"] * (not given_forwards))
+    return read_chains(book, model, given_forwards, underlying)

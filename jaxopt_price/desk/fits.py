@@ -1,151 +1,149 @@
-"""A book of quotes as a chain to fit."""
+"""Fits of a book of quotes: one chain in detail, or every chain with a summary."""
 
-import datetime as dt
-from collections import Counter
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
-import numpy as np
 import polars as pl
 
 from ..books.book import Book
-from ..books.contracts.clock_settings import recorded
-from ..books.parsing.vocabulary import ticker
-from ..calibration.chain import Quotes, Stock, SurfaceError
-from ..calibration.fit import fit_quotes, zero_rates
-from ..calibration.heston_search import at_bounds
-from ..calibration.report import SurfaceFit
-from ..market import CashDividends, RateCurve
+from ..calibration.batching import Groups
+from ..calibration.errors import SurfaceError
+from ..calibration.report import SurfaceFit, only_fit
+from ..calibration.summary import figures
+from ..calibration.surface import VolSurface
+from ..calibration.surfaces import Surfaces
+from ..calibration.verdict import OK, judge
 from ..market.heston import Heston
-from ..tables.messages import BookError, listed, log, quoted
-from ..timekeeping.surface_clock import SurfaceClock
-from .implied import with_quote
+from ..runtime import effort
+from ..tables.messages import BookError, listed, log
+from ..timekeeping.instants import as_moment
+from .chains import Progress, map_chains, quoted_rows
+from .fitter import Fitter
 
 
-def _usable(book: Book, underlying: str | None) -> pl.DataFrame:
-    """The rows that can be fitted, each with a bid and an ask."""
-    rows = book.contracts()
-    if underlying is not None:
-        names = rows["underlying"].drop_nulls().unique().sort()
-        if len(names) and ticker(underlying) not in names:
-            raise BookError(f"the chain has no {quoted(underlying)}, only {listed(names)}")
-        named = rows.filter(pl.col("underlying") == ticker(underlying)) if len(names) else rows
-        rows = named.with_columns(underlying=pl.lit(ticker(underlying)))
-    if {"bid", "ask"} <= set(rows.columns) and (rows["ask"] > 0).any():
-        if "price" in rows:
-            log.info("the fit is to bids and asks, not to the price")
-        rows = rows.drop("price", strict=False)
-    elif "price" in rows:
-        log.info("the chain has prices and no spreads, so no share inside them can be reported")
-        rows = rows.with_columns(bid="price", ask="price")
+@dataclass(frozen=True)
+class MarketFit:
+    """What `fit_market` returns.
 
-    fault: Any = pl
-    for name in ("spot", "strike"):
-        fault = fault.when(pl.col(name) <= 0).then(pl.lit(f"{name} must be positive"))
-    for name in ("spot", "strike", "expiry", "rate", "dividend_yield", "bid", "ask"):
-        fault = fault.when(~pl.col(name).is_finite()).then(pl.lit(f"{name} must be finite"))
-    rows = with_quote(rows).with_columns(status=pl.coalesce("status", fault))
-    faults = Counter(rows["status"].drop_nulls()).most_common()
-    causes = ", ".join(f"{reason} ({count:,})" for reason, count in faults[:10])
-    usable = rows.filter(pl.col("status").is_null())
-    if usable.is_empty():
-        raise BookError(f"the chain has no usable quote: {causes or 'it has no rows'}")
-    if faults:
-        log.info(f"left out {len(rows) - len(usable):,} of {len(rows):,} rows: {causes}")
-    return usable
+    `report` is a frame with a row for each underlying and date: its `status`, how well it fits,
+    and its vols, skew and yields. `surfaces` holds the surface of each row whose status is "ok".
+    """
+
+    report: Any
+    surfaces: Surfaces
 
 
-def _only(rows: pl.DataFrame, field: str, advice: str) -> Any:
-    values = rows[field].drop_nulls().unique().sort()
-    if len(values) > 1:
-        shown = map(_moment, values) if field == "date" else values
-        raise BookError(f"a chain has one {field}, and this has {listed(shown, 4)}: {advice}")
-    return values[0] if len(values) else None
+class Chains(NamedTuple):
+    """A book's `quoted_rows`, and how they are to be fitted."""
+
+    book: Book
+    fitter: Fitter
+    rows: pl.DataFrame
 
 
-def _moment(days: float) -> dt.date:
-    moment = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=round(days * 86400))
-    return moment if days % 1 else moment.date()
+def read_chains(book: Book, model: str, given_forwards: bool, underlying: str | None) -> Chains:
+    return Chains(book, Fitter.of(book, model, given_forwards), quoted_rows(book, underlying))
 
 
-def _dividends(rows: pl.DataFrame, model: Any) -> CashDividends | None:
-    """Those of the last expiry, which every other row must share for as long as it lives."""
-    if "dividend_times" not in rows or not rows["dividend_times"].count():
-        return None
-    if "dividend_fractions" in rows and rows["dividend_fractions"].list.sum().sum():
-        raise BookError(
-            "a surface cannot hold the column 'fraction' of --dividends: give those dividends as "
-            "amounts, or leave them out, and the implied forwards take them in"
-        )
-    lists = rows.select("expiry", "dividend_times", "dividend_amounts").unique().sort("expiry")
-    schedules = [(t, list(zip(x or (), y or (), strict=True))) for t, x, y in lists.rows()]
-    longest = schedules[-1][1]
-    if any(own != [x for x in longest if x[0] <= expiry] for expiry, own in schedules):
-        raise BookError("the chain's rows list different dividends: they must share one schedule")
-    times, amounts = np.array(longest).T
-    return CashDividends(times, amounts, model)
-
-
-def _clock(
-    book: Book, name: str | None, day: float, rows: pl.DataFrame, dividends: CashDividends | None
-) -> SurfaceClock | None:
-    if (clock := book.clock) is None or not (clock.calendar or clock.events_of(name)):
-        return None
-    expiries, ex_dates = rows["expiry"].unique().to_numpy(), dividends.times if dividends else ()
-    table = clock.table(name, day, expiries.max(), ex_dates, expiries, True)
-    return SurfaceClock(
-        **table._asdict(),
-        calendar=clock.calendar,
-        closed_weight=clock.closed_weight,
-        events=recorded(clock.events_of(name)),
-    )
-
-
-def _remark(fit: SurfaceFit, book: Book, given_forwards: bool) -> None:
-    if not given_forwards and fit.expiries[0].source == "given":
-        log.warning(
-            "no call and put on one strike imply a forward: using the given yield and dividends"
-        )
-    elif not given_forwards and (
-        "dividend_yield" in book.schema.constants or "dividend_yield" in book.schema.reader.columns
-    ):
+def _warn_of_given_yields(book: Book) -> None:
+    if "dividend_yield" in {*book.schema.constants, *book.schema.reader.columns}:
         log.warning(
             "the quotes' implied yields replace the given one, which --given-forwards keeps"
         )
+
+
+def _remark(fit: SurfaceFit, status: str, book: Book, given_forwards: bool) -> None:
+    if not given_forwards and all(x.source != "implied" for x in fit.expiries):
+        log.warning(
+            "no call and put on one strike imply a forward: using the given yield and dividends"
+        )
+    elif not given_forwards:
+        _warn_of_given_yields(book)
     if thin := [f"{x.expiry:.4g}" for x in fit.expiries if not x.fitted]:
         log.warning(f"too few quotes to fit the expiries in {', '.join(thin)} years")
-    if isinstance(fit.surface.smiles, Heston) and (stuck := at_bounds(fit.surface.smiles)):
-        log.warning(f"the search ended at its bound on {', '.join(stuck)}")
+    if isinstance(fit.surface.smiles, Heston):
+        from ..calibration.heston_search import at_bounds
+
+        if stuck := at_bounds(fit.surface.smiles):
+            log.warning(f"the search ended at its bound on {', '.join(stuck)}")
     if fit.inside < 0.5:
         log.warning("most quotes are repriced outside their spreads: check the report")
+    elif status != OK:
+        log.warning(status)
 
 
-def fit_book(book: Book, model: str, given_forwards: bool, underlying: str | None) -> SurfaceFit:
-    for name in ("method", "vol", "devices", "add"):
-        if getattr(book.settings, name) is not None:
-            raise BookError(f"a chain's fit takes no {name}")
-    if book.settings.vol_model != "lognormal":
-        raise BookError("a chain's fit takes no vol_model: a surface holds lognormal vols")
-    asset = pl.when("future").then(pl.lit("future")).otherwise(pl.lit("stock"))
-    rows = _usable(book, underlying).with_columns(asset=asset)
-    name = _only(rows, "underlying", "choose with --underlying")
-    day = _only(rows, "date", "keep the rows of one, or pass --date")
-    if book.schema.coin_price and not given_forwards and rows["spot"].n_unique() > 1:
-        log.info("each expiry has its own underlying price: the nearest one's is taken as the spot")
-        rows = rows.with_columns(spot=pl.col("spot").sort_by("expiry").first())
-    spot = _only(rows, "spot", "keep the rows of one, or pass --spot")
-    if book.curve is not None:
-        log.info("each contract takes the curve's zero rate to its expiry")
-        rows = rows.with_columns(rate=zero_rates(RateCurve(*book.curve), rows["expiry"].to_numpy()))
-    if future := _only(rows, "asset", "fit each on its own") == "future":
-        rows, given_forwards = rows.with_columns(dividend_yield="rate"), True
-    dividends = _dividends(rows, book.settings.dividend_model)
-    stock = Stock(spot, dividends, _clock(book, name, day, rows, dividends), future)
-    quotes = Quotes(**{name: rows[name].to_numpy() for name in Quotes.__annotations__})
-    try:
-        fit = fit_quotes(stock, quotes, model, given_forwards)
-    except SurfaceError as error:
-        raise BookError(str(error)) from None
-    _remark(fit, book, given_forwards)
-    date = None if day is None else _moment(day)
-    return replace(fit, surface=replace(fit.surface, underlying=name, date=date))
+def why_several(rows: pl.DataFrame) -> str | None:
+    """If the rows hold several chains: what tells them apart, and how to pick one."""
+    usable = rows.filter(pl.col("status").is_null()).select("underlying", "day").unique()
+    names, days = (x.unique().sort() for x in usable)
+    if len(names) > 1:
+        return (
+            f"a chain has one underlying, and this has {listed(names, 4)}: choose with --underlying"
+        )
+    if len(days) > 1:
+        dates = listed(map(as_moment, days), 4)
+        return f"a chain has one date, and this has {dates}: choose with --on"
+    return None
+
+
+def fit_one(chains: Chains) -> SurfaceFit:
+    """The only chain. Raises `BookError` if there are more, or it has no fit."""
+    book, fitter, rows = chains
+    if several := why_several(rows):
+        raise BookError(several)
+    with effort.making(effort.worthwhile(len(rows))):
+        fits = fitter.fit(rows.filter(pl.col("status").is_null()))[1]
+        try:
+            fit = only_fit(fits)
+        except SurfaceError as error:
+            raise BookError(str(error)) from None
+    kept = fitter.given_forwards or fit.surface.is_future
+    _remark(fit, judge(fits, fitter.model).status[0], book, kept)
+    return fit
+
+
+def summarised(fitter: Fitter, rows: pl.DataFrame) -> tuple[pl.DataFrame, list[VolSurface]]:
+    """The summary of whole chains, and the surfaces that are ok."""
+    chains, fits = fitter.fit(rows)
+    status, quotes, inside = judge(fits, fitter.model)
+    good = [x if own == OK else None for x, own in zip(fits.surfaces, status, strict=True)]
+    days = pl.Series([x.date for x in chains], dtype=pl.Float64).floor()
+    columns = {
+        "underlying": pl.Series([x.underlying for x in chains], dtype=pl.String),
+        "date": days.cast(pl.Int32).cast(pl.Date),
+        "status": status,
+        "spot": pl.Series([x.spot for x in chains], dtype=pl.Float64),
+        "expiries": [0 if x is None else len(x.times) for x in fits.surfaces],
+        "quotes": quotes,
+        "inside": inside,
+        **figures(good),
+        "implied": Groups(fits.listed.chain, len(chains)).any(fits.sources == "implied"),
+        "future": [x.is_future for x in fits.stocks.each],
+    }
+    return pl.DataFrame(columns, nan_to_null=True), [x for x in good if x is not None]
+
+
+def fit_all(chains: Chains, client: Any = None, progress: Progress | None = None) -> MarketFit:
+    """`client` is a Dask client or address."""
+    book, fitter, rows = chains
+    reports, surfaces, done = [], [], 0
+    with effort.making(effort.worthwhile(len(rows))):
+        for count, (report, own) in map_chains(book, rows, partial(summarised, fitter), client):
+            reports.append(report)
+            surfaces += own
+            done += count
+            if progress:
+                progress(done / len(rows), count)
+    report = pl.concat(reports)
+    if not fitter.given_forwards:
+        free = report.filter(status=OK, future=False)
+        if len(given := free.filter(implied=False)):
+            names = listed(given["underlying"].drop_nulls().unique().sort(), 5)
+            log.warning(
+                f"in {len(given):,} of the chains no call and put on one strike imply a forward: "
+                f"using the given yield and dividends{f' for {names}' * bool(names)}"
+            )
+        if len(given) < len(free):
+            _warn_of_given_yields(book)
+    return MarketFit(report.drop("implied", "future"), Surfaces(surfaces))

@@ -1,7 +1,7 @@
 """Contracts as options and markets, in the few batches that each compile once."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import jax
@@ -64,7 +64,7 @@ class Pricer:
     dividend_model: DividendModel = "spot"
     devices: Any = None
     units: Units = "plain"
-    heston: Heston | None = None  # in place of the rows' vols
+    heston: bool = False  # the rows carry its parameters, in place of their vols
     vol_model: VolModel = "lognormal"
     clock: TradingClock | None = None
     horizons: tuple[float, ...] = ()  # years by which time may be moved on
@@ -76,7 +76,7 @@ class Pricer:
         with jax.enable_x64(True):
             method = _method(given.method)
         model = book.surface.dividend_model if book.surface else given.dividend_model
-        heston = book.surface.heston if book.surface else None
+        heston = bool(book.surface and book.surface.heston)
         return cls(
             method,
             book.curve,
@@ -145,7 +145,9 @@ class Pricer:
             is_call=contracts["is_call"].fill_null(False).to_numpy()[padded],
             exercise=European() if european else American(),
         )
-        vol = self.heston or self._vol(column("vol"), len(padded))
+        vol = self._vol(column("vol"), len(padded))
+        if self.heston:
+            vol = Heston(*(column(f"heston_{x.name}") for x in fields(Heston)))
         if self.clock:
             vol = clock_vols(self.clock, contracts[padded], european, self.horizons)
         market = Market(

@@ -3,8 +3,9 @@ from pathlib import Path
 import pytest
 
 import jaxopt_price as jp
+from jaxopt_price import cli
 
-from .synthetic import RATE
+from .synthetic import RATE, market
 
 CHAIN = Path(__file__).parents[2] / "examples" / "chain.csv"
 SAVED = {
@@ -20,3 +21,14 @@ def fit():
 @pytest.fixture(scope="session", params=SAVED)
 def saved(request):
     return jp.VolSurface.load(SAVED[request.param])
+
+
+@pytest.fixture(scope="session")
+def market_fit():
+    return jp.fit_market(market(), rate=RATE)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    return lambda *arguments: (cli.run(list(map(str, arguments))), *capsys.readouterr())

@@ -75,5 +75,32 @@ def chain():
     )
 
 
+def quoted(book, name="ACME", date=DATE, half=0.005, exercise="european"):
+    """A book with its true market, as a file of quotes."""
+    prices = european(book) if exercise == "european" else american(book)
+    return book.select(
+        "spot",
+        "type",
+        "strike",
+        underlying=pl.lit(name),
+        date=date,
+        expiry=pl.lit(date) + pl.duration(days=(pl.col("expiry") * 365).round()),
+        exercise=pl.lit(exercise),
+        bid=np.maximum(prices - half, 0),
+        ask=prices + half,
+    )
+
+
+LATER = dt.date(2026, 1, 5)
+
+
+def market():
+    """ACME on two dates, the second with vols a tenth higher, and BOLT at half the spot, flat."""
+    book = contracts()
+    small = book.filter(pl.col("expiry") < 0.6).with_columns(pl.col("spot", "strike") / 2, vol=0.4)
+    later = book.with_columns(pl.col("vol") * 1.1, pl.col("spot", "strike") * 1.02)
+    return pl.concat([quoted(book), quoted(later, date=LATER), quoted(small, "BOLT")])
+
+
 if __name__ == "__main__":
     print(chain().write_csv(float_precision=2), end="")

@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_price as jp
-from jaxopt_price import cli
 
 from ..formulas import black_scholes
 from .conftest import CHAIN, SAVED
@@ -17,12 +16,6 @@ from .synthetic import DATE
 SURFACE = jp.VolSurface.load(SAVED["mixture"])
 BOOK = pl.DataFrame({"type": ["put", "call"], "strike": [90.0, 110], "expiry": [0.3, 0.8]})
 STRIKES, EXPIRIES = BOOK["strike"].to_numpy(), BOOK["expiry"].to_numpy()
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    return lambda *arguments: (cli.run(list(map(str, arguments))), *capsys.readouterr())
 
 
 def priced(book=BOOK, surface=SURFACE, **settings):
@@ -56,7 +49,7 @@ def test_the_saved_surface_reprices_the_chain_as_reported(run):
     ("column", "other", "message"),
     [
         ("underlying", "BOLT", "choose with --underlying"),
-        ("date", "2026-01-05", "a chain has one date"),
+        ("date", "2026-01-05", "choose with --on, or save them all with -o surface.parquet"),
         ("spot", 101.0, "a chain has one spot"),
     ],
 )

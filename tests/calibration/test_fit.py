@@ -162,19 +162,19 @@ def test_a_chain_of_another_shape_compiles_nothing(fit):
         assert not compiled
 
 
-@pytest.mark.parametrize("model", ["mixture", "svi"])
-def test_the_models_slopes_are_those_of_their_values(model, monkeypatch):
-    searched = []
+def test_an_expiry_leaves_room_under_the_next_ones_asks():
+    # Its own wide quotes lean high, and the next day's tight ones tell the truth.
+    first = BOOK.filter(expiry=TIMES[1]).with_columns(vol=0.3, dividend_yield=0.0)
+    book = pl.concat([first, first.with_columns(pl.col("expiry") + 1 / 365)])
+    prices, wide = synthetic.european(book), np.arange(len(book)) < len(first)
+    fit = fitted(prices * (1 + 0.08 * wide), np.where(wide, 0.12 * prices, 0.002), book)
+    assert fit.inside == 1 and fit.arbitrage.free
 
-    def search(model, bands):
-        searched.append(model)
-        return np.zeros(len(model.stiffness))
 
-    monkeypatch.setattr(f"jaxopt_price.calibration.{model}_fit.search", search)
-    fitted(synthetic.european(BOOK), model=model)
-    (found,) = searched
-    x, step = 0.1 * np.random.default_rng(0).normal(size=(2, len(found.stiffness)))
-    (values, pull), jacobian = found.values(x), found.jacobian(x)
-    up, down = (found.values(x + h * step)[0] for h in (1e-4, -1e-4))
-    assert_allclose(jacobian @ step, (up - down) / 2e-4, rtol=1e-6, atol=1e-9)
-    assert_allclose(pull(values), values @ jacobian, rtol=1e-9, atol=1e-12)
+def test_calls_that_are_exercised_at_once_have_no_say_in_the_forward():
+    book = BOOK.with_columns(dividend_yield=0.3, vol=0.15).filter(pl.col("expiry") < 0.6)
+    prices = synthetic.american(book)
+    lean = np.random.default_rng(0).uniform(-0.5, 0.5, len(book))
+    fit = fitted(prices * (1 + 0.04 * lean), 0.04 * prices + 0.01, book, jp.American())
+    assert_allclose(fit.surface.yields, 0.3, atol=0.02)
+    assert fit.inside == 1

@@ -2,11 +2,11 @@
 
 import datetime as dt
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from ...tables.messages import BookError, log
+from ...tables.messages import BookError, log, quoted
 from ...timekeeping.sessions import calendar_name
 from ...timekeeping.trading_clock import Event, TradingClock
 from ..columns.schema import Schema
@@ -37,16 +37,23 @@ def _described(calendar: str | None, closed: float, night: float) -> str:
     return flags if calendar else "calendar time"
 
 
-def with_calendar(settings: Settings, surface: "VolSurface | None") -> Settings:
+def _calendar_of(surfaces: "list[VolSurface]") -> tuple[str | None, float, float]:
+    clocks = [x.clock for x in surfaces]
+    found = {
+        (x.calendar, x.closed_weight, x.night_weight) if x else (None, 0.0, 0.0) for x in clocks
+    }
+    if len(found) > 1:
+        raise BookError("the surfaces differ in their calendar: price with each kind on its own")
+    return found.pop()
+
+
+def with_calendar(settings: Settings, surfaces: "list[VolSurface] | None") -> Settings:
     """With the calendar's own name and its weights as numbers, or else with the surface's."""
     calendar = None if settings.calendar is None else calendar_name(settings.calendar)
     given = {x: _weight(settings, x) for x in _WEIGHTS if getattr(settings, x) is not None}
     closed, night = (given.get(name, 0.0) for name in _WEIGHTS)
-    if surface is not None:
-        clock = surface.clock
-        own = (
-            (clock.calendar, clock.closed_weight, clock.night_weight) if clock else (None, 0.0, 0.0)
-        )
+    if surfaces is not None:
+        own = _calendar_of(surfaces)
         asked = calendar or own[0], given.get(_WEIGHTS[0], own[1]), given.get(_WEIGHTS[1], own[2])
         if asked != own:
             raise BookError(
@@ -64,25 +71,42 @@ def recorded(events: tuple[Event, ...]) -> tuple[tuple[dt.date, float, bool], ..
     return tuple((_EPOCH + dt.timedelta(day), move, late) for day, move, late in events)
 
 
+def _events_of(
+    surfaces: "list[VolSurface]", asked: dict[str | None, tuple[Event, ...]] | None
+) -> dict[str | None, tuple[Event, ...]]:
+    """By underlying. They must be those that are `asked` for, if any are."""
+    own: dict[str | None, Any] = {}
+    for surface in surfaces:
+        name, events = surface.underlying, surface.clock.events if surface.clock else ()
+        if own.setdefault(name, events) != events:
+            raise BookError(f"the surfaces of {quoted(name)} differ in their events")
+    for name, events in own.items():
+        if asked is None or (len(own) > 1 and name not in asked and None not in asked):
+            continue
+        given = asked.get(name) or asked.get(None, ())
+        if name is None and len(asked) == 1:
+            (given,) = asked.values()
+        if recorded(given) != events:
+            raise BookError(
+                "the surface was fitted with other events, so its vols mean something else: leave "
+                "out --events, or calibrate again with them"
+            )
+    return {
+        name if len(own) > 1 else None: tuple(Event((day - _EPOCH).days, *x) for day, *x in events)
+        for name, events in own.items()
+        if events
+    }
+
+
 def book_clock(
-    schema: Schema, underlyings: pl.Series | None, surface: "VolSurface | None"
+    schema: Schema, underlyings: pl.Series | None, surfaces: "list[VolSurface] | None"
 ) -> TradingClock | None:
     settings, zone = schema.reader.settings, schema.reader.calendar.timezone
     events: dict[str | None, tuple[Event, ...]] = {}
     if settings.events is not None:
         events = read_events(settings, zone, underlyings)
-    if surface is not None:
-        own = surface.clock.events if surface.clock else ()
-        given = events.get(surface.underlying) or events.get(None, ())
-        if surface.underlying is None and len(events) == 1:
-            (given,) = events.values()
-        if settings.events is not None and recorded(given) != own:
-            raise BookError(
-                "the surface was fitted with other events, so its vols mean something else: leave "
-                "out --events, or calibrate again with them"
-            )
-        events = {None: tuple(Event((day - _EPOCH).days, move, late) for day, move, late in own)}
-        events = events if own else {}
+    if surfaces is not None:
+        events = _events_of(surfaces, None if settings.events is None else events)
     elif settings.events is not None and not events:
         events = {None: ()}
     if settings.calendar is None and not events:
@@ -92,7 +116,7 @@ def book_clock(
     if "date" not in {*schema.reader.columns, *schema.constants}:
         raise BookError("a calendar or events need a valuation date: pass --date")
     closed, night = (float(getattr(settings, name) or 0) for name in _WEIGHTS)
-    if surface is not None:
-        flags, count = _described(settings.calendar, closed, night), len(events.get(None, ()))
+    if surfaces is not None:
+        flags, count = _described(settings.calendar, closed, night), sum(map(len, events.values()))
         log.info(f"the clock is the surface's: {flags}, events: {count}")
     return TradingClock(settings.calendar, closed, events, zone, night)

@@ -1,0 +1,115 @@
+"""Ragged data, such as the quotes of many expiries, as the padded rows that one program takes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from ..numerics.pytrees import Numbers, pytree, series
+from ..runtime.batch import map_rows
+from ..runtime.layout import lay_out
+from ..runtime.memo import cached
+
+
+class Groups:
+    """Items that are sorted by their group, `ids`. Any of the `count` groups may be empty."""
+
+    def __init__(self, ids: np.ndarray, count: int) -> None:
+        self.ids, self.count = ids, count
+        self.sizes = np.bincount(ids, minlength=count)
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.places = np.arange(len(ids)) - self.starts[ids]
+
+    @classmethod
+    def of_runs(cls, *keys: np.ndarray) -> Self:
+        """A group for each run of items that agree in every key."""
+        first = np.ones(len(keys[0]), bool)
+        first[1:] = np.any([x[1:] != x[:-1] for x in keys], axis=0)
+        return cls(np.cumsum(first) - 1, int(first.sum()))
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.ids, values, self.count).astype(float)
+
+    def any(self, values: np.ndarray) -> np.ndarray:
+        return self.sum(values) > 0
+
+    def max(self, values: np.ndarray) -> np.ndarray:
+        largest = np.full(self.count, -np.inf)
+        np.maximum.at(largest, self.ids, values)
+        return largest
+
+    def min(self, values: np.ndarray) -> np.ndarray:
+        return -self.max(-values)
+
+    def ranks(self, values: np.ndarray) -> np.ndarray:
+        """Each item's place in its group, were that sorted by `values`, with NaN last."""
+        ranks = np.empty_like(self.places)
+        ranks[np.lexsort((values, self.ids))] = self.places
+        return ranks
+
+    def median(self, values: np.ndarray) -> np.ndarray:
+        """Of the values that are not NaN; NaN for a group with none."""
+        known = self.sum(~np.isnan(values)).astype(int)
+        ordered = np.append(values[np.lexsort((values, self.ids))], np.nan)
+        middle = (np.where(known > 0, self.starts + x // 2, -1) for x in (known - 1, known))
+        return np.mean([ordered[x] for x in middle], axis=0)
+
+    def table(self, values: np.ndarray, width: int = 0, fill: Any = np.nan) -> np.ndarray:
+        """A row for each group, by default as wide as the largest."""
+        table = np.full((self.count, width or self.sizes.max(initial=0)), fill, values.dtype)
+        table[self.ids, self.places] = values
+        return table
+
+    def split(self, values: np.ndarray) -> list[np.ndarray]:
+        return [values[i : i + n] for i, n in zip(self.starts, self.sizes, strict=True)]
+
+
+def at_least_two(rows: np.ndarray) -> np.ndarray:
+    """A lone row would be compiled apart."""
+    return np.resize(rows, max(len(rows), 2))
+
+
+def map_points(fn: Callable[..., Any], given: Any, points: np.ndarray, tile: int) -> Any:
+    """`map_rows` of `fn(given, points)`, as NumPy arrays. One point needs no program of its own."""
+    if np.size(points) != 1:
+        return jax.tree.map(np.asarray, map_rows(fn, (given, points), tile))
+    rank = len(lay_out((given, points))[1].batch)
+    twice = np.resize(points, (2,) + (1,) * rank)
+    return jax.tree.map(lambda y: np.asarray(y)[0], map_rows(fn, (given, twice), tile))
+
+
+@pytree()
+class _Vector:
+    values: Numbers = series()
+
+
+def _on_rows(fn: Callable[..., Any], treedef: Any, *leaves: Any) -> Any:
+    rows = treedef.unflatten(x.values if isinstance(x, _Vector) else x for x in leaves)
+    if len(jax.tree.leaves(rows)[0]) > 1:
+        return jax.vmap(fn)(*rows)
+    return jax.tree.map(lambda y: y[None], fn(*jax.tree.map(lambda x: x[0], rows)))
+
+
+@cached
+def _of_rows(fn: Callable[..., Any], treedef: Any) -> Callable[..., Any]:
+    return functools.partial(_on_rows, fn, treedef)
+
+
+def map_padded(fn: Callable[..., Any], *rows: Any) -> Any:
+    """`fn` of each row of NumPy arrays, whose rows are numbers or vectors, as NumPy arrays.
+
+    One program serves any number of rows. Each core of a CPU takes rows in turn, so that a row
+    pays only for its own loops, and an accelerator takes them side by side. Counts reach `fn` as
+    floats.
+    """
+    leaves, treedef = jax.tree.flatten(rows)
+    count = len(leaves[0])
+
+    def prepared(x: np.ndarray) -> Any:
+        x = x.repeat(2, axis=0) if count == 1 else x
+        return _Vector(x) if x.ndim > 1 else x
+
+    results = map_rows(_of_rows(fn, treedef), tuple(map(prepared, leaves)), 1)
+    return jax.tree.map(lambda y: np.asarray(y)[:count], results)

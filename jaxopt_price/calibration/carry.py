@@ -1,0 +1,72 @@
+"""Rates and forwards to an expiry, as the pricers reckon them."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..market import CashDividends, Market, RateCurve
+from ..market.curves import accrued, lengthened
+from ..market.dividends import padded_length
+from ..market.state import escrow, growth
+from ..runtime.batch import is_traced, map_rows
+from .batching import map_points
+from .errors import SurfaceError
+
+_TILE = 256
+
+
+def _zero_rate(curve: RateCurve, expiry: Array) -> Array:
+    return accrued(curve, expiry) / expiry
+
+
+def zero_rates(rate: Any, expiry: np.ndarray) -> np.ndarray:
+    """A number, an array or a `RateCurve` as the flat rate to each expiry."""
+    if not isinstance(rate, RateCurve):
+        return np.asarray(rate, float)
+    times, rates = np.asarray(rate.times, float), np.asarray(rate.rates, float)
+    if times.ndim != 1 or times.shape != rates.shape or (np.diff(times, prepend=0) <= 0).any():
+        raise SurfaceError("a chain's curve needs one rate at each of its times, which must rise")
+    curve = lengthened(RateCurve(times, rates, rate.start), padded_length(len(times)), np)
+    with jax.enable_x64(True):
+        return map_points(_zero_rate, curve, np.maximum(expiry, 1e-9), _TILE)
+
+
+def stacked_dividends(each: list[CashDividends | None]) -> CashDividends:
+    """A row for each schedule, padded with zeros to one of the few lengths that are compiled."""
+    counts = [0 if x is None else np.shape(x.times)[-1] for x in each]
+    times, amounts = np.zeros((2, len(each), padded_length(max([1, *counts]))))
+    for row, (own, count) in enumerate(zip(each, counts, strict=True)):
+        if own is not None:
+            times[row, :count], amounts[row, :count] = own.times, own.amounts
+    return CashDividends(times, amounts, next((x.model for x in each if x is not None), "spot"))
+
+
+def _forward(market: Market, expiry: Array) -> Array:
+    return (market.spot - escrow(market, expiry, jnp.zeros_like(expiry))) * growth(market, expiry)
+
+
+def forward_in(market: Market, expiry: np.ndarray) -> np.ndarray:
+    """The forward to each expiry, in a market that may have curves and any dividends."""
+    return map_points(_forward, replace(market, vol=None), expiry, _TILE)
+
+
+def forward(spot: Any, dividends: CashDividends | None, carry: Any, expiry: Any) -> Any:
+    """The forward when rate less yield is `carry`. `dividends` may have a row for each expiry."""
+    if is_traced((spot, dividends, carry, expiry)):
+        market = Market(spot=spot, rate=carry, dividends=dividends)
+        return map_rows(_forward, (market, expiry), _TILE)
+    if dividends is None or np.ndim(dividends.times) == 1:
+        dividends = jax.tree.map(lambda x: x[0], stacked_dividends([dividends]))
+    # Both models of dividends have the same forward, so one program serves them.
+    market = Market(spot=spot, rate=carry, dividends=replace(dividends, model="spot"))  # type: ignore[type-var]
+    return forward_in(market, expiry)
+
+
+def to_expiry(times: Any, values: Any, expiry: Any, xp: Any) -> Any:
+    """A rate or yield that accrues evenly between `times`, and is constant outside them."""
+    within = xp.where(expiry < times[0], times[0], xp.where(expiry > times[-1], times[-1], expiry))
+    return xp.interp(within, times, values * times) / within

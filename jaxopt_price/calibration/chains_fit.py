@@ -1,0 +1,212 @@
+"""From the quotes of many chains to a surface for each, with all the chains in every batch."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple, get_args
+
+import jax
+import numpy as np
+
+from ..runtime.programs import compile_ahead
+from .batching import Groups
+from .black import deviations_of, log_time_values
+from .chain import Quotes, Stock, Stocks
+from .errors import SurfaceError
+from .forwards import filled_yields, implied_yields, nearest_pairs
+from .lookup import plain_vols
+from .mixture_fit import NODES, compile_mixture, fit_mixtures
+from .readings import rates_and_yields, smile_vols
+from .smiles import Mixture
+from .surface import VolSurface
+from .svi_fit import compile_svi, fit_svis
+from .targets import FEWEST_STRIKES, band_vols, fitted_rows, out_of_the_money, targets_of
+
+Model = Literal["mixture", "svi", "heston"]
+
+_MOST_EXPIRIES = 100
+NO_BID = "too few quotes: no quote has a positive bid, an ask at or above it, and time left"
+TOO_FEW = (
+    f"too few quotes: no expiry has {FEWEST_STRIKES} strikes with a positive bid and an implied "
+    "vol, nor has the whole chain; check the quotes, the spot and the rate"
+)
+
+
+class Repriced(NamedTuple):
+    """Sorted `quotes` at their surfaces' rates and yields, with a surface's `price` and `vol`."""
+
+    quotes: Quotes
+    price: np.ndarray
+    vol: np.ndarray
+    mid_vol: np.ndarray
+
+
+class ChainFits(NamedTuple):
+    """Each chain has a surface, or else None and the cause in `faults`."""
+
+    stocks: Stocks
+    surfaces: list[Any]
+    faults: list[str | None]
+    listed: Quotes  # one for each expiry
+    sources: np.ndarray  # of each expiry's yield
+    scored: Repriced  # the quotes that are out of the money and have a bid
+    spreads: np.ndarray  # for each chain, the median of ask vol less bid vol, over the mid vol
+
+
+def _screened(stocks: Stocks, quotes: Quotes) -> tuple[Quotes, list[str | None]]:
+    """The sound quotes of the chains that may be fitted, sorted, and why the others may not."""
+    sound = (quotes.bid >= 0) & (quotes.bid <= quotes.ask) & (quotes.ask < np.inf)
+    quotes = quotes[sound & (quotes.ask > 0) & (quotes.expiry > 0)].sorted()
+    expiries, chains = quotes.by_expiry(), Groups(quotes.chain, len(stocks.each))
+
+    def uneven(values: np.ndarray) -> np.ndarray:
+        return chains.any(abs(values - values[expiries.starts][expiries.ids]) > 1e-12)
+
+    each = "differs between quotes of one expiry: a chain has one for each expiry"
+    checks = {
+        NO_BID: ~chains.any(quotes.bid > 0),
+        f"a chain may have {_MOST_EXPIRIES} expiries, and this has more": (
+            chains.sum(expiries.places == 0) > _MOST_EXPIRIES
+        ),
+        "the dividends are worth more than the stock": chains.any(~(stocks.forwards(quotes) > 0)),
+        f"rate {each}": uneven(quotes.rate),
+        f"dividend_yield {each}": uneven(quotes.dividend_yield),
+    }
+    failed: Any = np.array([*checks.values()])
+    faults = [[*checks][own.argmax()] if own.any() else None for own in failed.T]
+    return quotes[~failed.any(axis=0)[quotes.chain]], faults
+
+
+def _yields(stocks: Stocks, quotes: Quotes, imply: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The yield to each expiry, and where it comes from."""
+
+    def adding(rows: np.ndarray, extra: np.ndarray) -> Quotes:
+        return replace(quotes[rows], dividend_yield=quotes.dividend_yield[rows] + extra)
+
+    def total_stds(rows: np.ndarray, extra: np.ndarray) -> np.ndarray:
+        trial = adding(rows, extra)
+        years, added = stocks.readings(trial)
+        return np.sqrt(stocks.vols(trial, trial.mid) ** 2 * years + added)
+
+    spots, listed = stocks.spot[quotes.chain], quotes[quotes.by_expiry().starts]
+    free = np.array([imply and not x.is_future for x in stocks.each])[quotes.chain]
+    pairs = nearest_pairs(quotes, spots, free)
+    extra = implied_yields(quotes, spots, pairs, lambda *x: stocks.forwards(adding(*x)), total_stds)
+    extra, sources = filled_yields(Groups.of_runs(listed.chain), listed.expiry, extra)
+    return listed.dividend_yield + extra, sources
+
+
+def _compile_ahead(stocks: Stocks, quotes: Quotes, model: str) -> None:
+    """The fit's later programs, while it compiles its first."""
+    ones = np.ones(2)
+    stocks.compile_ahead(quotes)
+    compile_ahead(log_time_values, ones, ones)
+    compile_ahead(deviations_of, ones, ones)
+    if model == "svi":
+        compile_svi()
+    if model == "mixture":
+        compile_mixture()
+        weights = np.ones((1, NODES))
+        smiles = Mixture(nodes=weights[0], weights=weights, variances=ones[:1])
+        compile_ahead(plain_vols, [smiles], [ones[:1]], np.zeros(2, int), ones, ones)
+
+
+def _heston_smiles(
+    stocks: Stocks, quotes: Quotes, vols: np.ndarray, usable: np.ndarray, implied: np.ndarray
+) -> tuple[dict[int, Any], np.ndarray]:
+    """By chain its model or the cause of none, and the yield that the models add to each expiry."""
+    from .heston_fit import fit_heston
+
+    slots, extra = quotes.by_expiry().ids, np.zeros(len(implied))
+    models: dict[int, Any] = {}
+    for rows in Groups.of_runs(quotes.chain).split(np.arange(len(slots))):
+        chain, own = quotes.chain[rows[0]], np.unique(slots[rows])
+        try:
+            models[chain], extra[own] = fit_heston(
+                stocks, quotes[rows], np.flatnonzero(usable[rows]), vols[:, rows], implied[own]
+            )
+        except SurfaceError as error:
+            models[chain] = str(error)
+    return models, extra
+
+
+def _repriced(
+    stocks: Stocks, surfaces: list[Any], quotes: Quotes, mid_vol: np.ndarray, model: str
+) -> Repriced:
+    """From the surfaces alone, early exercise included."""
+    rates, yields = rates_and_yields(surfaces, quotes.chain, quotes.expiry)
+    # The vols that were fitted serve again, unless their rates or yields have changed.
+    stale = abs(rates - quotes.rate) + abs(yields - quotes.dividend_yield) > 1e-12
+    quotes = replace(quotes, rate=rates, dividend_yield=yields)
+    mid_vol[stale] = stocks.vols(quotes[stale], quotes.mid[stale])
+    if model != "heston":
+        k = np.log(quotes.strike / stocks.forwards(quotes))
+        vol = smile_vols(surfaces, quotes.chain, k, quotes.expiry)
+        return Repriced(quotes, stocks.prices(quotes, vol), vol, mid_vol)
+    prices = np.empty(len(rates))
+    for rows in Groups.of_runs(quotes.chain).split(np.arange(len(rates))):
+        prices[rows] = stocks.model_prices(quotes[rows], surfaces[quotes.chain[rows[0]]].smiles)
+    vol = stocks.vols(quotes, prices)
+    # A price too small to imply a vol counts as a vol of zero, so that the miss is reported.
+    return Repriced(
+        quotes, prices, np.where(np.isnan(vol) & (prices < quotes.bid), 0, vol), mid_vol
+    )
+
+
+def check_model(model: str, has_clock: bool) -> None:
+    if model not in get_args(Model):
+        raise SurfaceError(f"model must be mixture, svi or heston, not {model!r}")
+    if model == "heston" and has_clock:
+        raise SurfaceError("Heston's model is on calendar time: leave out --calendar and --events")
+
+
+@jax.enable_x64(True)
+def fit_chains(
+    each: Sequence[Stock], quotes: Quotes, model: str, given_forwards: bool
+) -> ChainFits:
+    """Fit a chain for `each` stock. No chain's result depends on the others, or on the rows' order.
+
+    Raises `SurfaceError` only for a `model` that cannot be used.
+    """
+    check_model(model, any(x.clock for x in each))
+    stocks = Stocks(each)
+    _compile_ahead(stocks, quotes, model)
+    quotes, faults = _screened(stocks, quotes)
+    expiries = quotes.by_expiry()
+    yields, sources = _yields(stocks, quotes, not given_forwards)
+    quotes = replace(quotes, dividend_yield=yields[expiries.ids])
+    vols, usable = band_vols(stocks, quotes)
+    smiles: dict[int, Any] = {}
+    if model == "heston":
+        rows = np.flatnonzero(usable)
+        smiles, extra = _heston_smiles(stocks, quotes, vols, usable, sources == "implied")
+        yields = yields + extra
+    elif len(rows := fitted_rows(quotes, usable, len(each))):
+        fit = fit_mixtures if model == "mixture" else fit_svis
+        found = fit(targets_of(stocks, quotes[rows], vols[:, rows]))
+        smiles = dict(zip(np.unique(quotes.chain[rows]), found, strict=True))
+
+    listed, fitted = quotes[expiries.starts], np.unique(expiries.ids[rows])
+    surfaces: list[Any] = [None] * len(each)
+    for chain, own in enumerate(Groups(listed.chain[fitted], len(each)).split(fitted)):
+        if isinstance(smile := smiles.get(chain, TOO_FEW), str):
+            faults[chain] = faults[chain] or smile
+        elif not all(np.isfinite(x).all() for x in jax.tree.leaves(smile)):
+            faults[chain] = "the search for the smiles broke down: check the quotes and the spot"
+        else:
+            stock, rates = each[chain], listed.rate[own]
+            surfaces[chain] = VolSurface(
+                spot=stock.spot,
+                times=listed.expiry[own],
+                rates=rates,
+                yields=rates if stock.is_future else yields[own],
+                smiles=smile,
+                dividends=stock.dividends,
+                clock=stock.clock,
+                is_future=stock.is_future,
+            )
+    good = np.array([x is not None for x in surfaces])
+    scored = good[quotes.chain] & out_of_the_money(stocks, quotes) & (quotes.bid > 0)
+    bid, mid, ask = vols[:, rows]
+    spreads = Groups(quotes.chain[rows], len(each)).median((ask - np.fmax(bid, 0)) / mid)
+    repriced = _repriced(stocks, surfaces, quotes[scored], vols[1, scored], model)
+    return ChainFits(stocks, surfaces, faults, listed, sources, repriced, spreads)

@@ -1,0 +1,81 @@
+"""Many surfaces, read at once. Each point comes with `chain`, the number of its surface."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..market.heston import Heston
+from ..timekeeping.surface_clock import smile_time
+from .batching import Groups
+from .carry import to_expiry
+from .lookup import MINUTE, plain_vols
+from .smiles import Mixture
+
+# Each is a `VolSurface`, or None if no point is on it.
+SurfaceList = Sequence[Any]
+
+
+def rows_by_chain(chain: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each number that occurs, and where."""
+    order = np.argsort(chain, kind="stable")
+    for rows in Groups.of_runs(chain[order]).split(order):
+        yield int(chain[rows[0]]), rows
+
+
+def rates_and_yields(surfaces: SurfaceList, chain: np.ndarray, expiry: np.ndarray) -> np.ndarray:
+    found = np.empty((2, len(chain)))
+    for number, rows in rows_by_chain(chain):
+        times, *levels = (
+            np.asarray(getattr(surfaces[number], x), float) for x in ("times", "rates", "yields")
+        )
+        found[:, rows] = [to_expiry(times, x, expiry[rows], np) for x in levels]
+    return found
+
+
+def clock_readings(clocks: Sequence[Any], chain: np.ndarray, expiry: np.ndarray) -> np.ndarray:
+    """The years over which a vol acts, and the variance of events besides. A clock may be None."""
+    found = np.stack([expiry, np.zeros(len(expiry))])
+    for number, rows in rows_by_chain(chain) if any(clocks) else ():
+        if clocks[number]:
+            found[:, rows] = clocks[number].readings(expiry[rows], np)
+    return found
+
+
+def smile_vols(
+    surfaces: SurfaceList,
+    chain: np.ndarray,
+    k: np.ndarray,
+    expiry: np.ndarray,
+    trading_years: np.ndarray | None = None,
+) -> np.ndarray:
+    """As `VolSurface.smile`. `trading_years` replace those of the surfaces' own clocks."""
+    vols, when = np.empty(len(k)), expiry.copy()
+    alike: dict[int, list[tuple[Any, np.ndarray, np.ndarray]]] = {}
+    for number, rows in rows_by_chain(chain):
+        surface = surfaces[number]
+        smiles, times, clock = surface.smiles, np.asarray(surface.times, float), surface.clock
+        if isinstance(smiles, Heston):
+            vols[rows] = surface.smile(k[rows], expiry[rows])
+            continue
+        if clock:
+            years = clock.readings(expiry[rows], np)[0]
+            years = years if trading_years is None else trading_years[rows]
+            when[rows] = smile_time(years, expiry[rows])
+            times = smile_time(clock.readings(times, np)[0], times)
+        kind = len(smiles.nodes) if isinstance(smiles, Mixture) else 0
+        alike.setdefault(kind, []).append((smiles, times, rows))
+    for members in alike.values():
+        each, listed, places = zip(*members, strict=True)
+        rows, own = np.concatenate(places), np.repeat(np.arange(len(each)), [*map(len, places)])
+        vols[rows] = plain_vols(each, listed, own, k[rows], when[rows])
+    return vols
+
+
+def calendar_vols(
+    surfaces: SurfaceList, chain: np.ndarray, k: np.ndarray, expiry: np.ndarray
+) -> np.ndarray:
+    """The vols that give the same variance over calendar time, events included."""
+    vols = smile_vols(surfaces, chain, k, expiry)
+    years, added = clock_readings([x and x.clock for x in surfaces], chain, expiry)
+    return np.sqrt((vols**2 * np.maximum(years, np.minimum(expiry, MINUTE)) + added) / expiry)

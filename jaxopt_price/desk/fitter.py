@@ -1,0 +1,205 @@
+"""The fit of the chains in some rows of a book."""
+
+import datetime as dt
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import polars as pl
+
+from ..books.book import Book
+from ..books.contracts.clock_settings import recorded
+from ..books.settings import DividendModel
+from ..books.surface_choice import SNAPSHOT
+from ..calibration.carry import zero_rates
+from ..calibration.chain import Quotes, Stock
+from ..calibration.chains_fit import ChainFits, check_model, fit_chains
+from ..calibration.errors import SurfaceError
+from ..market import CashDividends, RateCurve
+from ..tables.messages import BookError, listed, log
+from ..timekeeping.instants import as_moment
+from ..timekeeping.surface_clock import SurfaceClock
+from ..timekeeping.trading_clock import TradingClock
+from .chains import ROUNDING, at_one_moment
+
+_LISTS = "dividend_times", "dividend_amounts"
+_FRACTIONS = (
+    "a surface cannot hold the column 'fraction' of --dividends: give those dividends as "
+    "amounts, or leave them out, and the implied forwards take them in"
+)
+
+
+class Chain(NamedTuple):
+    """What the rows of one underlying and day have in common, or the `fault` if they disagree."""
+
+    underlying: str | None
+    date: float | None  # in days since 1970
+    timed: bool
+    spot: float | None
+    fault: str | None
+
+    @property
+    def moment(self) -> dt.date | None:
+        return None if self.date is None else as_moment(self.date, self.timed)
+
+
+def _fault(own: dict[str, Any], redated: bool) -> str | None:
+    if not own["spots"] and own["cause"]:
+        return f"no usable quote: {own['cause']}"
+    if own["span"] and own["span"] > SNAPSHOT:
+        return "a chain is one snapshot, and this has several in a day: keep the rows of one"
+    if len(own["spots"]) > 1:
+        # One spot for the rows of several dates would merge them.
+        advice = (
+            "choose a date with --on, not --date"
+            if redated
+            else "keep the rows of one, or pass --spot"
+        )
+        return f"a chain has one spot, and this has {listed(own['spots'], 4)}: {advice}"
+    if own["assets"] > 1:
+        return "a chain has one asset, and this has 'future', 'stock': fit each on its own"
+    return _FRACTIONS if own["fractions"] else None
+
+
+def _chains(rows: pl.DataFrame, redated: bool) -> list[Chain]:
+    usable, status = pl.col("status").is_null(), pl.col("status")
+    dates, shares = pl.col("date").filter(usable), "dividend_fractions"
+    common = rows.group_by("chain").agg(
+        pl.col("underlying").first(),
+        date=dates.max().fill_null(pl.col("date").max()),
+        timed=pl.col("instant").filter(usable).is_not_null().any(),
+        span=dates.max() - dates.min(),
+        spots=pl.col("spot").filter(usable).unique().sort(),
+        assets=pl.col("future").fill_null(False).filter(usable).n_unique(),
+        cause=status.drop_nulls().mode().sort().first(),
+        fractions=pl.col(shares).list.sum().filter(usable).sum() if shares in rows else 0,
+    )
+    return [
+        Chain(
+            x["underlying"],
+            x["date"],
+            x["timed"],
+            x["spots"][0] if len(x["spots"]) == 1 else None,
+            _fault(x, redated),
+        )
+        for x in common.sort("chain").iter_rows(named=True)
+    ]
+
+
+def _schedules(rows: pl.DataFrame) -> dict[int, np.ndarray | None]:
+    """By chain, the times and amounts of its last expiry's dividends, if it has any.
+
+    They are None unless every other row shares them for as long as it lives.
+    """
+    if _LISTS[0] not in rows or not rows[_LISTS[0]].count():
+        return {}
+    kind = pl.struct("chain", "expiry", *(pl.col(x).list.sum() for x in _LISTS))
+    paying = pl.col(_LISTS[0]).is_not_null().any().over("chain")
+    distinct = rows.filter(paying & kind.is_first_distinct()).sort("expiry", descending=True)
+    schedules: dict[int, Any] = {}
+    for chain, expiry, *lists in distinct.select("chain", "expiry", *_LISTS).iter_rows():
+        own = np.array([x or () for x in lists], float)
+        if (longest := schedules.setdefault(chain, own)) is not None:
+            due = longest[:, longest[0] <= expiry + ROUNDING]
+            if due.shape != own.shape or (abs(due - own) > ROUNDING).any():
+                schedules[chain] = None
+    return schedules
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """What a fit needs besides the rows. It is small, and travels to cluster workers."""
+
+    model: str
+    given_forwards: bool
+    curve: tuple[np.ndarray, np.ndarray] | None
+    dividend_model: DividendModel
+    clock: TradingClock | None
+    spot_by_expiry: bool  # as on exchanges that give each expiry's forward as the spot
+    redated: bool  # a flag has replaced the rows' own dates
+
+    @classmethod
+    def of(cls, book: Book, model: str, given_forwards: bool) -> Self:
+        """Raises `BookError` for a model or a setting that a fit cannot use."""
+        for name in ("method", "vol", "devices", "add"):
+            if getattr(book.settings, name) is not None:
+                raise BookError(f"a chain's fit takes no {name}")
+        if book.settings.vol_model != "lognormal":
+            raise BookError("a chain's fit takes no vol_model: a surface holds lognormal vols")
+        if given_forwards and book.implies_yields:
+            raise BookError("give either --given-forwards or --dividend-yield implied, not both")
+        clock = book.clock
+        try:
+            check_model(model, bool(clock and (clock.calendar or any(clock.events.values()))))
+        except SurfaceError as error:
+            raise BookError(str(error)) from None
+        if book.curve is not None:
+            log.info("each contract takes the curve's zero rate to its expiry")
+        if by_expiry := bool(book.schema.coin_price) and not given_forwards:
+            log.info(
+                "each expiry has its own underlying price: the nearest one's is taken as the spot"
+            )
+        return cls(
+            model,
+            given_forwards,
+            book.curve,
+            book.settings.dividend_model,
+            clock,
+            by_expiry,
+            bool(book.schema.replaced_dates),
+        )
+
+    def fit(self, rows: pl.DataFrame) -> tuple[list[Chain], ChainFits]:
+        """Of whole chains from `quoted_rows`, in the order of their numbers."""
+        usable = pl.col("status").is_null()
+        rows = rows.with_columns(chain=(pl.col("chain") - pl.col("chain").min()).cast(pl.Int64))
+        if self.spot_by_expiry:
+            nearest = (
+                pl.col("spot")
+                .sort_by("expiry", "strike")
+                .filter(usable.sort_by("expiry", "strike"))
+            )
+            rows = rows.with_columns(spot=nearest.first().over("chain"))
+        chains, rows = _chains(rows, self.redated), at_one_moment(rows.filter(usable))
+        schedules = _schedules(rows)
+        for number in (number for number, x in schedules.items() if x is None):
+            different = "the chain's rows list different dividends: they must share one schedule"
+            chains[number] = chains[number]._replace(fault=chains[number].fault or different)
+        rows = rows.filter(pl.Series([x.fault is None for x in chains]).gather(rows["chain"]))
+        stocks = [Stock(1.0)] * len(chains)
+        shared = rows.group_by("chain").agg(
+            pl.col("future").any(), pl.col("expiry").unique().sort()
+        )
+        for number, future, expiries in shared.iter_rows():
+            stocks[number] = self._stock(chains[number], schedules.get(number), future, expiries)
+        fits = fit_chains(stocks, self._quotes(rows), self.model, self.given_forwards)
+        surfaces = [
+            surface and replace(surface, underlying=chain.underlying, date=chain.moment)
+            for chain, surface in zip(chains, fits.surfaces, strict=True)
+        ]
+        faults = [x.fault or fault for x, fault in zip(chains, fits.faults, strict=True)]
+        return chains, fits._replace(surfaces=surfaces, faults=faults)
+
+    def _quotes(self, rows: pl.DataFrame) -> Quotes:
+        if self.curve is not None:
+            rates = zero_rates(RateCurve(*self.curve), rows["expiry"].to_numpy())
+            rows = rows.with_columns(rate=rates)
+        paid = pl.when("future").then("rate").otherwise("dividend_yield")
+        rows = rows.with_columns(dividend_yield=paid)
+        return Quotes(**{name: rows[name].to_numpy() for name in Quotes.__annotations__})
+
+    def _stock(self, chain: Chain, schedule: Any, future: bool, expiries: list[float]) -> Stock:
+        dividends = None if schedule is None else CashDividends(*schedule, self.dividend_model)  # type: ignore[call-arg,misc]
+        stock, name = Stock(chain.spot, dividends, None, future), chain.underlying  # type: ignore[arg-type]
+        if (clock := self.clock) is None or not (clock.calendar or clock.events_of(name)):
+            return stock
+        ex_dates = dividends.times if dividends else ()
+        table = clock.table(name, chain.date, expiries[-1], ex_dates, expiries, True, chain.timed)  # type: ignore[arg-type]
+        own = SurfaceClock(
+            **table._asdict(),
+            calendar=clock.calendar,
+            closed_weight=clock.closed_weight,
+            night_weight=clock.night_weight,
+            events=recorded(clock.events_of(name)),
+        )
+        return replace(stock, clock=own)
