@@ -22,7 +22,10 @@ from . import lone_contract
 _READING = {
     "rate": ("R", "Continuously compounded rate, such as 0.04 or 4%."),
     "curve": ("FILE", "Zero curve, in place of a rate: columns tenor and rate."),
-    "dividend_yield": ("Q", "Continuous yield.  [default: the book's, or 0]"),
+    "dividend_yield": (
+        "Q",
+        "Continuous yield; or for iv, the word implied.  [default: the book's, or 0]",
+    ),
     "dividends": ("FILE", "Dividends: columns underlying, ex_date, and amount or fraction."),
     "dividend_model": ("spot|escrowed", "How cash dividends move the stock.  [default: spot]"),
     "spot": ("S", "Price of the underlying."),

@@ -11,6 +11,7 @@ from ..books.book import Book, Chunk
 from ..tables.messages import BookError
 from ..tables.table import BLOCK_ROWS
 from . import ahead
+from .disagreement import watched
 from .implied import imply_contracts
 from .pricer import Pricer
 from .risk import Request, Sums, chunk_risk
@@ -27,12 +28,16 @@ _ROWS_ON_CLOCK, _WORK_ON_CLOCK = 16_384, 20
 
 
 def run(
-    book: Book, job: Callable[[pl.DataFrame], T], client: Any = None, size: int = BLOCK_ROWS
+    book: Book,
+    job: Callable[[pl.DataFrame], T],
+    client: Any = None,
+    size: int = BLOCK_ROWS,
+    amended: Callable[[Iterator[Chunk]], Iterator[Chunk]] = iter,
 ) -> Iterator[tuple[Chunk, T]]:
     """Each chunk, in order, with `job` of its contracts. `client` is a Dask client or address."""
     size = min(size, _ROWS_ON_CLOCK) if book.clock else size
     if client is None:
-        return ((chunk, job(chunk.contracts)) for chunk in book.chunks(size))
+        return ((chunk, job(chunk.contracts)) for chunk in amended(book.chunks(size)))
     if book.settings.devices and not isinstance(book.settings.devices, int):
         raise BookError(
             "a cluster's workers cannot use the devices of this process: for --devices, give the "
@@ -40,7 +45,7 @@ def run(
         )
     from .cluster import PARTITION_ROWS, on_cluster
 
-    return on_cluster(book.chunks(min(size, PARTITION_ROWS)), job, client)
+    return on_cluster(amended(book.chunks(min(size, PARTITION_ROWS))), job, client)
 
 
 def _job(
@@ -81,7 +86,15 @@ def prices(book: Book, client: Any = None) -> Results:
 
 
 def vols(book: Book, client: Any = None) -> Results:
-    return _tallied(book, run(book, _job(book, imply_contracts, [ahead.greeks], client), client))
+    job = _job(book, imply_contracts, [ahead.greeks], client)
+    if not book.implies_yields:
+        results = _tallied(book, run(book, job, client))
+        yield from watched(results) if book.settings.vol_model == "lognormal" else results
+        return
+    from . import yields
+
+    amended = partial(yields.with_yields, yields.book_yields(book, client))
+    yield from map(yields.labelled, _tallied(book, run(book, job, client, amended=amended)))
 
 
 def risks(
