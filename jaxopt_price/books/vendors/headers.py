@@ -68,7 +68,7 @@ BOOK_NAMES = _names(
     root="rootsymbol optionroot tradingclass",
     quantity="""qty position positionsize netposition netquantity contracts lots pos qtyquantity
         netqty shares""",
-    direction="side buysell longshort bs action position",
+    direction="side buysell longshort bs action position quantitydirection positionside",
     multiplier="contractmultiplier contractsize lotsize mult sharespercontract",
     bid="bidprice bestbid bidpx bestbidprice bidsell bid1price topbidprice buyprice1",
     ask="""askprice bestask bestoffer offer askpx bestaskprice askbuy ask1price topaskprice
