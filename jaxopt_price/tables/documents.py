@@ -12,7 +12,8 @@ MAX_JSON_CHARACTERS = 250_000_000
 MAX_DEPTH = 64
 
 _SUFFIXES = {".json", ".jsonl", ".ndjson"}
-_SPACE = re.compile(r"[ \t\r\n\x1e]*")
+# What may stand around values: space, a line of comment, or the fence of a pasted block.
+_SPACE = re.compile(r"(?:[\s\ufeff]++|(?://|#|```)[^\n]*+)*+")
 
 
 def too_deep(name: str) -> BookError:
@@ -21,7 +22,8 @@ def too_deep(name: str) -> BookError:
 
 def is_json(path: Path, name: str, encoding: str | None) -> bool:
     """By how it starts. A header of delimited text may start with a bracket too: [C_BID]."""
-    start = next(TextFile(path, name, encoding).blocks(4096), "").lstrip("\ufeff \t\r\n\x1e")
+    start = next(TextFile(path, name, encoding).blocks(4096), "")
+    start = _SPACE.sub("", start, count=1)
     named = bool(_SUFFIXES & {suffix.lower() for suffix in Path(name).suffixes})
     return bool(re.match(r"[{\[]" if named else r"\{\s*[\"'}]|\[\s*[\[\]{\"]", start))
 

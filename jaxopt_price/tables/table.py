@@ -19,6 +19,7 @@ HEADING = "__heading__"  # the name in the last heading row above
 IS_LOT = "__lot__"  # the row repeats a part of the holding above it
 PLACE = "__place__"  # the row of the data frame that this one came from
 SECOND = "__second__"  # of two rows made from one, this is the second
+_HIDDEN = (OVERFLOW, DIVIDER, HEADING, IS_LOT, PLACE, SECOND)
 
 # How much a row looks like the header that is being looked for.
 HeaderScore = Callable[[Sequence[str]], int]
@@ -53,8 +54,8 @@ def unique_names(header: Sequence[str]) -> list[str]:
     names: list[str] = []
     taken = set(header)
     for position, written in enumerate(header, 1):
-        # polars takes these for patterns, not names.
-        pattern = written == "*" or (written.startswith("^") and written.endswith("$"))
+        # polars takes these for patterns, not names, and reading has its own use for the hidden.
+        pattern = written in ("*", *_HIDDEN) or (written.startswith("^") and written.endswith("$"))
         name = stem = f"column_{position}" if not written else written + " " * pattern
         count = 1
         while name in names or (name != written and name in taken):
@@ -73,7 +74,7 @@ def find_header(rows: Sequence[Sequence[str]], score: HeaderScore) -> int:
 
 
 def visible(rows: pl.DataFrame) -> pl.DataFrame:
-    return rows.drop(OVERFLOW, DIVIDER, HEADING, IS_LOT, PLACE, SECOND, strict=False)
+    return rows.drop(_HIDDEN, strict=False)
 
 
 def frame_table(frame: pl.DataFrame, name: str, header: list[str] | None = None) -> Table:

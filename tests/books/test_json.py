@@ -154,6 +154,8 @@ SHAPES = {
             ]
         },
     },
+    "numbers with their text": TOP
+    | {"rows": [x | {"bid": {"raw": x["bid"], "fmt": "?"}} for x in ROWS]},
     "attributes": {"meta": TOP, "data": [{"type": "eod", "attributes": x} for x in ROWS]},
     "quotes under each contract": [
         {
@@ -194,6 +196,7 @@ TEXT = json.dumps(SHAPES["pages"], indent=1)
 SAVED = {
     "lines": FLAT.write_ndjson().replace("\n", "\r\n\r\n"),
     "a byte-order mark": "\ufeff" + TEXT,
+    "pasted": f"```json\n// ACME\n{TEXT}\n```\n",
     "UTF-16": TEXT.encode("utf-16"),
     "gzip": gzip.compress(TEXT.encode()),
     "zip": zipped(a_json=TEXT, README_txt="Sample data, for trial use."),
@@ -261,6 +264,9 @@ def test_positions(read):
         },
     ]
     held = [x | {"market_value": value} for x, value in zip(held, ("10000", "-800"), strict=True)]
+    held = [x | {"updated_at": "2026-01-05T15:00:00Z", "__lot__": 1} for x in held]
+    with pytest.raises(jp.BookError, match="a valuation date is needed"):
+        read(held, ["vol", "positions"], rate=0.04)
     found = read(held, ["vol", "positions"], rate=0.04, date=DAY)
     assert found.select("spot", "position", "status").rows() == [
         (100, 100, None),

@@ -53,7 +53,9 @@ def test_one_wild_ask_changes_no_other_row():
 
 
 def test_a_snapshots_name_gives_its_time(read):
-    found = jp.implied_vol_book(EXPORTS / "datashop_0dte_and_zero_spot.csv", rate=0.04)
+    found = jp.implied_vol_book(
+        EXPORTS / "datashop_0dte_and_zero_spot.csv", rate=0.04, exercise="european"
+    )
     assert found["model_iv"][:4].to_list() == pytest.approx([0.3] * 4, abs=0.01)
     assert found["status"][4:].to_list() == ["spot is missing"] * 2
     # On a half day it is taken at 12:45.
@@ -121,3 +123,9 @@ def test_a_stale_last_trade_still_shows_the_multiplier(read, value):
     text = "Symbol,Last Price,Quantity,Value\nACME,100,1,100\n"
     text += f"ACME Feb 20 '26 $110 Call,0.75,-10,{value}\n"
     assert held(read, text) == [("ACME", 1), ("ACME", -1000)]
+
+
+def test_a_title_and_a_footer_that_disagree_on_the_date(read, caplog):
+    text = "Exported 2025-03-14\n" + (EXPORTS / "etrade_positions_option.csv").read_text()
+    read(text, ["vol", "positions"], rate=0.04)
+    assert "but the footer has '01/15/2026 04:00:00 PM ET'" in caplog.text

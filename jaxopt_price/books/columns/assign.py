@@ -161,6 +161,17 @@ def _without_volume(found: list[str], sample: pl.DataFrame, settings: Settings) 
     )
 
 
+def _valuations(found: list[str], sample: pl.DataFrame, keys: Mapping[str, str]) -> list[str]:
+    """Those of the columns of dates that can be the valuation, with any that are blank last."""
+    unfit = set()
+    if not bearing(BOOK_NAMES["bid"], keys):
+        # Without quotes these say when a trade was made or a position changed.
+        unfit = {"tradedate", "time"}
+        unfit |= {"quoteupdated"} if bearing(BOOK_NAMES["quantity"], keys) else set()
+    found = [x for x in found if keys[x] not in LAST_DATE_NAMES or _has_moments(sample[x])]
+    return sorted((x for x in found if keys[x] not in unfit), key=lambda x: not sample[x].count())
+
+
 def _by_cells(field: str, sample: pl.DataFrame) -> list[str]:
     """Columns whose cells leave no doubt, whatever their names."""
     if field == "symbol":
@@ -226,13 +237,7 @@ def assign(
     for field in wanted:
         test = _TESTS.get(field)
         found = [column for column in candidates(field) if not test or test(sample[column])]
-        if field == "date" and not bearing(BOOK_NAMES["bid"], keys):
-            # In a book of positions this is when the trade was made, not when it is valued.
-            found = [column for column in found if keys[column] != "tradedate"]
-        if field == "date":
-            found = [x for x in found if keys[x] not in LAST_DATE_NAMES or _has_moments(sample[x])]
-            found = [x for x in found if keys[x] != "time" or bearing(BOOK_NAMES["bid"], keys)]
-            found.sort(key=lambda column: not sample[column].count())
+        found = _valuations(found, sample, keys) if field == "date" else found
         found = found or [x for x in _by_cells(field, sample) if x not in chosen.values()]
         take(field, _without_volume(found, sample, settings) if field == "vol" else found)
     if "description" in wanted:

@@ -1,24 +1,17 @@
-"""Which columns quote an option, in what unit, and for what size of contract."""
+"""Which columns quote an option, and in what unit."""
 
-from typing import NamedTuple
-
-import numpy as np
 import polars as pl
 
-from ...tables.cells import by_value, share
+from ...tables.cells import share
 from ...tables.messages import quoted
 from ...tables.numbers import read_numbers
 from ..parsing.nested_names import nested_key
-from ..parsing.vocabulary import key, listed_root, named
-from ..vendors.headers import EITHER_PRICE, LAST_TRADES, MARKS, QUOTE_FIELDS, SIGNED_QUOTES
+from ..parsing.vocabulary import key, named
+from ..vendors.headers import EITHER_PRICE, MARKS, QUOTE_FIELDS, SIGNED_QUOTES
 from ..vendors.listings import COIN_SPOT, PREMIUM_COINS
-from ..vendors.words import MULTIPLIERS
 from .assign import column_flag
 from .reader import Reader
-from .votes import majority, warn_if_close
-
-# How many times too large or too small a last trade may be.
-_STALE = 3
+from .votes import majority
 
 
 def quote_in(reader: Reader, rows: pl.DataFrame, field: str) -> pl.Series:
@@ -135,68 +128,3 @@ def in_coins(quotes: pl.Series, spots: pl.Series, strikes: pl.Series, names: pl.
     return majority(
         votes, "premiums are in the coin", "premiums are in money", "save each kind in its own file"
     )
-
-
-class Sizes(NamedTuple):
-    """The multiplier that a book's values confirm, and whether rows may have their own."""
-
-    usual: float
-    by_row: bool
-
-
-def confirmed_sizes(reader: Reader, rows: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
-    """The standard multiplier that makes each row's value of its mark, and where it is tested.
-
-    A mark of a few cents is rounded too coarsely to tell two multipliers apart.
-    """
-    mark = mark_of(reader, rows).to_numpy()
-    value, quantity = (reader.amounts(rows, x).abs().to_numpy() for x in ("value", "quantity"))
-    standard = np.array(MULTIPLIERS, float)
-    with np.errstate(all="ignore"):
-        size = value / (quantity * mark)
-        nearest = standard[np.nan_to_num(abs(np.log(size[:, None] / standard))).argmin(axis=1)]
-        tested = np.isfinite(size) & (size > 0)
-        fits = tested & (abs(size / nearest - 1) <= 0.01 + 0.0051 / mark)
-    sure = mark >= 0.1
-    tested &= sure | ~(tested & sure).any()
-    sizes = pl.Series(np.where(fits & tested, nearest, np.nan), nan_to_null=True)
-    return sizes, pl.Series(tested & sure)
-
-
-def sizes_in(reader: Reader, options: pl.DataFrame) -> Sizes | None:
-    """What the values of `options`, all of them contracts that can be read, show."""
-    if not {"value", "quantity"} <= reader.columns.keys():
-        return None
-    sizes, tested = confirmed_sizes(reader, options)
-    value, quantity = (reader.amounts(options, x) for x in ("value", "quantity"))
-    ratios = (value / (quantity * mark_of(reader, options))).abs()
-    ratios = ratios.filter(ratios.is_finite() & (ratios > 0))
-    # A broker values at its mark, which may be some way from the last trade that it shows.
-    near = [x for x in (100.0, 1.0) if share((ratios / x).is_between(1 / _STALE, _STALE)) > 0.5]
-    traded = not reader.columns.keys() & {"price", "bid"} and (
-        nested_key(reader.columns.get("last", ""), True) in LAST_TRADES
-    )
-    if not sizes.count() or sizes.count() < tested.sum() / 2:
-        return Sizes(near[0], False) if near and traded else None
-    modes = sizes.drop_nulls().mode().to_list()
-    usual = 100.0 if 100 in modes else max(modes)
-    if (
-        traded
-        and near
-        and (sizes == usual).sum() < 3
-        and usual != near[0]
-        and _on_us_stocks(reader, options)
-    ):
-        return Sizes(near[0], False)  # so few may fit another size by chance
-    by_row = sizes.count() == tested.sum()
-    if not by_row:
-        agreeing = int((sizes == usual).sum())
-        warn_if_close(
-            agreeing, int(tested.sum()), f"the multiplier is {usual:g}", "see --multiplier"
-        )
-    return Sizes(usual, by_row)
-
-
-def _on_us_stocks(reader: Reader, options: pl.DataFrame) -> bool:
-    symbols = reader.symbols(options)
-    return symbols is not None and not by_value(symbols["root"], listed_root, pl.String).count()

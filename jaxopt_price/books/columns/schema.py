@@ -9,8 +9,8 @@ from ...tables.messages import BookError
 from ...timekeeping.settlement import Settlement
 from ..settings import Unit
 from .instruments import FUTURES_OPTION, kinds_of
-from .quotes import Sizes
 from .reader import Reader
+from .sizes import Sizes
 from .spots import Spots
 
 

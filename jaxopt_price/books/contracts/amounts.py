@@ -3,7 +3,8 @@
 import polars as pl
 
 from ...tables.numbers import read_numbers
-from ..columns.quotes import confirmed_sizes, mark_of, quote_in
+from ..columns.quotes import mark_of, quote_in
+from ..columns.sizes import confirmed_sizes
 from ..vendors.headers import QUOTE_FIELDS
 from ..vendors.listings import PREMIUM_COINS
 from ..vendors.words import DIRECTIONS, PLACEHOLDER_VOL

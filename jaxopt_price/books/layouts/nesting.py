@@ -10,7 +10,7 @@ from ...tables.documents import MAX_DEPTH, too_deep
 from ..parsing.descriptions import described
 from ..parsing.vocabulary import split_side
 from ..vendors import grammars
-from ..vendors.responses import COLUMN_NAMES
+from ..vendors.responses import COLUMN_NAMES, FORMATTED
 
 # What the keys of a map may stand for. In a path, they take the place of the key.
 SIDE, DATE, NUMBER, CONTRACT, TICKER, OTHER = KINDS = (
@@ -137,7 +137,9 @@ class _Walk:
             raise too_deep(self.name)
         children = {}
         for key, value in _by_column(node).items():
-            if _is_map(value) or _is_list(value):
+            if _is_map(value) and value.keys() >= FORMATTED:
+                value = value["raw"]
+            if is_nested(value):
                 children[str(key)] = value
             else:
                 level.values[f"{prefix}{key}"] = value

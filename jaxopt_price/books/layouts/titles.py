@@ -36,6 +36,7 @@ class Titles(NamedTuple):
     expiry: str | None
     counted: list[tuple[str, int]]  # an expiry, and the days to it
     month_first: bool  # by the vendor's habit
+    rival: str | None  # a footer's date, if a title's comes first without a label such as "as of"
 
 
 def _block_spots(lines: list[list[str]]) -> Iterator[str]:
@@ -83,7 +84,7 @@ def _dates(line: list[str]) -> Iterator[tuple[str, str, str]]:
 
 def read_titles(above: list[list[str]], below: list[list[str]]) -> Titles:
     dates: list[str] = []
-    exported, counted, expiry = [], [], None
+    exported, counted, expiry, labelled = [], [], None, False
     for at, line in enumerate(above + below):
         for label, date, rest in _dates(line):
             if re.search(r"(?i)\bexp(?:ir|\b)|maturity", label):
@@ -94,9 +95,13 @@ def read_titles(above: list[list[str]], below: list[list[str]]) -> Titles:
                     exported.append(date)
             elif re.search(AS_OF, label, re.I):
                 dates.insert(0, date)  # ahead of, say, the day of the export
+                labelled = True
             else:
                 dates.append(date)
             if days := re.match(r"(?i) *\((\d+)(?: ?d(?:ays?|te)?)?\)", rest):
                 counted.append((date, int(days[1])))
     habit = any(re.search(MONTH_FIRST, cell.strip(), re.I) for x in above + below for cell in x)
-    return Titles(*_quotes(above + below), dates or exported, not dates, expiry, counted, habit)
+    rival = exported[0] if dates and exported and not labelled else None
+    return Titles(
+        *_quotes(above + below), dates or exported, not dates, expiry, counted, habit, rival
+    )

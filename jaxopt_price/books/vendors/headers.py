@@ -89,9 +89,10 @@ LAST_DATE_NAMES = ("quoteupdated", "underlyingtime", "time")
 # The file's own figures, against which the reading is checked. `Vol` may be the volume.
 WITNESS_NAMES = {
     "vol": BOOK_NAMES["vol"][1:],
-    "delta": ["delta", "optiondelta", "modeldelta"],
+    "delta": ["deltabs", "delta", "optiondelta", "modeldelta"],
     "mark": [*MARKS, "mid", "midprice", "midpoint", "theo", "theoreticaloptionvalue"],
 }
+SPOT_FIELDS = ("spot", "spot_bid", "spot_ask")
 QUOTE_FIELDS = ("bid", "ask", "price", "last")
 # Names that say something by their punctuation alone: Barchart's tilde marks the underlying.
 PUNCTUATED = {"price~": "underlyingprice", "last~": "underlyinglast"}

@@ -2,6 +2,8 @@
 
 # The name of a list that holds the header of rows that are lists.
 COLUMN_NAMES = r"col|head|field|format|name"
+# The keys of a number that comes with its text.
+FORMATTED = {"raw", "fmt"}
 ERROR = r"err|message|msg|information|note|detail|fault"
 
 # The whole name of an object, by what it describes.

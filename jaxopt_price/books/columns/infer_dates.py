@@ -1,0 +1,123 @@
+"""Where a book's valuation and expiries come from."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+import polars as pl
+
+from ...tables.cells import share
+from ...tables.dates import MAX_YEARS, Calendar, Clue
+from ...tables.messages import BookError, log, quoted
+from ...tables.table import DIVIDER
+from ...timekeeping.instants import as_moment, to_local
+from ..layouts.titles import Titles
+from ..vendors import responses
+from .reader import Reader
+from .schema import Schema
+from .snapshots import snapshot_time
+from .times import given_times, midnight_is_a_time
+
+# In days.
+_LONG_WEEKEND = 4
+
+
+def counted_clues(titles: Titles, sample: pl.DataFrame, reader: Reader) -> Iterator[Clue]:
+    """An expiry less the days to it is the valuation date, which shows that date's order."""
+    calendar, known = Calendar(None, reader.calendar.timezone), []
+    days = reader.amounts(sample, "days")
+    with contextlib.suppress(BookError):
+        known += [day - count for text, count in titles.counted if (day := calendar.day(text))]
+        if (symbols := reader.symbols(sample)) is not None:
+            known.extend((symbols["day"] - days).drop_nulls().unique())
+        elif "expiry" in reader.columns:
+            expiries = calendar.days(sample[reader.columns["expiry"]])
+            known.extend((expiries - days).drop_nulls().unique())
+    return ((text, day) for text in titles.dates[:1] for day in known)
+
+
+def _expiry_from_dividers(reader: Reader, sample: pl.DataFrame, titles: Titles) -> bool:
+    """Whether only the dividers give expiries: a column of them may lack the year."""
+    if DIVIDER not in sample or not (sample[DIVIDER].count() or titles.expiry):
+        return False
+    if "expiry" in reader.columns:
+        return not any(x.count() for x in reader.times(sample, "expiry"))
+    return not reader.columns.keys() & {"symbol", "description", "days"}
+
+
+def settle_times(schema: Schema, options: pl.DataFrame) -> None:
+    """What gives the valuation its time of day."""
+    reader, settings = schema.reader, schema.reader.settings
+    symbols = reader.symbols(options)
+    on_coins = symbols is not None and share(symbols["coin"]) > 0.5
+    schema.midnight_is_a_time = midnight_is_a_time(reader, options, on_coins)
+    schema.constants |= given_times(settings, reader.calendar.timezone, on_coins)
+    if settings.date is None and "time" not in reader.columns:
+        schema.snapshot_time = snapshot_time(reader.columns)
+
+
+def settle_snapshot(
+    schema: Schema,
+    options: pl.DataFrame,
+    keys: Mapping[str, str],
+    blocks: Callable[[], Iterable[pl.DataFrame]],
+) -> None:
+    """One valuation for a response that lists each contract once, with its last quote's time."""
+    reader, columns = schema.reader, schema.reader.columns
+    if "date" not in columns or "date" in reader.settings.columns:
+        return
+    cells, in_utc = options[columns["date"]], set(keys.values()) >= responses.IN_UTC
+    in_utc = in_utc and not reader.settings.timezone and cells.n_unique() == 1
+    if keys[cells.name] != responses.UPDATED and not in_utc:
+        return
+    terms = [
+        columns[x] for x in ("underlying", "symbol", "type", "strike", "expiry") if x in columns
+    ]
+    if not terms or pl.concat(x.select(terms) for x in blocks()).is_duplicated().any():
+        return
+    calendar = Calendar(reader.calendar.order, "UTC") if in_utc else reader.calendar
+    instants = calendar.instants(cells, False)
+    if (instant := instants.quantile(0.9, "lower")) is not None:
+        local = to_local(pl.Series([instant]), reader.calendar.timezone)[0]
+        schema.constants |= {"date": local, "instant": instant}
+        schema.remarks.append(
+            f"valuation at {as_moment(local)}, from column {quoted(columns.pop('date'))}"
+        )
+
+
+def settle_dates(schema: Schema, options: pl.DataFrame, titles: Titles) -> None:
+    reader, columns, constants = schema.reader, schema.reader.columns, schema.constants
+    dates, symbols = list(titles.dates), reader.symbols(options)
+    dated = "date" in columns or "date" in constants
+    if {"days", "expiry"} <= columns.keys():
+        # Dates are of no use without a valuation date, but a count of days is.
+        in_years = (reader.amounts(options, "expiry") <= MAX_YEARS).any()
+        titled = dates and not titles.in_footer
+        del columns["days" if dated or titled or in_years else "expiry"]
+    if symbols is not None and symbols["is_call"].count():
+        unread = "expiry" in columns and not any(x.count() for x in reader.times(options, "expiry"))
+        if unread and "expiry" not in reader.settings.columns:
+            del columns["expiry"]
+        exact = not (symbols["coded"] | symbols["monthly"]).any()
+        if exact and (dated or dates) and "days" not in reader.settings.columns:
+            columns.pop("days", None)
+        if symbols["monthly"].any() and not columns.keys() & {"days", "expiry"}:
+            schema.remarks.append("an expiry given as a month is taken to be its third Friday")
+    if reader.settings.expiry is None and _expiry_from_dividers(reader, options, titles):
+        columns["expiry"], schema.first_expiry = DIVIDER, titles.expiry
+        above = not schema.first_expiry and options[DIVIDER][0] is None
+        if above and dates and (len(dates) > 1 or dated or dates[0] in dict(titles.counted)):
+            schema.first_expiry = dates[-1]
+    if not dated and dates and (day := reader.calendar.day(dates[0])):
+        count = dict(titles.counted).get(dates[0], 0)
+        constants["date"] = day - count
+        before = f"{count} days before " * bool(count)
+        schema.remarks.append(
+            f"valuation date {before}{quoted(dates[0])}, from the title or footer"
+        )
+        with contextlib.suppress(BookError):
+            other = titles.rival and reader.calendar.day(titles.rival)
+            if other and not count and abs(other - day) > _LONG_WEEKEND:
+                log.warning(
+                    f"the title's date {quoted(dates[0])} is taken, but the footer has "
+                    f"{quoted(titles.rival)}: --date settles it"
+                )
