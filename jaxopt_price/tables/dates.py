@@ -144,7 +144,7 @@ class Calendar:
     ) -> None:
         self._given, self.timezone, self._clues, self._habit = order, timezone, clues, habit
         # A cell is asked for its day and for its instant, and some spellings are slow to parse.
-        self._read = functools.lru_cache(maxsize=2**16)(self._parse)
+        self._read = functools.lru_cache(maxsize=2**18)(self._parse)
 
     @functools.cached_property
     def order(self) -> DateOrder | None:

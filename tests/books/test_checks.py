@@ -127,3 +127,13 @@ def test_a_wrong_date_shows_in_the_nearest_expiry_alone(read, caplog):
     chains = (made_chain(days=days).with_columns(expiry=pl.lit(x)) for x, days in expiries.items())
     read(pl.concat(chains).drop("symbol"), **MARKET | {"expiry": None, "date": "2025-12-15"})
     assert "of the nearest expiries" in caplog.text and "about 31 days nearer" in caplog.text
+
+
+def test_long_vols_that_a_vendor_implies_at_no_rate_raise_no_alarm(read, caplog):
+    chain = made_chain(rate=0, days=1000).with_columns(
+        col("symbol").str.replace("260220", "281011")
+    )
+    read(chain.drop("delta"), **MARKET | {"expiry": None, "rate": 0.05})
+    assert not caplog.text
+    read(chain.drop("delta", "symbol"), **MARKET | {"expiry": "2028-10-11", "rate": 0.05})
+    assert "--asset future" in caplog.text

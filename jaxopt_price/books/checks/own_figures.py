@@ -45,8 +45,12 @@ def _of_vols(sample: Sample) -> str | None:
     reading, vol = sample.reading.part(rows), sample.vols[rows]
     if len(rows) < FEWEST:
         return None
+    excluded = reading.excludes(vol)
+    if sample.has_exchange_symbols and excluded.any():
+        # Some vendors imply a stock's vols at no rate. Elsewhere that is the sign of a future.
+        excluded &= reading._replace(forward=reading.spot, discount=np.ones(len(vol))).excludes(vol)
     # A wrong date hardly shows in long expiries.
-    excluded, short = reading.excludes(vol), reading.years <= np.quantile(reading.years, 0.25)
+    short = reading.years <= np.quantile(reading.years, 0.25)
     everywhere = _throughout(excluded)
     if not (count := everywhere or _throughout(excluded[short])):
         return None
@@ -160,8 +164,7 @@ def _of_parity(sample: Sample) -> str | None:
             f"{spot:.4g}; the spot is likely wrong, or in other units than the quotes"
         )
     # An exchange's symbol shows a stock, and a user who gives its dividends knows what it is.
-    symbols, settings = sample.read.symbols, sample.read.settings
-    coded = symbols is not None and (symbols["coded"] | symbols["coin"]).any()
+    coded, settings = sample.has_exchange_symbols, sample.read.settings
     paying = "dividend_yield" in {*columns, *schema.constants, *schema.given.fields}
     paying = paying or "dividend_amounts" in options or "forwards" in schema.needs
     if coded or paying or settings.asset or settings.dividend_yield or not lacks_carry(pairs):

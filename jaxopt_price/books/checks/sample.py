@@ -79,6 +79,12 @@ class Sample:
         return abs(self.numbers(column)) * (self.reading.spot if in_coins else 1)
 
     @property
+    def has_exchange_symbols(self) -> bool:
+        """Whether the contracts are spelled as those on stocks, indices or coins are."""
+        symbols = self.read.symbols
+        return symbols is not None and bool((symbols["coded"] | symbols["coin"]).any())
+
+    @property
     def vol_column(self) -> str | None:
         return self.read.columns.get("vol") or self.schema.witnesses.get("vol")
 

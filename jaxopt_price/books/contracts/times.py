@@ -37,10 +37,14 @@ def valuations(read: Rows) -> Moments:
     schema, calendar = read.schema, read.reader.calendar
     zone, midnight = calendar.timezone, schema.midnight_is_a_time
     if "date" in read.columns:
-        local = calendar.days(read.cells("date"))
-        own = midnight and "time" not in read.columns
-        timed = own or (local % 1 != 0).any()
-        instant = calendar.instants(read.cells("date"), own) if timed else read.repeat(None)
+        cells, own = read.cells("date"), midnight and "time" not in read.columns
+        local = calendar.days(cells)
+        timed = (local % 1 != 0) | own
+        naive = isinstance(cells.dtype, pl.Datetime) and not cells.dtype.time_zone
+        if timed.any() and not naive:
+            instant = calendar.instants(cells, own)
+        else:
+            instant = Moments.of(local, zone, timed).instant
     else:
         local = read.repeat(schema.constants.get("date"))
         instant = read.repeat(schema.constants.get("instant"))
