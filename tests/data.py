@@ -69,6 +69,18 @@ def errors(values, truth):
     return np.sqrt(np.mean(error**2)), np.max(np.abs(error))
 
 
+def bucket_misses(rows, rates, vols, amounts, dividend_yield):
+    """Each row's worst miss of the slopes in `buckets`, as a multiple of that table's tolerance."""
+    truths = [padded(rows[f"by_{name}"]) for name in ("rates", "vols", "dividend_amounts")]
+    truths.append(rows["by_dividend_yield"][:, None])
+    found = [np.asarray(x) for x in (rates, vols, amounts, dividend_yield[:, None])]
+    misses = []
+    for x, truth, least in zip(found, truths, (0.02, 0.02, 0.002, 0.02), strict=True):
+        truth = np.pad(truth, [(0, 0), (0, x.shape[1] - truth.shape[1])])
+        misses.append(abs(x - truth).max(axis=1) / (least + 0.01 * abs(truth).sum(axis=1)))
+    return np.max(misses, axis=0)
+
+
 def extreme_book(size, seed):
     """Contracts over the whole supported range, with its corners and zeros well represented."""
     rng = np.random.default_rng(seed)

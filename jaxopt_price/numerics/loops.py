@@ -46,3 +46,8 @@ def smaller(a: Any, b: Any) -> Array:
 def element(x: Array, index: Array | int) -> Array:
     """`x[index]`, without the code for negative indices. Past the end it is the last."""
     return lax.dynamic_index_in_dim(x, jnp.uint32(index), keepdims=False)
+
+
+def with_element(x: Array, index: Array | int, value: Any) -> Array:
+    """`x.at[index].set(value)`, as `element` is `x[index]`."""
+    return lax.dynamic_update_index_in_dim(x, value, jnp.uint32(index), 0)

@@ -5,6 +5,8 @@ several times slower. It leaves matrix products alone, so these are written as p
 matters in reverse mode, where each broadcast turns into a sum.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,3 +27,13 @@ def product(matrix: np.ndarray, x: Array) -> Array:
 def spread(x: Array, *sizes: int) -> Array:
     """`x` repeated along new leading axes."""
     return product(np.ones((*sizes, 1)), x[None])
+
+
+def running_total(x: Array) -> Array:
+    """`cumsum` of a vector in a few wide operations, by rows of a square and then within them."""
+    width = math.isqrt(len(x) - 1) + 1
+    square = jnp.pad(x, (0, width**2 - len(x))).reshape(width, width)
+    earlier = np.tri(width, dtype=bool)
+    within = jnp.sum(jnp.where(earlier[None], square[:, None], 0), axis=2, dtype=x.dtype)
+    before = jnp.sum(jnp.where(~earlier.T, within[None, :, -1], 0), axis=1, dtype=x.dtype)
+    return (within + before[:, None]).ravel()[: len(x)]

@@ -1,4 +1,4 @@
-"""A function of one row, with loops and branches of its own, applied to many rows.
+"""A function of rows, each with loops and branches of its own, in a form for each platform.
 
 A CPU takes the rows one after another inside one compiled function, so each pays only for its own
 loops. An accelerator takes them side by side. Derivatives, in forward mode, run the same way.
@@ -18,7 +18,7 @@ from ..numerics.loops import one_cpu_kernel
 from .memo import cached
 from .tiling import hidden_bytes, peak_bytes
 
-# `fn(side_by_side, *one row's arrays)` gives a list of arrays; result i reads operands `needs[i]`.
+# `fn(side_by_side, *arrays of rows)` gives arrays of rows; result i reads operands `needs[i]`.
 _each_p = core.Primitive("each_row")
 _each_p.multiple_results = True
 
@@ -34,20 +34,37 @@ def _unpacked(fn: Callable[..., Any], treedef: Any) -> Callable[..., Any]:
 
 
 def _results(fn: Callable[..., Any], operands: Any) -> Any:
-    row = (jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in operands)
-    return _traced_once(fn, False).eval_shape(*row)
+    rows = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands)
+    return _traced_once(fn, False).eval_shape(*rows)
 
 
-def each_row(fn: Callable[[Any, bool], Any], rows: Any) -> Any:
-    """`fn(row, side_by_side)` for each row of a pytree. `fn` is a cache key.
+def by_platform(fn: Callable[[Any, bool], Any], rows: Any) -> Any:
+    """`fn(rows, side_by_side)` for a pytree of rows, which it keeps apart. `fn` is a cache key.
 
-    It has the limits of `as_one_kernel`, and must give the same results either way.
+    It must give the same results either way. In turn, it has the limits of `as_one_kernel`.
     """
     leaves, treedef = jax.tree.flatten(rows)
     flat = _unpacked(fn, treedef)
     results: Any = jax.tree.structure(_results(flat, leaves))
     needs = (frozenset(range(len(leaves))),) * results.num_leaves
     return results.unflatten(_each_p.bind(*leaves, fn=flat, needs=needs))
+
+
+@cached
+def _mapped(fn: Callable[[Any, bool], Any]) -> Callable[[Any, bool], Any]:
+    one = jax.jit(fn, static_argnums=1)
+
+    def mapped(rows: Any, side_by_side: bool) -> Any:
+        if side_by_side:
+            return jax.vmap(lambda row: one(row, True))(rows)
+        return lax.map(lambda row: one(row, False), rows)
+
+    return mapped
+
+
+def each_row(fn: Callable[[Any, bool], Any], rows: Any) -> Any:
+    """As `by_platform`, for a function of one row."""
+    return by_platform(_mapped(fn), rows)
 
 
 @_each_p.def_impl
@@ -59,20 +76,20 @@ def _run(*operands: Array, **params: Any) -> Any:
 @_each_p.def_abstract_eval
 def _types(*operands: Any, fn: Any, needs: Any) -> list[Any]:
     results = jax.tree.leaves(_results(fn, operands))
-    return [jax.core.ShapedArray(operands[0].shape[:1] + y.shape, y.dtype) for y in results]
+    return [jax.core.ShapedArray(y.shape, y.dtype) for y in results]
 
 
 def _in_turn(*operands: Array, fn: Any, needs: Any) -> list[Array]:
     def loop(*operands: Array) -> Any:
         # XLA aborts on a kernel that leaves an operand unread, so a corner of each is returned.
         corners = [x.ravel()[:1] for x in operands]
-        return lax.map(lambda row: _traced_once(fn, False)(*row), operands), corners
+        return _traced_once(fn, False)(*operands), corners
 
     return jax.tree.leaves(one_cpu_kernel(jax.jit(loop), *operands)[0])
 
 
 def _side_by_side(*operands: Array, fn: Any, needs: Any) -> list[Array]:
-    return jax.tree.leaves(jax.vmap(_traced_once(fn, True))(*operands))
+    return jax.tree.leaves(_traced_once(fn, True)(*operands))
 
 
 mlir.register_lowering(_each_p, mlir.lower_fun(_side_by_side))
@@ -80,10 +97,8 @@ mlir.register_lowering(_each_p, mlir.lower_fun(_in_turn), platform="cpu")
 
 
 def _working_bytes(equation: Any) -> int:
-    operands = [x.aval for x in equation.invars]
-    row = (jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in operands)
-    traced = _traced_once(equation.params["fn"], True).trace(*row)
-    return operands[0].shape[0] * peak_bytes(traced.jaxpr.jaxpr)
+    rows = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars)
+    return peak_bytes(_traced_once(equation.params["fn"], True).trace(*rows).jaxpr.jaxpr)
 
 
 hidden_bytes[_each_p] = _working_bytes
@@ -112,8 +127,8 @@ def _is_float(x: Any) -> bool:
 
 @cached
 def _with_tangents(fn: Callable[..., Any], moving: tuple[int, ...]) -> Callable[..., Any]:
-    def pushed(side_by_side: bool, *row: Array) -> Any:
-        primals, tangents = row[: -len(moving)], row[-len(moving) :]
+    def pushed(side_by_side: bool, *rows: Array) -> Any:
+        primals, tangents = rows[: -len(moving)], rows[-len(moving) :]
 
         def moved(*values: Array) -> Any:
             given = dict(zip(moving, values, strict=True))
@@ -122,7 +137,7 @@ def _with_tangents(fn: Callable[..., Any], moving: tuple[int, ...]) -> Callable[
             )
             return [y for y in jax.tree.leaves(results) if _is_float(y)], results
 
-        _, slopes, results = jax.jvp(moved, tuple(row[i] for i in moving), tangents, has_aux=True)
+        _, slopes, results = jax.jvp(moved, tuple(rows[i] for i in moving), tangents, has_aux=True)
         return results, slopes
 
     return pushed

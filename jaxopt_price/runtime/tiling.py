@@ -21,7 +21,7 @@ class Kernel(NamedTuple):
     fn: Callable[..., Any]
     # The rows that a CPU's cache holds.
     tile: int
-    # The output is one number a row, and reverse mode is the cheaper way to its gradient.
+    # Each output is one number a row, and reverse mode is the cheaper way to its gradient.
     reverse: bool = False
     # For first derivatives, second ones and so on: in up to so many directions at once, those of a
     # lone row fit `as_one_kernel`, which halves the time to compile them.

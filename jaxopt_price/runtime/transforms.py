@@ -148,8 +148,9 @@ def _with_jacobian(kernel: Kernel, moving: tuple[int, ...], widths: tuple[int, .
 
         at = [leaves[i] for i in moving]
         if backwards:
-            (value,), pull, outputs = jax.vjp(moved, *at, has_aux=True)
-            return outputs, [_columns(pull([jnp.ones_like(value)]), 1)]
+            values, pull, outputs = jax.vjp(moved, *at, has_aux=True)
+            seeds = ([jnp.full_like(y, y is value) for y in values] for value in values)
+            return outputs, [_columns(pull(seed), 1) for seed in seeds]
 
         def push(direction: Array) -> Any:
             parts = jnp.split(direction, [sum(widths[:i]) for i in range(1, len(at))])

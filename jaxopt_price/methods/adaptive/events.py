@@ -10,7 +10,7 @@ from jax import Array, lax
 from ...contracts import Bermudan, Option
 from ...market import Market
 from ...market.dividends import pays
-from ...numerics.loops import element
+from ...numerics.loops import element, with_element
 from ...numerics.surrogate import is_differentiated
 from ..pde.events import SAME_DATE
 
@@ -36,9 +36,6 @@ class Events(NamedTuple):
 def _in_order(times: Array, counts: Array) -> tuple[Array, Array]:
     """By insertion, which passes once over a sorted list and never reaches trailing padding."""
 
-    def put(order: Array, place: Array, value: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(order, value, place.astype(jnp.uint32), 0)
-
     def insert(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         order, many = state
 
@@ -47,21 +44,22 @@ def _in_order(times: Array, counts: Array) -> tuple[Array, Array]:
             return (hole[1] > 0) & element(counts, i) & (earlier > element(times, i))
 
         def shift(hole: Any) -> Any:
-            return put(hole[0], hole[1], element(hole[0], hole[1] - 1)), hole[1] - 1
+            return with_element(hole[0], hole[1], element(hole[0], hole[1] - 1)), hole[1] - 1
 
-        return put(*lax.while_loop(later, shift, (order, many)), i), many + element(counts, i)
+        return with_element(*lax.while_loop(later, shift, (order, many)), i), many + element(counts, i)
 
     end = jnp.max(jnp.where(counts, lax.iota(np.int32, len(times)) + 1, 0))
     return lax.fori_loop(np.int32(0), end, insert, (jnp.zeros(len(times), np.int32), np.int32(0)))
 
 
-def events(option: Option, market: Market) -> Events | None:
+def listed_events(option: Option, market: Market, zeros: bool) -> tuple[Event, Array] | None:
+    """All of them, and which count. Dividends of zero do if `zeros` is set."""
     parts, counts = [], []
     if (dividends := market.dividends) is not None:
         times = dividends.times
         parts.append(Event(times, dividends.amounts, dividends.fractions, None))
         # A dividend of zero is padding, unless its slope is wanted.
-        wanted = pays(dividends) | is_differentiated(dividends.amounts, dividends.fractions)
+        wanted = pays(dividends) | is_differentiated(dividends.amounts, dividends.fractions) | zeros
         counts.append(wanted & (times > 0) & (times <= option.expiry))
     if isinstance(option.exercise, Bermudan):
         times = option.exercise.times
@@ -76,5 +74,11 @@ def events(option: Option, market: Market) -> Events | None:
         pairs = zip(parts, columns, strict=True)
         return jnp.concatenate([jnp.zeros_like(p.time) if x is None else x for p, x in pairs])
 
-    listed = Event(*map(joined, *parts))
-    return Events(listed, *_in_order(lax.stop_gradient(listed.time), jnp.concatenate(counts)))
+    return Event(*map(joined, *parts)), jnp.concatenate(counts)
+
+
+def events(option: Option, market: Market, zeros: bool) -> Events | None:
+    if (found := listed_events(option, market, zeros)) is None:
+        return None
+    listed, counts = found
+    return Events(listed, *_in_order(lax.stop_gradient(listed.time), counts))

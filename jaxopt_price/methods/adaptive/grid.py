@@ -1,7 +1,8 @@
-"""Nodes evenly spaced in log x, in buffers of fixed size of which a stage uses what it needs."""
+"""Nodes evenly spaced in log x, in flat buffers of fixed size that are worked on in blocks."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,24 +10,23 @@ import numpy as np
 from jax import Array, lax
 
 from ...numerics.loops import element
-from ...numerics.pytrees import Numbers, pytree, static
+
+T = TypeVar("T")
 
 CAPACITY = 384
 # Nodes come in multiples of this.
 BLOCK = 16
 # Spare places before and after them, so that a block can overrun and read its neighbours.
-MARGIN, _OVERRUN = 8, 32
+MARGIN, _OVERRUN = BLOCK, 2 * BLOCK
+WIDTH = MARGIN + CAPACITY + _OVERRUN
 
 
-@pytree()
-class Grid:
+class Grid(NamedTuple):
     """Node j lies at `centre exp((j - size / 2) cell)`."""
 
     centre: Array
     cell: Array
-    size: Numbers
-    # Work on whole buffers at once, as an accelerator prefers.
-    whole: bool = static()
+    size: Array
 
     def node(self, j: Array) -> Array:
         return self.centre * jnp.exp((j - self.size // 2).astype(self.cell.dtype) * self.cell)
@@ -36,42 +36,226 @@ class Grid:
         return jnp.log(x / self.centre) / self.cell + (self.size // 2).astype(x.dtype)
 
 
+def buffer(dtype: Any, nodes: int = CAPACITY) -> Array:
+    return jnp.zeros(MARGIN + nodes + _OVERRUN, dtype)
+
+
+def _place(offset: Any) -> Array:
+    """Unsigned, which spares the code for negative indices."""
+    return jnp.asarray(offset + MARGIN).astype(jnp.uint32)
+
+
+def gather(values: Array, offsets: Array) -> Array:
+    return values.at[_place(offsets)].get(mode="promise_in_bounds")
+
+
 class Block(NamedTuple):
-    """Consecutive nodes."""
+    """Consecutive places in a buffer, and the number of the node in each."""
 
-    start: Array
-    length: int
+    start: Any
+    indices: Array
 
-    def indices(self) -> Array:
-        return self.start + lax.iota(np.int32, self.length)
+    def window(self, values: Array, shift: Any, longer: int = 0) -> Array:
+        first = _place(self.start + shift)
+        return lax.dynamic_slice(values, (first,), (self.indices.size + longer,))
 
-    def read(self, values: Array, shift: int = 0) -> Array:
-        first = (self.start + (MARGIN + shift)).astype(jnp.uint32)
-        return lax.dynamic_slice(values, (first,), (self.length,))
+    def read(self, values: Array, shift: Any = 0) -> Array:
+        return self.window(values, shift).reshape(self.indices.shape)
+
+    def write(self, values: Array, new: Array, shift: Any = 0) -> Array:
+        return lax.dynamic_update_slice(values, new.ravel(), (_place(self.start + shift),))
+
+    def add(self, values: Array, more: Array) -> Array:
+        return self.write(values, self.read(values) + more)
+
+    def between(self, first: int, end: Array) -> Array:
+        """Whether `first <= index < end`, in one comparison."""
+        return (self.indices - first).astype(jnp.uint32) < (end - first).astype(jnp.uint32)
 
 
-def buffer(dtype: Any) -> Array:
-    return jnp.zeros(MARGIN + CAPACITY + _OVERRUN, dtype)
+class OwnNodes(NamedTuple):
+    """One contract's nodes, visited a block at a time. Work that it does not need is skipped.
 
-
-def value_at(values: Array, j: Array | int) -> Array:
-    return element(values, j + MARGIN)
-
-
-def fill(grid: Grid, compute: Callable[[Block], Any], buffers: Any, light: bool = False) -> Any:
-    """Write `compute(block)` into a pytree of buffers, block by block.
-
-    LLVM unrolls a short and `light` loop instead of vectorising it, so that gets longer blocks.
+    A loop that runs zero times stands in for `cond`, around which XLA would copy the buffers.
     """
-    length = CAPACITY if grid.whole else BLOCK * (2 if light else 1)
 
-    def write(state: tuple[Any, Any]) -> tuple[Any, Any]:
-        start, buffers = state
-        at = ((start + MARGIN).astype(jnp.uint32),)
-        new = compute(Block(start, length))
-        written = jax.tree.map(lambda a, b: lax.dynamic_update_slice(a, b, at), buffers, new)
-        return start + length, written
+    size: Array
 
-    if grid.whole:
-        return write((np.int32(0), buffers))[1]
-    return lax.while_loop(lambda state: state[0] < grid.size, write, (np.int32(0), buffers))[1]
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (BLOCK,)
+
+    @property
+    def light_shape(self) -> tuple[int, ...]:
+        """LLVM unrolls a short and light loop instead of vectorising it, so that gets longer."""
+        return (2 * BLOCK,)
+
+    def sweep(self, visit: Callable[[Block, T], T], state: T, light: bool = False) -> T:
+        (length,) = self.light_shape if light else self.shape
+
+        def next_block(at: tuple[Any, T]) -> tuple[Any, T]:
+            return at[0] + length, visit(Block(at[0], at[0] + lax.iota(np.int32, length)), at[1])
+
+        return lax.while_loop(lambda at: at[0] < self.size, next_block, (np.int32(0), state))[1]
+
+    def only_if(self, condition: Any) -> "OwnNodes":
+        """These nodes, or none."""
+        return OwnNodes(jnp.where(condition, self.size, 0))
+
+    def spread(self, block: Block, values: Array, terms: Sequence[Array]) -> Array:
+        """Add three terms of a lone node to the one below it, itself and the one above."""
+        three = jnp.concatenate(terms)
+        return Block(block.start - 1, three).add(values, three)
+
+    def sweep_where(
+        self, wanted: Callable[[Block], Array], visit: Callable[[Block, T], T], state: T
+    ) -> T:
+        """Visit the few `wanted` nodes one by one. Visiting another must change nothing."""
+
+        def in_block(block: Block, state: T) -> T:
+            # One bit a node: a sum of integers stays vector code, where a search would not.
+            bits = jnp.uint32(1) << lax.iota(np.uint32, block.indices.size)
+            found = wanted(block) & block.between(0, self.size)
+
+            def one(at: tuple[Array, T]) -> tuple[Array, T]:
+                bit = 31 - lax.clz(at[0])
+                j = block.start + bit.astype(jnp.int32)
+                return at[0] ^ (jnp.uint32(1) << bit), visit(Block(j, j[None]), at[1])
+
+            start = jnp.sum(jnp.where(found, bits, 0), dtype=jnp.uint32), state
+            return lax.while_loop(lambda at: at[0] > 0, one, start)[1]
+
+        return self.sweep(in_block, state, light=True)
+
+    def fill(
+        self, compute: Callable[[Block], Array], into: Array, shift: Any = 0, light: bool = False
+    ) -> Array:
+        return self.sweep(lambda block, x: block.write(x, compute(block), shift), into, light)
+
+    def fill_either(
+        self, condition: Array, compute: Callable, otherwise: Callable, into: Array, shift: Any
+    ) -> Array:
+        into = self.only_if(condition).fill(compute, into, shift)
+        return self.only_if(~condition).fill(otherwise, into, shift, True)
+
+    def loop_length(self, pairs: Array) -> Any:
+        return pairs
+
+    def repeat(self, pairs: Array, exercise: Array | None, body: Callable[..., T], state: T) -> T:
+        """`body(exercise, i, state)` for each pair of steps, with `exercise` a plain bool."""
+        counts = {False: pairs}
+        if exercise is not None:
+            counts = {True: jnp.where(exercise, pairs, 0), False: jnp.where(exercise, 0, pairs)}
+        for flag, count in counts.items():
+            state = lax.fori_loop(np.int32(0), count, partial(body, flag), state)
+        return state
+
+    def carried(self, value: T, table: Callable[[Any], T], number: Array) -> T:
+        """A `value` updated from step to step, or the same from a `table` of all the steps.
+
+        In unrolled steps XLA would repeat the whole chain of updates at every node.
+        """
+        return value
+
+    def if_running(self, i: Array, pairs: Array, new: Array, idle: Any) -> Array:
+        return new
+
+    def total(self, terms: Array) -> Array:
+        return jnp.sum(terms)
+
+    def scatter(self, values: Array, offsets: Array, terms: Sequence[Array]) -> Array:
+        """Add `terms[k]` at `offsets + k`. One compiled kernel cannot hold XLA's own scatter."""
+
+        def add(i: Array, values: Array) -> Array:
+            new = jnp.stack([element(x, i) for x in terms])
+            return Block(element(offsets, i), new).add(values, new)
+
+        return lax.fori_loop(np.uint32(0), np.uint32(BLOCK), add, values)
+
+
+class PackedNodes(NamedTuple):
+    """Blocks of many contracts' nodes, (block, node), all worked on at once.
+
+    Every block takes `most_pairs` pairs of steps, of which those past its own change nothing.
+    """
+
+    indices: Array
+    most_pairs: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.indices.shape
+
+    light_shape = shape
+
+    def only_if(self, condition: Any) -> "PackedNodes":
+        return self
+
+    def spread(self, block: Block, values: Array, terms: Sequence[Array]) -> Array:
+        below, here, above = (x.ravel() for x in terms)
+        return block.add(values, (jnp.roll(below, -1) + here + jnp.roll(above, 1)).reshape(self.shape))
+
+    def sweep_where(
+        self, wanted: Callable[[Block], Array], visit: Callable[[Block, T], T], state: T
+    ) -> T:
+        return self.sweep(visit, state)
+
+    def sweep(self, visit: Callable[[Block, T], T], state: T, light: bool = False) -> T:
+        return visit(Block(np.int32(0), self.indices), state)
+
+    def fill(
+        self, compute: Callable[[Block], Array], into: Array, shift: Any = 0, light: bool = False
+    ) -> Array:
+        return self.sweep(lambda block, x: block.write(x, compute(block), shift), into)
+
+    def fill_either(
+        self, condition: Array, compute: Callable, otherwise: Callable, into: Array, shift: Any
+    ) -> Array:
+        return self.fill(lambda x: jnp.where(condition, compute(x), otherwise(x)), into, shift)
+
+    def loop_length(self, pairs: Array) -> Any:
+        return np.int32(self.most_pairs)
+
+    def repeat(self, pairs: Array, exercise: Array | None, body: Callable[..., T], state: T) -> T:
+        # Unrolled, since a loop's counter and test would be launches of their own.
+        each = partial(body, exercise is not None)
+        return lax.fori_loop(np.int32(0), np.int32(self.most_pairs), each, state, unroll=True)
+
+    def carried(self, value: T, table: Callable[[Array], T], number: Array) -> T:
+        numbers = np.arange(2 * self.most_pairs)[:, None, None]
+        return jax.tree.map(lambda x: element(x, number), table(numbers))
+
+    def if_running(self, i: Array, pairs: Array, new: Array, idle: Any) -> Array:
+        return jnp.where(i < pairs, new, idle)
+
+    def total(self, terms: Array) -> Array:
+        return jnp.sum(terms, axis=1, keepdims=True)
+
+    def scatter(self, values: Array, offsets: Array, terms: Sequence[Array]) -> Array:
+        places = jnp.stack([_place(offsets + k) for k in range(len(terms))], axis=-1)
+        return values.at[places].add(jnp.stack(terms, axis=-1), mode="drop")
+
+
+Nodes = OwnNodes | PackedNodes
+
+
+class Tape(NamedTuple):
+    """The excess after even and after odd numbers of steps, and x on the present nodes."""
+
+    even: Array
+    odd: Array
+    stock: Array
+
+
+class Slots(NamedTuple):
+    """Where a stage lies on the tape. With a `stride` of zero each pair overwrites the last.
+
+    Slot i of `even` has the excess after i pairs of steps, and of `odd` one step before that.
+    The first odd slot has what holding on gains over exercise, before the choice between them.
+    """
+
+    first: Any = 0
+    stride: Any = 0
+
+    def at(self, i: Any) -> Any:
+        return self.first + i * self.stride

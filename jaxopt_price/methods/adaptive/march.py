@@ -1,81 +1,124 @@
-"""The march from expiry back to today, stage by stage."""
+"""One contract's march from expiry back to today, stage by stage, as a CPU takes it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...contracts import American, Option, sign
-from ...market import Market
-from ...numerics.loops import larger
-from ..pde.events import is_escrowed
-from .grid import BLOCK, Grid, buffer
-from .plan import Plan, least_cell
-from .stages import Progress, next_stage
-from .stepping import Steps, may_exercise, take_steps
+from ...numerics.checkpoints import Pages, room_for_checkpoints, there_and_back
+from ...numerics.loops import element, with_element
+from .coefficients import Kind
+from .grid import CAPACITY, WIDTH, OwnNodes, Slots, Tape, buffer
+from .stage_pass import Pass, Problem, Seed, Slopes
+from .stages import Progress, Stage, at_expiry, next_stage, unfinished
 from .timeline import Timeline
-from .transfer import Jump, transfer
 
-# The name of the mapped axis of shocked markets.
-SHOCKS = "shocks"
+# A page of the tape holds so many nodes, after even steps and again after odd ones, in so many
+# stages. That is the whole life of 99 in 100 listed options, and it fits a core's cache.
+_PAGE_NODES, _PAGE_STAGES = 24_576, 64
 
 
-def march(
-    option: Option, market: Market, line: Timeline, plan: Plan, side_by_side: bool, shocked: bool
-) -> tuple[Grid, Array]:
-    """Today's nodes and the excess on them."""
-    side, one = sign(option), jnp.ones_like(option.strike)
-    american, escrowed = isinstance(option.exercise, American), is_escrowed(market)
-    # The cells follow a change in the variance, so that vega has the price's order of accuracy.
-    total, planned = line.date(line.last).variance, line.landmark(line.last).variance
-    stretch = jnp.sqrt(1 + (total - planned) / larger(planned, (10 * least_cell(one.dtype)) ** 2))
+def _pass(problem: Problem, stage: Stage, old: Stage) -> Pass:
+    line = problem.line
+    return Pass(problem.terms, line.date(stage.row), line.date(stage.row - 1), stage, old)
+
+
+def march(kind: Kind, problem: Problem) -> tuple[Stage, Array]:
+    """Today's stage, and the excess on its nodes."""
+    line = problem.line
 
     def one_stage(state: Any) -> Any:
-        at, count, old, buffers = state
-        stage = next_stage(plan, line, american, at)
-        late, early, mark = line.date(at.row), line.date(at.row - 1), line.landmark(at.row)
-        interest, income = late.interest - early.interest, late.income - early.income_after
-        on_date, before = at.share == 1, early.income_after + at.share * income
-        after, cash = (
-            jnp.where(on_date, late.income_after, before),
-            jnp.where(on_date, late.cash, 0),
-        )
-        *prices, discount = jnp.exp(
-            -jnp.stack([before, after, early.interest + at.share * interest])
-        )
-        escrow = line.date(line.last).paid - early.paid if escrowed else jnp.zeros_like(one)
-        strike, each = option.strike * discount, stage.length / (2 * stage.pairs).astype(one.dtype)
-        variance = each * (late.variance - early.variance)
-        grid = Grid(stage.centre, stage.cell * stretch, stage.size, side_by_side)
-        jump = Jump(
-            cash=None if escrowed or market.dividends is None else cash,
-            price=(prices[0], prices[1]),
-            escrow=(escrow, escrow - cash if escrowed else escrow),
-            side=side,
-            strike=strike,
-            expires=count == 0,
-            kinked=on_date & (mark.kinked > 0),
-            before=mark.before > 0,
-            floored=(at.settled == jnp.inf) & american,
-        )
-        values, spare, nodes = transfer(jump, old, grid, buffers)
-        steps = Steps(
-            side, prices[0], escrow, strike, each * interest, each * income, variance, stage.pairs
-        )
-        exercise = may_exercise(steps, grid, nodes) if american else None
-        if shocked and american:
-            exercise = lax.pmax(exercise, SHOCKS)
-        values, spare = take_steps(steps, grid, exercise, values, spare, nodes)
-        return stage.then, count + 1, grid, (values, spare, nodes)
+        at, old, tape = state
+        stage, then = next_stage(problem.plan, line, kind.american, at)
+        nodes = OwnNodes(stage.size)
+        return then, stage, _pass(problem, stage, old).run(kind, nodes, (tape.even, 0), tape, Slots())
 
-    def unfinished(state: Any) -> Array:
-        # Only bad values need the count.
-        return (state[0].row > 0) & (state[1] < 3 * line.last + 64)
+    start = *at_expiry(line), Tape(*[buffer(line.dates.dtype)] * 3)
+    _, stage, tape = lax.while_loop(lambda state: unfinished(line, state[0]), one_stage, start)
+    return stage, tape.even
 
-    start = Progress(line.last, one, one * jnp.inf, one)
-    grid = Grid(one, one, np.int32(BLOCK), side_by_side)
-    end = lax.while_loop(
-        unfinished, one_stage, (start, np.int32(0), grid, (buffer(one.dtype),) * 3)
+
+class _Position(NamedTuple):
+    at: Progress
+    done: Array  # pairs of steps of the next stage
+    old: Array  # the last stage, as numbers
+    excess: Any
+
+
+class _Page(NamedTuple):
+    """The tape starts with the excess, and the list with the stage, that the page starts from."""
+
+    tape: Tape
+    stages: Array
+    count: Array
+    last: Array  # where the last stage's excess lies
+
+
+def _start(line: Timeline) -> _Position:
+    at, stage = at_expiry(line)
+    return _Position(at, np.int32(0), stage.as_numbers(), buffer(line.dates.dtype))  # type: ignore[arg-type]
+
+
+def workspace(dtype: Any) -> tuple[_Page, Any]:
+    """Memory for `march_there_and_back`, which passes from one contract to the next uncleared."""
+    none, nodes = jnp.zeros((), jnp.int32), buffer(dtype, _PAGE_NODES + CAPACITY)
+    start = _start(Timeline(nodes, nodes, none, None))  # type: ignore[arg-type]
+    stages = jnp.zeros((_PAGE_STAGES + 1, len(start.old)), dtype)
+    return _Page(Tape(nodes, nodes, buffer(dtype)), stages, none, none), room_for_checkpoints(start)
+
+
+def _advance(kind: Kind, problem: Problem, start: _Position, page: _Page) -> tuple[_Position, _Page]:
+    def one_stage(state: tuple[_Position, _Page]) -> tuple[_Position, _Page]:
+        (at, done, old, _), page = state
+        whole, then = next_stage(problem.plan, problem.line, kind.american, at)
+        before = Stage.from_numbers(old)
+        slots = Slots(page.last + before.size, whole.size)
+        stage = whole.part(done, (_PAGE_NODES - slots.first) // whole.size - 1)
+        source = page.tape.even, page.last
+        tape = _pass(problem, stage, before).run(kind, OwnNodes(stage.size), source, page.tape, slots)
+        ended, numbers = done + stage.pairs == whole.pairs, stage.as_numbers()
+        at = jax.tree.map(lambda a, b: jnp.where(ended, a, b), then, at)
+        stages = with_element(page.stages, page.count + 1, numbers)
+        position = _Position(at, jnp.where(ended, 0, done + stage.pairs), numbers, None)
+        return position, _Page(tape, stages, page.count + 1, slots.at(stage.pairs))
+
+    def has_room(state: tuple[_Position, _Page]) -> Array:
+        position, page = state
+        fits = (page.count < _PAGE_STAGES) & (page.last <= _PAGE_NODES - 3 * CAPACITY)
+        return fits & unfinished(problem.line, position.at)
+
+    tape = page.tape._replace(even=lax.dynamic_update_slice(page.tape.even, start.excess, (0,)))
+    page = _Page(tape, with_element(page.stages, 0, start.old), *[jnp.zeros_like(page.count)] * 2)
+    end, page = lax.while_loop(has_room, one_stage, (start._replace(excess=None), page))
+    return end._replace(excess=lax.dynamic_slice(page.tape.even, (page.last,), (WIDTH,))), page
+
+
+def _retreat(kind: Kind, problem: Problem, page: _Page, slopes: Slopes) -> Slopes:
+    def one_stage(done: Array, state: tuple[Array, Slopes]) -> tuple[Array, Slopes]:
+        last, slopes = state
+        stage, old = (Stage.from_numbers(element(page.stages, page.count - done - k)) for k in (0, 1))
+        slots = Slots(last - stage.pairs * stage.size, stage.size)
+        source, into = (page.tape.even, slots.first - old.size), (jnp.zeros_like(slopes.density), 0)
+        density, (late, early, strike, paid) = _pass(problem, stage, old).transpose(
+            kind, OwnNodes(stage.size), source, page.tape, slots, slopes.density, into
+        )
+        dates = with_element(slopes.dates, stage.row, element(slopes.dates, stage.row) + late)
+        dates = with_element(dates, stage.row - 1, element(dates, stage.row - 1) + early)
+        sums = slopes.strike + strike, slopes.paid + paid
+        return source[1], Slopes(density, dates, *sums, slopes.carried)
+
+    return lax.fori_loop(np.int32(0), page.count, one_stage, (page.last, slopes))[1]
+
+
+def march_there_and_back(kind: Kind, problem: Problem, seed: Seed, room: Any) -> tuple[Slopes, Any]:
+    """The price's slopes, and the `workspace` for the next contract."""
+    pages = Pages(
+        advance=lambda position, page: _advance(kind, problem, position, page),
+        unfinished=lambda position: unfinished(problem.line, position.at),
+        seed=lambda position: seed(Stage.from_numbers(position.old), position.excess),
+        retreat=lambda page, slopes: _retreat(kind, problem, page, slopes),
     )
-    return end[2], end[3][0]
+    slopes, *room = there_and_back(pages, _start(problem.line), *room)
+    return slopes, tuple(room)

@@ -5,20 +5,19 @@ from dataclasses import replace
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ...contracts import Option
 from ...limits import Limit
 from ...market import Market
 from ...market.state import is_lognormal
 from ...numerics.pytrees import Numbers, pytree
-from ...runtime.each_row import each_row
 from ..base import Method
 from ..derivatives import Greeks
 from ..pde.finite_difference import FiniteDifference
 from ..pde.grid_method import GridEvaluation
-from .sensitivities import first_greeks, higher_greeks
-from .solve import Contract, solve
+from . import derivatives
+from .solve import Contract
 
 
 @pytree()
@@ -40,6 +39,7 @@ class AdaptiveGrid(Method):
 
     fineness: Numbers = 1.0
 
+    _reverse: ClassVar[bool] = True
     _in_turn: ClassVar[bool] = True
     _takes_fractions: ClassVar[bool] = True
 
@@ -56,7 +56,7 @@ class AdaptiveGrid(Method):
         yield Limit("fineness", self.fineness, broken, "must lie between 0.5 and 4")
 
     def tile(self) -> int:
-        return 8
+        return 16
 
     def rough(self) -> Method:
         return AdaptiveGrid(jnp.full_like(self.fineness, 0.5))
@@ -68,20 +68,14 @@ class AdaptiveGrid(Method):
         return Contract(option, replace(market, spot=None), spots, self.fineness)
 
     def ladder(self, option: Option, market: Market, spots: Array) -> Array:
-        # The solver gives the derivatives in the spot, so that need not be differentiated through.
-        fixed = lax.stop_gradient(spots)
-        solution = each_row(solve, self._contracts(option, market, fixed))
-        price, delta, gamma, speed = jnp.unstack(solution.derivatives, axis=1)
-        move = spots - fixed
-        return price + move * (delta + move * (gamma / 2 + move * speed / 6))
+        return derivatives.ladder(self._contracts(option, market, spots))
 
     def solve(self, option: Option, market: Market) -> GridEvaluation:
-        price = self.ladder(option, market, market.spot[:, None])[:, 0]
+        price = derivatives.price(self._contracts(option, market, market.spot[:, None]))
         return GridEvaluation(price=price, residual=jnp.zeros_like(price))
 
     def greeks(self, option: Option, market: Market, higher: bool) -> Greeks:
-        contracts = self._contracts(option, market, market.spot[:, None])
-        return each_row(higher_greeks if higher else first_greeks, contracts)
+        return derivatives.greeks(self._contracts(option, market, market.spot[:, None]), higher)
 
     def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
         return FiniteDifference().boundary(option, market, times)

@@ -17,16 +17,18 @@ class Stencil(NamedTuple):
     deep: Array  # whether the spot is well inside that region
 
 
-def _at(values: Array, j: Array) -> Array:
-    return values.at[(j + MARGIN).astype(jnp.uint32)].get(mode="clip")
+def _around(values: Array, j: Array) -> Array:
+    """The values at five nodes around each j: (node, spot)."""
+    first = jnp.clip(j + (MARGIN - 2), 0, len(values) - 5).astype(jnp.uint32)
+    if len(j) == 1:  # a slice, whose transpose fits one compiled kernel
+        return lax.dynamic_slice(values, (first[0],), (5,))[:, None]
+    return values.at[first[None] + np.arange(5, dtype=np.uint32)[:, None]].get(mode="clip")
 
 
 def choose_stencil(grid: Grid, values: Array, x: Array, costly: Array) -> Stencil:
     """The nearest nodes that are not exercised. `costly` says where that can happen at all."""
     nearest = jnp.round(lax.stop_gradient(grid.position(x))).astype(jnp.int32)
-    stopped = costly[None] & (
-        _at(values, nearest[None] + np.arange(-2, 3, dtype=np.int32)[:, None]) <= 0
-    )
+    stopped = costly[None] & (_around(values, nearest) <= 0)
     count = jnp.sum(stopped, axis=0, dtype=jnp.int32)
     shift = jnp.where(stopped[0] == stopped[4], 0, jnp.where(stopped[0], count, -count))
     middle = jnp.clip(nearest + shift, 2, grid.size - 3)
@@ -41,7 +43,7 @@ def read(grid: Grid, values: Array, x: Array, stencil: Stencil) -> tuple[Array, 
     steps = np.arange(-2, 3, dtype=np.int32)[:, None]
     cells = (stencil.middle[None] + steps).astype(x.dtype) - grid.position(x)[None]
     offsets = jnp.expm1(cells * grid.cell) / grid.cell
-    near = differences = _at(values, stencil.middle[None] + steps)
+    near = differences = _around(values, stencil.middle)
     newton = [differences[0]]
     for order in range(1, 5):
         differences = (differences[1:] - differences[:-1]) / (offsets[order:] - offsets[:-order])

@@ -1,5 +1,6 @@
-"""One contract's prices at a ladder of spots."""
+"""Contracts' prices at a ladder of spots."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +12,16 @@ from ...market import Market
 from ...market.clock import ClockVol
 from ...numerics.loops import larger
 from ...numerics.safe import is_positive, lifted
+from ...runtime.memo import cached
 from ..pde.events import is_escrowed, may_exercise_now
 from ..pde.grid import smallest_spot
-from .march import SHOCKS, march
+from . import march, packed_march
+from .coefficients import kind_of, terms_of
 from .plan import make_plan, widest_ladder
 from .readout import choose_stencil, read
-from .timeline import Shock, timeline
+from .stage_pass import Problem
+from .stages import Stage
+from .timeline import Timeline, timeline
 
 
 class Contract(NamedTuple):
@@ -28,60 +33,87 @@ class Contract(NamedTuple):
     fineness: Array
 
 
-class Solution(NamedTuple):
-    derivatives: Array  # (4, spot): the price and its first three derivatives in the spot
-    exercised: Array  # (spot)
-    risky: Array  # (spot): the part of the spot that the vol applies to
-    rates: Array  # (3): today's interest rate, yield and squared vol
+def states(contract: Contract, line: Timeline) -> Array:
+    """Today's x at each spot, held still under derivatives."""
+    escrow = line.landmark(line.last).paid if is_escrowed(contract.market) else 0
+    return lax.stop_gradient(larger(contract.spots - escrow, smallest_spot(contract.option)))
 
 
-def solve(contract: Contract, side_by_side: bool, shock: Shock | None = None) -> Solution:
-    """With a `shock`, it must be mapped over the axis `SHOCKS`, where the first is zero."""
-    option, market, spots, fineness = contract
-    line, side = timeline(option, market, shock), sign(option)
-    american, escrowed = isinstance(option.exercise, American), is_escrowed(market)
-    least, first = lax.stop_gradient(smallest_spot(option)), line.date(1)
-    x = larger(lax.stop_gradient(spots) - (line.landmark(line.last).paid if escrowed else 0), least)
-    costly = american & (side * (first.income * spots - first.interest * option.strike) > 0)
+def problem_of(contract: Contract, line: Timeline, low: Array, high: Array) -> Problem:
+    """The march that serves x from `low` to `high`."""
+    option, fineness = lax.stop_gradient((contract.option, contract.fineness))
+    plan = make_plan(line, option, (low, high), fineness, isinstance(contract.market.vol, ClockVol))
+    return Problem(terms_of(contract.option, line), line, plan)
 
-    def served(low: Array, high: Array) -> tuple[Array, Array]:
-        contract, ends, fine = lax.stop_gradient((option, (low, high), fineness))
-        plan = make_plan(line, contract, ends, fine, isinstance(market.vol, ClockVol))
-        grid, values = march(option, market, line, plan, side_by_side, shock is not None)
-        stencil = choose_stencil(grid, values, x, costly)
-        if shock is not None:
-            stencil = jax.tree.map(lambda a: lax.all_gather(a, SHOCKS)[0], stencil)
-        return read(grid, values, x, stencil)
 
-    def next_group(state: Any) -> Any:
-        pending, (excess, exercised) = state
-        low = jnp.min(jnp.where(pending, x, jnp.inf))
-        group = pending & ~(x > low * jnp.exp(widest_ladder(line)))
-        found = served(low, jnp.max(jnp.where(group, x, low)))
-        results = jnp.where(group[None], found[0], excess), jnp.where(group, found[1], exercised)
-        return pending & ~group, results
+def excess_today(
+    contract: Contract, problem: Problem, stage: Stage, values: Array
+) -> tuple[Array, Array]:
+    """The excess's Taylor coefficients (power, spot), and where the option is exercised."""
+    option, first = contract.option, problem.line.date(1)
+    cost = sign(option) * (first.income * contract.spots - first.interest * option.strike)
+    costly = (cost > 0) & isinstance(option.exercise, American)
+    grid, x = problem.terms.grid(stage), states(contract, problem.line)
+    return read(grid, values, x, choose_stencil(grid, values, x, costly))
 
-    if len(x) == 1:
-        excess, exercised = served(x[0], x[0])
-    else:
-        # A ladder is one group, unless a date is so near that the cells must be tiny.
-        start = jnp.ones(x.shape, bool), (jnp.zeros((4, len(x)), x.dtype), jnp.zeros(x.shape, bool))
-        excess, exercised = lax.while_loop(lambda state: state[0].any(), next_group, start)[1]
 
-    risky = spots - line.date(line.last).paid if escrowed else spots
+def spot_derivatives(
+    contract: Contract, x: Array, paid: Array, excess: Array, exercised: Array
+) -> tuple[Array, Array]:
+    """The price and its first three derivatives in the spot (4, spot), and where it is exercised."""
+    option, market, spots, _ = contract
+    side, risky = sign(option), spots - paid if is_escrowed(market) else spots
     offset, proceeds = risky - x, side * (spots - option.strike)
-    square, cube = jnp.where((x > least)[None], excess[2:], 0)
+    square, cube = jnp.where((x > smallest_spot(option))[None], excess[2:], 0)
     price = excess[0] + offset * (excess[1] + offset * (square + offset * cube)) + proceeds
     delta = excess[1] + offset * (2 * square + 3 * offset * cube) + side
     if isinstance(option.exercise, Bermudan):
         exercised = may_exercise_now(option) & is_positive(proceeds - larger(price, 0))
     pays = proceeds > 0
     payoff, none = jnp.where(pays, proceeds, 0), jnp.zeros_like(x)
-    price = lifted(price, payoff if american else none)
+    price = lifted(price, payoff if isinstance(option.exercise, American) else none)
     derivatives = jnp.where(
         (exercised | (option.expiry == 0))[None],
         jnp.stack([payoff, jnp.where(pays, side, 0), none, none]),
         jnp.stack([price, delta, 2 * square + 6 * offset * cube, 6 * cube]),
     )
-    rates = jnp.stack([first.interest, first.income, first.variance]) / first.t
-    return Solution(derivatives, exercised, risky, rates)
+    return derivatives, exercised
+
+
+def _ladders(contract: Contract, each: Callable[[Callable], Callable], run: Callable) -> Array:
+    """`each` applies a function of one contract to as many as there are, and `run` marches them."""
+    kind, line = kind_of(*contract[:2]), each(timeline)(contract.option, contract.market)
+    x = each(states)(contract, line)
+
+    def served(low: Array, high: Array) -> tuple[Array, Array]:
+        problem = each(problem_of)(contract, line, low, high)
+        return each(excess_today)(contract, problem, *run(kind, problem))
+
+    def next_group(state: Any) -> Any:
+        pending, (excess, exercised) = state
+        low = jnp.min(jnp.where(pending, x, x.max(axis=-1, keepdims=True)), axis=-1)
+        group = pending & ~(x > (low * jnp.exp(each(widest_ladder)(line)))[..., None])
+        found = served(low, jnp.max(jnp.where(group, x, low[..., None]), axis=-1))
+        excess = jnp.where(group[..., None, :], found[0], excess)
+        return pending & ~group, (excess, jnp.where(group, found[1], exercised))
+
+    if x.shape[-1] == 1:
+        found = served(x[..., 0], x[..., 0])
+    else:
+        # A ladder is one group, unless a date is so near that the cells must be tiny.
+        blank = jnp.stack([jnp.zeros_like(x)] * 4, axis=-2), jnp.zeros(x.shape, bool)
+        found = lax.while_loop(lambda state: state[0].any(), next_group, (~blank[1], blank))[1]
+    paid = each(lambda line: line.date(line.last).paid)(line)
+    return each(spot_derivatives)(contract, x, paid, *found)[0]
+
+
+@cached
+def _one_ladder() -> Callable[[Contract], Array]:
+    return jax.jit(lambda contract: _ladders(contract, lambda fn: fn, march.march))
+
+
+def solve(contracts: Contract, side_by_side: bool) -> Array:
+    """The price and its first three derivatives in the spot: (contract, 4, spot)."""
+    if side_by_side:
+        return _ladders(contracts, jax.vmap, packed_march.march)
+    return lax.map(_one_ladder(), contracts)

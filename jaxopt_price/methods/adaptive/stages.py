@@ -6,7 +6,7 @@ after a kink, until it has spread, and they shrink towards today with the range 
 still reach. That resolves a date minutes away, and the exercise boundary next to the spot.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,15 +30,66 @@ class Progress(NamedTuple):
     share: Array
     settled: Array  # the variance at which the latest kink will have spread; infinite once it has
     cell: Array
+    stages: Array  # how many are behind it
 
 
 class Stage(NamedTuple):
+    """It runs back from the point `share` of the way from date `row - 1` to date `row`."""
+
     centre: Array
     cell: Array
+    share: Array
+    step: Array  # the share that one step takes
+    row: Array
     size: Array
-    length: Array  # as a share of the stretch between its two dates
     pairs: Array  # of steps
-    then: Progress
+    on_date: Array
+    expires: Array
+    kinked: Array  # whether exercise is decided where it starts
+    after_drop: Array  # whether it is, and only after any dividend there
+    # The old excess is known not to be negative. The corrections of a fresh kink can be.
+    floored: Array
+
+    def part(self, done: Array, most: Array | int) -> "Stage":
+        """At most `most` of the pairs of steps that follow the first `done`, on the same nodes."""
+        return Stage(
+            self.centre,
+            self.cell,
+            self.share - 2 * done.astype(self.step.dtype) * self.step,
+            self.step,
+            self.row,
+            self.size,
+            smaller(self.pairs - done, most),
+            *(flag & (done == 0) for flag in self[_FLAGS:]),
+        )
+
+    def as_numbers(self) -> Array:
+        """On a new first axis, so that one operation stores or fetches them all."""
+        return jnp.stack([x.astype(self.cell.dtype) for x in self])
+
+    @staticmethod
+    def from_numbers(numbers: Array) -> "Stage":
+        counts, flags = numbers[_COUNTS:_FLAGS].astype(jnp.int32), numbers[_FLAGS:] > 0
+        return Stage(*numbers[:_COUNTS], *counts, *flags)
+
+
+_COUNTS, _FLAGS = (Stage._fields.index(name) for name in ("row", "on_date"))
+
+
+def at_expiry(line: Timeline) -> tuple[Progress, Stage]:
+    """Where the march starts, and a stage to stand for the one before the first."""
+    one, none = jnp.ones((), line.dates.dtype), jnp.zeros((), jnp.int32)
+    stage = Stage(one, one, one, one, none + 1, none + BLOCK, none, *[none > 0] * 5)
+    return Progress(line.last, one, one * jnp.inf, one, none), stage
+
+
+def most_stages(dates: Any) -> Any:
+    """Only bad values reach this."""
+    return 3 * dates + 64
+
+
+def unfinished(line: Timeline, at: Progress) -> Array:
+    return (at.row > 0) & (at.stages < most_stages(line.last))
 
 
 def _span(plan: Plan, variance: Array, paid: Array) -> tuple[Array, Array]:
@@ -72,7 +123,7 @@ def _near_kink(
     return jnp.where(refined, fine, usual), keeps, refined, settled
 
 
-def next_stage(plan: Plan, line: Timeline, american: bool, at: Progress) -> Stage:
+def next_stage(plan: Plan, line: Timeline, american: bool, at: Progress) -> tuple[Stage, Progress]:
     late, early = line.landmark(at.row), line.landmark(at.row - 1)
     rise = late.variance - early.variance
     variance = early.variance + at.share * rise
@@ -112,6 +163,21 @@ def next_stage(plan: Plan, line: Timeline, american: bool, at: Progress) -> Stag
         jnp.where(share > 0, share, 1),
         jnp.where(ends | (early.variance + share * rise <= settled), jnp.inf, settled),
         cell,
+        at.stages + 1,
     )
-    size = blocks.astype(jnp.int32) * BLOCK
-    return Stage(centre, cell, size, length, pairs.astype(jnp.int32), then)
+    on_date = at.share == 1
+    stage = Stage(
+        centre=centre,
+        cell=cell,
+        share=at.share,
+        step=length / (2 * pairs),
+        row=at.row,
+        size=blocks.astype(jnp.int32) * BLOCK,
+        pairs=pairs.astype(jnp.int32),
+        on_date=on_date,
+        expires=at.stages == 0,
+        kinked=on_date & (late.kinked > 0),
+        after_drop=on_date & (late.kinked > 0) & (late.before == 0),
+        floored=(at.settled == jnp.inf) & american,
+    )
+    return stage, then

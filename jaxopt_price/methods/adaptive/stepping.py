@@ -1,108 +1,184 @@
 """Explicit steps on three points, with the exercise boundary placed between the nodes."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ...numerics.horner import horner
 from ...numerics.loops import larger, smaller
-from .grid import Block, Grid, fill, value_at
+from .coefficients import Work
+from .grid import Block, Nodes, Slots, Tape, gather
 
 # (2 - √(4 - t))² / t² on [0, 3], highest power first: exact in value and slope at 3.
 _GHOST = (0.00311584, -0.01320428, 0.03213504, 0.04941682)
+_BOOST, _TOP_SPEED = 26, 0.15
 
 
-class Steps(NamedTuple):
-    """Exercise brings `side (price (x + escrow) - strike)`, in today's money, where they start."""
+class Weights(NamedTuple):
+    """A step adds `weight` times the differences to its neighbours, over and times `root`."""
 
-    side: Array
-    price: Array
-    escrow: Array
-    strike: Array
-    interest: Array  # of one step
+    weight: Array
+    root: Array
+    per_variance: Array  # the weight over the step's variance
+    income: Array  # the growth over one step, less 1
+    interest: Array
+
+
+def weights_of(work: Work) -> Weights:
+    """These give x and √x their exact expectations."""
+    steps = work.steps
+    exponents = jnp.stack([work.grid.cell / 4, -steps.variance / 8, steps.income, steps.interest])
+    quarter, variance, income, interest = jnp.expm1(exponents)
+    root = (1 + quarter) ** 2
+    scale = root / (quarter * (quarter + 2)) ** 2
+    weight = smaller(-variance * scale, 2 / 3 / (root + 1 / root))
+    return Weights(weight, root, scale / 8 * (1 + variance / 2), income, interest)
+
+
+class Waiting(NamedTuple):
+    """Waiting one step instead of exercising costs `income (x + escrow) - interest`."""
+
     income: Array
-    variance: Array
-    pairs: Array
+    interest: Array
+
+    def grown(self, income: Array, interest: Array) -> "Waiting":
+        return Waiting(self.income * income, self.interest * interest)
 
 
-def _ghost(lower: Array, upper: Array, per_a: Array, skew: Array) -> Array:
+def first_waiting(work: Work, weights: Weights) -> Waiting:
+    price, _, strike = work.steps.start
+    return Waiting(work.side * weights.income * price, work.side * weights.interest * strike)
+
+
+def growth_by(work: Work, number: Any) -> Waiting:
+    """The growth of the cost of waiting by the step of a number, or by each of an array of them."""
+    rates = jnp.stack([work.steps.income, work.steps.interest])
+    number = jnp.asarray(number).astype(rates.dtype)
+    rates = jnp.expand_dims(rates, range(1, number.ndim - rates.ndim + 2))
+    return Waiting(*jnp.exp(rates * jnp.expand_dims(number, range(rates.ndim - number.ndim))))
+
+
+def may_exercise(work: Work, stock: Array) -> Array | None:
+    """Whether waiting costs anything at some node and time, which it does first at a corner."""
+    if not work.american:
+        return None
+    steps, stage = work.steps, work.stage
+    ends = (steps.start.stock(gather(stock, j)) for j in (0, stage.size - 1))
+    most = larger(*(work.side * steps.income * steps.start.price * x for x in ends))
+    drift = jnp.exp(2 * stage.pairs.astype(stock.dtype) * (steps.income - steps.interest))
+    return larger(most, most * drift) > work.side * steps.interest * steps.start.strike
+
+
+def _parabola(both: Array, skew: Array) -> Array:
     """What the first free node should see in place of the zero beside it, as a multiple of a.
 
     z cells from the boundary the excess is a z², where a is the cost of waiting one step over
-    twice a neighbour's weight. The parabola goes on to a (1 - z)², and the other neighbour's
-    a (1 + z)² tells what z is. The cubic term adds `skew` times 9 z (1 - z).
+    twice a neighbour's weight. The parabola goes on to a (1 - z)², and the sum of `both`
+    neighbours, a (1 + z)², tells what z is. The cubic term adds `skew` times 9 z (1 - z).
     """
-    both = (lower + upper) * per_a
     t = larger(4 - both, 0)
-    parabola = t * (((_GHOST[0] * t + _GHOST[1]) * t + _GHOST[2]) * t + _GHOST[3])
-    # Neither bound binds on the parabola. They keep it from an excess that is merely small.
-    return smaller(smaller(both, abs(upper - lower) * per_a), t * (parabola + skew * (3 - t)))
+    return t * (t * horner(_GHOST, t) + skew * (3 - t))
 
 
-def may_exercise(steps: Steps, grid: Grid, nodes: Array) -> Array:
-    """Whether waiting costs anything at some node and time, which it does first at a corner."""
-    ends = (value_at(nodes, j) + steps.escrow for j in (0, grid.size - 1))
-    most = larger(*(steps.side * steps.income * steps.price * x for x in ends))
-    drift = jnp.exp(2 * steps.pairs.astype(nodes.dtype) * (steps.income - steps.interest))
-    return larger(most, most * drift) > steps.side * steps.interest * steps.strike
+class Step:
+    """One step on a block, in the parts that its transpose needs too."""
+
+    def __init__(
+        self, work: Work, weights: Weights, waiting: Waiting, block: Block, stock: Array, *near: Array
+    ) -> None:
+        self.work, self.weights = work, weights
+        self.lower, self.own, self.upper = near
+        # The value is linear at the edges, so nothing diffuses there.
+        self.inner = block.between(1, work.stage.size - 1)
+        up, down = weights.weight / weights.root, weights.weight * weights.root
+        change = up * (self.upper - self.own) + down * (self.lower - self.own)
+        self.change = jnp.where(self.inner, change, 0)
+        escrow = work.steps.start.escrow
+        self.fixed = waiting.interest - (0 if escrow is None else waiting.income * escrow)
+        self.cost = waiting.income * block.read(stock) - self.fixed
+        self.plain = self.change - self.cost
+
+    def exercised(self) -> Array:
+        return (self.own == 0) & (self.cost > 0)
+
+    def near_boundary(self) -> Array:
+        """Elsewhere `Boundary` corrects nothing."""
+        small = self.weights.weight * (self.lower + self.upper) < 2 * self.cost
+        return small & (self.cost > 0) & self.inner
 
 
-def take_steps(
-    steps: Steps, grid: Grid, exercise: Array | None, values: Array, spare: Array, nodes: Array
-) -> tuple[Array, ...]:
-    """The excess at the early end of a stage, and the spare buffer."""
-    side, last = steps.side, grid.size - 1
-    # These weights give x and √x their exact expectations.
-    quarter, variance, *rates = jnp.expm1(
-        jnp.stack([grid.cell / 4, -steps.variance / 8, steps.income, steps.interest])
-    )
-    root = (1 + quarter) ** 2
-    weight = smaller(-variance * root / (quarter * (quarter + 2)) ** 2, 2 / 3 / (root + 1 / root))
-    up, down = weight / root, weight * root
-    towards = jnp.where(side > 0, 1 / root, root) / 2
-    skew = -2 / 27 * side * grid.cell
+class Boundary:
+    """The correction of a step at the first node that is not exercised."""
 
-    def step(exercise: bool, source: Array, target: Array, income: Array, interest: Array) -> Array:
-        fixed = interest - income * steps.escrow
+    def __init__(self, step: Step) -> None:
+        side, (weight, root, *_), cost = step.work.side, step.weights, step.cost
+        self.plain, self.per_cost = step.plain, 1 / jnp.where(cost > 0, cost, 1)
+        per_a, skew = 2 * weight * self.per_cost, -2 / 27 * side * step.work.grid.cell
+        self.both = (step.lower + step.upper) * per_a
+        self.skew = skew - skew * step.fixed * self.per_cost
+        self.parabola = _parabola(self.both, self.skew)
+        # Neither bound binds on the parabola. They keep it from an excess that is merely small.
+        self.bound = smaller(self.both, abs(step.upper - step.lower) * per_a)
+        ghost = smaller(self.bound, self.parabola)
+        self.ghost = jnp.where(step.inner & (cost > 0) & (ghost > 0), ghost, 0)
+        self.towards = jnp.where(side > 0, 1 / root, root) / 2
+        self.corrected = step.plain + self.ghost * (cost * self.towards)
+        # If the boundary moves, that node's change is 3 / (1 + 2z) times too small: about
+        # 1 + 2 ghost, and more for a brisk retreat, by constants fitted on random contracts.
+        self.speed = smaller(larger(self.corrected * per_a, 0), _TOP_SPEED)
+        self.boost = 2.4 + _BOOST * self.speed
+        self.moved = (1 + self.ghost * self.boost) * self.corrected
 
-        def new(block: Block) -> Array:
-            lower, own, upper = (block.read(source, k) for k in (-1, 0, 1))
-            # The value is linear at the edges, so nothing diffuses there.
-            inner = (block.indices() - 1).astype(jnp.uint32) < (last - 1).astype(jnp.uint32)
-            change = jnp.where(inner, up * (upper - own) + down * (lower - own), 0)
-            cost = income * block.read(nodes) - fixed
-            plain = change - cost
-            if not exercise:
-                return own + plain
-            per_a = 2 * weight / jnp.where(cost > 0, cost, 1)
-            ghost = _ghost(lower, upper, per_a, skew - (skew * fixed / (2 * weight)) * per_a)
-            ghost = jnp.where(inner & (cost > 0) & (ghost > 0), ghost, 0)
-            missing = ghost * (cost * towards)
-            # If the boundary moves, that node's change is 3 / (1 + 2z) times too small: about
-            # 1 + 2 ghost, and more for a brisk retreat, by constants fitted on random contracts.
-            # In a fast advance there is no parabola, and the plain step is the better one.
-            speed = smaller(larger((plain + missing) * per_a, 0), 0.15)
-            gain = 1 + ghost * (2.4 + 26 * speed)
-            moved = larger(gain * (plain + missing), plain)
-            # The corrections of a kink may be negative, and must be left to spread.
-            return larger(own + moved, smaller(own + change, 0))
+    def slopes(self) -> tuple[Array, Array, Array]:
+        """What it adds to a step's slopes: in the plain step, a neighbour (per weight), the cost."""
+        used = (self.ghost > 0) & (self.moved >= self.plain)
+        speeding = self.ghost * jnp.where(self.speed < _TOP_SPEED, _BOOST * self.speed, 0)
+        gain, relative = 1 + self.ghost * self.boost + speeding, self.corrected * self.per_cost
+        ones = jnp.ones_like(self.both)
+        slope = jax.jvp(lambda x: _parabola(x, self.skew), (self.both,), (ones,))[1]
+        on_parabola = used & (self.parabola <= self.bound)
+        by_both = slope * (gain * self.towards + self.boost * relative)
+        by_cost = gain * self.towards * self.ghost - self.both * by_both - speeding * relative
+        more = jnp.where(used, gain - 1, 0)
+        return more, jnp.where(on_parabola, 2 * by_both, 0), jnp.where(on_parabola, by_cost, 0) - more
 
-        return fill(grid, new, target, light=not exercise)
 
-    first = side * rates[0] * steps.price, side * rates[1] * steps.strike
+def _stepped(step: Step, exercise: bool) -> Array:
+    if not exercise:
+        return step.own + step.plain
+    # In a fast advance there is no parabola, and the plain step is the better one.
+    moved = larger(Boundary(step).moved, step.plain)
+    # The corrections of a kink may be negative, and must be left to spread.
+    return larger(step.own + moved, smaller(step.own + step.change, 0))
 
-    def all_steps(exercise: bool) -> Callable[..., tuple[Array, ...]]:
-        def pair(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            source, target, income, interest = state
-            for _ in range(2):  # type: ignore[assignment]
-                source, target = step(exercise, source, target, income, interest), source
-                income, interest = income * (1 + rates[0]), interest * (1 + rates[1])
-            return source, target, income, interest
 
-        return lambda *both: lax.fori_loop(np.int32(0), steps.pairs, pair, (*both, *first))[:2]
+def take_steps(work: Work, nodes: Nodes, tape: Tape, slots: Slots) -> Tape:
+    """From the first slot of the tape to the early end of the stage."""
+    weights, pairs = weights_of(work), work.stage.pairs
+    first, growth = first_waiting(work, weights), (1 + weights.income, 1 + weights.interest)
 
-    if exercise is None:
-        return all_steps(False)(values, spare)
-    return lax.cond(exercise, all_steps(True), all_steps(False), values, spare)
+    def table(numbers: Any) -> Waiting:
+        return Waiting(*(x[None] for x in first)).grown(*growth_by(work, numbers))
+
+    def pair(exercise: bool, i: Array, state: Any) -> Any:
+        even, odd, waiting = state
+
+        def step(half: int, source: Array, target: Array, waiting: Waiting) -> Array:
+            waiting = nodes.carried(waiting, table, 2 * i + half)
+
+            def new(block: Block) -> Array:
+                near = (block.read(source, slots.at(i + half) + k) for k in (-1, 0, 1))
+                step = Step(work, weights, waiting, block, tape.stock, *near)
+                return nodes.if_running(i, pairs, _stepped(step, exercise), step.own)
+
+            return nodes.fill(new, target, slots.at(i + 1), light=not exercise)
+
+        odd = step(0, even, odd, waiting)
+        even = step(1, odd, even, waiting := waiting.grown(*growth))
+        return even, odd, waiting.grown(*growth)
+
+    start = tape.even, tape.odd, first
+    even, odd, _ = nodes.repeat(pairs, may_exercise(work, tape.stock), pair, start)
+    return Tape(even, odd, tape.stock)

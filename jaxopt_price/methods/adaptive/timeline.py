@@ -2,7 +2,7 @@
 
 Rates and forward variance are constant between two of them. Each date is described twice: a
 `Landmark` holds what the grids are planned from, and a `Date` what is computed with. Only the
-second moves with a shock or carries derivatives, so the plan never jumps under either.
+second carries derivatives, so the plan holds still under them.
 """
 
 from typing import Any, NamedTuple
@@ -15,21 +15,12 @@ from ...contracts import American, Option, sign
 from ...market import Market, RateCurve
 from ...market.clock import ClockVol
 from ...market.curves import VarianceCurve, accrued, forward_range, variance
-from ...market.state import shifted
-from ...numerics.loops import element, larger, smaller
+from ...numerics.loops import element, larger, smaller, with_element
 from ..pde.events import SAME_DATE
 from .events import Events, events
 
 # An option that expires now is marched for this long, which gives its Greeks their limits.
 _INSTANT = 1e-12
-
-
-class Shock(NamedTuple):
-    """Parallel shifts."""
-
-    vol: Any
-    rate: Any
-    dividend_yield: Any
 
 
 class Date(NamedTuple):
@@ -79,9 +70,8 @@ class Timeline(NamedTuple):
 
 class _Walk(NamedTuple):
     line: Timeline
-    t: Array
     upcoming: Array  # the index of the next event
-    unshocked: tuple[Array, Array]  # the interest and the yield so far
+    income: Array  # from the yield so far
     taken: Array  # the income from proportional dividends so far
 
 
@@ -146,22 +136,32 @@ def _pillars(curve: RateCurve | VarianceCurve, option: Option, market: Market) -
     return jnp.where(held | (not isinstance(option.exercise, American)), jnp.inf, times)
 
 
-def timeline(option: Option, market: Market, shock: Shock | None) -> Timeline:
-    expiry, zero = (
-        option.expiry + jnp.where(option.expiry > 0, 0, _INSTANT),
-        jnp.zeros_like(option.strike),
-    )
-    expiry = expiry.astype(zero.dtype)
-    listed, curves = events(option, market), (market.rate, market.dividend_yield, market.vol)
-    pillars = [
+def pillar_times(option: Option, market: Market) -> list[Array]:
+    return [
         _pillars(x, option, market)
-        for x in curves
+        for x in (market.rate, market.dividend_yield, market.vol)
         if isinstance(x, RateCurve | VarianceCurve) and len(x.times) > 1
     ]
-    rows = 2 + sum(map(len, pillars)) + (0 if listed is None else len(listed.order))
+
+
+def end_time(option: Option) -> Array:
+    return (option.expiry + jnp.where(option.expiry > 0, 0, _INSTANT)).astype(option.strike.dtype)
+
+
+def date_at(market: Market, t: Array, cash: Array, taken: Array, drop: Array, paid: Any) -> Date:
+    """`taken` and `drop` are the income from proportional dividends before `t` and at it."""
+    curves = market.rate, market.dividend_yield, market.vol
     rate, dividend_yield, vol = jax.tree.map(lambda x: x[None], curves)
-    moved = None if shock is None else shifted(vol, shock.vol[None], zero[None])
-    shock = shock or Shock(0, 0, 0)
+    interest, income = accrued(rate, t[None])[0], accrued(dividend_yield, t[None])[0] + taken
+    fall = cash * jnp.exp(income + drop - interest)
+    return Date(t, interest, income, income + drop, variance(vol, t[None])[0], fall, paid + fall)
+
+
+def timeline(option: Option, market: Market, zeros: bool = False) -> Timeline:
+    """With `zeros`, dividends of zero get dates too."""
+    expiry, listed = end_time(option), events(option, market, zeros)
+    pillars = pillar_times(option, market)
+    rows = 2 + sum(map(len, pillars)) + (0 if listed is None else len(listed.order))
 
     def next_time(previous: Array, index: Array) -> Array:
         t = expiry
@@ -177,30 +177,16 @@ def timeline(option: Option, market: Market, shock: Shock | None) -> Timeline:
     def add(walk: _Walk) -> _Walk:
         line = walk.line
         previous, marked = line.date(line.last), line.landmark(line.last)
-        t = next_time(walk.t, walk.upcoming)
+        t = next_time(previous.t, walk.upcoming)
         index, cash, drop, exercise = _due(listed, walk.upcoming, t)
-        interest, income = accrued(rate, t[None])[0], accrued(dividend_yield, t[None])[0]
-        planned = variance(vol, t[None])[0]
-        shocked = planned if moved is None else variance(moved, t[None])[0]
-        carry = interest - income - walk.taken - drop
-        fall, shocked_fall = (
-            cash * jnp.exp(-x) for x in (carry, carry + (shock.rate - shock.dividend_yield) * t)
-        )
-        until = income + walk.taken + shock.dividend_yield * t
-        date = Date(
-            t,
-            interest + shock.rate * t,
-            until,
-            until + drop,
-            shocked,
-            shocked_fall,
-            previous.paid + shocked_fall,
-        )
-        steps, drops = (interest - walk.unshocked[0], income - walk.unshocked[1]), cash + drop > 0
+        date = date_at(market, t, cash, walk.taken, drop, previous.paid)
+        interest, income = date.interest, date.income - walk.taken
+        steps, drops = (interest - previous.interest, income - walk.income), cash + drop > 0
+        carry = interest - date.income_after
         before = option.is_call & drops & ((exercise > 0) | isinstance(option.exercise, American))
         mark = Landmark(
-            larger(planned, marked.variance),
-            marked.paid + fall,
+            larger(date.variance, marked.variance),
+            date.paid,
             abs(steps[0]) + abs(steps[1]),
             before.astype(t.dtype),
             (before | (exercise > 0) | (t >= expiry)).astype(t.dtype),
@@ -208,20 +194,20 @@ def timeline(option: Option, market: Market, shock: Shock | None) -> Timeline:
         )
         mark, steps, carry = lax.stop_gradient((mark, steps, carry))
         tables = (
-            lax.dynamic_update_index_in_dim(table, jnp.stack(row), line.last + 1, 0)
+            with_element(table, line.last + 1, jnp.stack(row))
             for table, row in ((line.dates, date), (line.landmarks, mark))
         )
         # Nobody exercises a put while the next dividend is worth more than the interest until then.
         waits = ~option.is_call & (cash > option.strike * jnp.expm1(interest)) & drops
         outline = _outlined(line.outline, sign(option), mark, steps, carry, drops, waits)
         line = Timeline(*tables, line.last + 1, outline)  # type: ignore[call-arg]
-        return _Walk(line, t, index, (interest, income), walk.taken + drop)
+        return _Walk(line, index, income, walk.taken + drop)
 
     def unfinished(walk: _Walk) -> Array:
-        return (walk.t < expiry) & (walk.line.last < rows - 1)
+        return (walk.line.date(walk.line.last).t < expiry) & (walk.line.last < rows - 1)
 
-    start, none = jnp.zeros((), jnp.int32), jnp.zeros((), zero.dtype)
-    dates, landmarks = (jnp.zeros((rows, len(x._fields)), zero.dtype) for x in (Date, Landmark))
+    start, none = jnp.zeros((), jnp.int32), jnp.zeros((), expiry.dtype)
+    dates, landmarks = (jnp.zeros((rows, len(x._fields)), expiry.dtype) for x in (Date, Landmark))
     outline = Outline(none - 1, none - 1, *[none] * 6)
     empty = Timeline(dates, landmarks.at[0, -1].set(-1), start, outline)
-    return lax.while_loop(unfinished, add, _Walk(empty, none, start, (none, none), none)).line
+    return lax.while_loop(unfinished, add, _Walk(empty, start, none, none)).line

@@ -2,134 +2,152 @@
 
 import functools
 import operator
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ...numerics.loops import larger, smaller
-from .grid import MARGIN, Block, Grid, fill, value_at
+from ...numerics.safe import is_positive
+from .coefficients import Jump, Work
+from .grid import Block, Grid, Nodes, Slots, Tape, gather
+from .kinks import positive_part, positive_part_slope
 
 _STENCIL = range(-2, 4)
 
 
-class Jump(NamedTuple):
-    """What happens between two stages. Amounts are in today's money."""
-
-    cash: Array | None  # the fall in x; None if x never falls
-    # Exercise brings `side (price (x + escrow) - strike)`, just before the jump and just after.
-    price: tuple[Array, Array]
-    escrow: tuple[Array, Array]
-    side: Array
-    strike: Array
-    expires: Array
-    kinked: Array  # whether exercise is decided here
-    before: Array  # if so, whether before the drop
-    # The old excess is known not to be negative. The corrections of a fresh kink can be.
-    floored: Array
-
-
-def _interpolant(grid: Grid, values: Array) -> Callable[[Array], Array]:
+class _Quintic:
     """The quintic through the nodes around each x, and beyond the edges a straight line.
 
     It is a polynomial in x and not in its log, so that a linear value is exact.
     """
-    ratios = jnp.exp(grid.cell * np.array(_STENCIL, values.dtype))
-    gaps = ratios[:, None] - ratios[None] + np.eye(len(ratios), dtype=values.dtype)
-    scales = 1 / functools.reduce(operator.mul, jnp.unstack(gaps, axis=1))
-    last = grid.size - 1
-    low, high = grid.node(last * np.array([0, 1], np.int32))
-    below = (value_at(values, 1) - value_at(values, 0)) / (low * (ratios[3] - 1))
-    above = (value_at(values, last) - value_at(values, last - 1)) / (high * (1 - ratios[1]))
-    fixed = lax.stop_gradient(grid)
 
-    def at(x: Array) -> Array:
-        inside = smaller(larger(x, low), high)
-        # Only the cell is wanted, and the log in single precision is much the faster.
-        offset = (lax.stop_gradient(inside) * (1 / fixed.centre)).astype(jnp.float32)
-        cells = jnp.floor(jnp.log(offset) * (1 / fixed.cell).astype(jnp.float32))
-        j = lax.clamp(np.int32(2), cells.astype(jnp.int32) + grid.size // 2, last - 3)
-        ratio = inside / grid.node(j)
+    def __init__(self, grid: Grid) -> None:
+        self.grid, half = grid, (grid.size // 2).astype(grid.cell.dtype)
+        powers = jnp.stack([k * grid.cell for k in (*_STENCIL, -half, half - 1)])
+        *self.ratios, low, high = jnp.exp(powers)
+        self.low, self.high = grid.centre * low, grid.centre * high
+        gaps = [[a - b for b in self.ratios if b is not a] for a in self.ratios]
+        edges = self.low * (self.ratios[3] - 1), self.high * (1 - self.ratios[1])
+        products = [functools.reduce(operator.mul, x) for x in gaps]
+        *self.scales, self.below, self.above = 1 / jnp.stack([*products, *edges])
+
+    def first_node(self, x: Array) -> Array:
+        """Only the cell is wanted, and the log in single precision is much the faster."""
+        grid, inside = lax.stop_gradient((self.grid, smaller(larger(x, self.low), self.high)))
+        offset = (inside * (1 / grid.centre)).astype(jnp.float32)
+        cells = jnp.floor(jnp.log(offset) * (1 / grid.cell).astype(jnp.float32))
+        return smaller(larger(cells.astype(jnp.int32) + grid.size // 2 - 2, 0), grid.size - 6)
+
+    def at(self, x: Array, first: Array, values: Sequence[Array]) -> Array:
+        inside = smaller(larger(x, self.low), self.high)
+        ratio = inside / self.grid.node(first + 2)
         total, product = 0, 1
-        for k, node, scale in zip(_STENCIL, ratios, scales, strict=True):
-            value = values.at[(j + (MARGIN + k)).astype(jnp.uint32)].get(mode="promise_in_bounds")
+        for node, scale, value in zip(self.ratios, self.scales, values, strict=True):
             total = total * (ratio - node) + scale * value * product
             product *= ratio - node
-        return total + (x - inside) * jnp.where(x < low, below, above)
-
-    return at
-
-
-def _kink_corrections(theta: Array, slope: Array, bend: Array) -> tuple[Array, Array]:
-    """What to add to max(d, 0) at the two nodes around a root of d: the positive one, the other.
-
-    The positive node is `theta` cells from the root, where d has this slope and curvature. By the
-    Euler-Maclaurin formula, sums against any smooth density are then exact to the fourth order.
-    """
-    second, third = theta * (theta - 1) + 1 / 6, theta * (theta - 0.5) * (theta - 1)
-    mass, moment = second / 2 * slope + third / 6 * bend, third / 3 * slope
-    return (1 - theta) * mass + moment, theta * mass - moment
+        below, above = (values[1] - values[0]) * self.below, (values[5] - values[4]) * self.above
+        return total + (x - inside) * jnp.where(x < self.low, below, above)
 
 
-def _positive_part(d: Array, block: Block, size: Array) -> Array:
-    """max(d, 0) on a block, corrected in each cell where d changes sign."""
-    cells = Block(block.start - 1, block.length + 8)
-    far_left, left, right, far_right = (cells.read(d, k) for k in range(-1, 3))
-    j, rises = cells.indices(), right > 0
-    crosses = ((left > 0) != rises) & (j >= 1) & (j < size - 2)
-    fall = jnp.where(crosses, abs(right - left), 1)
-    theta = larger(left, right) / fall
-    # Taken at the root, so that nothing jumps when the root passes a node.
-    bends = far_left - 2 * left + right, left - 2 * right + far_right
-    bend = bends[0] + jnp.where(rises, 1 - theta, theta) * (bends[1] - bends[0])
-    tame = smaller(larger(bend, -fall), fall)
-    theta -= tame * theta * (1 - theta) / 2 / (fall + tame * (0.5 - theta))
-    positive, other = _kink_corrections(theta, abs(fall + bend * (0.5 - theta)), bend)
-    to_right = jnp.where(crosses, jnp.where(rises, positive, other), 0)
-    to_left = jnp.where(crosses, jnp.where(rises, other, positive), 0)
-    return larger(block.read(d), 0) + to_right[: block.length] + to_left[1 : block.length + 1]
+def _dropped(work: Work, jump: Jump, block: Block, x: Array) -> Array:
+    if (drop := jump.drop) is None:
+        return x
+    past = block.indices.astype(x.dtype) - work.first_solvent
+    correction = jnp.where(past == 0, drop.above, jnp.where(past == -1, drop.below, 0))
+    return larger(x - drop.cash, 0) + correction
 
 
-def transfer(jump: Jump, old: Grid, new: Grid, buffers: tuple[Array, ...]) -> tuple[Array, ...]:
-    """The buffers for the next stage: the excess, a spare one, and the stock in units of x."""
-    values, spare, stock = buffers
-    interpolate, after_drop = _interpolant(old, values), jump.kinked & ~jump.before
-    if jump.cash is not None:
-        # Where the dividend takes the whole stock, the value has a kink too.
-        ruin = new.position(larger(jump.cash, 1e-30))
-        first = lax.stop_gradient(jnp.ceil(ruin))
-        alive, dead = _kink_corrections(first - ruin, jump.cash * new.cell, jump.cash * new.cell**2)
+def _waiting_gain(work: Work, jump: Jump, x: Array, after: Array) -> Array:
+    """What exercise gains by waiting until after the drop."""
+    later, sooner = jump.after.price * jump.after.stock(after), jump.before.stock(x)
+    return work.side * (later - jump.before.price * sooner)
 
-    def dropped(block: Block, x: Array) -> tuple[Array, Array, Array]:
-        """x and the stock after the drop, and what exercise gains by waiting until then."""
-        after = x
-        if jump.cash is not None:
-            j = block.indices().astype(x.dtype)
-            after = larger(x - jump.cash, 0)
-            after += jnp.where(j == first, alive, jnp.where(j == first - 1, dead, 0))
-        worth = jump.price[1] * (after + jump.escrow[1])
-        return after, worth, jump.side * (worth - jump.price[0] * (x + jump.escrow[0]))
+
+def _holding(work: Work, jump: Jump, after: Array, interpolated: Any) -> Array:
+    """What holding on gains over exercise after the drop."""
+    held = jnp.where(work.stage.floored, larger(interpolated, 0), interpolated)
+    proceeds = jump.after.price * jump.after.stock(after) - jump.after.strike
+    return jnp.where(work.stage.expires, -work.side * proceeds, held)
+
+
+def with_stock(work: Work, nodes: Nodes, tape: Tape) -> Tape:
+    return tape._replace(stock=nodes.fill(lambda x: work.grid.node(x.indices), tape.stock))
+
+
+def transfer(work: Work, nodes: Nodes, old: Array, start: Any, tape: Tape, slots: Slots) -> Tape:
+    """Fill the first slots of the tape from the `old` excess, which lies `start` places in."""
+    quintic, jump, stage = _Quintic(work.old), work.jump, work.stage
+    even, odd, stock = with_stock(work, nodes, tape)
 
     def holding(block: Block) -> Array:
-        """What holding on gains over exercise."""
-        after, worth, gain = dropped(block, block.read(stock))
-        held = interpolate(after)
-        held = jnp.where(jump.floored, larger(held, 0), held)
-        held = jnp.where(jump.expires, jump.side * (jump.strike - worth), held)
-        return held + jnp.where(after_drop, 0, gain)
+        after = _dropped(work, jump, block, x := block.read(stock))
+        first = quintic.first_node(after)
+        near = [gather(old, start + first + k) for k in range(len(_STENCIL))]
+        held = _holding(work, jump, after, quintic.at(after, first, near))
+        return held + jnp.where(stage.after_drop, 0, _waiting_gain(work, jump, x, after))
+
+    odd = nodes.fill(holding, odd, slots.first)
 
     def decided(block: Block) -> Array:
-        gain = jnp.where(after_drop, dropped(block, block.read(stock))[2], 0)
-        return _positive_part(spare, block, new.size) + gain
+        gain = _waiting_gain(work, jump, x := block.read(stock), _dropped(work, jump, block, x))
+        best = positive_part(odd, slots.first, block, stage.size)
+        return best + jnp.where(stage.after_drop, gain, 0)
 
-    stock = fill(new, lambda block: new.node(block.indices()), stock)
-    spare = fill(new, holding, spare)
-    values = lax.cond(
-        jump.kinked,
-        lambda values: fill(new, decided, values),
-        lambda values: fill(new, lambda block: block.read(spare), values, light=True),
-        values,
+    def undecided(block: Block) -> Array:
+        return block.read(odd, slots.first)
+
+    return Tape(nodes.fill_either(stage.kinked, decided, undecided, even, slots.first), odd, stock)
+
+
+def transpose_transfer(
+    work: Work,
+    nodes: Nodes,
+    old: Array,
+    start: Any,
+    tape: Tape,
+    slots: Slots,
+    density: Array,
+    into: tuple[Array, Any],
+) -> tuple[Array, Jump]:
+    """From the price's slope in the new excess, its slopes in the old one and in the jump.
+
+    The first are added `into` a buffer, at the place given with it.
+    """
+    quintic, stage = _Quintic(work.old), work.stage
+
+    def decided(block: Block) -> Array:
+        return block.read(density) * positive_part_slope(tape.odd, slots.first, block, stage.size)
+
+    held = nodes.fill_either(
+        stage.kinked, decided, lambda block: block.read(density), jnp.zeros_like(density), 0
     )
-    return values, spare, stock
+    # With a copy of each number for each node, the slopes stay vectors until the very end.
+    copies = jax.tree.map(lambda a: jnp.broadcast_to(a, nodes.shape), work.jump)
+
+    def interpolated(block: Block, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        after = _dropped(work, work.jump, block, block.read(tape.stock))
+        first = quintic.first_node(after)
+        near = [gather(old, start + first + k) for k in range(len(_STENCIL))]
+        value, pull = jax.vjp(lambda x, near: quintic.at(x, first, near), after, near)
+        unused = stage.expires | (stage.floored & is_positive(-value))
+        by_after, by_near = pull(jnp.where(unused, 0, block.read(held)))
+        earlier = nodes.scatter(state[0], into[1] + first, by_near)
+        return earlier, state[1] if work.jump.drop is None else block.write(state[1], by_after)
+
+    earlier, by_after = nodes.sweep(interpolated, (into[0], jnp.zeros_like(density)))
+
+    def add(block: Block, sums: Jump) -> Jump:
+        x, by_held = block.read(tape.stock), block.read(held)
+
+        def parts(jump: Jump) -> tuple[Array, ...]:
+            after = _dropped(work, jump, block, x)
+            return after, _holding(work, jump, after, 0), _waiting_gain(work, jump, x, after)
+
+        by_gain = jnp.where(stage.after_drop, block.read(density), by_held)
+        (terms,) = jax.vjp(parts, copies)[1]((block.read(by_after), by_held, by_gain))
+        return jax.tree.map(jnp.add, sums, terms)
+
+    return earlier, jax.tree.map(nodes.total, nodes.sweep(add, jax.tree.map(jnp.zeros_like, copies)))

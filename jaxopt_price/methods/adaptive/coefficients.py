@@ -1,0 +1,124 @@
+"""The numbers that a stage computes with, from the two dates that it lies between."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...contracts import American, Option, sign
+from ...market import Market
+from ...numerics.loops import larger
+from ..pde.events import is_escrowed
+from .grid import Grid
+from .kinks import kink_corrections
+from .plan import least_cell
+from .stages import Stage
+from .timeline import Date, Timeline
+
+
+class Kind(NamedTuple):
+    """What is known of a contract while compiling."""
+
+    american: bool
+    escrowed: bool
+    drops: bool  # whether x can fall by a dividend
+
+
+def kind_of(option: Option, market: Market) -> Kind:
+    escrowed = is_escrowed(market)
+    drops = market.dividends is not None and not escrowed
+    return Kind(isinstance(option.exercise, American), escrowed, drops)
+
+
+class Terms(NamedTuple):
+    """What holds for the whole life."""
+
+    side: Array
+    strike: Array
+    paid: Array  # all the cash dividends, in units of x
+    # 1, with a slope by which the cells follow a change in the variance. Forward mode then has
+    # the price's order of accuracy.
+    stretch: Array
+
+    def grid(self, stage: Stage) -> Grid:
+        return Grid(stage.centre, stage.cell * self.stretch, stage.size)
+
+
+def terms_of(option: Option, line: Timeline) -> Terms:
+    end, planned = line.date(line.last), line.landmark(line.last).variance
+    least = (10 * least_cell(planned.dtype)) ** 2
+    stretch = jnp.sqrt(1 + (end.variance - planned) / larger(planned, least))
+    return Terms(sign(option), option.strike, end.paid, stretch)
+
+
+class Drop(NamedTuple):
+    """The fall in x, and corrections at the two nodes around the x that it takes to zero."""
+
+    cash: Array
+    above: Array
+    below: Array
+
+
+class Proceeds(NamedTuple):
+    """Exercise brings `side (price (x + escrow) - strike)`, in today's money."""
+
+    price: Array
+    escrow: Array | None
+    strike: Array
+
+    def stock(self, x: Array) -> Array:
+        return x if self.escrow is None else x + self.escrow
+
+
+class Jump(NamedTuple):
+    """What happens at the late end of a stage."""
+
+    before: Proceeds
+    after: Proceeds
+    drop: Drop | None
+
+
+class Steps(NamedTuple):
+    """The proceeds where the steps start, and what accrues over one step."""
+
+    start: Proceeds
+    interest: Array
+    income: Array
+    variance: Array
+
+
+class Work(NamedTuple):
+    """All that the nodes of one stage need."""
+
+    american: bool
+    side: Array
+    stage: Stage
+    old: Grid
+    grid: Grid
+    jump: Jump
+    steps: Steps
+    first_solvent: Array | None  # the first node that the drop leaves above zero
+
+
+def _drop(cash: Array, grid: Grid) -> tuple[Drop, Array]:
+    """Where the dividend takes the whole stock, the value has a kink."""
+    ruin = grid.position(larger(cash, 1e-30))
+    first = lax.stop_gradient(jnp.ceil(ruin))
+    return Drop(cash, *kink_corrections(first - ruin, cash * grid.cell, cash * grid.cell**2)), first
+
+
+def work_of(kind: Kind, terms: Terms, late: Date, early: Date, stage: Stage, old: Stage) -> Work:
+    interest, income = late.interest - early.interest, late.income - early.income_after
+    until = early.income_after + stage.share * income
+    after = jnp.where(stage.on_date, late.income_after, until)
+    exponents = jnp.stack([until, after, early.interest + stage.share * interest])
+    price, price_after, discount = jnp.exp(-exponents)
+    cash, strike = jnp.where(stage.on_date, late.cash, 0), terms.strike * discount
+    escrow = terms.paid - early.paid
+    before = Proceeds(price, escrow if kind.escrowed else None, strike)
+    grid = terms.grid(stage)
+    drop, first = _drop(cash, grid) if kind.drops else (None, None)
+    jump = Jump(before, Proceeds(price_after, escrow - cash if kind.escrowed else None, strike), drop)
+    accrued = (stage.step * x for x in (interest, income, late.variance - early.variance))
+    steps = Steps(before, *accrued)
+    return Work(kind.american, terms.side, stage, terms.grid(old), grid, jump, steps, first)

@@ -1,0 +1,183 @@
+"""The transposed steps, which carry the price's slope in the excess from today towards expiry.
+
+That slope is the density of the paths that are not yet exercised. The slope in the cost of waiting
+is then the density's mass, and that in the variance is the density times the excess's curvature.
+A step is transposed as a plain one, and then corrected at the few nodes next to the boundary.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...numerics.loops import larger, smaller
+from .coefficients import Proceeds, Steps, Work
+from .grid import Block, Nodes, Slots, Tape
+from .stepping import Boundary, Step, Waiting, Weights, first_waiting, growth_by, may_exercise, weights_of
+
+# The slopes in the cost of so many steps are summed as if at their middle. The density and the
+# cost both change slowly, and the error is the product of the two changes.
+_RUN = 8
+
+
+class _Sums(NamedTuple):
+    """Over steps and nodes: the slope in the cost of waiting, times the growth of that cost.
+
+    The `later` sums are weighted by the number of the step.
+    """
+
+    stock: Any
+    later_stock: Any
+    strike: Any
+    later_strike: Any
+    escrow: Any
+
+
+class _State(NamedTuple):
+    density: Array
+    flows: Array
+    by_cost: Array  # since the last sums
+    curvature: Array
+    waiting: Waiting  # in the step that was last taken back
+
+
+def _times(density: Array, x: Array) -> Array:
+    """Off the nodes the density is zero, and `x` is anything that another contract left."""
+    return jnp.where(density == 0, 0, density * x)
+
+
+class _Transposer:
+    """One stage's steps."""
+
+    def __init__(self, work: Work, nodes: Nodes, tape: Tape, slots: Slots) -> None:
+        self.work, self.nodes, self.tape, self.slots = work, nodes, tape, slots
+        self.weights, self.exercise = weights_of(work), may_exercise(work, tape.stock)
+        self.shrink = 1 / (1 + self.weights.income), 1 / (1 + self.weights.interest)
+
+    def _both(self, block: Block, number: Array, shift: int = 0) -> tuple[Array, Array]:
+        """The even and the odd one of the excesses before and after a step."""
+        even, odd = (self.slots.at((number + k) >> 1) + shift for k in (1, 2))
+        return block.read(self.tape.even, even), block.read(self.tape.odd, odd)
+
+    def _excess(self, block: Block, number: Array, shift: int = 0, after: bool = False) -> Array:
+        return jnp.where((number & 1) == after, *self._both(block, number, shift))
+
+    def _step(self, block: Block, number: Array, waiting: Waiting) -> Step:
+        near = (self._excess(block, number, k) for k in (-1, 0, 1))
+        return Step(self.work, self.weights, waiting, block, self.tape.stock, *near)
+
+    def _running(self, block: Block, number: Array, values: Array, shift: int = 0) -> Array:
+        pairs = self.work.stage.pairs
+        return self.nodes.if_running(number >> 1, pairs, block.read(values, shift), 0)
+
+    def _corrected(self, number: Array, state: _State) -> _State:
+        root = self.weights.root
+
+        def near_boundary(block: Block) -> Array:
+            near = self._step(block, number, state.waiting).near_boundary()
+            return near & (self._excess(block, number, after=True) > 0)
+
+        def correct(block: Block, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
+            own, (flows, by_cost) = self._running(block, number, state.density), buffers
+            slopes = Boundary(self._step(block, number, state.waiting)).slopes()
+            gain, reflected, cost = (jnp.where(near_boundary(block), own * x, 0) for x in slopes)
+            added = gain * root + reflected, -gain * (root + 1 / root), gain / root + reflected
+            return self.nodes.spread(block, flows, added), block.add(by_cost, cost)
+
+        buffers = state.flows, state.by_cost
+        flows, by_cost = self.nodes.only_if(self.exercise).sweep_where(near_boundary, correct, buffers)
+        return state._replace(flows=flows, by_cost=by_cost)
+
+    def step_back(self, number: Array, state: _State) -> _State:
+        """From the density after the step of this number to that before it."""
+        state = state._replace(waiting=state.waiting.grown(*self.shrink))
+        last, root = self.work.stage.size - 1, self.weights.root
+
+        def spread(block: Block, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
+            below, here, above = (
+                jnp.where(block.between(1 - k, last - k), self._running(block, number, state.density, k), 0)
+                for k in (-1, 0, 1)
+            )
+            cost = -self._running(block, number, state.density)
+            if self.exercise is not None:
+                # A negative excess is what is left of a kink's correction, and bears no cost.
+                cost = jnp.where(self.exercise & (self._excess(block, number, after=True) < 0), 0, cost)
+            flow = (below - here) * (1 / root) + (above - here) * root
+            return block.write(buffers[0], flow), block.add(buffers[1], cost)
+
+        flows, by_cost = self.nodes.sweep(spread, (state.flows, state.by_cost), light=True)
+        state = state._replace(flows=flows, by_cost=by_cost)
+        if self.exercise is not None:
+            state = self._corrected(number, state)
+
+        def move(block: Block, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            flow = block.read(state.flows)
+            new = block.read(sums[0]) + self.weights.weight * flow
+            # The middle of the step gives the slope in the variance to the fourth order.
+            curvature = sums[1] + _times(flow, jnp.add(*self._both(block, number)))
+            return block.write(sums[0], self.surviving(block, number, state.waiting, new)), curvature
+
+        density, curvature = self.nodes.sweep(move, (state.density, state.curvature), light=True)
+        return state._replace(density=density, curvature=curvature)
+
+    def surviving(self, block: Block, number: Array, waiting: Waiting, density: Array) -> Array:
+        """The density before a step, less the exercised paths. None are where the stage starts."""
+        if self.exercise is None:
+            return density
+        stopped = self.exercise & (number > 0) & self._step(block, number, waiting).exercised()
+        return jnp.where(stopped, 0, density)
+
+    def add_costs(self, sums: _Sums, by_cost: Array, number: Array) -> _Sums:
+        income, interest = growth_by(self.work, number)
+
+        def add(block: Block, sums: _Sums) -> _Sums:
+            cost = block.read(by_cost)
+            stock = income * _times(cost, self.work.steps.start.stock(block.read(self.tape.stock)))
+            terms = stock, number * stock, interest * cost, number * interest * cost, income * cost
+            return _Sums(*(None if x is None else x + y for x, y in zip(sums, terms, strict=True)))
+
+        return self.nodes.sweep(add, sums, light=True)
+
+
+def transpose_steps(
+    work: Work, nodes: Nodes, tape: Tape, slots: Slots, density: Array
+) -> tuple[Array, Steps]:
+    """From the density at the early end of a stage: that at the late end, and the slopes."""
+    stage, dtype = _Transposer(work, nodes, tape, slots), density.dtype
+    count = jnp.asarray(2 * nodes.loop_length(work.stage.pairs))
+    first = first_waiting(work, stage.weights)
+    waiting = first.grown(*growth_by(work, count))
+
+    def run(loop: tuple[Array, _State, _Sums]) -> tuple[Array, _State, _Sums]:
+        end, state, sums = loop
+        start = larger(end - _RUN, 0)
+        state = state._replace(by_cost=nodes.fill(lambda x: 0 * x.indices.astype(dtype), state.by_cost, light=True))
+        state = lax.fori_loop(start, end, lambda i, x: stage.step_back(start + end - 1 - i, x), state)
+        middle = (start + smaller(end, 2 * work.stage.pairs) - 1).astype(dtype) / 2
+        return start, state, stage.add_costs(sums, state.by_cost, middle)
+
+    blank, zero = jnp.zeros_like(density), jnp.zeros(nodes.light_shape, dtype)
+    density = nodes.fill(lambda x: stage.surviving(x, count, waiting, x.read(density)), blank)
+    sums = _Sums(zero, zero, zero, zero, None if work.steps.start.escrow is None else zero)
+    start = count, _State(density, blank, blank, zero, waiting), sums
+    _, end, sums = lax.while_loop(lambda loop: loop[0] > np.int32(0), run, start)
+    sums = _Sums(*(None if x is None else nodes.total(x) for x in sums))
+    return end.density, _slopes(work, stage.weights, sums, nodes.total(end.curvature))
+
+
+def _slopes(work: Work, weights: Weights, sums: _Sums, curvature: Array) -> Steps:
+    side, start, first = work.side, work.steps.start, first_waiting(work, weights)
+    by_start = Proceeds(
+        side * weights.income * sums.stock,
+        None if sums.escrow is None else first.income * sums.escrow,
+        -side * weights.interest * sums.strike,
+    )
+    by_interest = side * start.strike * (1 + weights.interest) * sums.strike
+    by_income = side * start.price * (1 + weights.income) * sums.stock
+    return Steps(
+        by_start,
+        -by_interest - first.interest * sums.later_strike,
+        by_income + first.income * sums.later_stock,
+        weights.per_variance * curvature / 2,
+    )

@@ -1,0 +1,197 @@
+"""Many contracts' marches at once, as an accelerator takes them.
+
+Contracts differ tenfold in their nodes and steps, so in lockstep most work would be padding.
+Instead every stage is planned first, and the march goes in rounds of a fixed number of steps. Each
+round packs the contracts' next stages, or what is left of them, end to end into one array until it
+is full. Those with the most rounds go first, so that all finish at about the same time.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...numerics.checkpoints import Pages, room_for_checkpoints, there_and_back
+from ...numerics.loops import with_element
+from ...numerics.sums import running_total
+from .coefficients import Kind
+from .grid import BLOCK, CAPACITY, MARGIN, WIDTH, Block, PackedNodes, Slots, Tape, buffer
+from .stage_pass import Pass, Problem, Seed, Slopes
+from .stages import Stage, at_expiry, most_stages, next_stage, unfinished
+from .timeline import Date
+
+# Pairs of steps in a round. On listed options, this many make 30% of the steps padding. Fewer
+# would pad less, but each round also costs the launches of a transfer.
+_PAIRS = 12
+# The blocks in the array for each contract. With this many, the average listed option's share of
+# the work takes about as many rounds as the longest contract of a few hundred needs anyway.
+_BLOCKS_PER_CONTRACT = 1.25
+_MOST_BLOCKS = CAPACITY // BLOCK
+
+
+class _Schedule(NamedTuple):
+    """Contracts are in the order in which they get a place."""
+
+    stages: Array  # (stage, contract, field); the first stands before expiry, and the last is empty
+    order: Array  # each one's place in the batch
+    counts: Array  # of stages
+
+
+class _Position(NamedTuple):
+    next_stage: Array
+    done: Array  # pairs of steps of that stage
+    excess: Array  # a buffer for each contract, end to end, in the batch's order
+
+
+class _Round(NamedTuple):
+    """Each block of the array, with its contract's numbers as columns."""
+
+    work: Pass
+    nodes: PackedNodes
+    contract: Array  # past the last for a block that is not in use
+    home: Array  # the block's place among all the contracts' buffers
+    then: tuple[Array, Array]  # the next stage and the pairs done, after the round
+
+
+def _schedule(kind: Kind, problem: Problem) -> _Schedule:
+    def next_one(problem: Problem, at: Any) -> Any:
+        stage, then = next_stage(problem.plan, problem.line, kind.american, at)
+        live = unfinished(problem.line, at)
+        stage = stage._replace(pairs=jnp.where(live, stage.pairs, 0))
+        return stage.as_numbers(), then._replace(row=jnp.where(live, then.row, 0))
+
+    def plan_next(state: Any) -> Any:
+        count, at, stages = state
+        numbers, at = jax.vmap(next_one)(problem, at)
+        return count + 1, at, with_element(stages, count + 1, numbers)
+
+    at, before = jax.vmap(at_expiry)(problem.line)
+    numbers = before.as_numbers().T
+    room = jnp.zeros((most_stages(problem.line.dates.shape[1]) + 2, *numbers.shape), numbers.dtype)
+    start = np.int32(0), at, with_element(room, 0, numbers)
+    stages = lax.while_loop(lambda state: (state[1].row > 0).any(), plan_next, start)[2]
+    pairs = stages[..., Stage._fields.index("pairs")]
+    order = jnp.argsort(-jnp.ceil(pairs / _PAIRS).sum(axis=0)).astype(jnp.int32)
+    return _Schedule(stages, order, jnp.sum(pairs > 0, axis=0, dtype=jnp.int32)[order])
+
+
+def _blocks(contracts: int) -> int:
+    return min(_MOST_BLOCKS * contracts, 2 * _MOST_BLOCKS + int(_BLOCKS_PER_CONTRACT * contracts))
+
+
+def _stage(schedule: _Schedule, number: Array, contract: Array) -> Stage:
+    numbers = schedule.stages.at[number, contract].get(mode="clip")
+    return Stage.from_numbers(jnp.moveaxis(numbers, -1, 0))
+
+
+def _pack(problem: Problem, schedule: _Schedule, number: Array, done: Array) -> _Round:
+    size, room = len(number), _blocks(len(number))
+    waiting = _stage(schedule, number, schedule.order)
+    blocks = jnp.where(waiting.pairs > 0, waiting.size // BLOCK, 0)
+    ends = running_total(blocks)
+    placed = (blocks > 0) & (ends <= room)
+    ended = placed & (done + _PAIRS >= waiting.pairs)
+    then = number + ended, jnp.where(ended, 0, done + jnp.where(placed, _PAIRS, 0))
+
+    labels = np.arange(size * _MOST_BLOCKS, dtype=np.int32).reshape(size, _MOST_BLOCKS)
+    own = labels[:1]
+    places = jnp.where(placed[:, None] & (own < blocks[:, None]), (ends - blocks)[:, None] + own, room)
+    label = jnp.full(room, labels.size, jnp.int32).at[places].set(labels, mode="drop")[:, None]
+    rank, block = lax.div(label, np.int32(_MOST_BLOCKS)), lax.rem(label, np.int32(_MOST_BLOCKS))
+    each = jnp.stack([schedule.order, number, done], axis=1).at[rank].get(mode="clip")
+    contract, number, done = jnp.unstack(each, axis=-1)
+
+    stage = _stage(schedule, number, contract).part(done, _PAIRS)
+    old = _stage(schedule, number - (done == 0), contract)
+    late, early = (
+        Date(*jnp.unstack(problem.line.dates.at[contract, row].get(mode="clip"), axis=-1))
+        for row in (stage.row, stage.row - 1)
+    )
+    terms = jax.tree.map(lambda x: x.at[contract].get(mode="clip"), problem.terms)
+    nodes = PackedNodes(BLOCK * block + np.arange(BLOCK, dtype=np.int32)[None], _PAIRS)
+    contract = jnp.where(rank < size, contract, size)
+    home = contract * (WIDTH // BLOCK) + MARGIN // BLOCK + block
+    return _Round(Pass(terms, late, early, stage, old), nodes, contract, home[:, 0], then)
+
+
+def _source(now: _Round, buffers: Array) -> tuple[Array, Array]:
+    return buffers, jnp.minimum(now.contract * WIDTH, len(buffers) - WIDTH)
+
+
+def _stored(now: _Round, buffers: Array, blocks: Any) -> Array:
+    return buffers.reshape(-1, BLOCK).at[now.home].set(blocks, mode="drop").ravel()
+
+
+def _advance(kind: Kind, now: _Round, excess: Array, tape: Tape, slots: Slots) -> tuple[Any, Tape]:
+    tape = now.work.run(kind, now.nodes, _source(now, excess), tape, slots)
+    new = Block(0, now.nodes.indices).read(tape.even, slots.at(_PAIRS))
+    return _Position(*now.then, _stored(now, excess, new)), tape
+
+
+def _start(problem: Problem, slots: int) -> tuple[_Position, Tape]:
+    size, dtype = len(problem.terms.strike), problem.terms.strike.dtype
+    none, nodes = jnp.zeros(size, jnp.int32), BLOCK * _blocks(size)
+    tape = Tape(*[buffer(dtype, slots * nodes)] * 2, buffer(dtype, nodes))
+    return _Position(none + 1, none, jnp.zeros(size * WIDTH, dtype)), tape
+
+
+def _unfinished(schedule: _Schedule, position: _Position) -> Array:
+    return (position.next_stage <= schedule.counts).any()
+
+
+def _today(schedule: _Schedule, position: _Position) -> tuple[Stage, Array]:
+    counts = jnp.zeros_like(schedule.counts).at[schedule.order].set(schedule.counts)
+    stage = _stage(schedule, counts, np.arange(len(counts), dtype=np.int32))  # type: ignore[arg-type]
+    return stage, position.excess.reshape(-1, WIDTH)
+
+
+def march(kind: Kind, problem: Problem) -> tuple[Stage, Array]:
+    """Each contract's stage of today, and the excess on its nodes."""
+    schedule = _schedule(kind, problem)
+
+    def one_round(state: tuple[_Position, Tape]) -> tuple[_Position, Tape]:
+        position, tape = state
+        return _advance(kind, _pack(problem, schedule, *position[:2]), position.excess, tape, Slots())
+
+    end = lax.while_loop(lambda x: _unfinished(schedule, x[0]), one_round, _start(problem, 1))
+    return _today(schedule, end[0])
+
+
+def march_there_and_back(kind: Kind, problem: Problem, seed: Seed) -> Slopes:
+    """Each contract's slopes. A round is a page, whose tape also has the state that it began in."""
+    schedule, (start, tape) = _schedule(kind, problem), _start(problem, _PAIRS + 1)
+    slots = Slots(0, BLOCK * _blocks(len(schedule.order)))
+
+    def advance(position: _Position, page: Any) -> Any:
+        now = _pack(problem, schedule, *position[:2])
+        then, tape = _advance(kind, now, position.excess, page[1], slots)
+        return then, (position, tape)
+
+    def retreat(page: Any, slopes: Slopes) -> Slopes:
+        (position, tape), buffers = page, slopes.density.ravel()
+        now = _pack(problem, schedule, *position[:2])
+        blocks = buffers.reshape(-1, BLOCK).at[now.home].get(mode="clip")
+        density = Block(0, now.nodes.indices).write(jnp.zeros_like(tape.stock), blocks)
+        into = _stored(now, buffers, 0), now.contract * WIDTH
+        buffers, (late, early, strike, paid) = now.work.transpose(
+            kind, now.nodes, _source(now, position.excess), tape, slots, density, into
+        )
+        rows = jnp.concatenate([now.work.stage.row, now.work.stage.row - 1], axis=1)
+        both = jnp.concatenate([late, early], axis=1)
+        return Slopes(
+            buffers.reshape(-1, WIDTH),
+            slopes.dates.at[now.contract, rows].add(both, mode="drop"),
+            slopes.strike.at[now.contract].add(strike, mode="drop"),
+            slopes.paid.at[now.contract].add(paid, mode="drop"),
+            slopes.carried,
+        )
+
+    pages = Pages(
+        advance,
+        lambda position: _unfinished(schedule, position),
+        lambda position: seed(*_today(schedule, position)),
+        retreat,
+    )
+    return there_and_back(pages, start, (start, tape), room_for_checkpoints(start))[0]

@@ -1,0 +1,85 @@
+"""One stage, forward and transposed, on whichever nodes it is given."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .coefficients import Kind, Terms, Work, work_of
+from .density import transpose_steps
+from .grid import Nodes, Slots, Tape
+from .plan import Plan
+from .stages import Stage
+from .stepping import take_steps
+from .timeline import Date, Timeline
+from .transfer import transfer, transpose_transfer, with_stock
+
+
+class Problem(NamedTuple):
+    """What a march is given."""
+
+    terms: Terms
+    line: Timeline
+    plan: Plan
+
+
+class Slopes(NamedTuple):
+    """Those of the price, as far as the transposed march has come."""
+
+    density: Array  # in the excess on the nodes
+    dates: Array  # in `Timeline.dates`
+    strike: Array
+    paid: Array  # in `Terms.paid`
+    carried: Any  # whatever else the seed wants back
+
+
+# Today's stage and the excess on its nodes, to the slopes there.
+Seed = Callable[[Stage, Array], Slopes]
+
+
+class Pass(NamedTuple):
+    """A stage, with the dates around it and the `old` stage that it starts from."""
+
+    terms: Terms
+    late: Date
+    early: Date
+    stage: Stage
+    old: Stage
+
+    def run(
+        self, kind: Kind, nodes: Nodes, old: tuple[Array, Any], tape: Tape, slots: Slots
+    ) -> Tape:
+        """`old` is a buffer with the old stage's excess, and where in it that lies."""
+        work = work_of(kind, *self)
+        return take_steps(work, nodes, transfer(work, nodes, *old, tape, slots), slots)
+
+    def transpose(
+        self,
+        kind: Kind,
+        nodes: Nodes,
+        old: tuple[Array, Any],
+        tape: Tape,
+        slots: Slots,
+        density: Array,
+        into: tuple[Array, Any],
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """The old stage's density, added `into` a buffer, and the slopes in the stage's inputs.
+
+        Those are the late date and the early one, as numbers, the strike and all that is paid.
+        """
+
+        def numbers(late: Date, early: Date, strike: Array, paid: Array) -> tuple[Any, Work]:
+            terms = self.terms._replace(strike=strike, paid=paid)
+            work = work_of(kind, terms, late, early, self.stage, self.old)
+            return (work.jump, work.steps), work._replace(american=None)  # type: ignore[arg-type]
+
+        at = self.late, self.early, self.terms.strike, self.terms.paid
+        _, pull, work = jax.vjp(numbers, *at, has_aux=True)
+        work = work._replace(american=kind.american)
+        tape = with_stock(work, nodes, tape)
+        density, by_steps = transpose_steps(work, nodes, tape, slots, density)
+        density, by_jump = transpose_transfer(work, nodes, *old, tape, slots, density, into)
+        late, early, strike, paid = pull((by_jump, by_steps))
+        return density, (jnp.stack(late, -1), jnp.stack(early, -1), strike, paid)
