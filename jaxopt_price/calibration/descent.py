@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .bounds import bounded, freed
+from .gauss_newton import LEVENBERG_MARQUARDT
 
 # A fit has converged when a step down the gradient could gain no more than this share of the loss.
 _GAIN = 1e-4
@@ -30,6 +31,8 @@ class Point(NamedTuple):
     misses: Array
     loss: Array
     settled: Array
+    gradient: Any  # in the free parameters
+    hessian: Array | None  # Gauss and Newton's, if the optimiser uses it
 
 
 class _State(NamedTuple):
@@ -42,8 +45,15 @@ class _State(NamedTuple):
     done: Array
 
 
-def _examine(objective: Objective, free: Any, bounds: Any) -> tuple[Point, Any]:
-    """A point and the gradient there, from one evaluation of the model."""
+def _curvatures(objective: Objective, misses: Array) -> Array:
+    """Of the parabola about zero that has the cost's slope at each miss."""
+    pull = jax.grad(lambda r: objective.cost(r).sum())
+    pulls, at_zero = jax.jvp(pull, (misses,), (jnp.ones_like(misses),))
+    return jnp.where(misses == 0, at_zero, pulls / jnp.where(misses == 0, 1, misses))
+
+
+def _examine(objective: Objective, free: Any, bounds: Any, second_order: bool) -> Point:
+    """From one evaluation of the model."""
     params, to_free = jax.vjp(lambda u: jax.tree.map(bounded, u, *bounds), free)
     misses, push = jax.linearize(objective.misses, params)
     loss, pulls = jax.value_and_grad(lambda r: objective.cost(r).sum())(misses)
@@ -54,41 +64,60 @@ def _examine(objective: Objective, free: Any, bounds: Any) -> tuple[Point, Any]:
     (x, unravel), (g, _) = ravel_pytree(params), ravel_pytree(slopes)
     room = jnp.where(g > 0, x - ravel_pytree(bounds[0])[0], ravel_pytree(bounds[1])[0] - x)
     g = jnp.where(abs(g) * room <= 0.1 * _GAIN * loss, 0, g)
-    stiffness = jnp.where(misses == 0, 0, pulls / jnp.where(misses == 0, 1, misses))
-    curvature = jnp.sum(stiffness * push(unravel(g)) ** 2)
+    curvature = jnp.sum(_curvatures(objective, misses) * push(unravel(g)) ** 2)
     level = jnp.sum(g**2) ** 2 <= 2 * _GAIN * loss * curvature
     # No slope at all is a plateau, as when every option is exercised at once.
     level &= (ravel_pytree(slopes)[0] != 0).any() & jnp.isfinite(loss)
-    return Point(free, misses, loss, level | (loss <= objective.floor)), to_free(slopes)[0]
+    hessian = None
+    if second_order:
+        rows = jax.vmap(lambda d: push(unravel(d)).ravel())(jnp.eye(len(x), dtype=x.dtype))
+        weighted = rows * _curvatures(objective, misses).ravel()[None]
+        hessian = jnp.matmul(weighted, rows.T, precision=lax.Precision.HIGHEST)
+        hessian = _in_free_terms(hessian, slopes, free, bounds)
+    settled = level | (loss <= objective.floor)
+    return Point(free, misses, loss, settled, to_free(slopes)[0], hessian)
+
+
+def _in_free_terms(hessian: Array, slopes: Any, free: Any, bounds: Any) -> Array:
+    """The map's own curvature counts too: on a bound, where its slope is zero, it is all there is."""
+    u, gradient, lower, upper = (ravel_pytree(x)[0] for x in (free, slopes, *bounds))
+    slope = jax.grad(lambda u: bounded(u, lower, upper).sum())
+    first, second = jax.jvp(slope, (u,), (jnp.ones_like(u),))
+    return hessian * first[:, None] * first[None] + jnp.diag(abs(gradient * second))
 
 
 def descend(
     objective: Objective, params: Any, bounds: Any, optimizer: Any, max_steps: int, tolerance: Array
 ) -> tuple[Point, Array, Array]:
     """The best point met, the loss before and after each step, and the number of steps."""
+    second_order = optimizer == LEVENBERG_MARQUARDT
     optimizer = optax.with_extra_args_support(optimizer)
 
     def loss(free: Any) -> Array:
         return objective.cost(objective.misses(jax.tree.map(bounded, free, *bounds))).sum()
 
     def step(state: _State) -> _State:
-        point, grad = _examine(objective, state.free, bounds)
+        point = _examine(objective, state.free, bounds, second_order)
+        better = (state.visits == 0) | (point.loss <= state.best.loss)
+        best = jax.tree.map(functools.partial(jnp.where, better), point, state.best)
+        # That method has no line search: it takes back a step that failed.
+        point = best if second_order else point
         change = abs(point.loss - state.history[state.visits - 1])
         quiet = jnp.where(change <= tolerance**1.5 * point.loss, state.quiet + 1, 0)
-        better = (state.visits == 0) | (point.loss <= state.best.loss)
         done = (point.loss <= objective.floor) | ~jnp.isfinite(point.loss)
         done |= (quiet >= jnp.where(point.settled, 1, 5) * _PATIENCE) | (state.visits == max_steps)
 
         def move() -> Any:
-            extras = {"value": point.loss, "grad": grad, "value_fn": loss}
-            updates, inner = optimizer.update(grad, state.optimizer, state.free, **extras)
-            return optax.apply_updates(state.free, updates), inner
+            extras = {"value": point.loss, "grad": point.gradient, "value_fn": loss}
+            extras |= {"hessian": point.hessian} if second_order else {}
+            updates, inner = optimizer.update(point.gradient, state.optimizer, point.free, **extras)
+            return optax.apply_updates(point.free, updates), inner
 
         free, inner = lax.cond(done, lambda: (state.free, state.optimizer), move)
         return _State(
             free=free,
             optimizer=inner,
-            best=jax.tree.map(functools.partial(jnp.where, better), point, state.best),
+            best=best,
             history=state.history.at[state.visits].set(point.loss),
             visits=state.visits + 1,
             quiet=quiet,
@@ -102,7 +131,8 @@ def descend(
         jnp.array(False),
         jnp.int32(0),
     )
-    nowhere = Point(free, jnp.zeros_like(misses), history[0], no)
+    hessian = jnp.diag(ravel_pytree(free)[0]) if second_order else None
+    nowhere = Point(free, jnp.zeros_like(misses), history[0], no, free, hessian)
     inner = optimizer.init(free)
     if isinstance(inner, optax.LookaheadState):
         raise ValueError("optax.lookahead needs two sets of parameters: pass its inner optimiser")

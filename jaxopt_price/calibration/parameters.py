@@ -29,9 +29,12 @@ from ..runtime.changes import up_to_date
 from ..runtime.memo import cached
 from .bounds import bounded, check_start, spread_over
 from .descent import Objective, descend
+from .gauss_newton import LEVENBERG_MARQUARDT
 
 _LOSSES = {"squares": optax.l2_loss, "huber": optax.huber_loss}
 _LBFGS = optax.lbfgs()
+# Up to so many parameters, a step's Jacobian and linear system cost little beside the prices.
+_MOST_FOR_JACOBIAN = 200
 
 
 @pytree(kw_only=True)
@@ -201,8 +204,8 @@ def calibrate(
             in vol.
         spreads: ask less bid. Errors are then measured in half spreads.
         loss: "huber" grows only linearly with weighted errors beyond `loss_scale`.
-        optimizer: one of optax's, but not `lookahead`. The default is L-BFGS (Liu and Nocedal,
-            1989).
+        optimizer: one of optax's, but not `lookahead`. The default is Levenberg-Marquardt,
+            or L-BFGS for more than 200 parameters.
         tolerance: the relative price error that counts as none; 1e-7, or 1e-5 in float32.
 
     It works under `jit` and `vmap`, and is differentiable in the quotes, options and `args`.
@@ -248,7 +251,9 @@ def calibrate(
     weights = jnp.broadcast_arrays(weights, quotes)[0]
     if tolerance is None:
         tolerance = 1e-7 if dtype == jnp.float64 else 1e-5
-    setup = _Setup(model, loss, optimizer or _LBFGS, max_steps, by_vega)
+    few = sum(x.size for x in jax.tree.leaves(params)) <= _MOST_FOR_JACOBIAN
+    default = LEVENBERG_MARQUARDT if few else _LBFGS
+    setup = _Setup(model, loss, optimizer or default, max_steps, by_vega)
     data = _Data(quotes, option, method, args, weights, scale, sides, jnp.asarray(tolerance, dtype))
     key = setup, jax.tree.structure((params, data))
     with up_to_date(key, (data, market), calls=[(model, (params, *args))], others=(optimizer,)):
