@@ -1,46 +1,25 @@
-"""How many kernels each default method runs one after another, which will rule its time on a GPU.
+"""What each default method's program for an accelerator does: its launches, and its work.
 
-The program is the one lowered for CUDA. It is run here, and its operations are counted by the
+The program is the one lowered for CUDA. It is run on the CPU, and its operations are counted by the
 profiler. XLA fuses a little differently for a GPU, so these counts are estimates, and no timing.
 """
-
-import tempfile
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxopt_price as jp
-from tests.data import contracts
+from tests.accelerator import for_cuda, launches, nodes_ratio
+from tests.data import contracts, errors, table
 
 from .books import random_book, with_dividends
+from .measure import processor_seconds
 
-# Few, since a CPU is slow at these programs.
 ROWS = 256
 CALLS = {
     "price": lambda quote, *inputs: jp.price(*inputs),
     "greeks": lambda quote, *inputs: jp.greeks(*inputs),
     "implied_vol": jp.implied_vol,
 }
-_CONTROL = ("while", "cond", "call", "end:")
-
-
-def launches(fn, *args):
-    leaves, treedef = jax.tree.flatten(args)
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(fn(*treedef.unflatten(leaves))))
-    anywhere = [jax.export.DisabledSafetyCheck.platform()]
-    program = jax.jit(
-        jax.export.export(flat, platforms=["cuda"], disabled_checks=anywhere)(*leaves).call
-    )
-    with jax.default_device(jax.devices("cpu")[0]), tempfile.TemporaryDirectory() as folder:
-        jax.block_until_ready(program(*leaves))
-        options = jax.profiler.ProfileOptions()
-        options.python_tracer_level = 0
-        with jax.profiler.trace(folder, profiler_options=options):
-            jax.block_until_ready(program(*leaves))
-        profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
-    events = (event for plane in profile.planes for line in plane.lines for event in line.events)
-    return sum(not x.name.startswith(_CONTROL) and "hlo_op" in dict(x.stats) for x in events)
 
 
 def books():
@@ -50,10 +29,38 @@ def books():
     yield "American, cash dividends", contracts(with_dividends(ROWS))
 
 
-def show(files=None):
+def show_launches():
     print(f"| {ROWS:,} contracts | " + " | ".join(f"`{name}`" for name in CALLS) + " |")
     print("|---" * (len(CALLS) + 1) + "|")
     for name, inputs in books():
         quotes = np.asarray(jp.price(*inputs))
-        counts = (f"{launches(call, quotes, *inputs):,}" for call in CALLS.values())
+        counts = (f"{launches(for_cuda(call, quotes, *inputs)):,}" for call in CALLS.values())
         print(f"| {name} | " + " | ".join(counts) + " |", flush=True)
+
+
+def show_work():
+    print("\n| Over the CPU's own program | Contracts | Processor time | Nodes stepped | Launches |")
+    print("|---" * 5 + "|")
+    for call, size in ((jp.price, ROWS), (jp.price, 4000), (jp.sensitivities, ROWS)):
+        inputs = contracts(with_dividends(size))
+        program = for_cuda(call, *inputs)
+        with jax.default_device(jax.devices("cpu")[0]):
+            own, _ = processor_seconds(lambda: call(*inputs))  # noqa: B023
+        nodes = f"{nodes_ratio(*inputs):.1f}" if call is jp.price else ""
+        cells = f"{processor_seconds(program)[0] / own:.1f}", nodes, f"{launches(program):,}"
+        print(f"| `{call.__name__}` | {size:,} | " + " | ".join(cells) + " |", flush=True)
+
+
+def show_float32():
+    rows, names = table("stock_options"), ("price", "delta", "gamma", "vega", "theta", "rho")
+    with jax.enable_x64(False):
+        found = for_cuda(lambda *x: [vars(jp.greeks(*x))[k] for k in names], *contracts(rows))()
+    print("\nIn float32 on `stock_options`, RMSE / largest:")
+    for name, x in zip(names, found, strict=True):
+        print("{} {:.1e} / {:.1e}".format(name, *errors(x, rows[name])), flush=True)
+
+
+def show(files=None):
+    show_launches()
+    show_work()
+    show_float32()

@@ -39,6 +39,16 @@ def ours(name, call, contracts, errors=None, versus=None, repeats=5, note=""):
     )
 
 
+def processor_seconds(call, repeats=3):
+    """The least processor time of a call, on all threads, and what the first took beyond that."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.process_time()
+        jax.block_until_ready(call())
+        times.append(time.process_time() - start)
+    return min(times[1:]), times[0] - min(times[1:])
+
+
 def peer(name, calls, errors=None, note=""):
     """Time QuantLib on one thread. `calls` yields prepared calls, so set-up is not counted."""
     total, count = 0.0, 0
