@@ -25,7 +25,7 @@ from .record import (
 FORMAT = "jaxopt-price surface"
 # A file has the version that brought what it holds, so that every release which can open it does.
 _VERSIONS = {"mixture": 1, "svi": 1, "heston": 2}
-_WITH_CLOCK, _OF_FUTURE = 3, 4
+_WITH_CLOCK, _OF_FUTURE, _WITH_NIGHTS = 3, 4, 5
 _MOST_BYTES = 20_000_000
 
 
@@ -41,13 +41,13 @@ def _document(surface: Surface) -> dict[str, Any]:
     record, summary = to_record(surface), _summary(surface)
     version = _WITH_CLOCK if surface.clock else _VERSIONS[record["model"]]
     version = _OF_FUTURE if surface.is_future else version
+    if surface.clock and surface.clock.night_weight:
+        version = _WITH_NIGHTS
+    elif surface.clock:
+        del record["clock"]["night_weight"]
     for name, first in (("clock", _WITH_CLOCK), ("is_future", _OF_FUTURE)):
         if version < first:
             del record[name]
-    if surface.clock and record["clock"].pop("night_weight"):
-        raise SurfaceError(
-            "this surface cannot be saved: the file has no place for a night's weight"
-        )
     for i, expiry in enumerate(record["expiries"]):
         market = {name: expiry[name] for name in ("time", "rate", "dividend_yield")}
         record["expiries"][i] = market | {name: x[i] for name, x in summary.items()} | expiry
@@ -78,7 +78,7 @@ def _surface(document: dict[str, Any], kind: type) -> Surface:
         field_of(document, "clock", dict)
     if version < _WITH_CLOCK:
         document = document | {"clock": None}
-    elif isinstance(document.get("clock"), dict):
+    elif version < _WITH_NIGHTS and isinstance(document.get("clock"), dict):
         document = document | {"clock": document["clock"] | {"night_weight": 0.0}}
     if version < _OF_FUTURE:
         document = document | {"is_future": False}
@@ -115,10 +115,10 @@ def load(path: str | os.PathLike, kind: type) -> Surface:
         raise SurfaceError(f"{foreign}: 'jaxopt-price calibrate CHAIN -o FILE' writes one")
     try:
         version = field_of(document, "version", int, float, str)
-        if version not in (*_VERSIONS.values(), _WITH_CLOCK, _OF_FUTURE):
+        if version not in (*_VERSIONS.values(), _WITH_CLOCK, _OF_FUTURE, _WITH_NIGHTS):
             raise SurfaceError(
                 f"{path} has the unknown format version {shown(version)}, and this "
-                "release reads versions 1 to 4: upgrade jaxopt-price, or calibrate again"
+                "release reads versions 1 to 5: upgrade jaxopt-price, or calibrate again"
             )
         with np.errstate(all="ignore"):
             return _surface(document, kind)

@@ -6,6 +6,7 @@ import json
 
 import jax
 import numpy as np
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
@@ -17,7 +18,7 @@ from jaxopt_price.calibration.black import deviation_of, log_time_values
 
 from ..formulas import black_scholes
 from .conftest import SAVED
-from .synthetic import TIMES, true_forward, true_vol
+from .synthetic import RATE, TIMES, contracts, quoted, true_forward, true_vol
 
 DOCUMENTS = {model: json.loads(path.read_text()) for model, path in SAVED.items()}
 
@@ -150,3 +151,14 @@ def test_a_file_saved_again_by_an_editor_opens(encoding, tmp_path):
     text = json.dumps(DOCUMENTS["svi"] | {"note": "é"}, indent=4, sort_keys=True)
     (tmp_path / "edited.json").write_text(text, encoding=encoding, newline="\r\n")
     assert_allclose(jp.VolSurface.load(tmp_path / "edited.json").times, TIMES)
+
+
+def test_a_nights_weight_is_kept_in_version_5(tmp_path):
+    clock = {"calendar": "XNYS", "date": "2026-01-02 11:00", "night_weight": 0.2}
+    chain = quoted(contracts()).drop("date")
+    jp.fit_chain(chain, rate=RATE, **clock).surface.save(path := tmp_path / "surface.json")
+    assert json.loads(path.read_text())["version"] == 5
+    for file in (path, SAVED["svi"].with_name("surface-v5-nights.json")):
+        assert jp.VolSurface.load(file).clock.night_weight == 0.2
+        priced = jp.price_book(chain, surface=file)
+        assert priced.select(pl.col("model_price").is_between("bid", "ask").mean()).item() > 0.95
