@@ -27,9 +27,10 @@ SECTIONS = (
     "files",
     "startup",
     "launches",
+    "market",
 )
 # These print tables of their own, with `show` in place of `run`.
-TABLES = ("startup", "launches")
+TABLES = ("startup", "launches", "market")
 ON_ONE_CORE = ("stocks", "american")
 
 
@@ -49,7 +50,7 @@ def device():
     return subprocess.check_output(command, env=child_environment(), text=True).strip()
 
 
-def measure(section, cores=None, files=None):
+def measure(section, cores=None, files=None, underlyings=None):
     def pin():
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
 
@@ -58,6 +59,7 @@ def measure(section, cores=None, files=None):
     if section in TABLES:
         print(f"\n### {section}\n", flush=True)
         command += ["--files", *files] if files else []
+        command += ["--underlyings", str(underlyings)] if underlyings else []
         subprocess.run(command, env=environment, check=True)
         return []
     done = subprocess.run(
@@ -78,12 +80,14 @@ def main():
         metavar=("CHAIN", "CURVE", "DIVIDENDS"),
         help="for startup, in place of made-up ones; the chain in yfinance's layout",
     )
+    parser.add_argument("--underlyings", type=int, metavar="N", help="for market; default: 6700")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()}")
     if arguments.child in TABLES:
-        return importlib.import_module(f"benchmarks.{arguments.child}").show(arguments.files)
+        option = arguments.underlyings if arguments.child == "market" else arguments.files
+        return importlib.import_module(f"benchmarks.{arguments.child}").show(option)
     if arguments.child:
         for row in importlib.import_module(f"benchmarks.{arguments.child}").run():
             print(json.dumps(dataclasses.asdict(row), default=float))
@@ -92,7 +96,7 @@ def main():
     print(f"{report.machine()}; pricing on {kind}")
     rows = []
     for section in arguments.sections or SECTIONS:
-        rows += measure(section, files=arguments.files)
+        rows += measure(section, files=arguments.files, underlyings=arguments.underlyings)
         if section in ON_ONE_CORE and kind == "cpu" and hasattr(os, "sched_setaffinity"):
             measure(section, cores=1)
     if arguments.chart:

@@ -26,6 +26,7 @@ except ImportError as error:
 if TYPE_CHECKING:
     from .calibration.report import SurfaceFit
     from .calibration.surface import VolSurface
+    from .calibration.surfaces import Surfaces
     from .desk.fits import MarketFit
     from .desk.risk import RiskReport
 
@@ -232,15 +233,26 @@ def term(surface: "VolSurface") -> Figure:
     return figure
 
 
-def history(fit: "MarketFit", underlying: str | None = None) -> Figure:
-    """One underlying's spot, vols, skew and yields across the dates of a `fit_market`.
-
-    `underlying` picks one of several. A date that is not "ok" leaves a gap. Raises `ValueError`
-    if the name is unknown or needed, or if it has no fit with a date.
-    """
+def _summary(fit: "MarketFit | Surfaces") -> dict[str, Any]:
     import narwhals as nw
 
-    table = nw.from_native(fit.report).lazy().collect().to_dict(as_series=False)
+    from .calibration.summary import figures
+    from .calibration.surfaces import Surfaces
+
+    if not isinstance(fit, Surfaces):
+        return nw.from_native(fit.report).lazy().collect().to_dict(as_series=False)
+    each = list(fit.values())
+    keys = {"underlying": [name for name, _ in fit], "date": [day for _, day in fit]}
+    return keys | {"status": ["ok"] * len(each), "spot": [x.spot for x in each]} | figures(each)
+
+
+def history(fit: "MarketFit | Surfaces", underlying: str | None = None) -> Figure:
+    """One underlying's spot, vols, skew and yields across the dates of a `fit_market`.
+
+    `fit` may also be its `Surfaces` alone. `underlying` picks one of several. A date that is not
+    "ok" leaves a gap. Raises `ValueError` if the name is unknown or needed, or has no dated fit.
+    """
+    table = _summary(fit)
     names = [x if isinstance(x, str) else None for x in table["underlying"]]
     if underlying is None and len(set(names)) > 1:
         raise ValueError(f"the report has {len(set(names)):,} underlyings: name the one to draw")

@@ -103,6 +103,15 @@ def is_parquet(path: str | os.PathLike) -> bool:
         return False
 
 
+def holds_surfaces(path: str | os.PathLike) -> bool:
+    """Whether a Parquet file has the columns of this format, as a file of quotes has not."""
+    try:
+        with open(path, "rb") as file:
+            return {"format", "version", "checksum"} <= {*pl.read_parquet_schema(file)}
+    except (OSError, pl.exceptions.PolarsError):
+        return False
+
+
 def _surface(row: dict[str, Any], kind: type) -> Surface:
     date, time, expiries = row["date"], row["time"], row["expiries"] or []
     require(date is not None or time is None, "a 'time' needs a 'date'")

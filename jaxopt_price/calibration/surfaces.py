@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from . import parquet_file
+from . import parquet_file, surface_file
 from .errors import SurfaceError
 from .surface import VolSurface
 
@@ -17,6 +17,17 @@ def day_of(date: Any) -> datetime.date | None:
     if date is not None and not isinstance(date, datetime.date):
         date = datetime.datetime.fromisoformat(str(date))
     return date.date() if isinstance(date, datetime.datetime) else date
+
+
+def is_surface_file(path: str | os.PathLike) -> bool:
+    """Whether a file claims to be of either format, and so is no file of quotes."""
+    if parquet_file.is_parquet(path):
+        return parquet_file.holds_surfaces(path)
+    try:
+        with open(path, "rb") as file:
+            return f'"{surface_file.FORMAT}"'.encode() in file.read(1 << 20)
+    except OSError:
+        return False
 
 
 class Surfaces(Mapping[Key, VolSurface]):

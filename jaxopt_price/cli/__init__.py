@@ -77,7 +77,7 @@ def main() -> None:
     # for cycles, as they are made and again at exit, would take a fifth of a short run.
     gc.set_threshold(2_000_000)
     atexit.register(gc.freeze)
-    # A fit's matrices are small, and the threads of NumPy and of SciPy would fight over the cores.
+    # NumPy's matrices are small here, and its threads would fight the pricer's over the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     effort.one_job_only = True
     try:

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS
-from ..tables.messages import BookError, listed
+from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS, Settings, flag_for
+from ..tables.messages import BookError, listed, quoted
 from . import calibrate, risk
 from .compare import Methods, compared
 from .contract import contract_command
@@ -83,6 +83,27 @@ def _smiles(
         plots.smiles(calibrate.fitted(calibrate.read(given, model, given_forwards, underlying)))
 
 
+def _saved(given: Input, underlying: str | None) -> Any:
+    """If the file holds surfaces and not quotes, the `Surfaces` of one name; otherwise None."""
+    from ..books.parsing.vocabulary import ticker
+    from ..calibration.surfaces import Surfaces, day_of, is_surface_file
+
+    if not is_surface_file(given.path):
+        return None
+    flags = (name for name, x in vars(given.settings).items() if x != getattr(Settings(), name))
+    if unused := [name for name in flags if name != "on"]:
+        raise BookError(f"the file holds fitted surfaces, which take no {flag_for(unused[0])}")
+    surfaces, day = Surfaces.load(given.path), day_of(given.settings.on)
+    names = dict.fromkeys(name for name, _ in surfaces)
+    if underlying is None and len(names) > 1:
+        raise BookError(f"the file has {listed(names, 4)}: choose with --underlying")
+    name = ticker(underlying) if underlying else next(iter(names))
+    chosen = Surfaces(x for key, x in surfaces.items() if key[0] == name and day in (None, key[1]))
+    if not chosen:
+        raise BookError(f"the file has no surface of {quoted(name)}" + f" on {day}" * bool(day))
+    return chosen
+
+
 @book_command(*calibrate.UNUSED_FLAGS)
 def _term(
     given: Input,
@@ -91,10 +112,15 @@ def _term(
     given_forwards: calibrate.GivenForwards = False,
     underlying: calibrate.Underlying = None,
 ) -> None:
-    """Fit a chain, and draw its vols and yield by time to expiry."""
+    """A chain's vols and yield by time to expiry, from quotes or from saved surfaces."""
     with _drawing(output, given.files) as plots:
-        chains = calibrate.read(given, model, given_forwards, underlying)
-        plots.term(calibrate.fitted(chains).surface)
+        if (saved := _saved(given, underlying)) is None:
+            chains = calibrate.read(given, model, given_forwards, underlying)
+            plots.term(calibrate.fitted(chains).surface)
+        elif len(saved) > 1:
+            raise BookError(f"the file has {listed((x for _, x in saved), 4)}: choose with --on")
+        else:
+            plots.term(*saved.values())
 
 
 @book_command(*calibrate.UNUSED_FLAGS)
@@ -105,8 +131,11 @@ def _history(
     given_forwards: calibrate.GivenForwards = False,
     underlying: calibrate.Underlying = None,
 ) -> None:
-    """Fit each date of an underlying, and draw its vols, skew and yields over time."""
+    """An underlying's vols, skew and yields across dates, from quotes or from saved surfaces."""
     with _drawing(output, given.files) as plots:
+        if (saved := _saved(given, underlying)) is not None:
+            plots.history(saved)
+            return
         chains = calibrate.read(given, model, given_forwards, underlying)
         if len(names := chains.rows["underlying"].unique().sort()) > 1:
             raise BookError(

@@ -73,14 +73,17 @@ def quoted_rows(book: Book, underlying: str | None) -> pl.DataFrame:
             placed &= pl.col(name).is_not_null()
         if given.n_unique() == 1:
             rows = rows.with_columns(pl.col(name).fill_null(pl.when(usable).then(pl.lit(given[0]))))
-    return numbered(rows.filter(usable | placed))
+    rows = rows.filter(usable | placed)
+    return numbered(rows)
 
 
 def numbered(rows: pl.DataFrame) -> pl.DataFrame:
     """With each row's `day`, and the number of its `chain`, in order of underlying and day."""
     rows, keys = rows.with_columns(day=pl.col("date").floor()), ["underlying", "day"]
     chains = rows.select(keys).unique().sort(keys).with_row_index("chain")
-    return rows.join(chains, keys, nulls_equal=True, maintain_order="left")
+    chain = rows.select(keys).join(chains, keys, nulls_equal=True, maintain_order="left")["chain"]
+    # In one piece, or else polars would join the pieces anew for each partition.
+    return rows.with_columns(chain).rechunk()
 
 
 def _partitions(rows: pl.DataFrame, size: int) -> Iterator[pl.DataFrame]:

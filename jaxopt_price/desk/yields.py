@@ -92,7 +92,8 @@ def book_yields(book: Book, client: Any) -> pl.Series:
     usable &= pl.all_horizontal(numbers.is_finite() & (numbers > 0))
     rows = pl.concat(chunk.contracts for chunk in book.chunks(quietly=True)).with_row_index("row")
     yields = pl.repeat(None, len(rows), dtype=pl.Float64, eager=True)
-    if (rows := numbered(_with_spreads(rows.filter(usable)))).is_empty():
+    rows = _with_spreads(rows.filter(usable))
+    if (rows := numbered(rows)).is_empty():
         return yields
     with effort.making(effort.worthwhile(len(rows))):
         parts = map_chains(book, rows, partial(_of_chains, Pricer.of(book)), client)

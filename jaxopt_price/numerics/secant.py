@@ -24,17 +24,17 @@ class Search(NamedTuple):
     found: Array
 
 
-def _advance(state: Search, f: Any, most_steps: Array | int, xp: Any = jnp) -> Search:
+def _advance(state: Search, f: Array, most_steps: Array | int) -> Search:
     """A secant step if it stays inside the bracket, else geometric bisection."""
     x, tolerance = state.x, state.tolerance
-    low, high = xp.where(f < 0, x, state.low), xp.where(f > 0, x, state.high)
+    low, high = jnp.where(f < 0, x, state.low), jnp.where(f > 0, x, state.high)
     secant = (f - state.last_f) / (x - state.last_x)
-    slope = xp.where(state.steps > 0, secant, state.slope)
+    slope = jnp.where(state.steps > 0, secant, state.slope)
     proposal = x - f / slope
     # Bisecting now and then bounds the count when a function has steps or flats.
     patient = (state.steps < 8) | (state.steps % 2 == 0)
     usable = (slope > 0) & (proposal >= low) & (proposal <= high)
-    target = xp.where(usable & patient, proposal, xp.sqrt(low * high))
+    target = jnp.where(usable & patient, proposal, jnp.sqrt(low * high))
     # A short step proves nothing if its slope is a guess or comes from far away.
     near = ((state.steps == 0) | (abs(x - state.last_x) < 0.02 * x)) & (abs(f) < 0.01)
     step, before = abs(proposal - x) / x, abs(x - state.last_x) / x
@@ -42,9 +42,9 @@ def _advance(state: Search, f: Any, most_steps: Array | int, xp: Any = jnp) -> S
     converging = (state.steps > 0) & (step < before / 20) & (step * before <= tolerance / 200)
     settled = usable & near & ((step <= tolerance) | converging)
     found = settled | (f == 0) | ((high - low <= 0.01 * tolerance * x) & (f == f))
-    target = xp.where(settled, proposal, xp.where(found, x, xp.clip(target, x / 3, 3 * x)))
+    target = jnp.where(settled, proposal, jnp.where(found, x, jnp.clip(target, x / 3, 3 * x)))
     busy = ~found & (f == f) & (state.steps + 1 < most_steps)
-    slope = xp.where(slope > 0, slope, state.slope)
+    slope = jnp.where(slope > 0, slope, state.slope)
     return Search(target, slope, low, high, x, f, tolerance, state.steps + 1, busy, found)
 
 
@@ -85,24 +85,3 @@ def find_roots(
         return jax.tree.map(lambda a, b: a.at[chosen].set(b, mode="drop"), state, new)
 
     return lax.while_loop(lambda state: state.busy.any(), turn, start)
-
-
-def find_roots_on_host(
-    fn: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    guess: tuple[np.ndarray, np.ndarray],
-    bracket: tuple[np.ndarray, np.ndarray],
-    wanted: np.ndarray,
-    tolerance: float,
-    most_steps: int = 48,
-) -> Search:
-    """The same search in NumPy, which compiles nothing. `fn` gets the unfinished rows' indices."""
-    zero = np.zeros(len(wanted))
-    start = (*guess, *bracket, zero, zero, zero + tolerance, zero, wanted, np.zeros_like(wanted))
-    state: Any = Search._make(map(np.array, start))
-    while len(rows := np.flatnonzero(state.busy)):
-        part = Search._make(x[rows] for x in state)
-        f = fn(rows, np.asarray(part.x))
-        with np.errstate(all="ignore"):
-            for whole, new in zip(state, _advance(part, f, most_steps, np), strict=True):
-                whole[rows] = new
-    return state

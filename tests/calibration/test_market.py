@@ -168,6 +168,17 @@ def test_pictures_of_a_name(run, market_fit, tmp_path):
         assert f"{name} {picture}" in (tmp_path / "x.svg").read_text()
 
 
+def test_pictures_from_saved_surfaces(run, market_fit, tmp_path):
+    market_fit.surfaces.save("all.parquet")
+    given = "all.parquet", "-o", "x.svg", "--underlying", "acme"
+    assert run("plot", "history", *given)[0] == 0
+    assert "skew_30d" in (tmp_path / "x.svg").read_text()
+    assert "choose with --on" in run("plot", "term", *given)[2]
+    assert "take no --rate" in run("plot", "term", *given, "--rate", "4%")[2]
+    assert run("plot", "term", *given, "--on", LATER)[0] == 0
+    assert f"ACME term structure {LATER}" in (tmp_path / "x.svg").read_text()
+
+
 def batch_of(module, name, monkeypatch, model):
     """The arguments and the result of the first batch of a real fit."""
     calls, real = [], module.map_padded
