@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -24,6 +25,7 @@ from .market.state import (
     market_limits,
     without_empty_dividends,
 )
+from .market.volatility import LocalVol, with_explicit_params
 from .methods.adaptive.method import AdaptiveGrid
 from .methods.analytic.black_scholes import BlackScholes, has_closed_form
 from .methods.base import Method
@@ -63,6 +65,8 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
     if market.vol is None:
         raise ValueError("vol is missing: only implied_vol takes a Market without it")
     market = without_empty_dividends(market)
+    if type(market.vol) is LocalVol:
+        market = replace(market, vol=with_explicit_params(market.vol))
     if method is None:
         method = default_method(option, market)
     elif not isinstance(method, Method):

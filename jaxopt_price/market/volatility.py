@@ -9,17 +9,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..limits import Limit, finite
+from ..numerics.closures import is_tracing, opened
 from ..numerics.pytrees import Numbers, pytree, shared, static
 from ..runtime.changes import Call, HasFunction
 from .model import Model
+
+# Parameters are copied for each contract, which for any more numbers would cost more than it saves.
+_MOST_HIDDEN = 1024
 
 
 @pytree()
 class LocalVol(Model, HasFunction):
     """The vol `function(params, spot, time)`, written for one spot and one time in years.
 
-    `params` is any pytree of numbers, shared by all contracts of a call. Whatever is to be
-    differentiated or mapped over must be in it, not closed over. Define `function` once: a new
+    `params` is any pytree of numbers, shared by all contracts of a call. What is to be
+    differentiated or mapped over is best put there, but may be closed over. Define `function` once: a new
     function object compiles anew, and so does one that reads something which has changed since
     the last call. `shift` is added to the vol and `start` to the time.
     """
@@ -40,8 +44,25 @@ class LocalVol(Model, HasFunction):
         return self.function, (self.params, 1.0, 1.0)
 
 
+def with_explicit_params(model: LocalVol) -> LocalVol:
+    """The same vol, with the traced values that its function closes over among its `params`.
+
+    Each contract then gets its own slopes in them, so a gradient's memory stays bounded.
+    """
+    if not is_tracing():
+        return model
+    explicit, hidden = opened(model.function, model.params, 1.0, 1.0)
+    if not 0 < sum(x.size for x in hidden) <= _MOST_HIDDEN:
+        return model
+    # They must not lower the working precision.
+    hidden = [x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in hidden]
+    return replace(
+        model, function=lambda both, *at: explicit(*both, *at), params=(hidden, model.params)
+    )
+
+
 def local_vol(model: LocalVol, spots: Array, t: Array) -> Array:
     """The vol at `spots` (node, contract) and times `t` (contract)."""
-    over_nodes = jax.vmap(model.function, in_axes=(None, 0, None))
-    vols = jax.vmap(over_nodes, in_axes=(0, 1, 0), out_axes=1)(model.params, spots, t + model.start)
+    over_nodes = jax.vmap(jax.vmap(model.function), in_axes=(None, 0, None))
+    vols = over_nodes(model.params, spots, t + model.start)
     return jnp.asarray(vols).astype(spots.dtype) + model.shift[None]

@@ -12,9 +12,11 @@ from jax import Array, lax
 from ..limits import Limit
 from . import tridiagonal
 from .pytrees import Numbers, pytree, static
+from .reversal import kept
 from .safe import at_least, is_positive
+from .stored import stored
 from .surrogate import slopes_only
-from .tridiagonal import Tridiagonal, following, previous, sweep
+from .tridiagonal import Tridiagonal, following, neighbours, previous, sweep
 
 
 @pytree(kw_only=True)
@@ -52,9 +54,10 @@ def _overhang(matrix: Tridiagonal, force: Array, x: Array, floor: Array, curve: 
     The next row's gap places it: it takes over none of the force at one end and all at the other.
     """
     offset = floor - curve
-    pull = -matrix.upper * (following(x - curve) - 2 * offset + previous(offset))
-    last = (force > abs(matrix.diagonal) * _rounding(floor)) & (following(force) == 0)
-    last &= (matrix.upper < 0) & (previous(force) > 0)
+    pull = -matrix.upper * (neighbours(x - curve)[1] - 2 * offset + neighbours(offset)[0])
+    before, after = neighbours(force)
+    last = (force > abs(matrix.diagonal) * _rounding(floor)) & (after == 0)
+    last &= (matrix.upper < 0) & (before > 0)
     pull = jnp.maximum(pull, 0)
     return jnp.where(last, (pull - force) / jnp.where(last, 3 * pull + force, 1), 0)
 
@@ -75,14 +78,17 @@ def _solved_slope(sampled: bool, primals: Any, tangents: Any) -> Any:
     # First derivatives hold the edge of contact still, but second ones must see it move between
     # nodes. So the last row in contact leans on its free neighbour, by a share that is zero but
     # grows as the neighbour's gap takes over the force on the row.
-    fixed, force = lax.stop_gradient((matrix, jnp.where(free, 0, matrix.times(x) - rhs)))
+    beside = neighbours(x)
+    fixed, force = lax.stop_gradient((matrix, jnp.where(free, 0, matrix.times(x, beside) - rhs)))
+    force = stored(force)
     share = _overhang(fixed, force, *lax.stop_gradient((x, floor, curve)))
     force = jnp.maximum(force, jnp.maximum(previous(force), following(force)))
     force = jnp.where(~free & (force > abs(fixed.diagonal) * _rounding(floor)), force, jnp.inf)
-    gap = slopes_only(jnp.where(free, x - curve, 0))
+    gap = jnp.where(free, x - curve, 0)
     lower, upper = fixed.lower * previous(gap) / force, fixed.upper * following(gap) / force
     if sampled:
         upper *= (1 - share) ** 3  # the same movement of the edge, seen from nearer or further
+    lower, upper = slopes_only(lower), slopes_only(upper)
     held, moving = d_floor + lower * previous(d_curve) + upper * following(d_curve), free
     if sampled:
         # Held at a row instead, a derivative is off by the order of a cell, not of its square.
@@ -90,7 +96,8 @@ def _solved_slope(sampled: bool, primals: Any, tangents: Any) -> Any:
         upper, held = upper - share, jnp.where(share != 0, held - d_floor + rest, held)
         moving = free | (share > 0)
     bands = (jnp.where(free, a, b) for a, b in zip(matrix, (lower, 1, upper), strict=True))
-    dx = tridiagonal.solve(Tridiagonal(*bands), jnp.where(free, d_rhs - d_matrix.times(x), held))
+    source = jnp.where(free, d_rhs - d_matrix.times(x, beside), held)
+    dx = tridiagonal.solve_linear(Tridiagonal(*bands), source)
     return x, jnp.where(moving, dx, d_floor)
 
 
@@ -165,7 +172,7 @@ class BrennanSchwartz(ComplementaritySolver):
         x = sweep(*problem)
         if inside is not False:
             x = both(x) if inside is True else lax.cond(inside, both, lambda x: x, x)
-        return _solved(obstacle.sampled, x, matrix, rhs, obstacle.floor, obstacle.curve)
+        return _solved(obstacle.sampled, kept(x), matrix, rhs, obstacle.floor, obstacle.curve)
 
 
 @pytree()
@@ -227,4 +234,4 @@ class PSOR(ComplementaritySolver):
 
         halves = lax.fori_loop(0, self.iterations, iterate, tuple(colours(x)))
         x = jnp.stack(halves, axis=1).reshape(-1, *x.shape[1:])[:n]
-        return _solved(obstacle.sampled, x, matrix, rhs, obstacle.floor, obstacle.curve)
+        return _solved(obstacle.sampled, kept(x), matrix, rhs, obstacle.floor, obstacle.curve)

@@ -1,4 +1,4 @@
-"""Reverse mode through a loop whose length is known only when it runs, in bounded memory."""
+"""What reverse mode keeps of a loop, and what it computes again."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+
+
+def kept(x: Array) -> Array:
+    """Marks a result that is slow to find, so that `recomputed` stores it."""
+    return checkpoint_name(x, "kept")
+
+
+def recomputed(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn` for a loop's body: reverse mode stores only its arguments and what is `kept`."""
+    policy = jax.checkpoint_policies.save_only_these_names("kept")
+    return jax.checkpoint(fn, prevent_cse=False, policy=policy)
 
 
 def _room(count: int, tree: Any) -> Any:

@@ -4,15 +4,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+
+
+def _quotient(x: Array, like: Array) -> Array:
+    return x / jnp.where(like == like, 1, 2).astype(x.dtype)
 
 
 @jax.custom_jvp
 def stored(tree: Any) -> Any:
-    """The same arrays, with forward-mode derivatives that are stored too.
+    """The same arrays, with derivatives that are stored too.
 
     XLA repeats sums and products, and drops barriers, but it keeps a quotient.
     """
-    return jax.tree.map(lambda x: x / jnp.where(x == x, 1, 2).astype(x.dtype), tree)
+    return jax.tree.map(_quotient, tree, tree)
 
 
-stored.defjvp(lambda primals, tangents: (stored(*primals), stored(*tangents)))
+@stored.defjvp
+def _stored_slope(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    results = stored(*primals)
+    return results, jax.tree.map(_quotient, tangents[0], results)

@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from .loops import as_one_kernel
+from .reversal import kept
+from .stored import stored
 
 
 def previous(x: Array) -> Array:
@@ -22,6 +24,12 @@ def following(x: Array) -> Array:
     return jnp.pad(x[1:], [(0, 1)] + [(0, 0)] * (x.ndim - 1))
 
 
+def neighbours(x: Array) -> tuple[Array, Array]:
+    """`previous` and `following`, stored: XLA runs a long formula with a pad as scalar code."""
+    padded = stored(jnp.pad(x, [(1, 1)] + [(0, 0)] * (x.ndim - 1)))
+    return padded[:-2], padded[2:]
+
+
 class Tridiagonal(NamedTuple):
     """Row i is lower[i] x[i-1] + diagonal[i] x[i] + upper[i] x[i+1]."""
 
@@ -29,8 +37,10 @@ class Tridiagonal(NamedTuple):
     diagonal: Array
     upper: Array
 
-    def times(self, x: Array) -> Array:
-        return self.lower * previous(x) + self.diagonal * x + self.upper * following(x)
+    def times(self, x: Array, beside: tuple[Array, Array] | None = None) -> Array:
+        """The product with `x`, whose `neighbours` may be at hand."""
+        before, after = beside or (previous(x), following(x))
+        return self.lower * before + self.diagonal * x + self.upper * after
 
     def transposed(self) -> "Tridiagonal":
         return Tridiagonal(previous(self.upper), self.diagonal, following(self.lower))
@@ -65,8 +75,25 @@ def _sweep(matrix: Tridiagonal, rhs: Array, floor: Array | None, flip: bool) -> 
     return lax.scan(substitute, zero, (reduced, floor), reverse=flip)[1]
 
 
+@jax.custom_jvp
+def _solved(x: Array, matrix: Tridiagonal, rhs: Array) -> Array:
+    """`x`, with the derivatives that the solution has."""
+    return x
+
+
+@_solved.defjvp
+def _solved_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, (_, d_matrix, d_rhs) = _solved(*primals), tangents
+    return x, solve_linear(primals[1], d_rhs - d_matrix.times(x, neighbours(x)))
+
+
 def solve(matrix: Tridiagonal, rhs: Array) -> Array:
     """Solve without pivoting. A derivative costs one more solve, and stores no sweep."""
+    return _solved(kept(sweep(*lax.stop_gradient((matrix, rhs)))), matrix, rhs)
+
+
+def solve_linear(matrix: Tridiagonal, rhs: Array) -> Array:
+    """As `solve`, for a tangent: reverse mode transposes it."""
     return lax.custom_linear_solve(
         matrix.times, rhs, lambda _, b: sweep(matrix, b), lambda _, b: sweep(matrix.transposed(), b)
     )

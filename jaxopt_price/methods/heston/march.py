@@ -21,7 +21,7 @@ from ...numerics.reversal import there_and_back
 from ...numerics.safe import at_least
 from ...numerics.stored import stored
 from ...numerics.tridiagonal import previous
-from ..pde.events import Segments, is_escrowed, pick
+from ..pde.events import Segments, is_escrowed, may_stop, pick
 from ..pde.schedule import Timing, block, block_counts, most_blocks
 from .axes import StockAxis, VarianceAxis, VarianceTerms, stillness
 from .stepping import Equation, Scheme, State, equation_adjoints, make_scheme, step, transposed_step
@@ -127,11 +127,11 @@ def _stage(
     lengths = (steps.times[:-1:2] - ends)[:, None, None]
     risky, proceeds = _risky(problem, steps.segment), _proceeds(problem, earlier, ends[-1])
     closes = steps.closes[None, None]
-    may_stop = closes & pick(dates.kinked, earlier)[None, None]
+    stops = closes & pick(may_stop(problem.option, dates.exercise), steps.segment)[None, None]
 
     def event(state: State, proceeds: Array) -> State:
         def on_a_date(values: Array, multiplier: Array) -> State:
-            best = jnp.where(may_stop, _larger(values, proceeds), values)
+            best = jnp.where(stops, _larger(values, proceeds), values)
             return best, jnp.where(closes, 0, multiplier)
 
         return state if len(dates.top) == 1 else on_a_date(*state)

@@ -14,6 +14,8 @@ from ...numerics.safe import at_least
 
 # Years within which two dates are the same one.
 SAME_DATE = 1e-9
+# A kink counts as new in a segment if it has spread for less than this share of its length.
+_SHARP = 0.02
 
 
 class Segments(NamedTuple):
@@ -50,6 +52,14 @@ def may_exercise_now(option: Option) -> Array:
     return jnp.full(option.strike.shape, isinstance(option.exercise, American))
 
 
+def may_stop(option: Option, listed: Array) -> Array:
+    """Whether exercise may pay just before each event, of which some are `listed` Bermudan dates.
+
+    An American put is never exercised just before the stock drops.
+    """
+    return listed | (option.is_call & isinstance(option.exercise, American))[None]
+
+
 def _held_between_events(option: Option, market: Market) -> Array:
     if not is_flat(market):
         return jnp.zeros_like(option.is_call)
@@ -84,15 +94,16 @@ def segments(option: Option, market: Market) -> Segments:
         # An exercise date that is an ex-date too is open on both sides of the drop.
         listed = abs(bottom[..., None] - option.exercise.times[None]) <= SAME_DATE
         exercise = (bottom > 0) & listed.any(axis=-1)
-    # A put is never exercised just before the stock drops.
-    kink = exercise | (option.is_call & isinstance(option.exercise, American))[None]
+    top = jnp.concatenate([expiry[None], bottom[:-1]])
+    # The payoff's kink is still sharp after a date on or just before expiry.
+    sharp = expiry[None] - top < _SHARP * (top - bottom)
     return Segments(
-        top=jnp.concatenate([expiry[None], bottom[:-1]]),
+        top=top,
         bottom=bottom,
         dividend=dividend,
         kept=kept,
         exercise=exercise,
-        kinked=jnp.concatenate([none == 0, kink[:-1]]),
+        kinked=jnp.concatenate([none == 0, may_stop(option, exercise)[:-1]]) | sharp,
         later=jnp.cumsum(today, axis=0) - today,
         held=_held_between_events(option, market),
         last=jnp.sum(counts, axis=0, dtype=jnp.int32),
@@ -104,6 +115,52 @@ def pick(x: Array, segment: Array) -> Array:
     return x[0] if len(x) == 1 else jnp.take_along_axis(x, segment[None], axis=0)[0]
 
 
+class Chances(NamedTuple):
+    """Dates on which exercise may be best at zero vol: (date, ..., contract)."""
+
+    since: Array  # the first segment, counted from expiry, that has the date ahead of it
+    later: Array  # today's value of the dividends after it
+    growth: Array
+    discount: Array
+
+
+def exercise_chances(option: Option, market: Market, dates: Segments) -> Chances:
+    count = len(dates.top)
+    since = jnp.broadcast_to(jnp.arange(count, dtype=jnp.int32)[:, None], dates.top.shape)
+    times, later, kept = dates.top, dates.later, dates.kept
+    if isinstance(option.exercise, American):
+        times, since = jnp.concatenate([times, dates.bottom]), jnp.concatenate([since, since + 1])
+        later, kept = jnp.concatenate([later, later]), jnp.concatenate([kept, kept])
+    else:
+        listed = jnp.concatenate([jnp.ones_like(dates.exercise[:1]), dates.exercise[:-1]])
+        since = jnp.where(listed, since, count)
+    growth, discount = jnp.exp(carry(market, times)) * kept, jnp.exp(-accrued(market.rate, times))
+    return Chances(since, later, growth, discount)
+
+
+def exercise_value(option: Option, market: Market, chance: Chances, pure: Array) -> Array:
+    """Today's value of exercise at zero vol; `pure` is as for `certain_value`."""
+    stock = pure + chance.later
+    stock = stock if is_normal(market) else at_least(stock, 0)
+    return chance.discount * payoff(option, stock * chance.growth)
+
+
+def _open_values(
+    option: Option, market: Market, chances: Chances, segment: Array, pure: Array
+) -> Array:
+    chances = Chances(*(jnp.expand_dims(x, range(1, pure.ndim)) for x in chances))
+    values = exercise_value(option, market, chances, pure[None])
+    return jnp.where(chances.since <= jnp.expand_dims(segment, range(pure.ndim)), values, 0)
+
+
+def best_chance(
+    option: Option, market: Market, chances: Chances, segment: Array, pure: Array
+) -> Chances:
+    """For each of `pure` (spot, contract), the date that `certain_value` would choose."""
+    best = jnp.argmax(_open_values(option, market, chances, segment, pure), axis=0)
+    return Chances(*(jnp.take_along_axis(x, best, axis=0) for x in chances))
+
+
 def certain_value(
     option: Option, market: Market, dates: Segments, segment: Array, pure: Array
 ) -> Array:
@@ -113,23 +170,7 @@ def certain_value(
     as the stock grows.
     It is what the price tends to far from the strike.
     """
-    index = jnp.arange(len(dates.top), dtype=jnp.int32)[:, None]
-    times, later, kept, allowed = dates.top, dates.later, dates.kept, index <= segment[None]
-    if isinstance(option.exercise, American):
-        times = jnp.concatenate([times, dates.bottom])
-        later, kept = jnp.concatenate([later, later]), jnp.concatenate([kept, kept])
-        allowed = jnp.concatenate([allowed, index < segment[None]])
-    else:
-        allowed &= jnp.concatenate([jnp.ones_like(allowed[:1]), dates.exercise[:-1]])
-    growth, discount = jnp.exp(carry(market, times)) * kept, jnp.exp(-accrued(market.rate, times))
-    later, allowed, growth, discount = (
-        jnp.expand_dims(x, range(1, pure.ndim)) for x in (later, allowed, growth, discount)
-    )
-    stock = pure[None] + later
-    values = discount * payoff(
-        option, (stock if is_normal(market) else at_least(stock, 0)) * growth
-    )
-    values = jnp.where(allowed, values, 0)
+    values = _open_values(option, market, exercise_chances(option, market, dates), segment, pure)
     # Not `max`: its derivative looks for the largest by equality, which rounding can defeat.
     while len(values) > 1:
         half = (len(values) + 1) // 2

@@ -4,6 +4,7 @@ Node 0 lies on the side where the option is exercised, so a call's nodes descend
 constants to differentiation; spot enters only where the price is read off them.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from ...contracts import Option, sign
 from ...market import Market
 from ...market.curves import VarianceCurve, variance
 from ...market.state import carry
+from ...numerics.reversal import kept
+from ...numerics.stored import stored
 from .events import Segments, is_escrowed, pick
 from .extent import lognormal_extent, normal_extent
 
@@ -189,10 +192,23 @@ def newton_form(
 
 def interpolate(grid: Grid, values: Array, x: Array) -> Array:
     """The cubic through the nodes around `x` (..., contract); below the grid, a straight line."""
-    (x0, x1, x2), (a, b, c, d) = newton_form(grid, values, position(grid, x), 4)
-    points, ascending = grid.points, grid.placement.step > 0
+    points, (count, width) = grid.points, values.shape
+    row = jnp.clip(jnp.floor(kept(stored(position(grid, x))) - 1).astype(jnp.int32), 0, count - 4)
+    rows = row[None] + np.arange(4, dtype=np.int32)[:, None, None]
+    index = rows * width + np.arange(width, dtype=np.int32)[None, None]
+    # Lagrange's form is linear in what is looked up, so its transpose is one scatter.
+    nodes, found = (y.ravel().at[index].get(mode="promise_in_bounds") for y in (points, values))
+    nodes = stored(nodes)
+    shares = [
+        math.prod(x - nodes[j] for j in range(4) if j != k)
+        / math.prod(nodes[k] - nodes[j] for j in range(4) if j != k)
+        for k in range(4)
+    ]
+    cubic = stored(sum(x * y for x, y in zip(shares, jnp.unstack(found), strict=True)))
     low, next_low, value, next_value = (
-        jnp.where(ascending, y[k], y[-1 - k])[None] for y in (points, values) for k in (0, 1)
+        jnp.where(grid.placement.step > 0, y[k], y[-1 - k])[None]
+        for y in (points, values)
+        for k in (0, 1)
     )
     line = value + (x - low) * ((next_value - value) / (next_low - low))
-    return jnp.where(x < low, line, a + (x - x0) * (b + (x - x1) * (c + (x - x2) * d)))
+    return jnp.where(x < low, line, cubic)

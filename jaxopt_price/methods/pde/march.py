@@ -13,16 +13,31 @@ from ...market import Market
 from ...market.curves import accrued, variance
 from ...market.dividends import has_fractions
 from ...market.state import carry, is_lognormal
+from ...numerics.reversal import recomputed
 from ...numerics.safe import at_least
-from ...numerics.tridiagonal import following, previous
+from ...numerics.stored import stored
+from ...numerics.tridiagonal import neighbours
 from .clock import Clock
-from .events import Segments, certain_value, is_escrowed, pick
+from .events import (
+    Chances,
+    Segments,
+    best_chance,
+    exercise_chances,
+    exercise_value,
+    is_escrowed,
+    may_stop,
+    pick,
+)
 from .grid import Grid, frame, interpolate, zoomed
 from .operator import Moment, Stencil, is_edge, make_stencil, weights
 from .schedule import Block, Timing, block, block_counts, most_blocks
 from .stepping import Step
 
 Advance = Callable[[Step, Array], tuple[Array, Array]]
+# The market at the late end, the middle and the early end of each step of a block.
+Thirds = list[Moment]
+# On the default nodes. A vol model is dear to evaluate again, so it keeps four times as many.
+_STEPS_KEPT = 128
 
 
 class Problem(NamedTuple):
@@ -50,24 +65,39 @@ class Solution(NamedTuple):
     levels: Levels | None
 
 
-def moments(problem: Problem, segment: Array, t: Array) -> Moment:
-    """The market at times `t` (time, contract) within a segment."""
+def _moments(problem: Problem, segments: Array, t: Array) -> Moment:
+    """The market at times `t` (block, time, contract), within `segments` (block, contract)."""
     option, market, dates, grid = problem[:4]
     interest, grown, moved = accrued(market.rate, t), carry(market, t), frame(grid, market, t)
-    owed, kept = pick(dates.later, segment)[None], pick(dates.kept, segment)[None]
-    pure = grid.points[None, :: len(grid.points) - 1] * (jnp.exp(moved - grown) / kept)[:, None]
-    pure = pure if is_escrowed(market) else pure - owed[None]
+    owed = jnp.take_along_axis(dates.later * dates.kept, segments, axis=0)[:, None]
     return Moment(
         t=t,
         interest=interest,
         carry=grown,
         frame=moved,
         variance=variance(market.vol, t) if is_lognormal(market) else jnp.zeros_like(t),
-        growth=jnp.exp(accrued(market.rate, option.expiry)[None] - interest),
-        edges=certain_value(option, market, dates, segment, pure) * jnp.exp(interest)[:, None],
-        escrow=owed * kept * jnp.exp(grown) if is_escrowed(market) else jnp.zeros_like(t),
-        to_forward=jnp.exp(carry(market, option.expiry)[None] - grown + moved),
+        growth=jnp.exp(accrued(market.rate, option.expiry)[None, None] - interest),
+        escrow=owed * jnp.exp(grown) if is_escrowed(market) else jnp.zeros_like(t),
+        to_forward=jnp.exp(carry(market, option.expiry)[None, None] - grown + moved),
     )
+
+
+def _with_edges(problem: Problem, chances: Chances, segment: Array, thirds: Thirds) -> Thirds:
+    """A block's moments, with values at the grid's edges that share one date of exercise."""
+    option, market, dates, grid = problem[:4]
+    ends = grid.points[:: len(grid.points) - 1] / pick(dates.kept, segment)[None]
+    owed = 0 if is_escrowed(market) else pick(dates.later, segment)[None, None]
+
+    def pure(at: Moment) -> Array:
+        return ends[None] * jnp.exp(at.frame - at.carry)[:, None] - owed
+
+    best = best_chance(option, market, chances, segment, pure(thirds[-1])[-1])
+    best = Chances(*(x[None] for x in best))
+    values = (exercise_value(option, market, best, pure(at)) for at in thirds)
+    return [
+        at._replace(edges=value * jnp.exp(at.interest)[:, None])
+        for at, value in zip(thirds, values, strict=True)
+    ]
 
 
 def stock(grid: Grid, at: Moment) -> Array:
@@ -84,9 +114,11 @@ def _exercised(values: Array, proceeds: Array) -> Array:
 
     A kink then causes the same error wherever it falls, which extrapolation can remove.
     """
+    values = stored(values)
     gain = proceeds - values
+    before, after = neighbours(gain)
     top, bottom = is_edge(len(gain))
-    half = jnp.where(top | bottom, 0, abs(following(gain) - previous(gain)) / 4)
+    half = jnp.where(top | bottom, 0, abs(after - before) / 4)
     crossed = abs(gain) < half
     average = (gain + half) ** 2 / (4 * jnp.where(crossed, half, 1))
     return jnp.where(crossed, values + average, at_least(values, proceeds))
@@ -123,34 +155,39 @@ def _event(problem: Problem, part: Block, at: Moment, values: Array) -> tuple[Gr
         before = read_off(values)
     elif grid.near is not None:
         before = lax.cond(moved.any(), read_off, lambda v: v, values)
-    may = pick(dates.exercise, part.segment) | isinstance(option.exercise, American)
+    may = pick(may_stop(option, dates.exercise), part.segment)
     before = jnp.where(may[None], _exercised(before, proceeds(option, spots)), before)
     return grid, jnp.where(part.closes[None], before, values)
 
 
-def _over_blocks(problem: Problem, visit: Callable[[Any, Block], Any], state: Any) -> Any:
-    """Scan `visit(state, block)`."""
-    plan = problem.timing, problem.dates, problem.clock
-    counts = block_counts(*plan)
-
-    def one_block(state: Any, index: Array) -> Any:
-        return visit(state, block(problem.timing, problem.dates, counts, index, problem.clock))
-
-    # Reverse mode keeps one level a block, and recomputes the steps between.
+def _over_blocks(problem: Problem, visit: Callable[[Any, Block, Thirds], Any], state: Any) -> Any:
+    """Scan `visit(state, block, moments)`. The curves are read once, outside the loop."""
+    timing, dates, clock = plan = problem.timing, problem.dates, problem.clock
     indices = jnp.arange(most_blocks(*plan), dtype=jnp.int32)
-    return lax.scan(jax.checkpoint(one_block, prevent_cse=False), state, indices)
+    parts = jax.vmap(partial(block, timing, dates, block_counts(*plan), clock=clock))(indices)
+    ends, middle = (_moments(problem, parts.segment, parts.times[:, k::2]) for k in (0, 1))
+    late, early = (jax.tree.map(lambda x, k=k: x[:, k:][:, : timing.size], ends) for k in (0, 1))
+
+    def one_block(state: Any, item: tuple[Block, Thirds]) -> Any:
+        return visit(state, *item)
+
+    # Reverse mode keeps two levels a step, or on a long march one level a block.
+    most = _STEPS_KEPT * (1 if is_lognormal(problem.market) else 4)
+    if len(indices) * timing.size * problem.grid.spacing.intervals > most * 160:
+        one_block = jax.checkpoint(one_block, prevent_cse=False)
+    return lax.scan(one_block, state, (parts, [late, middle, early]))
 
 
 def _over_steps(
     problem: Problem,
     stencil: Stencil | None,
     part: Block,
-    at: Moment,
+    thirds: Thirds,
     visit: Callable[[Any, Step], Any],
     state: Any,
 ) -> Any:
-    """Scan `visit(state, step)` over a block, whose market is `at`; make `stencil` if None."""
-    option, market, _, grid, timing, edges, _ = problem
+    """Scan `visit(state, step)` over a block; make `stencil` if None."""
+    option, market, _, grid, _, edges, _ = problem
     stencil = stencil or make_stencil(grid, edges)
     american = isinstance(option.exercise, American)
 
@@ -161,13 +198,12 @@ def _over_steps(
         step = Step(grid, stencil, market, dirichlet, late, middle, early, obstacle, *counters)
         return visit(state, step)
 
-    thirds = [jax.tree.map(lambda x, k=k: x[k:][: 2 * timing.size : 2], at) for k in range(3)]
-    return lax.scan(one_step, state, (thirds, part.since_kink, part.to_go))
+    return lax.scan(recomputed(one_step), state, (thirds, part.since_kink, part.to_go))
 
 
 def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = False) -> Solution:
     """Today's values; with `audit` the solver's largest residual; with `keep` every level."""
-    has_events = len(problem.dates.top) > 1
+    has_events, chances = len(problem.dates.top) > 1, exercise_chances(*problem[:3])
     stencil = make_stencil(problem.grid, problem.edges) if problem.grid.near is None else None
 
     # Only what a zoom changes is carried, so that other grids stay constants of the loop.
@@ -179,11 +215,14 @@ def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = 
         level = Levels(step.early.t, stock(step.grid, step.early), values) if keep else None
         return (values, jnp.maximum(state[1], residual) if audit else state[1]), level
 
-    def visit(carried: Any, part: Block) -> Any:
+    def visit(carried: Any, part: Block, thirds: Thirds) -> Any:
         nodes, state = carried
         here = problem._replace(grid=problem.grid._replace(**nodes))
-        at = moments(here, part.segment, part.times)
-        steps = partial(_over_steps, here, stencil, part, at, one_step)
+
+        def steps(state: Any) -> Any:
+            at = _with_edges(here, chances, part.segment, thirds)
+            return _over_steps(here, stencil, part, at, one_step, state)
+
         uneven = has_events or problem.clock is not None
         if keep or not uneven:
             (values, residual), levels = steps(state)
@@ -195,11 +234,13 @@ def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = 
         values = jnp.where(part.active[None], values, state[0]) if uneven else values
 
         def event(values: Array) -> Any:
-            grid, values = _event(here, part, jax.tree.map(lambda x: x[-1], at), values)
+            grid, values = _event(here, part, jax.tree.map(lambda x: x[-1], thirds[-1]), values)
             return nodes_of(grid), values
 
         if has_events:
-            nodes, values = lax.cond(part.closes.any(), event, lambda v: (nodes, v), values)
+            nodes, values = lax.cond(
+                part.closes.any(), recomputed(event), lambda v: (nodes, v), values
+            )
         return (nodes, (values, residual)), levels
 
     spots, values = terminal_values(problem)
@@ -226,8 +267,7 @@ def stiffness(problem: Problem) -> Array:
         diagonal = jnp.max(lower + upper, axis=0) / jnp.where(dt > 0, dt, jnp.inf)
         return jnp.maximum(worst, diagonal), None
 
-    def visit(worst: Array, part: Block) -> Any:
-        at = moments(problem, part.segment, part.times)
-        return _over_steps(problem, None, part, at, rate, worst)
+    def visit(worst: Array, part: Block, thirds: Thirds) -> Any:
+        return _over_steps(problem, None, part, thirds, rate, worst)
 
     return _over_blocks(problem, visit, jnp.zeros_like(values[0]))[0]

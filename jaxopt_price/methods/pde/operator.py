@@ -5,7 +5,7 @@ Differences are taken in S whatever the spacing: a value linear in spot is then 
 Under normal vol, read 1 for S² throughout.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,10 @@ from ...market.dupire import DupireVol
 from ...market.nonlinear import NonlinearVol
 from ...market.normal import NormalVol
 from ...market.volatility import local_vol
+from ...numerics.reversal import kept
 from ...numerics.safe import at_least
+from ...numerics.stored import stored
+from ...numerics.surrogate import slopes_only
 from ...numerics.tridiagonal import following, previous
 from .grid import Grid
 
@@ -44,9 +47,9 @@ class Moment(NamedTuple):
     frame: Array
     variance: Array  # zero unless it is the same at every node
     growth: Array  # of cash from here to expiry
-    edges: Array  # (2, contract): the values far from the strike
     escrow: Array
     to_forward: Array  # from a node's spot today to its forward for expiry
+    edges: Any = None  # (2, contract): the values far from the strike, once the nodes are known
 
 
 def is_edge(rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -126,6 +129,7 @@ def step_variance(
             inner = vol.mean_vol(spots[1:-1], at.escrow, span[1].t, span[0].t)
         else:
             inner = local_vol(vol, spots[1:-1] + at.escrow[None], at.t)
+        inner = stored(kept(inner))
         return (jnp.pad(inner**2 * dt, [(1, 1), (0, 0)]),) * 2
     if isinstance(vol, NormalVol):
         return ((vol.vol / at.to_forward)[None] ** 2 * dt,) * 2
@@ -147,5 +151,9 @@ def tied(stencil: Stencil, values: Array) -> Array:
 
 
 def with_edges(values: Array, edges: Array) -> Array:
+    # A choice by row is the faster to compute, and an update the faster to transpose.
+    top, bottom = is_edge(len(values))
+    chosen = jnp.where(top, edges[:1], jnp.where(bottom, edges[1:], values))
     last = lax.dynamic_update_slice_in_dim(values, edges[1:], len(values) - 1, 0)
-    return lax.dynamic_update_slice_in_dim(last, edges[:1], 0, 0)
+    updated = lax.dynamic_update_slice_in_dim(last, edges[:1], 0, 0)
+    return lax.stop_gradient(chosen) + slopes_only(updated)
