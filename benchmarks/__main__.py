@@ -13,6 +13,7 @@ from .measure import Row
 
 SECTIONS = (
     "stocks",
+    "gradients",
     "clock",
     "american",
     "latency",
@@ -30,7 +31,7 @@ SECTIONS = (
     "market",
 )
 # These print tables of their own, with `show` in place of `run`.
-TABLES = ("startup", "launches", "market")
+TABLES = ("gradients", "startup", "launches", "market")
 ON_ONE_CORE = ("stocks", "american")
 
 

@@ -105,10 +105,14 @@ def rows():
         times, inputs = curves(pillars)
         yield ours("`AdaptiveGrid`", 1024, lambda x, t=times: market_of(t, x), inputs, None, error)
     grid = jp.FiniteDifference()
-    yield ours("`FiniteDifference`", 96, lambda x: market_of(times, x), inputs, grid, our_error(grid))
+    yield ours(
+        "`FiniteDifference`", 96, lambda x: market_of(times, x), inputs, grid, our_error(grid)
+    )
     plain = jp.Market(spot=100.0, rate=0.04, dividend_yield=0.01)
     weights = np.random.default_rng(1).normal(size=(4, 16)) * np.array([[1], [1], [1], [0.01]])
-    yield ours("The same, local vol", 32, lambda w: replace(plain, vol=jp.LocalVol(network, w)), weights)
+    yield ours(
+        "The same, local vol", 32, lambda w: replace(plain, vol=jp.LocalVol(network, w)), weights
+    )
     heston = np.array([0.04, 2.0, 0.05, 0.6, -0.7])
     yield ours("`HestonADI`", 64, lambda x: replace(plain, vol=jp.Heston(*x)), heston)
     if importlib.util.find_spec("QuantLib_Risks"):
@@ -129,7 +133,10 @@ def calibration():
     start = {"vols": np.full(12, 0.25), "amounts": np.full(8, 0.4)}
     fits = []
     seconds, compiling = processor_seconds(
-        lambda: fits.append(fit := jp.calibrate(model, start, quotes, option, bounds=(0.01, None))) or fit
+        lambda: (
+            fits.append(fit := jp.calibrate(model, start, quotes, option, bounds=(0.01, None)))
+            or fit
+        )
     )
     print(f"\n`calibrate`: {duration(seconds)} for {fits[0].steps} steps to a loss of", end=" ")
     print(f"{fits[0].loss:.2e}; compile {compiling:.0f} s")

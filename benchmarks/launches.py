@@ -39,7 +39,9 @@ def show_launches():
 
 
 def show_work():
-    print("\n| Over the CPU's own program | Contracts | Processor time | Nodes stepped | Launches |")
+    print(
+        "\n| Over the CPU's own program | Contracts | Processor time | Nodes stepped | Launches |"
+    )
     print("|---" * 5 + "|")
     for call, size in ((jp.price, ROWS), (jp.price, 4000), (jp.sensitivities, ROWS)):
         inputs = contracts(with_dividends(size))

@@ -105,9 +105,8 @@ def show(underlyings=None):
         large = made_market.write(folder / "large", underlyings)
         truth, output = pl.read_parquet(large.truth), folder / "output.parquet"
         further = len(truth) - len(pl.read_parquet(small.truth))
-        print(
-            f"{len(truth):,} rows of {underlyings:,} underlyings. A price takes {1e6 * unit:.0f} µs.\n"
-        )
+        print(f"{len(truth):,} rows of {underlyings:,} underlyings.", end=" ")
+        print(f"A price takes {1e6 * unit:.0f} µs.\n")
         print("| Command | Time | Peak memory | Prices a row | Quality |\n" + "|---" * 5 + "|")
         for command, quality in COMMANDS.items():
             _, (fixed, _) = (_run(command.split(), small, output) for _ in range(2))

@@ -42,6 +42,7 @@ from .methods.derivatives import Greeks as Greeks
 from .methods.heston.adi import HestonADI as HestonADI
 from .methods.heston.fourier import HestonFourier as HestonFourier
 from .methods.integral.method import IntegralEquation as IntegralEquation
+from .methods.integral.on_curves import CurveIntegral as CurveIntegral
 from .methods.montecarlo.given_paths import longstaff_schwartz as longstaff_schwartz
 from .methods.montecarlo.method import LeastSquaresMC as LeastSquaresMC
 from .methods.montecarlo.multi_asset import evaluate_multi_asset as evaluate_multi_asset

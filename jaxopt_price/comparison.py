@@ -14,6 +14,7 @@ from .methods.base import Method
 from .methods.catalogue import named_methods
 from .methods.heston.adi import HestonADI
 from .methods.integral.method import IntegralEquation
+from .methods.integral.on_curves import CurveIntegral
 from .methods.pde.finite_difference import FiniteDifference
 from .pricing import price
 from .runtime.layout import lay_out
@@ -32,7 +33,7 @@ class Comparison(NamedTuple):
 def best_method(option: Option, market: Market) -> Method:
     """The most accurate method, whatever it costs."""
     method = default_method(option, market)
-    if isinstance(method, AdaptiveGrid):
+    if isinstance(method, AdaptiveGrid | CurveIntegral):
         return AdaptiveGrid(4.0)
     if isinstance(method, FiniteDifference):
         return FiniteDifference(space_steps=1600, time_steps=480)

@@ -15,6 +15,7 @@ from .limits import Limit, raise_first
 from .market.dividends import has_fractions
 from .market.futures import as_stock
 from .market.heston import Heston
+from .market.model import Model
 from .market.state import (
     Market,
     check_market_types,
@@ -32,10 +33,12 @@ from .methods.base import Method
 from .methods.heston.adi import HestonADI
 from .methods.heston.fourier import HestonFourier, has_transform
 from .methods.integral.method import IntegralEquation
+from .methods.integral.on_curves import CurveIntegral
 from .methods.pde.finite_difference import FiniteDifference
 from .runtime.batch import is_traced, map_rows
 from .runtime.booleans import with_booleans
 from .runtime.layout import lay_out
+from .runtime.second_pass import can_look_at_results, redone
 
 # A function of rows: (method, option, market, *extras) to a pytree of arrays.
 Task = Callable[..., Any]
@@ -47,8 +50,11 @@ def default_method(option: Option, market: Market) -> Method:
         return HestonFourier() if has_transform(option, market) else HestonADI()
     if isinstance(option.exercise, European) and (has_closed_form(market) or is_normal(market)):
         return BlackScholes()
-    if isinstance(option.exercise, American) and is_flat(market) and market.dividends is None:
-        return IntegralEquation()
+    if isinstance(option.exercise, American) and market.dividends is None:
+        if is_flat(market):
+            return IntegralEquation()
+        if not isinstance(market.vol, Model):
+            return CurveIntegral()
     return AdaptiveGrid() if is_lognormal(market) else FiniteDifference()
 
 
@@ -132,6 +138,17 @@ def map_method(task: Task, args: tuple[Any, ...], scalar: bool = False, pooled: 
     return map_rows(task, args, pooled * method.tile(), scalar and method._reverse, _workload)
 
 
+def in_passes(
+    call: Callable[[tuple[Any, ...]], Any], args: tuple[Any, ...], unfinished: Callable[[Any], Any]
+) -> Any:
+    """`call(args)`, in the method's two passes if it has them and the values are concrete."""
+    passes = args[0].two_passes()
+    if passes is None or not can_look_at_results(args):
+        return call(args)
+    outputs = call((passes[0], *args[1:]))
+    return redone(outputs, unfinished(outputs), (passes[1], *args[1:]), call)
+
+
 def _workload(method: Method, option: Option, market: Market, *extras: Any) -> np.ndarray | None:
     return method.workload(option, market)
 
@@ -152,7 +169,11 @@ def run(
     """
     method, option, market = prepare(option, market, method)
     args = (method, option, market, *extras)
-    outputs = map_method(_guarded(task), args, scalar)
+    outputs = in_passes(
+        lambda args: map_method(_guarded(task), args, scalar),
+        args,
+        lambda outputs: np.isnan(np.asarray(jax.tree.leaves(outputs)[0])),
+    )
     first = jax.tree.leaves(outputs)[0]
     if strict and not isinstance(first, jax.core.Tracer) and np.isnan(np.asarray(first)).any():
         _raise_cause(args)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .contracts import Option, sign
-from .engine import bad_rows, map_method, prepare
+from .engine import bad_rows, in_passes, map_method, prepare
 from .implied_search import LEAST_DEVIATION, MOST_DEVIATION, Contracts, Quest, find_vols
 from .market import Market
 from .market.clock import ClockVol, clock_readings
@@ -20,7 +20,8 @@ from .methods.analytic.bachelier import implied_normal_deviation
 from .methods.analytic.black_scholes import BlackScholes, implied_deviation, present_values
 from .methods.base import Method
 from .methods.bounds import may_dip, price_bounds, value_now
-from .numerics.pytrees import Numbers, pytree
+from .methods.integral.on_curves import CurveIntegral
+from .numerics.pytrees import Numbers, flag, pytree
 from .runtime.each_row import each_row
 
 
@@ -65,6 +66,7 @@ class Neighbour:
 class _Quote:
     quote: Numbers
     neighbour: Neighbour | None
+    draft: Numbers = flag(default=False)
 
 
 def _price(contracts: Contracts, vol: Array) -> Array:
@@ -121,7 +123,7 @@ def _guess(option: Option, market: Market, given: _Quote) -> tuple[Array, Array,
 
 
 def _search(
-    contracts: Contracts, given: _Quote, bounds: tuple[Array, Array]
+    contracts: Contracts, given: _Quote, bounds: tuple[Array, Array], side_by_side: bool | None
 ) -> tuple[Array, Array, Array]:
     """The vol, its vega and the status."""
     (method, option, market), quote = contracts, given.quote
@@ -129,6 +131,7 @@ def _search(
     at_zero_vol, upper = bounds
     dips, lower = may_dip(option, market), at_zero_vol
     if dips is not None:
+        dips &= quote <= at_zero_vol
         lower = jnp.where(dips, value_now(option, market), lower)
     size, unit = _scales(option, market, quote)
     doubt = jnp.where(lower > 0, 2 * eps * (abs(market.spot) + size) + error, 0)
@@ -151,8 +154,8 @@ def _search(
         known += [(vol < 0, ImpliedVolStatus.BELOW_BOUND)]
     if not exact:
         wanted = ~functools.reduce(jnp.logical_or, (case for case, _ in known))
-        quest = Quest(wanted, lower, quote - lower, vol, vega, close, dips, unit)
-        vol, vega, found, below, ambiguous = find_vols(contracts, quest)
+        quest = Quest(wanted, lower, quote - lower, vol, vega, close, given.draft, dips, size, unit)
+        vol, vega, found, below, ambiguous = find_vols(contracts, quest, side_by_side)
         known += [
             (below, ImpliedVolStatus.BELOW_BOUND),
             (ambiguous, ImpliedVolStatus.NOT_IDENTIFIABLE),
@@ -169,7 +172,8 @@ def _search(
 
 
 def _search_one(row: Any, side_by_side: bool) -> tuple[Array, ...]:
-    return tuple(x[0] for x in _search(*jax.tree.map(lambda x: x[None], row)))
+    contracts, given, bounds = jax.tree.map(lambda x: x[None], row)
+    return tuple(x[0] for x in _search(contracts, given, bounds, side_by_side))
 
 
 @jax.custom_jvp
@@ -192,7 +196,7 @@ def _implied_rows(
     contracts = method, option, market
     bounds = price_bounds(*lax.stop_gradient((option, market)))
     fixed = lax.stop_gradient((contracts, given, bounds))
-    vol, vega, status = each_row(_search_one, fixed) if method._in_turn else _search(*fixed)
+    vol, vega, status = each_row(_search_one, fixed) if method._in_turn else _search(*fixed, None)
     vol = _implicit(jnp.where(status == 0, vol, 0.2), contracts, given.quote)
     result = ImpliedVol(vol=jnp.where(status == 0, vol, jnp.nan), status=status)
     return result, None if given.neighbour is None else vega
@@ -218,13 +222,33 @@ def implied_vol(
 
 
 def implied_near(
-    quote: Numbers, neighbour: Neighbour, option: Option, market: Market, method: Method | None
+    quote: Numbers,
+    neighbour: Neighbour,
+    option: Option,
+    market: Market,
+    method: Method | None,
+    draft: bool = False,
 ) -> tuple[ImpliedVol, Array | None]:
-    """As `implied_vol`. A method that gains from a `neighbour` also gives the vega, roughly."""
+    """As `implied_vol`. A method that gains from a `neighbour` also gives the vega, roughly.
+
+    A `draft` may be off by a thousandth of the vol, and spares the costliest solves. It is for a
+    caller who wants the Greeks too, and can take the last Newton step from those.
+    """
     if isinstance(market, Market):
         market = with_flat_vol(market, 0.2)
     method, option, market = prepare(option, market, method)
-    # A search pools the unfinished rows of several tiles.
-    pooled = 1 if isinstance(method, BlackScholes) or method._in_turn else 8
-    given = _Quote(quote, neighbour if method._in_turn else None)
-    return map_method(_implied_rows, (method, option, market, given), True, pooled)
+
+    def call(args: tuple[Any, ...]) -> Any:
+        # A search pools the unfinished rows of several tiles.
+        pooled = 1 if isinstance(args[0], BlackScholes) or args[0]._in_turn else 8
+        return map_method(_implied_rows, args, True, pooled)
+
+    # One step from a neighbour's vol is good enough only beside the error of a grid.
+    gains = method._in_turn or isinstance(method, CurveIntegral)
+    args = method, option, market, _Quote(quote, neighbour if gains else None, draft and gains)
+    return in_passes(call, args, lambda found: is_unfinished(found[0].status))
+
+
+def is_unfinished(status: Any) -> np.ndarray:
+    """Where the first of a method's two passes may have given up."""
+    return np.asarray(status) == ImpliedVolStatus.NOT_CONVERGED

@@ -1,5 +1,6 @@
 """The search for the vol at which a method's price meets a quote."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,11 @@ from .engine import by_row, mask_rows
 from .market import Market
 from .market.state import with_flat_vol
 from .methods.base import Method
+from .numerics.multisection import WIDEST_SPREAD, find_roots_side_by_side
 from .numerics.secant import Search, begin, find_roots
+from .runtime.memo import cached
+from .runtime.tiling import Kernel
+from .runtime.transforms import map_batch
 
 Contracts = tuple[Method, Option, Market]
 
@@ -22,6 +27,8 @@ _PROBES = np.append(LEAST_DEVIATION, np.geomspace(0.02, MOST_DEVIATION, 23))
 # A second vol that fits the quote makes it ambiguous, unless it is above this.
 _PLAUSIBLE_VOL = 2.0
 _MOST_STEPS = 48
+# A rough method's usual error, as a share of the prices' size; and a draft's, of its vol.
+_ROUGH_ERROR, _DRAFT_ERROR = 5e-6, 1e-3
 
 
 class Quest(NamedTuple):
@@ -33,7 +40,9 @@ class Quest(NamedTuple):
     vol: Array  # a guess
     vega: Array
     close: Array  # whether the guess is so good that one step will do
-    dips: Array | None  # whether the price may fall as vol rises; None if it never does
+    draft: Array  # whether the caller will take the last step
+    dips: Array | None  # whether the price may fall to the quote as vol rises; None if never
+    size: Array  # of the prices
     unit: Array | float  # of the range of vols: 1, or for a normal vol the size of the prices
 
 
@@ -50,10 +59,14 @@ class _Start(NamedTuple):
     bracket: tuple[Array, Array]
     direction: Array  # 1 if the price rises through the quote, or -1
     wanted: Array
+    roughed: Array  # whether the guess is the rough method's
+    drafted: Array  # whether that will do
 
 
-def _gap(rows: Any, vol: Array) -> Array:
+def _gap(rows: Any, vol: Array, busy: Array) -> Array:
     (method, option, market), lower, target, direction = rows
+    if len(vol) > 1:  # a grid has no steps to take for a contract that has expired
+        option = replace(option, expiry=jnp.where(busy, option.expiry, 0))
     market = with_flat_vol(market, vol)
     excess = method.price(option, market) - lower
     for limit in method.limits(option, market):  # the only ones that another vol can break
@@ -71,7 +84,10 @@ def _survey(start: _Start, dips: Array, vols: Array, gaps: Array) -> tuple[_Star
         jnp.take_along_axis(x, first, axis=0)[0] for x in (vols[:-1], vols[1:], gaps[:-1], gaps[1:])
     )
     slope = (at_high - at_low) / (high - low)
-    inside = _Start((low - at_low / slope, abs(slope)), (low, high), jnp.sign(slope), some)
+    guess = low - at_low / slope, abs(slope)
+    inside = start._replace(
+        guess=guess, bracket=(low, high), direction=jnp.sign(slope), wanted=some
+    )
     start = jax.tree.map(lambda a, b: jnp.where(dips, a, b), inside, start)
     # The lowest point of the dip may lie between two probes.
     clear = (gaps[1:-1] > abs(jnp.diff(gaps, 2, axis=0)) / 4).all(axis=0) & (gaps[0] > 0)
@@ -81,21 +97,65 @@ def _survey(start: _Start, dips: Array, vols: Array, gaps: Array) -> tuple[_Star
     return start, missed & clear, (dips & again) | (missed & ~clear & (gaps[0] > 0))
 
 
-def find_vols(contracts: Contracts, quest: Quest) -> Finding:
+@cached
+def _gap_kernel(treedef: Any, tile: int) -> Kernel:
+    return Kernel(lambda *leaves: _gap(*treedef.unflatten(leaves)), tile)
+
+
+def _roots(
+    rows: Any, start: Search, fan: tuple[Array, Array], most_steps: Any, side_by_side: bool | None
+) -> Search:
+    """By the search that suits the platform, if `side_by_side` is None."""
+    tile = rows[0][0].tile()
+    if side_by_side:
+        return find_roots_side_by_side(_gap, rows, start, fan, most_steps)
+    if side_by_side is not None or len(start.x) < tile:
+        return find_roots(_gap, rows, start, tile, most_steps)
+
+    # As a kernel, the method is traced once for both platforms.
+    def gap(*args: Any) -> Array:
+        leaves, treedef = jax.tree.flatten(args)
+        return map_batch(_gap_kernel(treedef, tile), leaves)
+
+    return lax.platform_dependent(
+        cpu=lambda: find_roots(gap, rows, start, tile, most_steps),
+        default=lambda: find_roots_side_by_side(gap, rows, start, fan, most_steps),
+    )
+
+
+def find_vols(contracts: Contracts, quest: Quest, side_by_side: bool | None) -> Finding:
     """With the method's rough version first, if it has one."""
     method, option, market = contracts
     root_t, no = jnp.sqrt(option.expiry), jnp.zeros_like(quest.wanted)
     tolerance = max(2e-6, 500 * float(jnp.finfo(root_t.dtype).eps))
     bracket = LEAST_DEVIATION * quest.unit / root_t, MOST_DEVIATION * quest.unit / root_t
     guess = quest.vol, quest.vega / (2 * quest.target)
-    start = _Start(guess, bracket, jnp.ones_like(root_t), quest.wanted)
+    start = _Start(guess, bracket, jnp.ones_like(root_t), quest.wanted, no, no)
 
-    def search(stage: Method, start: _Start, last: Any, most_steps: Any = _MOST_STEPS) -> Search:
+    def rough_error(vol: Array, slope: Array) -> Array:
+        """Of a vol that the rough method gives, relative to it."""
+        return _ROUGH_ERROR * quest.size / (2 * quest.target * slope * vol)
+
+    def search(stage: Method, start: _Start, last: Any, most_steps: Any, probe: Any = no) -> Search:
         rows = (stage, option, market), quest.lower, quest.target, start.direction
-        wanted = start.wanted & (last | ~quest.close)
-        enough = jnp.where(last, jnp.where(quest.close, 1e-3, tolerance), 1e-2)
+        wanted = start.wanted & jnp.where(last, ~start.drafted, ~quest.close)
+        fine = jnp.where(quest.close | quest.draft, 1e-3, tolerance)
+        enough = jnp.where(last, fine, jnp.where(quest.draft, 5e-3, 1e-2))
         state = begin(start.guess, start.bracket, wanted, enough.astype(root_t.dtype))
-        return find_roots(_gap, rows, state, stage.tile(), most_steps)
+        # A European vol is seldom too low, and may be far too high.
+        wide = ~(start.roughed | quest.close | probe)
+        spread = jnp.where(quest.close, 5e-3, jnp.clip(4 * rough_error(*start.guess), 2e-4, 0.2))
+        spread = jnp.where(wide, WIDEST_SPREAD, jnp.where(probe, 0, spread))
+        fan = jnp.where(wide, 2 / 3 * state.x, state.x), spread
+        root = _roots(rows, state, fan, most_steps, side_by_side)
+        return root._replace(found=root.found | start.drafted)
+
+    def after_rough(start: _Start, root: Search, moved: Any) -> _Start:
+        moved &= (root.x == root.x) & (root.steps > 0)
+        vol, slope = start.guess
+        guess = jnp.where(moved, root.x, vol), jnp.where(moved, root.slope, slope)
+        good = quest.draft & root.found & (rough_error(root.x, root.slope) < _DRAFT_ERROR)
+        return start._replace(guess=guess, roughed=moved, drafted=moved & good)
 
     def finding(root: Search, below: Array, ambiguous: Array) -> Finding:
         below |= root.found & (root.x < 1.01 * bracket[0])
@@ -104,10 +164,9 @@ def find_vols(contracts: Contracts, quest: Quest) -> Finding:
 
     rough = method.rough()
     if rough is not None and len({jax.tree.structure(x) for x in (rough, method)}) > 1:
-        root = search(rough, start, False)
-        start, rough = start._replace(guess=(root.x, root.slope)), None
+        start, rough = after_rough(start, search(rough, start, False, _MOST_STEPS), True), None
     if rough is None and quest.dips is None:
-        return finding(search(method, start, True), no, no)
+        return finding(search(method, start, True, _MOST_STEPS), no, no)
 
     # The probes, the rough search and the fine one are rounds of one loop, so that the method is
     # compiled once.
@@ -131,17 +190,10 @@ def find_vols(contracts: Contracts, quest: Quest) -> Finding:
         if rough is not None:
             is_rough = ~probing & (k < final)
             stage = jax.tree.map(lambda a, b: jnp.where(is_rough, a, b), rough, method)
-        root = search(
-            stage, now, k == final, jnp.where(probing, 1, jnp.where(k < final, 4, _MOST_STEPS))
-        )
-        better = ~probing & (root.x == root.x)
-        moved = (jnp.where(better, *x) for x in zip((root.x, root.slope), start.guess, strict=True))
-        return (
-            start._replace(guess=tuple(moved)),
-            jnp.where(numbers == k, root.last_f[None], gaps),
-            verdict,
-            root,
-        )
+        most_steps = jnp.where(k < final, 3 if side_by_side else 5, _MOST_STEPS)
+        root = search(stage, now, k == final, jnp.where(probing, 1, most_steps), no | probing)
+        gaps = jnp.where(numbers == k, root.last_f[None], gaps)
+        return after_rough(start, root, ~probing), gaps, verdict, root
 
     blank = begin(guess, bracket, no, root_t)
     state = start, jnp.ones_like(vols), [no, no], blank

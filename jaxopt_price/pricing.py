@@ -14,6 +14,7 @@ from .limits import UnsupportedError, not_negative, raise_first
 from .market import Market
 from .market.futures import as_stock, chosen
 from .market.state import is_normal, without_empty_dividends
+from .methods.analytic.black_scholes import BlackScholes
 from .methods.base import Evaluation, Method
 from .methods.derivatives import Greeks, market_slopes
 from .methods.pde.finite_difference import FiniteDifference
@@ -46,13 +47,20 @@ def higher_greek_rows(method: Method, option: Option, market: Market) -> Greeks:
     return method.greeks(option, market, True)
 
 
+def _has_reverse_mode(method: Method) -> bool:
+    """The closed form's few Greeks are quicker in forward mode, but not a whole market's slopes."""
+    return method._reverse or isinstance(method, BlackScholes)
+
+
 def slope_rows(method: Method, option: Option, market: Market) -> Market:
-    return market_slopes(lambda x: method.price(option, x), market, method._reverse)
+    return market_slopes(lambda x: method.price(option, x), market, _has_reverse_mode(method))
 
 
 def future_slope_rows(method: Method, option: Option, _: Market, given: Market) -> Market:
     """A future's yield is the rate, so the slopes are taken in the market as it was `given`."""
-    slopes = market_slopes(lambda x: method.price(option, as_stock(x)), given, method._reverse)
+    slopes = market_slopes(
+        lambda x: method.price(option, as_stock(x)), given, _has_reverse_mode(method)
+    )
     unpaid = jax.tree.map(
         lambda x: chosen(jnp.asarray(given.is_future)[..., None], 0, x), slopes.dividends
     )

@@ -16,14 +16,19 @@ from jaxopt_price.runtime.layout import lay_out
 _CONTROL = ("while", "cond", "call", "end:")
 
 
-def for_cuda(fn, *args):
-    """A call of `fn(*args)` as it is lowered for CUDA, which runs on the CPU."""
-    leaves, treedef = jax.tree.flatten(args)
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(fn(*treedef.unflatten(leaves))))
+def lowered_for_cuda(fn, *args):
+    """A function of arrays as it is lowered for CUDA, which can run on the CPU."""
     anywhere = [jax.export.DisabledSafetyCheck.platform()]
-    exported = jax.export.export(flat, platforms=["cuda"], disabled_checks=anywhere)(*leaves)
+    exported = jax.export.export(jax.jit(fn), platforms=["cuda"], disabled_checks=anywhere)(*args)
     assert "xla_cpu" not in exported.mlir_module()
-    program, leaves = jax.jit(exported.call), jax.device_put(leaves, jax.devices("cpu")[0])
+    return jax.jit(exported.call)
+
+
+def for_cuda(fn, *args):
+    """A call of `fn(*args)` in that form, which gives the leaves of the result."""
+    leaves, treedef = jax.tree.flatten(args)
+    program = lowered_for_cuda(lambda *x: jax.tree.leaves(fn(*treedef.unflatten(x))), *leaves)
+    leaves = jax.device_put(leaves, jax.devices("cpu")[0])
     return lambda: jax.block_until_ready(program(*leaves))
 
 

@@ -59,6 +59,9 @@ CASES = {
         home=("european",),
     ),
     "integral": Case(jp.IntegralEquation(), {"american"}, 1e-5),
+    "curve-integral": Case(
+        jp.CurveIntegral(), {"american", "rate curve"}, 1e-5, home=("american", "rate curve")
+    ),
     "adaptive": Case(
         jp.AdaptiveGrid(), STYLES | DIVIDENDS | CURVES | {"fractions"}, 1e-5, LONG[:2]
     ),

@@ -95,6 +95,7 @@ class Book:
         self.table = table = positions_in(table, score, None if table.sheet else settings.sheet)
         self._on: float | None = None
         first, skipped = self._lay_out()
+        self.first_rows = len(first)  # of the first block, which tells a chain from a market
         sample = first.head(SAMPLE_ROWS)
         self.columns = visible(sample).columns
         titles = read_titles(table.titles, skipped.notes)

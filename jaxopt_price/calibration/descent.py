@@ -79,7 +79,7 @@ def _examine(objective: Objective, free: Any, bounds: Any, second_order: bool) -
 
 
 def _in_free_terms(hessian: Array, slopes: Any, free: Any, bounds: Any) -> Array:
-    """The map's own curvature counts too: on a bound, where its slope is zero, it is all there is."""
+    """With the curvature of the map to the bounds, which is all there is on a bound."""
     u, gradient, lower, upper = (ravel_pytree(x)[0] for x in (free, slopes, *bounds))
     slope = jax.grad(lambda u: bounded(u, lower, upper).sum())
     first, second = jax.jvp(slope, (u,), (jnp.ones_like(u),))

@@ -1,7 +1,7 @@
 """Compile a job's programs side by side, instead of each in turn as the job comes to it."""
 
-import itertools
 from collections.abc import Callable
+from itertools import product
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +12,7 @@ from ..runtime import effort
 from ..runtime.programs import compile_ahead
 from .batch import Batch
 from .pricer import Pricer
+from .routes import shortcuts
 
 T = TypeVar("T")
 
@@ -49,7 +50,10 @@ def prepared(
             if level != before:
                 with_vol = contracts.with_columns(vol=0.2)
                 with jax.enable_x64(True):
-                    for batch, call in itertools.product(pricer.batches(with_vol), calls):
+                    batches = list(pricer.batches(with_vol))
+                    parts = [part for x in batches for _, part in shortcuts(pricer, x)]
+                    routed = [call for call in calls if call in (greeks, vols)]
+                    for batch, call in (*product(parts, routed), *product(batches, calls)):
                         compile_ahead(call, batch)
             return job(contracts)
 

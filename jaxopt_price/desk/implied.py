@@ -4,13 +4,14 @@ import jax
 import numpy as np
 import polars as pl
 
-from ..implied import ImpliedVolStatus, Neighbour, implied_near
+from ..implied import ImpliedVolStatus, Neighbour, implied_near, is_unfinished
 from ..limits import UnsupportedError
 from ..market.clock import ClockVol
 from .additions import with_additions
-from .batch import causes, refusal
+from .batch import Batch, causes, refusal
 from .pricer import Pricer
-from .valuation import value_contracts
+from .routes import Columns, by_route
+from .valuation import in_units, value_contracts
 
 NO_TIME_LEFT = "no time is left to expiry"
 BELOW_EVENTS = "below the no-arbitrage bound, which includes the events: check their moves"
@@ -18,6 +19,8 @@ EXPIRES_TODAY = (
     "no time is left: it expires on the valuation date, which has no time of day "
     "(give one, as in --date '2026-03-27 13:30')"
 )
+# Relative to the vol. A step this short moves the Greeks by no more than a grid's own error.
+_LAST_STEP = 3e-4
 
 
 def with_quote(contracts: pl.DataFrame) -> pl.DataFrame:
@@ -54,22 +57,35 @@ def with_quote(contracts: pl.DataFrame) -> pl.DataFrame:
 
 
 def implied_vols(
-    pricer: Pricer, contracts: pl.DataFrame, quotes: pl.Series, near: pl.DataFrame | None = None
+    pricer: Pricer,
+    contracts: pl.DataFrame,
+    quotes: pl.Series,
+    near: pl.DataFrame | None = None,
+    draft: bool = False,
 ) -> pl.DataFrame:
-    """The `vol` for each `quote`, or null and a `status`. Such a result can be `near` the next."""
+    """The `vol` for each `quote`, or null and a `status`. Such a result can be `near` the next.
+
+    `draft` is as in `implied_near`.
+    """
     (vols, vegas), status = np.full((2, len(contracts)), np.nan), contracts["status"].clone()
     known = [quotes, *([] if near is None else near.select("quote", "vol", "vega"))]
+    columns = [x.to_numpy() for x in known]
+
+    def find(batch: Batch) -> Columns:
+        quote, *neighbour = (batch.padded(x[batch.rows]) for x in columns)
+        result, vega = implied_near(quote, Neighbour(*neighbour), *batch[1:], draft)
+        slope = np.full(len(quote), np.nan) if vega is None else vega
+        found = {"vol": result.vol, "vega": slope, "code": result.status}
+        return {name: batch.cut(x) for name, x in found.items()}
+
     with jax.enable_x64(True):
         for batch in pricer.batches(contracts):
-            quote, *neighbour = (batch.padded(x.to_numpy()[batch.rows]) for x in known)
             try:
-                result, vega = implied_near(quote, Neighbour(*neighbour), *batch[1:])
+                found = by_route(pricer, batch, find, lambda found: is_unfinished(found["code"]))
             except UnsupportedError as error:
                 status.scatter(batch.rows, refusal(batch, error))
                 continue
-            vols[batch.rows], codes = batch.cut(result.vol), batch.cut(result.status)
-            if vega is not None:
-                vegas[batch.rows] = batch.cut(vega)
+            vols[batch.rows], vegas[batch.rows], codes = found["vol"], found["vega"], found["code"]
             for code in map(ImpliedVolStatus, np.unique(codes[codes != ImpliedVolStatus.OK])):
                 failed = np.flatnonzero(codes == code)
                 bad = code == ImpliedVolStatus.BAD_INPUT
@@ -81,14 +97,39 @@ def implied_vols(
                 )
                 if below.any():
                     status.scatter(batch.rows[below], BELOW_EVENTS)
-    found = pl.DataFrame({"vol": vols, "vega": vegas}, nan_to_null=True)
-    return found.with_columns(quote=quotes, status=status)
+    results = pl.DataFrame({"vol": vols, "vega": vegas}, nan_to_null=True)
+    return results.with_columns(quote=quotes, status=status)
+
+
+def _with_greeks(
+    pricer: Pricer, quoted: pl.DataFrame, near: pl.DataFrame | None = None, draft: bool = False
+) -> pl.DataFrame:
+    """The `vol` and `fault` for each `quote`, and `value_contracts` there with its plain `vega`."""
+    found = implied_vols(pricer, quoted, quoted["quote"], near, draft)
+    values = value_contracts(pricer, quoted.with_columns(found.select("vol", "status")))
+    vega = values["model_vega"] / float(in_units(pricer, "vega", np.ones(())))
+    return values.with_columns(found.select("quote", "vol", fault="status"), vega=vega)
+
+
+def _from_drafts(pricer: Pricer, quoted: pl.DataFrame) -> pl.DataFrame:
+    """As `_with_greeks`, with the solve that gives the Greeks as the last step of the search."""
+    found = _with_greeks(pricer, quoted, draft=True)
+    step = ((found["quote"] - found["model_price"]) / found["vega"]).fill_nan(None)
+    short = (step.abs() <= _LAST_STEP * found["vol"]).fill_null(False)
+    again = (~short & found["vol"].is_not_null()).arg_true()
+    stepped = found.with_columns(vol=found["vol"] + step, model_price=pl.when(short).then("quote"))
+    if again.is_empty():
+        return stepped
+    near = found[again].with_columns(quote="model_price")
+    redone = _with_greeks(pricer, quoted[again], near)
+    return pl.DataFrame(x.scatter(again, redone[x.name]) for x in stepped)
 
 
 def imply_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
     """`model_iv`, the vols at bid and ask, and the price, Greeks and status at `model_iv`."""
     quoted = with_quote(contracts)
-    middle = implied_vols(pricer, quoted, quoted["quote"])
+    drafts = pricer.is_large and pricer.method is None
+    middle = _from_drafts(pricer, quoted) if drafts else _with_greeks(pricer, quoted)
     vols = {"model_iv": middle["vol"]}
     for side in (side for side in ("bid", "ask") if side in contracts):
         # One side can have a vol where the middle has none, but not if the two are crossed.
@@ -96,6 +137,6 @@ def imply_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
         fault = pl.when(~usable.fill_null(False)).then(pl.lit("no quote"))
         one_side = contracts.with_columns(status=pl.coalesce("status", fault))
         vols[f"model_iv_{side}"] = implied_vols(pricer, one_side, contracts[side], middle)["vol"]
-    at_middle = contracts.with_columns(middle.select("vol", "status"))
-    results = pl.DataFrame(vols).hstack(value_contracts(pricer, at_middle))
+    at_middle = contracts.with_columns(middle.select("vol", status="fault"))
+    results = pl.DataFrame(vols).hstack(middle.drop("quote", "vol", "vega", "fault"))
     return with_additions(pricer, at_middle.with_columns(read_status=contracts["status"]), results)

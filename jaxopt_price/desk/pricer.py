@@ -25,6 +25,8 @@ from ..timekeeping.clock_vols import clock_vols
 from ..timekeeping.trading_clock import TradingClock
 from .batch import Batch
 
+LARGE_BOOK = 16_384  # rows
+
 
 def _method(given: Method | str | None) -> Method | None:
     if given is None or isinstance(given, Method):
@@ -69,6 +71,8 @@ class Pricer:
     clock: TradingClock | None = None
     horizons: tuple[float, ...] = ()  # years by which time may be moved on
     additions: tuple[str, ...] = ()
+    # Whether the book repays more programs. All its chunks agree, and so give the same results.
+    is_large: bool = False
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -87,6 +91,7 @@ class Pricer:
             given.vol_model,
             book.clock,
             additions=given.additions,
+            is_large=book.first_rows >= LARGE_BOOK,
         )
 
     def batches(self, contracts: pl.DataFrame) -> Iterator[Batch]:

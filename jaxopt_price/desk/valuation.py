@@ -1,5 +1,7 @@
 """Prices and Greeks of a chunk of contracts."""
 
+import functools
+
 import jax
 import numpy as np
 import polars as pl
@@ -8,6 +10,7 @@ from ..limits import UnsupportedError
 from ..tables.dates import DAYS_A_YEAR
 from .batch import Batch, causes, refusal
 from .pricer import Pricer
+from .routes import by_route
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 _POINTS = {"vega": 100, "rho": 100, "dividend_rho": 100, "vanna": 100, "volga": 100**2}
@@ -51,10 +54,11 @@ def value_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
     names = ("price", *GREEKS)
     values = np.full((len(names), len(contracts)), np.nan)
     status = contracts["status"].clone()
+    find = functools.partial(find_greeks, pricer, contracts, names=names)
     with jax.enable_x64(True):
         for batch in pricer.batches(contracts):
             try:
-                greeks = find_greeks(pricer, contracts, batch, names)
+                greeks = by_route(pricer, batch, find, lambda found: np.isnan(found["price"]))
             except UnsupportedError as error:
                 status.scatter(batch.rows, refusal(batch, error))
                 continue

@@ -23,9 +23,9 @@ class LocalVol(Model, HasFunction):
     """The vol `function(params, spot, time)`, written for one spot and one time in years.
 
     `params` is any pytree of numbers, shared by all contracts of a call. What is to be
-    differentiated or mapped over is best put there, but may be closed over. Define `function` once: a new
-    function object compiles anew, and so does one that reads something which has changed since
-    the last call. `shift` is added to the vol and `start` to the time.
+    differentiated or mapped over is best put there, but may be closed over. Define `function`
+    once: a new function object compiles anew, and so does one that reads something which has
+    changed since the last call. `shift` is added to the vol and `start` to the time.
     """
 
     function: Callable[[Any, Array, Array], Array] = static()

@@ -76,6 +76,13 @@ class Method(ABC):
         """A much cheaper method with nearly the same prices, to start an implied vol from."""
         return None
 
+    def two_passes(self) -> "tuple[Method, Method] | None":
+        """Its own work as two methods: one that leaves a few rows NaN, and one for those rows.
+
+        A plain call takes them in turn, and so compiles the second only if it is needed.
+        """
+        return None
+
     def price_error(self, option: Option) -> Array | float:
         """The usual size of its own error, if enough to leave some implied vols in doubt."""
         return 0.0

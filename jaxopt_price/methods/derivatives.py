@@ -82,7 +82,7 @@ def market_slopes(price: Callable[[Market], Array], market: Market, reverse: boo
     numbers = {i: x for i, x in enumerate(leaves) if jnp.issubdtype(x.dtype, jnp.floating)}
 
     def with_numbers(given: dict[int, Array]) -> Market:
-        return treedef.unflatten(given.get(i, x) for i, x in enumerate(leaves))
+        return jax.tree.unflatten(treedef, [given.get(i, x) for i, x in enumerate(leaves)])
 
     if reverse:
         return with_numbers(jax.grad(lambda x: price(with_numbers(x)).sum())(numbers))

@@ -95,7 +95,8 @@ def _solved_slope(sampled: bool, primals: Any, tangents: Any) -> Any:
         rest = (1 - share) * previous(d_floor - d_curve) + d_curve - share * following(d_curve)
         upper, held = upper - share, jnp.where(share != 0, held - d_floor + rest, held)
         moving = free | (share > 0)
-    bands = (jnp.where(free, a, b) for a, b in zip(matrix, (lower, 1, upper), strict=True))
+    in_contact: tuple[Any, ...] = lower, 1, upper
+    bands = (jnp.where(free, a, b) for a, b in zip(matrix, in_contact, strict=True))
     source = jnp.where(free, d_rhs - d_matrix.times(x, beside), held)
     dx = tridiagonal.solve_linear(Tridiagonal(*bands), source)
     return x, jnp.where(moving, dx, d_floor)

@@ -1,5 +1,7 @@
 """Many small dense linear systems at once, one per element of the last axis."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,7 +15,10 @@ def _eliminate(matrix: Array, rhs: Array) -> Array:
         row = row * (1 / lax.dynamic_index_in_dim(row, k, 1))
         return jnp.where(rows == k, row, system - lax.dynamic_index_in_dim(system, k, 1) * row)
 
-    return lax.fori_loop(0, n, step, jnp.concatenate([matrix, rhs[:, None]], axis=1))[:, n]
+    # On an accelerator a loop's own counter would take most of the launches.
+    system = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+    rolled, unrolled = (partial(lax.fori_loop, 0, n, step, unroll=x) for x in (False, True))
+    return lax.platform_dependent(system, cpu=rolled, default=unrolled)[:, n]
 
 
 def solve(matrix: Array, rhs: Array) -> Array:

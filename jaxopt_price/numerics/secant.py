@@ -8,6 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# A relative error of (rows, x, busy). Its value for a row that is not busy is not used.
+Gap = Callable[[Any, Array, Array], Array]
+# Below this error the function is all but nil, and may be flat.
+FLAT = -0.999
+
 
 class Search(NamedTuple):
     """The state of each row. `x` is the next point to try, or in the end the root."""
@@ -24,16 +29,17 @@ class Search(NamedTuple):
     found: Array
 
 
-def _advance(state: Search, f: Array, most_steps: Array | int) -> Search:
+def advance(state: Search, f: Array, most_steps: Array | int) -> Search:
     """A secant step if it stays inside the bracket, else geometric bisection."""
     x, tolerance = state.x, state.tolerance
     low, high = jnp.where(f < 0, x, state.low), jnp.where(f > 0, x, state.high)
     secant = (f - state.last_f) / (x - state.last_x)
-    slope = jnp.where(state.steps > 0, secant, state.slope)
+    # The guessed slope is that at the root, and the functions are square roots.
+    slope = jnp.where(state.steps > 0, secant, state.slope / jnp.maximum(1 + f, 1))
     proposal = x - f / slope
     # Bisecting now and then bounds the count when a function has steps or flats.
     patient = (state.steps < 8) | (state.steps % 2 == 0)
-    usable = (slope > 0) & (proposal >= low) & (proposal <= high)
+    usable = (slope > 0) & (f > FLAT) & (proposal >= low) & (proposal <= high)
     target = jnp.where(usable & patient, proposal, jnp.sqrt(low * high))
     # A short step proves nothing if its slope is a guess or comes from far away.
     near = ((state.steps == 0) | (abs(x - state.last_x) < 0.02 * x)) & (abs(f) < 0.01)
@@ -45,6 +51,9 @@ def _advance(state: Search, f: Array, most_steps: Array | int) -> Search:
     target = jnp.where(settled, proposal, jnp.where(found, x, jnp.clip(target, x / 3, 3 * x)))
     busy = ~found & (f == f) & (state.steps + 1 < most_steps)
     slope = jnp.where(slope > 0, slope, state.slope)
+    kept = (f < FLAT) & (state.steps > 0)
+    slope = jnp.where(kept, state.slope, slope)
+    x, f = jnp.where(kept, state.last_x, x), jnp.where(kept, state.last_f, f)
     return Search(target, slope, low, high, x, f, tolerance, state.steps + 1, busy, found)
 
 
@@ -60,28 +69,36 @@ def begin(
     return Search(*guess, *bracket, zero, zero, tolerance, steps, wanted, jnp.zeros_like(wanted))
 
 
+def on_busy_rows(
+    turn: Callable[[Any, Any], Any], state: Any, busy: Array, rows: Any, width: int
+) -> Any:
+    """`state`, with `turn(state, rows)` of its first `width` busy rows."""
+    size = len(busy)
+    if size <= width:
+        return jax.tree.map(lambda a, b: jnp.where(busy, a, b), turn(state, rows), state)
+    # Not `nonzero`: JAX 0.12 lowers its `cumsum` for CUDA to what a CPU cannot run and check.
+    places = lax.associative_scan(jnp.add, busy.astype(jnp.int32)) - 1
+    places, index = jnp.where(busy, places, width), np.arange(size, dtype=np.int32)
+    chosen = jnp.full(width, size, jnp.int32).at[places].set(index, mode="drop")
+    # Spare places repeat a chosen row, which brings no new kind of work with it.
+    source = jnp.where(chosen < size, chosen, chosen[0])
+    new = turn(*jax.tree.map(lambda a: a[source], (state, rows)))
+    return jax.tree.map(lambda a, b: a.at[chosen].set(b, mode="drop"), state, new)
+
+
 def find_roots(
-    fn: Callable[[Any, Array], Array], rows: Any, start: Search, width: int, most_steps: Array | int
+    fn: Gap, rows: Any, start: Search, width: int, most_steps: Array | int, leave: int = 0
 ) -> Search:
-    """Solve `fn(rows, x) = 0`, a relative error, for positive x.
+    """Solve `fn = 0` for positive x, until at most `leave` rows are unfinished.
 
     `fn` gets `width` unfinished rows at a time, so the work follows the average row, not the worst.
     """
-    size = len(start.x)
-    width = max(width, size // 8)  # an accelerator's tiles are far larger than a CPU's
 
-    def turn(state: Search) -> Search:
-        if size <= width:
-            new = _advance(state, fn(rows, state.x), most_steps)
-            return jax.tree.map(lambda a, b: jnp.where(state.busy, a, b), new, state)
-        # Not `nonzero`: JAX 0.12 lowers its `cumsum` for CUDA to what a CPU cannot run and check.
-        places = lax.associative_scan(jnp.add, state.busy.astype(jnp.int32)) - 1
-        places, index = jnp.where(state.busy, places, width), np.arange(size, dtype=np.int32)
-        chosen = jnp.full(width, size, jnp.int32).at[places].set(index, mode="drop")
-        # Spare places repeat a chosen row, which brings no new kind of work with it.
-        source = jnp.where(chosen < size, chosen, chosen[0])
-        part, some = jax.tree.map(lambda a: a[source], (state, rows))
-        new = _advance(part, fn(some, part.x), most_steps)
-        return jax.tree.map(lambda a, b: a.at[chosen].set(b, mode="drop"), state, new)
+    def turn(state: Search, some: Any) -> Search:
+        return advance(state, fn(some, state.x, state.busy), most_steps)
 
-    return lax.while_loop(lambda state: state.busy.any(), turn, start)
+    return lax.while_loop(
+        lambda state: state.busy.sum() > leave,
+        lambda state: on_busy_rows(turn, state, state.busy, rows, width),
+        start,
+    )

@@ -87,7 +87,7 @@ def test_a_vol_term_structure_and_a_cash_dividend_are_recovered():
 
     quotes = quantlib.prices(table(dividend_yield=0.0), engine)
     start = np.array([0.2, 0.2]), 0.5
-    fit = jp.calibrate(model, start, quotes, AMERICAN, GRID, bounds=(0.01, (1.0, None)))
+    fit = jp.calibrate(model, start, quotes, AMERICAN, bounds=(0.01, (1.0, None)))
     assert fit.converged
     assert_allclose(fit.params[0], [0.3, 0.25], atol=1e-3)
     assert_allclose(fit.params[1], 2.0, atol=0.02)

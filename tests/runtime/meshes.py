@@ -60,6 +60,22 @@ def under_vmap_and_grad(kind):
     np.testing.assert_allclose(vega, jax.grad(lambda vol: european(SPOTS, vol).sum())(0.2))
 
 
+def the_gradient_of_a_book_with_dividends(kind):
+    """The manual's way to use every core inside `jit`."""
+
+    def value(vol, spots):
+        dividends = jp.CashDividends([0.5], [2.0])
+        market = jp.Market(spot=spots, rate=0.05, vol=vol, dividends=dividends)
+        return jp.price(jp.Option(strike=100.0, expiry=1.0, is_call=False), market).sum()
+
+    spots = jax.device_put(SPOTS[::32], NamedSharding(mesh(kind), P("x")))
+    compiled = jax.jit(jax.grad(value)).lower(0.2, spots).compile()
+    # Only the total passes between the devices.
+    assert set(re.findall(COLLECTIVES, compiled.as_text())) == {"all-reduce"}
+    up, down = (value(0.2 + h, SPOTS[::32]) for h in (0.005, -0.005))
+    np.testing.assert_allclose(compiled(0.2, spots), (up - down) / 0.01, rtol=2e-3)
+
+
 def under_set_mesh(kind):
     expected = np.asarray(european(SPOTS))
     with jax.set_mesh(mesh(kind)):
@@ -98,6 +114,7 @@ IDIOMS = (
     plain_call,
     under_jit,
     under_vmap_and_grad,
+    the_gradient_of_a_book_with_dividends,
     under_set_mesh,
     under_shard_map,
     on_two_axes,

@@ -80,14 +80,16 @@ def _date(contract: Contract, zeros: bool, line: Timeline, row: Array) -> Date:
 
 def _solution(inputs: Inputs, contract: Contract, line: Timeline, slopes: Slopes) -> Solution:
     """Take the slopes from the dates back to the inputs."""
-    at, (by_spots, *found) = inputs.of(contract), slopes.carried
+    at, (by_spots, derivatives, exercised) = inputs.of(contract), slopes.carried
 
     def add_date(done: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
         row = line.last - done
         by_date = Date(*element(slopes.dates, row))
         # What is paid by a date counts in every later date's sum.
         by_date = by_date._replace(paid=by_date.paid + state[1])
-        pull = jax.vjp(lambda x: _date(inputs.replaced(contract, x), inputs.dividends, line, row), at)
+        pull = jax.vjp(
+            lambda x: _date(inputs.replaced(contract, x), inputs.dividends, line, row), at
+        )
         return jax.tree.map(jnp.add, state[0], pull[1](by_date)[0]), by_date.paid
 
     def direct(x: Any) -> Array:
@@ -95,7 +97,7 @@ def _solution(inputs: Inputs, contract: Contract, line: Timeline, slopes: Slopes
         return slopes.strike * moved.option.strike + by_spots[0] * moved.spots[0]
 
     total = lax.fori_loop(np.int32(0), line.last, add_date, (jax.grad(direct)(at), slopes.paid))[0]
-    return Solution(total, *found, line.date(1), line.date(line.last).paid)
+    return Solution(total, derivatives, exercised, line.date(1), line.date(line.last).paid)
 
 
 def solve_with_slopes(inputs: Inputs, contracts: Contract, side_by_side: bool) -> Solution:

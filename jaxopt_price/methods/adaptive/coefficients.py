@@ -118,7 +118,9 @@ def work_of(kind: Kind, terms: Terms, late: Date, early: Date, stage: Stage, old
     before = Proceeds(price, escrow if kind.escrowed else None, strike)
     grid = terms.grid(stage)
     drop, first = _drop(cash, grid) if kind.drops else (None, None)
-    jump = Jump(before, Proceeds(price_after, escrow - cash if kind.escrowed else None, strike), drop)
+    jump = Jump(
+        before, Proceeds(price_after, escrow - cash if kind.escrowed else None, strike), drop
+    )
     accrued = (stage.step * x for x in (interest, income, late.variance - early.variance))
     steps = Steps(before, *accrued)
     return Work(kind.american, terms.side, stage, terms.grid(old), grid, jump, steps, first)

@@ -14,7 +14,16 @@ from jax import Array, lax
 from ...numerics.loops import larger, smaller
 from .coefficients import Proceeds, Steps, Work
 from .grid import Block, Nodes, Slots, Tape
-from .stepping import Boundary, Step, Waiting, Weights, first_waiting, growth_by, may_exercise, weights_of
+from .stepping import (
+    Boundary,
+    Step,
+    Waiting,
+    Weights,
+    first_waiting,
+    growth_by,
+    may_exercise,
+    weights_of,
+)
 
 # The slopes in the cost of so many steps are summed as if at their middle. The density and the
 # cost both change slowly, and the error is the product of the two changes.
@@ -86,7 +95,9 @@ class _Transposer:
             return self.nodes.spread(block, flows, added), block.add(by_cost, cost)
 
         buffers = state.flows, state.by_cost
-        flows, by_cost = self.nodes.only_if(self.exercise).sweep_where(near_boundary, correct, buffers)
+        flows, by_cost = self.nodes.only_if(self.exercise).sweep_where(
+            near_boundary, correct, buffers
+        )
         return state._replace(flows=flows, by_cost=by_cost)
 
     def step_back(self, number: Array, state: _State) -> _State:
@@ -96,13 +107,19 @@ class _Transposer:
 
         def spread(block: Block, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
             below, here, above = (
-                jnp.where(block.between(1 - k, last - k), self._running(block, number, state.density, k), 0)
+                jnp.where(
+                    block.between(1 - k, last - k),
+                    self._running(block, number, state.density, k),
+                    0,
+                )
                 for k in (-1, 0, 1)
             )
             cost = -self._running(block, number, state.density)
             if self.exercise is not None:
                 # A negative excess is what is left of a kink's correction, and bears no cost.
-                cost = jnp.where(self.exercise & (self._excess(block, number, after=True) < 0), 0, cost)
+                cost = jnp.where(
+                    self.exercise & (self._excess(block, number, after=True) < 0), 0, cost
+                )
             flow = (below - here) * (1 / root) + (above - here) * root
             return block.write(buffers[0], flow), block.add(buffers[1], cost)
 
@@ -116,7 +133,9 @@ class _Transposer:
             new = block.read(sums[0]) + self.weights.weight * flow
             # The middle of the step gives the slope in the variance to the fourth order.
             curvature = sums[1] + _times(flow, jnp.add(*self._both(block, number)))
-            return block.write(sums[0], self.surviving(block, number, state.waiting, new)), curvature
+            return block.write(
+                sums[0], self.surviving(block, number, state.waiting, new)
+            ), curvature
 
         density, curvature = self.nodes.sweep(move, (state.density, state.curvature), light=True)
         return state._replace(density=density, curvature=curvature)
@@ -152,8 +171,12 @@ def transpose_steps(
     def run(loop: tuple[Array, _State, _Sums]) -> tuple[Array, _State, _Sums]:
         end, state, sums = loop
         start = larger(end - _RUN, 0)
-        state = state._replace(by_cost=nodes.fill(lambda x: 0 * x.indices.astype(dtype), state.by_cost, light=True))
-        state = lax.fori_loop(start, end, lambda i, x: stage.step_back(start + end - 1 - i, x), state)
+        state = state._replace(
+            by_cost=nodes.fill(lambda x: 0 * x.indices.astype(dtype), state.by_cost, light=True)
+        )
+        state = lax.fori_loop(
+            start, end, lambda i, x: stage.step_back(start + end - 1 - i, x), state
+        )
         middle = (start + smaller(end, 2 * work.stage.pairs) - 1).astype(dtype) / 2
         return start, state, stage.add_costs(sums, state.by_cost, middle)
 

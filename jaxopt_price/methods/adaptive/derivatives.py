@@ -51,7 +51,7 @@ def _slopes_in_leaves(moving: tuple[int, ...], dividends: bool) -> Callable[...,
 
     def replaced(contract: Contract, given: dict[int, Array]) -> Contract:
         leaves, treedef = jax.tree.flatten(contract)
-        return treedef.unflatten(given.get(i, x) for i, x in enumerate(leaves))
+        return jax.tree.unflatten(treedef, [given.get(i, x) for i, x in enumerate(leaves)])
 
     return partial(solve_with_slopes, Inputs(of, replaced, dividends))
 
@@ -61,12 +61,13 @@ def _moves(tangents: Any) -> bool:
 
 
 @partial(price.defjvp, symbolic_zeros=True)
-def _price_slope(primals: tuple[Contract], tangents: tuple[Contract]) -> tuple[Array, Array]:
+def _price_slope(primals: tuple[Contract], tangents: tuple[Contract]) -> Any:
     (contracts,), (moves,) = primals, tangents
     if not _moves((moves.option, moves.market)):
         spots = moves.spots if _moves(moves.spots) else jnp.zeros_like(contracts.spots)
-
-        return jax.jvp(lambda x: ladder(contracts._replace(spots=x))[:, 0], (contracts.spots,), (spots,))
+        return jax.jvp(
+            lambda x: ladder(contracts._replace(spots=x))[:, 0], (contracts.spots,), (spots,)
+        )
     steps = {i: x for i, x in enumerate(jax.tree.leaves(moves)) if _moves(x)}
     paid = moves.market.dividends
     dividends = paid is not None and _moves((paid.amounts, paid.fractions))
@@ -108,11 +109,13 @@ def greeks(contracts: Contract, higher: bool) -> Greeks:
     life = larger(contracts.option.expiry, 0.02)
     step = _VOL_STEP * larger(jnp.sqrt(variance(contracts.market.vol, life) / life), 1e-3)
 
-    def at(steps: Array) -> Greeks:
+    def at(steps: Any) -> Greeks:
         return _greeks(_shifted(contracts, (steps * step, 0 * step, 0 * step)))
 
     three = jax.vmap(at)(np.array([0, 1, -1], step.dtype))
     found = jax.tree.map(lambda x: x[0], three)
     vanna, volga = ((x[1] - x[2]) / (2 * step) for x in (three.delta, three.vega))
     exercised = (found.vega == 0) & (found.gamma == 0)
-    return replace(found, vanna=jnp.where(exercised, 0, vanna), volga=jnp.where(exercised, 0, volga))
+    return replace(
+        found, vanna=jnp.where(exercised, 0, vanna), volga=jnp.where(exercised, 0, volga)
+    )

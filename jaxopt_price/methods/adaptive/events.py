@@ -46,7 +46,9 @@ def _in_order(times: Array, counts: Array) -> tuple[Array, Array]:
         def shift(hole: Any) -> Any:
             return with_element(hole[0], hole[1], element(hole[0], hole[1] - 1)), hole[1] - 1
 
-        return with_element(*lax.while_loop(later, shift, (order, many)), i), many + element(counts, i)
+        return with_element(*lax.while_loop(later, shift, (order, many)), i), many + element(
+            counts, i
+        )
 
     end = jnp.max(jnp.where(counts, lax.iota(np.int32, len(times)) + 1, 0))
     return lax.fori_loop(np.int32(0), end, insert, (jnp.zeros(len(times), np.int32), np.int32(0)))

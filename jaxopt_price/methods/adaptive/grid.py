@@ -186,14 +186,18 @@ class PackedNodes(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.indices.shape
 
-    light_shape = shape
+    @property
+    def light_shape(self) -> tuple[int, ...]:
+        return self.shape
 
     def only_if(self, condition: Any) -> "PackedNodes":
         return self
 
     def spread(self, block: Block, values: Array, terms: Sequence[Array]) -> Array:
         below, here, above = (x.ravel() for x in terms)
-        return block.add(values, (jnp.roll(below, -1) + here + jnp.roll(above, 1)).reshape(self.shape))
+        return block.add(
+            values, (jnp.roll(below, -1) + here + jnp.roll(above, 1)).reshape(self.shape)
+        )
 
     def sweep_where(
         self, wanted: Callable[[Block], Array], visit: Callable[[Block, T], T], state: T
@@ -221,7 +225,7 @@ class PackedNodes(NamedTuple):
         each = partial(body, exercise is not None)
         return lax.fori_loop(np.int32(0), np.int32(self.most_pairs), each, state, unroll=True)
 
-    def carried(self, value: T, table: Callable[[Array], T], number: Array) -> T:
+    def carried(self, value: T, table: Callable[[Any], T], number: Array) -> T:
         numbers = np.arange(2 * self.most_pairs)[:, None, None]
         return jax.tree.map(lambda x: element(x, number), table(numbers))
 

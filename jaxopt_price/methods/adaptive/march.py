@@ -33,7 +33,11 @@ def march(kind: Kind, problem: Problem) -> tuple[Stage, Array]:
         at, old, tape = state
         stage, then = next_stage(problem.plan, line, kind.american, at)
         nodes = OwnNodes(stage.size)
-        return then, stage, _pass(problem, stage, old).run(kind, nodes, (tape.even, 0), tape, Slots())
+        return (
+            then,
+            stage,
+            _pass(problem, stage, old).run(kind, nodes, (tape.even, 0), tape, Slots()),
+        )
 
     start = *at_expiry(line), Tape(*[buffer(line.dates.dtype)] * 3)
     _, stage, tape = lax.while_loop(lambda state: unfinished(line, state[0]), one_stage, start)
@@ -52,7 +56,7 @@ class _Page(NamedTuple):
 
     tape: Tape
     stages: Array
-    count: Array
+    length: Array  # stages
     last: Array  # where the last stage's excess lies
 
 
@@ -69,7 +73,9 @@ def workspace(dtype: Any) -> tuple[_Page, Any]:
     return _Page(Tape(nodes, nodes, buffer(dtype)), stages, none, none), room_for_checkpoints(start)
 
 
-def _advance(kind: Kind, problem: Problem, start: _Position, page: _Page) -> tuple[_Position, _Page]:
+def _advance(
+    kind: Kind, problem: Problem, start: _Position, page: _Page
+) -> tuple[_Position, _Page]:
     def one_stage(state: tuple[_Position, _Page]) -> tuple[_Position, _Page]:
         (at, done, old, _), page = state
         whole, then = next_stage(problem.plan, problem.line, kind.american, at)
@@ -77,20 +83,22 @@ def _advance(kind: Kind, problem: Problem, start: _Position, page: _Page) -> tup
         slots = Slots(page.last + before.size, whole.size)
         stage = whole.part(done, (_PAGE_NODES - slots.first) // whole.size - 1)
         source = page.tape.even, page.last
-        tape = _pass(problem, stage, before).run(kind, OwnNodes(stage.size), source, page.tape, slots)
+        tape = _pass(problem, stage, before).run(
+            kind, OwnNodes(stage.size), source, page.tape, slots
+        )
         ended, numbers = done + stage.pairs == whole.pairs, stage.as_numbers()
         at = jax.tree.map(lambda a, b: jnp.where(ended, a, b), then, at)
-        stages = with_element(page.stages, page.count + 1, numbers)
+        stages = with_element(page.stages, page.length + 1, numbers)
         position = _Position(at, jnp.where(ended, 0, done + stage.pairs), numbers, None)
-        return position, _Page(tape, stages, page.count + 1, slots.at(stage.pairs))
+        return position, _Page(tape, stages, page.length + 1, slots.at(stage.pairs))
 
     def has_room(state: tuple[_Position, _Page]) -> Array:
         position, page = state
-        fits = (page.count < _PAGE_STAGES) & (page.last <= _PAGE_NODES - 3 * CAPACITY)
+        fits = (page.length < _PAGE_STAGES) & (page.last <= _PAGE_NODES - 3 * CAPACITY)
         return fits & unfinished(problem.line, position.at)
 
     tape = page.tape._replace(even=lax.dynamic_update_slice(page.tape.even, start.excess, (0,)))
-    page = _Page(tape, with_element(page.stages, 0, start.old), *[jnp.zeros_like(page.count)] * 2)
+    page = _Page(tape, with_element(page.stages, 0, start.old), *[jnp.zeros_like(page.length)] * 2)
     end, page = lax.while_loop(has_room, one_stage, (start._replace(excess=None), page))
     return end._replace(excess=lax.dynamic_slice(page.tape.even, (page.last,), (WIDTH,))), page
 
@@ -98,7 +106,9 @@ def _advance(kind: Kind, problem: Problem, start: _Position, page: _Page) -> tup
 def _retreat(kind: Kind, problem: Problem, page: _Page, slopes: Slopes) -> Slopes:
     def one_stage(done: Array, state: tuple[Array, Slopes]) -> tuple[Array, Slopes]:
         last, slopes = state
-        stage, old = (Stage.from_numbers(element(page.stages, page.count - done - k)) for k in (0, 1))
+        stage, old = (
+            Stage.from_numbers(element(page.stages, page.length - done - k)) for k in (0, 1)
+        )
         slots = Slots(last - stage.pairs * stage.size, stage.size)
         source, into = (page.tape.even, slots.first - old.size), (jnp.zeros_like(slopes.density), 0)
         density, (late, early, strike, paid) = _pass(problem, stage, old).transpose(
@@ -109,7 +119,7 @@ def _retreat(kind: Kind, problem: Problem, page: _Page, slopes: Slopes) -> Slope
         sums = slopes.strike + strike, slopes.paid + paid
         return source[1], Slopes(density, dates, *sums, slopes.carried)
 
-    return lax.fori_loop(np.int32(0), page.count, one_stage, (page.last, slopes))[1]
+    return lax.fori_loop(np.int32(0), page.length, one_stage, (page.last, slopes))[1]
 
 
 def march_there_and_back(kind: Kind, problem: Problem, seed: Seed, room: Any) -> tuple[Slopes, Any]:

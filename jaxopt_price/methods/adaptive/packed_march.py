@@ -97,7 +97,9 @@ def _pack(problem: Problem, schedule: _Schedule, number: Array, done: Array) -> 
 
     labels = np.arange(size * _MOST_BLOCKS, dtype=np.int32).reshape(size, _MOST_BLOCKS)
     own = labels[:1]
-    places = jnp.where(placed[:, None] & (own < blocks[:, None]), (ends - blocks)[:, None] + own, room)
+    places = jnp.where(
+        placed[:, None] & (own < blocks[:, None]), (ends - blocks)[:, None] + own, room
+    )
     label = jnp.full(room, labels.size, jnp.int32).at[places].set(labels, mode="drop")[:, None]
     rank, block = lax.div(label, np.int32(_MOST_BLOCKS)), lax.rem(label, np.int32(_MOST_BLOCKS))
     each = jnp.stack([schedule.order, number, done], axis=1).at[rank].get(mode="clip")
@@ -133,7 +135,8 @@ def _advance(kind: Kind, now: _Round, excess: Array, tape: Tape, slots: Slots) -
 def _start(problem: Problem, slots: int) -> tuple[_Position, Tape]:
     size, dtype = len(problem.terms.strike), problem.terms.strike.dtype
     none, nodes = jnp.zeros(size, jnp.int32), BLOCK * _blocks(size)
-    tape = Tape(*[buffer(dtype, slots * nodes)] * 2, buffer(dtype, nodes))
+    steps = buffer(dtype, slots * nodes)
+    tape = Tape(steps, steps, buffer(dtype, nodes))
     return _Position(none + 1, none, jnp.zeros(size * WIDTH, dtype)), tape
 
 
@@ -153,7 +156,9 @@ def march(kind: Kind, problem: Problem) -> tuple[Stage, Array]:
 
     def one_round(state: tuple[_Position, Tape]) -> tuple[_Position, Tape]:
         position, tape = state
-        return _advance(kind, _pack(problem, schedule, *position[:2]), position.excess, tape, Slots())
+        return _advance(
+            kind, _pack(problem, schedule, *position[:2]), position.excess, tape, Slots()
+        )
 
     end = lax.while_loop(lambda x: _unfinished(schedule, x[0]), one_round, _start(problem, 1))
     return _today(schedule, end[0])

@@ -60,7 +60,7 @@ def excess_today(
 def spot_derivatives(
     contract: Contract, x: Array, paid: Array, excess: Array, exercised: Array
 ) -> tuple[Array, Array]:
-    """The price and its first three derivatives in the spot (4, spot), and where it is exercised."""
+    """The price and three derivatives in the spot (4, spot), and where it is exercised."""
     option, market, spots, _ = contract
     side, risky = sign(option), spots - paid if is_escrowed(market) else spots
     offset, proceeds = risky - x, side * (spots - option.strike)

@@ -65,7 +65,7 @@ def may_exercise(work: Work, stock: Array) -> Array | None:
     if not work.american:
         return None
     steps, stage = work.steps, work.stage
-    ends = (steps.start.stock(gather(stock, j)) for j in (0, stage.size - 1))
+    ends = (steps.start.stock(gather(stock, j)) for j in (0 * stage.size, stage.size - 1))
     most = larger(*(work.side * steps.income * steps.start.price * x for x in ends))
     drift = jnp.exp(2 * stage.pairs.astype(stock.dtype) * (steps.income - steps.interest))
     return larger(most, most * drift) > work.side * steps.interest * steps.start.strike
@@ -86,7 +86,13 @@ class Step:
     """One step on a block, in the parts that its transpose needs too."""
 
     def __init__(
-        self, work: Work, weights: Weights, waiting: Waiting, block: Block, stock: Array, *near: Array
+        self,
+        work: Work,
+        weights: Weights,
+        waiting: Waiting,
+        block: Block,
+        stock: Array,
+        *near: Array,
     ) -> None:
         self.work, self.weights = work, weights
         self.lower, self.own, self.upper = near
@@ -132,7 +138,7 @@ class Boundary:
         self.moved = (1 + self.ghost * self.boost) * self.corrected
 
     def slopes(self) -> tuple[Array, Array, Array]:
-        """What it adds to a step's slopes: in the plain step, a neighbour (per weight), the cost."""
+        """What it adds to the slopes in the plain step, a neighbour (per weight) and the cost."""
         used = (self.ghost > 0) & (self.moved >= self.plain)
         speeding = self.ghost * jnp.where(self.speed < _TOP_SPEED, _BOOST * self.speed, 0)
         gain, relative = 1 + self.ghost * self.boost + speeding, self.corrected * self.per_cost
@@ -142,7 +148,11 @@ class Boundary:
         by_both = slope * (gain * self.towards + self.boost * relative)
         by_cost = gain * self.towards * self.ghost - self.both * by_both - speeding * relative
         more = jnp.where(used, gain - 1, 0)
-        return more, jnp.where(on_parabola, 2 * by_both, 0), jnp.where(on_parabola, by_cost, 0) - more
+        return (
+            more,
+            jnp.where(on_parabola, 2 * by_both, 0),
+            jnp.where(on_parabola, by_cost, 0) - more,
+        )
 
 
 def _stepped(step: Step, exercise: bool) -> Array:

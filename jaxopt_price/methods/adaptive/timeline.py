@@ -193,14 +193,14 @@ def timeline(option: Option, market: Market, zeros: bool = False) -> Timeline:
             jnp.where(marked.kinked > 0, marked.variance, marked.last_kink),
         )
         mark, steps, carry = lax.stop_gradient((mark, steps, carry))
-        tables = (
+        dates, landmarks = (
             with_element(table, line.last + 1, jnp.stack(row))
             for table, row in ((line.dates, date), (line.landmarks, mark))
         )
         # Nobody exercises a put while the next dividend is worth more than the interest until then.
         waits = ~option.is_call & (cash > option.strike * jnp.expm1(interest)) & drops
         outline = _outlined(line.outline, sign(option), mark, steps, carry, drops, waits)
-        line = Timeline(*tables, line.last + 1, outline)  # type: ignore[call-arg]
+        line = Timeline(dates, landmarks, line.last + 1, outline)
         return _Walk(line, index, income, walk.taken + drop)
 
     def unfinished(walk: _Walk) -> Array:

@@ -55,6 +55,7 @@ class _Quintic:
 def _dropped(work: Work, jump: Jump, block: Block, x: Array) -> Array:
     if (drop := jump.drop) is None:
         return x
+    assert work.first_solvent is not None
     past = block.indices.astype(x.dtype) - work.first_solvent
     correction = jnp.where(past == 0, drop.above, jnp.where(past == -1, drop.below, 0))
     return larger(x - drop.cash, 0) + correction
@@ -150,4 +151,6 @@ def transpose_transfer(
         (terms,) = jax.vjp(parts, copies)[1]((block.read(by_after), by_held, by_gain))
         return jax.tree.map(jnp.add, sums, terms)
 
-    return earlier, jax.tree.map(nodes.total, nodes.sweep(add, jax.tree.map(jnp.zeros_like, copies)))
+    return earlier, jax.tree.map(
+        nodes.total, nodes.sweep(add, jax.tree.map(jnp.zeros_like, copies))
+    )

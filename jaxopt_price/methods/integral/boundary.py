@@ -11,6 +11,8 @@ and y, its depth in standard deviations, varies slowly. Delta is -1 on the bound
 where d is Black-Scholes' d₁ for time t and moneyness B(τ) / B(τ - t). Newton's method is applied
 to the logarithm of the ratio of the positive terms to the negative ones, which is nearly linear
 in y at any scale of r. Arrays have the contract on the last axis.
+
+On curves, r and q are the forward rates at τ - t, and discounts and d use their means since τ.
 """
 
 import functools
@@ -24,15 +26,24 @@ from jax import Array, lax
 from ...numerics import dense
 from ...numerics.normal import cdf, pdf
 from ...numerics.sums import product, spread
-from .scheme import Scheme, tables
+from .scheme import Scheme, tables, term_values
 
 
 class Rates(NamedTuple):
-    """rT, qT and σ√T of a put that has exactly one boundary."""
+    """rT, qT and σ√T of a put that has exactly one boundary.
+
+    On curves r and q are (term, contract): Legendre series in τ, whose first terms are the means.
+    """
 
     r: Array
     q: Array
     s: Array
+
+
+def as_terms(rates: Rates) -> tuple[Array, Array, Array]:
+    """r, q and the drift of d₁, each as (term, contract)."""
+    r, q, s = (jnp.atleast_2d(x) for x in rates)
+    return r, q, (r - q) / s + s * np.eye(len(r), 1, dtype=s.dtype) / 2
 
 
 class Boundary(NamedTuple):
@@ -42,56 +53,96 @@ class Boundary(NamedTuple):
     correction: Array  # the size of the last Newton step, in standard deviations
 
 
+class _Guess(NamedTuple):
+    """Of y, with the range that Newton's steps keep to."""
+
+    depth: Array
+    floor: Array | float
+    ceiling: Array | float
+
+
+def held_where(held: Array, x: Array) -> Array:
+    """`x` (..., contract), through which no derivative of the `held` contracts passes, even NaN."""
+    return jnp.where(jnp.broadcast_to(held, x.shape), lax.stop_gradient(x), x)
+
+
 def _start(r: Array, q: Array) -> Array:
     return jnp.log(jnp.where(q > r, r, 1) / jnp.where(q > r, q, 1))
 
 
-def _linearise(scheme: Scheme, y: Array, rates: Rates, start: Array) -> tuple[Array, Array]:
+class _Equation(NamedTuple):
+    """What does not depend on y. The first six are (point, node, contract)."""
+
+    s: Array
+    q: Array
+    drift: Array  # its part of d
+    decay: Array
+    top: Array  # r / X / s
+    least_gain: Array  # (r / X - q) / s
+    d_expiry: Array  # (node, contract), were y zero
+    income: Array  # (node, contract): the yield accrued to expiry
+
+
+def _equation(scheme: Scheme, rates: Rates, start: Array) -> _Equation:
+    table, s = tables(scheme), rates.s
+    root_tau, root_t = (x[..., None].astype(s.dtype) for x in (table.root_tau, table.root_t))
+    r, q, drift = as_terms(rates)
+    top = jnp.where(q > r, q, r) if scheme.terms == 1 else r * jnp.exp(-start)[None]
+    local, mean, to_expiry = (
+        functools.partial(product, x)
+        for x in (table.rate_at_points, table.mean_to_points, table.mean_to_expiry)
+    )
+    return _Equation(
+        spread(s, *table.root_t.shape),
+        local(q),
+        mean(drift) * root_t,
+        jnp.exp(-mean(q) * root_t**2),
+        local(top / s[None]),
+        local((top - q) / s[None]),
+        spread(start / s, scheme.nodes) * (1 / root_tau) + to_expiry(drift) * root_tau,
+        to_expiry(q) * root_tau**2,
+    )
+
+
+def _linearise(scheme: Scheme, y: Array, equation: _Equation) -> tuple[Array, Array]:
     """The residual (node, contract) and its Jacobian in y."""
-    table = tables(scheme)
-    points, nodes = table.root_t.shape
+    table, (s, q, drift, decay, top, least_gain, d_expiry, accrued) = tables(scheme), equation
     root_tau, root_t = (x[..., None].astype(y.dtype) for x in (table.root_tau, table.root_t))
-    r, q, s = rates
-    drift, top, per_s = (r - q) / s + s / 2, jnp.where(q > r, q, r), 1 / s  # top is r / X
 
     def integral(x: Array) -> Array:
         return root_tau * product(table.weight, x)
 
-    def everywhere(x: Array) -> Array:
-        return spread(x, points, nodes)
-
     earlier = product(table.onto_points, y)
-    earlier = jnp.where(earlier < 0, 0, earlier)  # an early iterate may overshoot X
-    d = (earlier - spread(y * root_tau, points)) * (1 / root_t) + everywhere(drift) * root_t
-    decay = jnp.exp(-everywhere(q) * root_t**2)
+    if scheme.terms == 1:
+        earlier = jnp.where(earlier < 0, 0, earlier)  # an early iterate may overshoot X
+    d = (earlier - spread(y * root_tau, scheme.points)) * (1 / root_t) + drift
     density = decay * pdf(d)
-    growth = jnp.expm1(everywhere(s) * earlier)
-    gain = everywhere(top * per_s) * growth + everywhere((top - q) * per_s)  # (r / B - q) / s
-    mass = integral(decay * root_t * cdf(d))
+    gain = top * jnp.expm1(s * earlier) + least_gain  # (r / B - q) / s
+    income = integral(q * decay * root_t * cdf(d))
 
-    q = spread(q, nodes)
-    q_up, q_down = jnp.where(q > 0, q, 0), jnp.where(q > 0, 0, -q)
-    d_expiry = spread(start * per_s, nodes) * (1 / root_tau) - y + spread(drift, nodes) * root_tau
-    discount = jnp.exp(-q * root_tau**2)
-    plus = discount * cdf(d_expiry) + q_up * mass
-    minus = integral(density * gain) + q_down * mass
+    discount, earns = jnp.exp(-accrued), accrued > 0
+    plus = discount * cdf(d_expiry - y) + jnp.where(earns, income, 0)
+    minus = integral(density * gain) - jnp.where(earns, 0, income)
 
-    by_gap = density * ((q_up * minus / plus - q_down)[None] + gain * d * (1 / root_t))
-    by_earlier = (by_gap - density * top[None, None] * (1 + growth)) / minus[None]
-    diagonal = root_tau * integral(by_gap) / minus + discount * pdf(d_expiry) / plus
+    by_gap = density * (q * jnp.where(earns, minus / plus, 1)[None] + gain * d * (1 / root_t))
+    by_earlier = (by_gap - density * (gain * s + q)) / minus[None]
+    diagonal = root_tau * integral(by_gap) / minus + discount * pdf(d_expiry - y) / plus
     chain = table.weight[:, None, None] * table.root_tau[:, None] * table.onto_points
-    jacobian = -np.eye(nodes, dtype=y.dtype)[..., None] * diagonal[:, None]
-    for i in range(points):
-        jacobian += chain[i, :, :, None].astype(y.dtype) * by_earlier[i, :, None]
-    return jnp.log(plus / minus), jacobian
+    chain, own = chain.astype(y.dtype), np.eye(scheme.nodes, dtype=y.dtype)[..., None]
+    if y.shape[-1] == 1:  # a lone contract's kernel may call no matrix library
+        jacobian = sum(chain[i, ..., None] * by_earlier[i, :, None] for i in range(scheme.points))
+    else:
+        jacobian = jnp.einsum("ijk,ijc->jkc", chain, by_earlier, precision=lax.Precision.HIGHEST)
+    return jnp.log(plus / minus), jacobian - own * diagonal[:, None]
 
 
 def _first_guess(root_tau: np.ndarray, rates: Rates, start: Array, ceiling: Array) -> Array:
     """The short-expiry asymptote y² ~ -2 ln k, bent towards the perpetual boundary.
 
-    The constants are a least-squares fit to converged boundaries; it is typically 3% off.
+    The arguments are (node or 1, contract). The constants are a least-squares fit to converged
+    boundaries; it is typically 3% off.
     """
-    r, q, s, start = (x[None] for x in (*rates, start))
+    r, q, s = rates
     w = s * root_tau
     k = 6.3 * jnp.maximum(r - q, 0) / s * root_tau + 5 * jnp.maximum(r, abs(q)) * root_tau**2
     y = jnp.sqrt(0.84 * jnp.log(1 + 1 / (k * k)) + 2.4) + start / w + 0.6 * w
@@ -99,29 +150,47 @@ def _first_guess(root_tau: np.ndarray, rates: Rates, start: Array, ceiling: Arra
     return -jnp.expm1(-y / ceiling) * ceiling
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _depth(scheme: Scheme, rates: Rates, start: Array, perpetual: Array) -> tuple[Array, Array]:
-    root_tau = tables(scheme).root_tau[:, None].astype(start.dtype)
-    ceiling = (perpetual / rates.s)[None] / root_tau
+def _newton(scheme: Scheme, rates: Rates, start: Array, guess: _Guess) -> tuple[Array, Array]:
+    """y and the size of the last step in it, without derivatives."""
+    equation = _equation(scheme, *lax.stop_gradient((rates, start)))
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        y = state[0]
-        residual, jacobian = _linearise(scheme, y, rates, start)
-        change = jnp.clip(dense.solve(jacobian, residual), -jnp.maximum(y / 2, 0.5), y / 3)
-        return jnp.minimum(y - change, 1.02 * ceiling), abs(change[-1])
+        y, room = state[0], state[0] - guess.floor
+        residual, jacobian = _linearise(scheme, y, equation)
+        change = jnp.clip(dense.solve(jacobian, residual), -jnp.maximum(room / 2, 0.5), room / 3)
+        return jnp.minimum(y - change, guess.ceiling), abs(change)
 
-    guess = _first_guess(root_tau, rates, start, ceiling)
-    return lax.fori_loop(0, scheme.steps, step, (guess, jnp.zeros_like(start)))
+    return lax.fori_loop(0, scheme.steps, step, (guess.depth, jnp.zeros_like(guess.depth)))
 
 
-@_depth.defjvp
-def _depth_slope(scheme: Scheme, primals: Any, tangents: Any) -> Any:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(scheme: Scheme, rates: Rates, start: Array, y: Array) -> Array:
+    """`y`, with the derivatives that keep the residual at zero."""
+    return y
+
+
+@_root.defjvp
+def _root_slope(scheme: Scheme, primals: Any, tangents: Any) -> Any:
     """By the implicit function theorem: one linear solve, whatever the number of steps."""
-    y, correction = _depth(scheme, *primals)
-    _, push, jacobian = jax.jvp(
-        functools.partial(_linearise, scheme, y), primals[:2], tangents[:2], has_aux=True
-    )
-    return (y, correction), (-dense.solve(jacobian, push), jnp.zeros_like(correction))
+    y = _root(scheme, *primals)
+
+    def residual(rates: Rates, start: Array) -> tuple[Array, Array]:
+        return _linearise(scheme, y, _equation(scheme, rates, start))
+
+    _, push, jacobian = jax.jvp(residual, primals[:2], tangents[:2], has_aux=True)
+    return y, -dense.solve(jacobian, push)
+
+
+def _perpetual(rates: Rates) -> tuple[Array, Array]:
+    """ln X less the log of the perpetual boundary, and how fast that is approached."""
+    r, q, s = rates
+    variance = s * s
+    drift = r - q - variance / 2
+    speed = jnp.sqrt(drift * drift + 2 * r * variance)
+    # In forms that do not cancel at small s.
+    pull, larger = jnp.where(q > r, -drift - variance, drift), jnp.maximum(r, q)
+    ratio = jnp.where(pull > 0, variance / (speed + pull), (speed - pull) / (2 * larger))
+    return jnp.minimum(jnp.log1p(ratio), 40), speed
 
 
 def solve_boundary(scheme: Scheme, rates: Rates) -> Boundary:
@@ -133,19 +202,50 @@ def solve_boundary(scheme: Scheme, rates: Rates) -> Boundary:
     start = _start(r, q)
 
     # The boundary nears the perpetual one like exp(-decay τ): solve only until it is there.
-    variance = s * s
-    drift = r - q - variance / 2
-    speed = jnp.sqrt(drift * drift + 2 * r * variance)
-    # ln X less the perpetual log boundary, in forms that do not cancel at small s.
-    pull, larger = jnp.where(q > r, -drift - variance, drift), jnp.maximum(r, q)
-    ratio = jnp.where(pull > 0, variance / (speed + pull), (speed - pull) / (2 * larger))
-    perpetual = lax.stop_gradient(jnp.minimum(jnp.log1p(ratio), 40))
-    delay = perpetual * jnp.maximum(drift + variance, 0)
-    horizon = ((scheme.reach**2 / 2 - 4) * variance + delay) * 2 / (speed * speed)
+    perpetual, speed = _perpetual(lax.stop_gradient(Rates(r, q, s)))
+    delay = perpetual * jnp.maximum(r - q + s * s / 2, 0)
+    horizon = ((scheme.reach**2 / 2 - 4) * s * s + delay) * 2 / (speed * speed)
     horizon = lax.stop_gradient(jnp.minimum(horizon, 1))
 
     within = Rates(r * horizon, q * horizon, s * jnp.sqrt(horizon))
-    return Boundary(start, horizon, *_depth(scheme, within, start, perpetual))
+    root_tau = tables(scheme).root_tau[:, None].astype(s.dtype)
+    fixed, origin = jax.tree.map(lambda x: x[None], lax.stop_gradient((within, start)))
+    ceiling = perpetual[None] / fixed.s / root_tau
+    guess = _Guess(_first_guess(root_tau, fixed, origin, ceiling), 0, 1.02 * ceiling)
+    depth, change = _newton(scheme, within, start, guess)
+    return Boundary(start, horizon, _root(scheme, within, start, depth), change[-1])
+
+
+def solve_sloped_boundary(scheme: Scheme, rates: Rates) -> tuple[Rates, Boundary]:
+    """As `solve_boundary`, for rates that are polynomials in time, with r above zero.
+
+    Each node starts from the boundary of a flat market at the rates that weigh most on it. Where
+    Newton's method ends in NaN, the rates come back cut off from their derivatives.
+    """
+    table, (r, q, s) = tables(scheme), lax.stop_gradient(rates)
+
+    def start_at(tau: np.ndarray, *rates: Array) -> Array:
+        return _start(*(product(term_values(scheme, tau), x) for x in rates))
+
+    start = start_at(np.zeros(()), r, q)
+    root_tau = table.root_tau[:, None].astype(s.dtype)
+    width = s[None] * root_tau
+
+    def depth_of(log_level: Array) -> Array:
+        return (start[None] - log_level) / width
+
+    nearby = np.tensordot(table.weight / 2, table.rate_at_points, 1)
+    felt = Rates(product(nearby, r), product(nearby, q), s[None])
+    origin = _start(felt.r, felt.q)
+    guess = depth_of(origin) + _first_guess(root_tau, felt, origin, _perpetual(felt)[0] / width)
+    # Exercise never pays above the level at which the yield forgone equals the interest earned.
+    floor = depth_of(start_at(table.root_tau**2, r, q))
+    guess = jnp.maximum(guess, floor + 0.2)
+    depth, change = _newton(scheme, rates, start, _Guess(guess, floor, np.inf))
+    correction = product(table.root_tau, change)
+    rates = jax.tree.map(lambda x: held_where(correction != correction, x), rates)
+    start = start_at(np.zeros(()), rates.r, rates.q)
+    return rates, Boundary(start, jnp.ones_like(s), _root(scheme, rates, start, depth), correction)
 
 
 def log_boundary_now(boundary: Boundary, s: Array) -> Array:

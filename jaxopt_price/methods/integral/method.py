@@ -65,7 +65,7 @@ class IntegralEquation(Method):
         if market.dividends is not None:
             self.refuse("price cash dividends")
         if not is_flat(market):
-            self.refuse("price curves, or local or nonlinear vol")
+            self.refuse("price curves or vol models", "CurveIntegral or FiniteDifference")
 
     def rough(self) -> Method | None:
         # Ignoring a second boundary costs those rows a step or two, and spares a grid's compile.

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from ...numerics.quadrature import gauss_legendre, interpolation_matrix, radau_nodes
 from ...runtime.memo import cached
@@ -20,12 +21,18 @@ class Scheme(NamedTuple):
     power: float
     # Terms below exp(-reach² / 2) are dropped, which bounds how stiff a problem can be.
     reach: float
+    # Legendre polynomials in τ that describe the rate, and the yield: one if they are flat.
+    terms: int = 1
 
 
 SCHEMES = {
     "fast": Scheme(5, 4, 2, 10, 4, 7, 4.5),
     "standard": Scheme(9, 9, 3, 24, 4, 7, 5.5),
     "high": Scheme(20, 24, 6, 64, 2, 2, 6.5),
+}
+ON_CURVES = {
+    "fast": Scheme(5, 4, 2, 10, 4, 7, 4.5, terms=3),
+    "standard": Scheme(10, 8, 3, 28, 4, 7, 5.5, terms=6),
 }
 
 
@@ -36,6 +43,17 @@ def sine_rule(n: int) -> tuple[np.ndarray, np.ndarray]:
     return np.sin(angle), np.pi / 2 * np.cos(angle) * weights
 
 
+def term_values(scheme: Scheme, tau: np.ndarray) -> np.ndarray:
+    """Takes a rate's terms, on a new last axis, to its values at `tau`."""
+    return legendre.legvander(2 * tau - 1, scheme.terms - 1).reshape(*tau.shape, scheme.terms)
+
+
+def term_means(scheme: Scheme, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """As `term_values`, for its means between two times."""
+    nodes, weights = gauss_legendre(scheme.terms)
+    return weights @ term_values(scheme, low[..., None] + (high - low)[..., None] * nodes)
+
+
 class Tables(NamedTuple):
     z: np.ndarray  # (node)
     root_tau: np.ndarray  # (node)
@@ -43,6 +61,9 @@ class Tables(NamedTuple):
     weight: np.ndarray  # (point): dt / √(t τ)
     onto_points: np.ndarray  # (point, node, node): y at the nodes to √u y(u), u = τ - t
     to_chebyshev: np.ndarray  # (node, node): y at the nodes to coefficients in 2z - 1
+    rate_at_points: np.ndarray  # (point, node, term): a rate at u
+    mean_to_points: np.ndarray  # (point, node, term): its mean from u to τ
+    mean_to_expiry: np.ndarray  # (node, term): its mean from 0 to τ
 
 
 @cached
@@ -58,4 +79,7 @@ def tables(scheme: Scheme) -> Tables:
         2 * weights,
         np.sqrt(u)[..., None] * interpolation_matrix(z, u ** (1 / scheme.root)),
         np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * z - 1, scheme.nodes - 1)),
+        term_values(scheme, u),
+        term_means(scheme, u, root_tau**2),
+        term_means(scheme, 0 * z, root_tau**2),
     )

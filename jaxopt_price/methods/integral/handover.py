@@ -1,0 +1,56 @@
+"""Hand the few contracts that the integral equation cannot price to a grid, inside a program.
+
+Each hand-over sits behind a branch, so a batch without such contracts pays only for the test.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...runtime.memo import cached
+from ...runtime.tiling import Kernel
+from ...runtime.transforms import map_batch
+
+_GROUP = 8
+
+
+def _rows_where(chosen: Array, a: Any, b: Any) -> Any:
+    return jax.tree.map(lambda x, y: jnp.where(chosen.reshape(-1, *[1] * (x.ndim - 1)), x, y), a, b)
+
+
+@cached
+def _grouped(task: Callable[..., Any], treedef: Any, reverse: bool) -> Kernel:
+    traced_once = jax.jit(task)
+
+    def group(needed: Array, *leaves: Array) -> Any:
+        rows = treedef.unflatten(leaves)
+        shapes = traced_once.eval_shape(*rows)
+        blank = jax.tree.map(lambda y: jnp.zeros(y.shape, y.dtype), shapes)
+        return lax.cond(needed.any(), traced_once, lambda *_: blank, *rows)
+
+    return Kernel(group, _GROUP, reverse)
+
+
+def hand_over(
+    task: Callable[..., Any], needed: Array, results: Any, rows: tuple[Any, ...], reverse: bool
+) -> Any:
+    """`results`, with `task(*rows)` where it is `needed`. All have the contract on the first axis.
+
+    `rows` begin with the option. `reverse` says that the task has a gradient in reverse mode.
+    """
+    reverse &= isinstance(results, Array) and results.ndim == 1
+
+    def on_grid(option: Any, *rest: Any) -> Any:
+        # The others fill up the last group, and cost least if they have expired.
+        option = replace(option, expiry=jnp.where(needed, option.expiry, 0))
+        order = jnp.argsort(~needed, stable=True)
+        leaves, treedef = jax.tree.flatten((option, *rest))
+        found = map_batch(_grouped(task, treedef, reverse), [x[order] for x in (needed, *leaves)])
+        return jax.tree.map(lambda y: y[jnp.argsort(order)], found)
+
+    blank = jax.tree.map(jnp.zeros_like, results)
+    return _rows_where(needed, lax.cond(needed.any(), on_grid, lambda *_: blank, *rows), results)

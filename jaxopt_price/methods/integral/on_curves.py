@@ -1,0 +1,147 @@
+"""The default method for American options on rate and yield curves."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...contracts import American, Option
+from ...market import Market
+from ...market.model import Model
+from ...numerics.pytrees import pytree
+from ..adaptive.method import AdaptiveGrid
+from ..base import Method
+from ..derivatives import Greeks
+from ..pde.grid_method import GridEvaluation
+from .handover import hand_over
+from .scheme import ON_CURVES
+from .sloped_put import MOST_CORRECTION, solve_put, value
+
+
+def _grid(option: Option) -> AdaptiveGrid:
+    return AdaptiveGrid(jnp.ones_like(option.strike))
+
+
+def _grid_prices(option: Option, market: Market, spots: Array) -> Array:
+    return _grid(option).ladder(option, market, spots)
+
+
+def _grid_price(option: Option, market: Market) -> Array:
+    return _grid(option).price(option, market)
+
+
+def _grid_greeks(option: Option, market: Market) -> Greeks:
+    return _grid(option).greeks(option, market, False)
+
+
+def _grid_higher_greeks(option: Option, market: Market) -> Greeks:
+    return _grid(option).greeks(option, market, True)
+
+
+@pytree()
+class CurveIntegral(Method):
+    """The integral equation on a `RateCurve` of rates or yields, at a flat vol.
+
+    It estimates each contract's error, and gives `AdaptiveGrid` those that it cannot price as
+    accurately: where forward rates jump far or change sign, or there are two boundaries.
+    `evaluate` adds that grid's `residual`, which is zero.
+
+    Raises:
+        UnsupportedError: for European or Bermudan exercise, cash dividends or a vol model.
+
+    >>> import jaxopt_price as jp
+    >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)
+    >>> market = jp.Market(spot=100.0, rate=jp.RateCurve([0.25, 1.0], [0.045, 0.04]), vol=0.2)
+    >>> print(f"{jp.price(option, market, jp.CurveIntegral()):.3f}")
+    6.377
+    """
+
+    _reverse: ClassVar[bool] = True
+    _accuracy: ClassVar[str] = "standard"
+    _most_correction: ClassVar[float] = MOST_CORRECTION
+
+    @classmethod
+    def presets(cls) -> dict[str, Method]:
+        return {"curve-integral": cls()}
+
+    def check(self, option: Option, market: Market) -> None:
+        if not isinstance(option.exercise, American):
+            self.refuse("price European or Bermudan exercise", "BlackScholes or AdaptiveGrid")
+        if market.dividends is not None:
+            self.refuse("price cash dividends", "AdaptiveGrid or FiniteDifference")
+        if isinstance(market.vol, Model):
+            self.refuse(f"price with {type(market.vol).__name__}")
+
+    def rough(self) -> Method | None:
+        return _Rough()
+
+    def two_passes(self) -> tuple[Method, Method] | None:
+        return FirstPass(), AdaptiveGrid()
+
+    def price_error(self, option: Option) -> Array | float:
+        return _grid(option).price_error(option)
+
+    def _finished(self, results: Any, trusted: Array, task: Callable[..., Any], *rows: Any) -> Any:
+        """`results`, with those of `task(option, market, ...)` where they are not `trusted`."""
+        return hand_over(task, ~trusted, results, rows, AdaptiveGrid._reverse)
+
+    def _prices(self, option: Option, market: Market, spots: Array) -> tuple[Array, Array]:
+        """Prices at `spots` (rung, contract) from one boundary, and which are trusted."""
+        scheme = ON_CURVES[self._accuracy]
+        solved = solve_put(scheme, option, market, self._most_correction)
+        if spots.ndim == 1:
+            return value(scheme, solved, option, spots)
+        return lax.map(lambda spot: value(scheme, solved, option, spot), spots)
+
+    def price(self, option: Option, market: Market) -> Array:
+        prices, trusted = self._prices(option, market, market.spot)
+        return self._finished(prices, trusted, _grid_price, option, market)
+
+    def solve(self, option: Option, market: Market) -> GridEvaluation:
+        price = self.price(option, market)
+        return GridEvaluation(price=price, residual=jnp.zeros_like(price))
+
+    def ladder(self, option: Option, market: Market, spots: Array) -> Array:
+        prices, trusted = self._prices(option, market, spots.T)
+        market = replace(market, spot=option.strike)
+        return self._finished(prices.T, trusted.all(axis=0), _grid_prices, option, market, spots)
+
+    def greeks(self, option: Option, market: Market, higher: bool) -> Greeks:
+        found = FirstPass().greeks(option, market, higher)
+        task = _grid_higher_greeks if higher else _grid_greeks
+        return self._finished(found, found.price == found.price, task, option, market)
+
+    def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
+        return _grid(option).boundary(option, market, times)
+
+
+@pytree()
+class FirstPass(CurveIntegral):
+    """NaN in place of the grid, which then is not even compiled."""
+
+    greeks = Method.greeks
+
+    def two_passes(self) -> None:
+        return None
+
+    def _finished(self, results: Any, trusted: Array, task: Callable[..., Any], *rows: Any) -> Any:
+        # Through the spot, so that a gradient shows the NaN too.
+        blank = jnp.where(trusted, 0, jnp.nan).astype(results.dtype) * rows[1].spot
+        return (results.T + jnp.broadcast_to(blank, results.T.shape)).T
+
+
+@pytree()
+class _Rough(FirstPass):
+    """A start for an implied vol, however doubtful."""
+
+    _accuracy: ClassVar[str] = "fast"
+    _most_correction: ClassVar[float] = np.inf
+
+    def rough(self) -> None:
+        return None
+
+    def _finished(self, results: Any, trusted: Array, task: Callable[..., Any], *rows: Any) -> Any:
+        return results

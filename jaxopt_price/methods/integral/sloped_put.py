@@ -1,0 +1,92 @@
+"""An American option on rate and yield curves, as a put, and whether its price can be trusted."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...contracts import Option
+from ...market import Market
+from ...numerics import safe
+from ...numerics.normal import cdf
+from .boundary import Boundary, Rates, held_where, log_boundary_now, solve_sloped_boundary
+from .premium import premium
+from .put import Put, european, is_random
+from .scheme import Scheme
+from .smoothing import Smoothed, ripple_value, smoothed
+
+# The most that a price may be in doubt by, and a premium that is nothing, as shares of the spot.
+_MOST_DOUBT, _NO_PREMIUM = 2e-6, 1e-11
+# The largest last Newton step that shows convergence, in standard deviations.
+MOST_CORRECTION = 0.015
+# Beyond this rate of decay towards the perpetual boundary, the fixed points are too few.
+_MOST_STIFFNESS = 16
+
+
+class Solved(NamedTuple):
+    """All that does not depend on the spot."""
+
+    r: Smoothed
+    q: Smoothed
+    s: Array
+    regular: Array  # whether there is one boundary throughout, and it was found
+    rates: Rates
+    boundary: Boundary
+
+
+def _exchanged(option: Option, a: Array, b: Array) -> tuple[Array, Array]:
+    is_call = jnp.broadcast_to(option.is_call, a.shape)
+    return jnp.where(is_call, b, a), jnp.where(is_call, a, b)
+
+
+def solve_put(scheme: Scheme, option: Option, market: Market, most_correction: float) -> Solved:
+    """Contracts without one boundary throughout get a stand-in."""
+    curves = (smoothed(scheme, x, option.expiry) for x in (market.rate, market.dividend_yield))
+    pairs = (_exchanged(option, *x) for x in zip(*curves, strict=True))
+    r, q = map(Smoothed._make, zip(*pairs, strict=True))
+    s = market.vol * safe.sqrt(option.expiry)
+    carry = jnp.maximum(r.most - q.least, q.most - r.least)
+    regular = (r.least > 0) & ((carry / s + s / 2) ** 2 + 2 * r.most < _MOST_STIFFNESS)
+    first = np.eye(scheme.terms, 1, dtype=s.dtype)
+    rate, income = (jnp.where(regular[None], x.terms, y * first) for x, y in ((r, 0.05), (q, 0)))
+    stand_in = Rates(rate, income, jnp.where(regular, s, 0.2))
+    rates, boundary = solve_sloped_boundary(scheme, stand_in)
+    return Solved(r, q, s, regular & (boundary.correction < most_correction), rates, boundary)
+
+
+def _is_european(put: Put, r: Smoothed, q: Smoothed) -> Array:
+    """Whether early exercise never pays, or only at spots that are out of reach."""
+    never = (r.most <= 0) & (r.most <= q.least)
+    highest = jnp.where((q.least > r.most) & (r.most > 0), r.most / q.least, 1)
+    fall = jnp.maximum(q.most - r.least, 0) + put.s * put.s / 2
+    chance = cdf((jnp.log(highest * put.strike / put.spot) + fall) / put.s)
+    gain = (jnp.maximum(r.most, 0) + jnp.maximum(-q.least, 0)) * jnp.exp(jnp.maximum(-r.least, 0))
+    return never | ((chance < 0.5) & (gain * chance < _NO_PREMIUM))
+
+
+def value(scheme: Scheme, solved: Solved, option: Option, spot: Array) -> tuple[Array, Array]:
+    """The price, and whether it is accurate. It is NaN or rough where it is not."""
+    r, q, s, regular, rates, boundary = solved
+    put = Put(*_exchanged(option, spot, option.strike), r.terms[0], q.terms[0], s)
+    at_expiry, proceeds = european(put), put.strike - put.spot
+    tiny = float(jnp.finfo(s.dtype).eps) ** 2
+    ordinary = is_random(put) & (put.spot > tiny * put.strike) & (put.strike > tiny * put.spot)
+    held = _is_european(*lax.stop_gradient((put, r, q)))
+    solves = ordinary & regular & ~held
+
+    strike, ripples = jax.tree.map(
+        lambda x: held_where(~solves, x), (put.strike, (r.ripple, q.ripple))
+    )
+    log_spot = jnp.log(jnp.where(solves, put.spot, 1) / jnp.where(solves, strike, 1))
+    edge = log_boundary_now(boundary, rates.s)
+    exercised = ~safe.is_positive(log_spot - edge)
+    log_spot = jnp.where(exercised, edge, log_spot)
+    ripple, doubt = ripple_value(scheme, rates, ripples, boundary, log_spot)
+    alive = at_expiry + strike * (premium(scheme, rates, boundary, log_spot) + ripple)
+    floor = safe.at_least(at_expiry, proceeds)
+    price = jnp.where(solves & ~exercised, safe.lifted(alive, floor), floor)
+    # A grid's error grows with the strike too.
+    allowed = _MOST_DOUBT * jnp.maximum(spot, option.strike / 4)
+    return price, (ordinary & held) | (solves & (strike * doubt < allowed))

@@ -1,0 +1,142 @@
+"""A curve as a polynomial in time, and the worth of what that leaves out.
+
+A curve's forward rate jumps at each pillar, and the exercise boundary has a kink there, which no
+polynomial follows. So the boundary is solved for the nearest polynomial rates. What they leave of
+the accrued interest and yield is a small ripple, whose effect on the price is known to second
+order from the law of the time of exercise. Units are those of `boundary.py`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...market.curves import RateCurve
+from ...numerics.loops import larger
+from ...numerics.normal import INV_SQRT_2PI
+from ...numerics.quadrature import gauss_legendre, interpolation_matrix
+from ...numerics.sums import product
+from ...runtime.memo import cached
+from .boundary import Boundary, Rates
+from .scheme import Scheme, tables, term_means, term_values
+
+
+class _Rule(NamedTuple):
+    t: np.ndarray  # (point): the time from today
+    weight: np.ndarray  # (point)
+    to_terms: np.ndarray  # (term, point): accrued less its chord, to the terms of the rate
+    to_accrued: np.ndarray  # (point, term): the terms to the rate accrued by t
+    to_rate: np.ndarray  # (point, term)
+    to_fall: np.ndarray  # (point, node): y to √τ y(τ)
+    to_intercept: np.ndarray  # (point, node): y to today's value of the tangent to that
+    half_slope: np.ndarray  # (point, point): a derivative of order ½, which looks forward in time
+
+
+@cached
+def _rule(scheme: Scheme) -> _Rule:
+    nodes, weights = gauss_legendre(2 * scheme.terms**2)
+    t, weight = np.sin(np.pi / 2 * nodes) ** 2, np.pi / 2 * np.sin(np.pi * nodes) * weights
+    to_accrued = term_means(scheme, 1 - t, np.ones(())) * t[:, None]
+    # The ripple is made orthogonal to functions like the density of the time of exercise, which
+    # soars towards expiry.
+    tests = term_values(scheme, 1 - t)[:, :-1].T * weight * (1 - t) ** -0.4
+    to_terms = np.linalg.solve(tests @ to_accrued[:, 1:], tests)
+
+    def fall(tau: np.ndarray) -> np.ndarray:
+        at = interpolation_matrix(tables(scheme).z, tau ** (1 / scheme.root))
+        return np.sqrt(tau)[:, None] * at
+
+    tau, step = 1 - t, 1e-4
+    slope = (fall(tau * (1 + step)) - fall(tau * (1 - step))) / (2 * step * tau[:, None])
+    # Of the broken line through the points, which ends at zero at expiry.
+    ends = np.append(t, 1)
+    reach = np.diff(np.sqrt(np.maximum(ends - t[:, None], 0))) * 2 / np.sqrt(np.pi) / np.diff(ends)
+    return _Rule(
+        t,
+        weight,
+        np.vstack([0 * t, to_terms]),
+        to_accrued,
+        term_values(scheme, tau),
+        fall(tau),
+        fall(tau) + t[:, None] * slope,
+        -np.diff(reach, prepend=0),
+    )
+
+
+class Smoothed(NamedTuple):
+    """A rate or a yield over the life of a contract."""
+
+    terms: Array  # (term, contract)
+    ripple: Array  # (point, contract): the accrued rate, less that of the terms
+    least: Array  # forward rate, times the expiry
+    most: Array
+
+
+def smoothed(scheme: Scheme, rate: Any, expiry: Array) -> Smoothed:
+    """`rate` is a number or a `RateCurve` for each contract."""
+    rule, dtype = _rule(scheme), expiry.dtype
+    first = np.eye(scheme.terms, 1, dtype=dtype)
+    if isinstance(rate, RateCurve) and rate.times.shape[1] == 1:
+        rate = rate.rates[:, 0]
+    if not isinstance(rate, RateCurve):
+        mean = rate * expiry
+        return Smoothed(first * mean[None], jnp.zeros((len(rule.t), len(mean)), dtype), mean, mean)
+
+    times, totals = rate.times.T, (rate.rates * rate.times).T
+    forwards = jnp.diff(totals, axis=0, prepend=0) / jnp.diff(times, axis=0, prepend=0)
+    forwards, kinks = forwards * expiry[None], (times[:-1] - rate.start[None]) / expiry[None]
+    always = jnp.ones((1, len(expiry)), bool)
+    met = jnp.concatenate([kinks > 0, always]) & jnp.concatenate([always, kinks < 1])
+    least = jnp.min(jnp.where(met, lax.stop_gradient(forwards), jnp.inf), axis=0)
+    most = jnp.max(jnp.where(met, lax.stop_gradient(forwards), -jnp.inf), axis=0)
+
+    jumps = jnp.diff(forwards, axis=0)
+    kinks = jnp.where(kinks > 0, jnp.where(kinks < 1, kinks, 1), 0)
+    mean = forwards[0] + product(np.ones(len(kinks)), jumps * (1 - kinks))
+    t = rule.t[:, None].astype(dtype)
+
+    def add(total: Array, pillar: tuple[Array, Array]) -> tuple[Array, None]:
+        kink, jump = (x[None] for x in pillar)
+        return total + jnp.where(t < kink, t * (kink - 1), kink * (t - 1)) * jump, None
+
+    bulge = lax.scan(add, jnp.zeros((len(t), len(mean)), dtype), (kinks, jumps), unroll=16)[0]
+    terms = product(rule.to_terms, bulge)
+    return Smoothed(
+        first * mean[None] + terms, bulge - product(rule.to_accrued, terms), least, most
+    )
+
+
+def ripple_value(
+    scheme: Scheme, rates: Rates, ripples: tuple[Array, Array], boundary: Boundary, log_spot: Array
+) -> tuple[Array, Array]:
+    """What the `ripples` of r and q add to the price of a put, and how far that may be wrong.
+
+    To first order the holder exercises as before, for a strike and a stock that are discounted a
+    little differently. The second order is what they gain by moving the boundary. The density of
+    the time of exercise is Durbin's (1985): that of meeting the boundary's tangent.
+    """
+    rule, (r, q, s) = _rule(scheme), rates
+    t, ones = rule.t[:, None].astype(s.dtype), np.ones((len(rule.t), 1))
+    drift = (r - q) / s[None] - s[None] * np.eye(len(r), 1, dtype=s.dtype) / 2
+    # In standard deviations, from the stock's mean path to the boundary.
+    path = jnp.concatenate([((log_spot - boundary.start) / s)[None], boundary.depth, drift])
+    bend = rule.to_accrued - rule.t[:, None] * rule.to_rate
+    distance = product(np.hstack([ones, rule.to_fall, rule.to_accrued]), path)
+    intercept = product(np.hstack([ones, rule.to_intercept, bend]), path)
+    density = intercept * jnp.exp(-distance * distance * (0.5 / t) - r[:1] * t)
+    weight = INV_SQRT_2PI * rule.weight * rule.t**-1.5
+
+    logs = jnp.concatenate([boundary.start[None], s[None] * boundary.depth])
+    level = jnp.exp(product(np.hstack([ones, -rule.to_fall]), logs))
+    ripple = level * ripples[1] - ripples[0]
+    gain = product(rule.to_rate, r) - product(rule.to_rate, q) * level
+    # Near expiry the polynomial can stray past the level at which exercise gains nothing.
+    gain = larger(gain, (0.2 * r[0] * s / (1 + s))[None] * jnp.sqrt(1 - t))
+    regained = product(rule.half_slope, ripple) ** 2 / (2 * gain)
+    # The shares are fitted to the errors against a fine grid. From a spot next to the boundary,
+    # exercise comes before the first point.
+    worth = product(weight, density * (ripple + regained))
+    doubt = product(weight, abs(density) * (0.008 * abs(ripple) + 0.6 * regained))
+    doubt += 0.05 * abs(worth) + jnp.where(distance[0] < 0.05, 0.5 * regained[0], 0)
+    return worth, lax.stop_gradient(doubt)

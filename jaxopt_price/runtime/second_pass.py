@@ -1,0 +1,38 @@
+"""Do some rows of a finished call again in another way, which is compiled only if there are any."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .layout import lay_out
+from .programs import is_debugging, is_traced
+
+
+def can_look_at_results(args: Any) -> bool:
+    """Whether a call on `args` gives plain arrays, which the host may read and replace."""
+    placed = any(isinstance(x, jax.Array) and x.committed for x in jax.tree.leaves(args))
+    in_mesh = not jax.sharding.get_abstract_mesh().empty
+    return not (is_traced(args) or placed or in_mesh or is_debugging())
+
+
+def redone(
+    outputs: Any, unfinished: Any, args: tuple[Any, ...], call: Callable[[tuple[Any, ...]], Any]
+) -> Any:
+    """`outputs`, with those of `call` on the rows of `args` where any of `unfinished` is true."""
+    if not (unfinished := np.asarray(unfinished)).any():
+        return outputs
+    leaves, layout = lay_out(args)
+    index = np.flatnonzero(unfinished.reshape(layout.size, -1).any(axis=1))
+    # A single row would be compiled apart.
+    chosen = np.resize(index, max(len(index), min(layout.size, 2)))
+    rows = zip(layout.rows([np.asarray(x) for x in leaves], np), layout.dtypes, strict=True)
+    parts = call(layout.treedef.unflatten(x[chosen].astype(dtype) for x, dtype in rows))
+
+    def merged(output: Any, part: Any) -> Any:
+        whole = np.array(output).reshape(layout.size, *part.shape[1:])
+        whole[chosen] = part
+        return jax.device_put(layout.restore(whole))
+
+    return jax.tree.map(merged, outputs, parts)

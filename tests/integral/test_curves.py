@@ -1,0 +1,70 @@
+"""The integral equation on curves, against reference values and a fine grid."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxopt_price as jp
+from benchmarks.books import random_book
+from jaxopt_price.methods.integral.on_curves import FirstPass
+from tests.data import contracts, errors, select, table
+
+TENORS = np.array([1 / 12, 0.25, 0.5, 1, 2, 3])
+CURVES = {
+    "inverted": [0.053, 0.0525, 0.051, 0.048, 0.044, 0.042],
+    "rising from zero": [0.0, 0.0, 0.002, 0.008, 0.018, 0.024],
+    "through zero": [-0.006, -0.005, -0.004, -0.001, 0.004, 0.008],
+    "jagged": [0.02, 0.06, 0.04, 0.07, 0.05, 0.06],
+}
+
+
+def on_curve(rates, size=200):
+    option, market = contracts(random_book(size, seed=3))
+    return option, replace(market, rate=jp.RateCurve(TENORS, rates))
+
+
+def test_prices_and_greeks_meet_the_reference():
+    rows = table("stock_options")
+    rows = select(rows, rows["kind"] == "curve only")
+    option, market = contracts(rows)
+    found = jp.greeks(option, replace(market, vol=market.vol.vols[:, 0]))
+    # A hundredth of a cent in price, and what a hedger would not notice in the Greeks.
+    allowed = {
+        "price": 2e-4,
+        "delta": 2e-4,
+        "gamma": 2e-4,
+        "vega": 0.02,
+        "rho": 0.05,
+        "theta": 0.05,
+    }
+    for name, most in allowed.items():
+        assert errors(getattr(found, name), rows[name])[1] < most, name
+
+
+@pytest.mark.parametrize("rates", CURVES.values(), ids=CURVES)
+def test_any_curve_is_priced_as_accurately_as_on_the_grid(rates):
+    inputs = on_curve(rates)
+    rmse, largest = errors(jp.price(*inputs), np.asarray(jp.price(*inputs, jp.AdaptiveGrid(3.0))))
+    assert rmse < 2e-4 and largest < 2e-3
+
+
+def test_an_ordinary_curve_seldom_needs_the_grid():
+    assert np.isnan(jp.price(*on_curve(CURVES["inverted"]), FirstPass())).mean() < 0.05
+
+
+@pytest.mark.slow
+def test_a_traced_call_hands_over_the_same_contracts():
+    option, market = on_curve(CURVES["through zero"], 40)
+    assert 5 < np.isnan(jp.price(option, market, FirstPass())).sum() < 35
+
+    def value(rates):
+        prices = jp.price(option, replace(market, rate=jp.RateCurve(TENORS, rates)))
+        return prices.sum(), prices
+
+    slopes, prices = jax.jit(jax.grad(value, has_aux=True))(market.rate.rates)
+    assert_allclose(prices, jp.price(option, market), atol=1e-9)
+    fine = jp.sensitivities(option, market, jp.AdaptiveGrid(3.0)).rate.rates
+    assert_allclose(slopes, fine.sum(axis=0), atol=0.01 * abs(fine).sum())
