@@ -12,9 +12,10 @@ from .programs import is_debugging, is_traced
 
 def can_look_at_results(args: Any) -> bool:
     """Whether a call on `args` gives plain arrays, which the host may read and replace."""
+    if is_traced(args) or is_debugging():
+        return False
     placed = any(isinstance(x, jax.Array) and x.committed for x in jax.tree.leaves(args))
-    in_mesh = not jax.sharding.get_abstract_mesh().empty
-    return not (is_traced(args) or placed or in_mesh or is_debugging())
+    return not placed and jax.sharding.get_abstract_mesh().empty
 
 
 def redone(
