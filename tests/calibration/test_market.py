@@ -14,7 +14,7 @@ import jaxopt_price as jp
 from jaxopt_price.calibration import mixture_fit, svi_fit
 from jaxopt_price.desk import chains
 
-from ..runtime.test_accelerator import for_cuda
+from ..accelerator import for_cuda
 from . import synthetic
 from .synthetic import DATE, LATER, RATE, TIMES, quoted
 
@@ -205,7 +205,7 @@ def test_the_accelerators_program_gives_the_same_smiles(module, name, model, mon
     def side_by_side(*leaves):
         return jax.tree.leaves(jax.vmap(fit)(*treedef.unflatten(leaves)))
 
-    found = for_cuda(side_by_side, *leaves)(*leaves)
+    found = for_cuda(side_by_side, *leaves)()
     assert_allclose(found, jax.tree.leaves(expected), atol=1e-5)
 
 
