@@ -137,3 +137,19 @@ def test_long_vols_that_a_vendor_implies_at_no_rate_raise_no_alarm(read, caplog)
     assert not caplog.text
     read(chain.drop("delta", "symbol"), **MARKET | {"expiry": "2028-10-11", "rate": 0.05})
     assert "--asset future" in caplog.text
+
+
+@pytest.mark.parametrize(("amount", "warned"), [(0.4, True), (0.02, False)])
+def test_a_dividend_rate_that_may_be_cash(read, caplog, amount, warned):
+    read(CHAIN.select("type", "strike", "iv", dividendRate=amount), **MARKET)
+    assert ("'dividendRate' is read as a yield, of up to 40%" in caplog.text) == warned
+
+
+def test_dates_that_change_while_the_spot_does_not(read, caplog):
+    traded = pl.Series([f"2026-01-{day:02}" for day in range(6, 16)])
+    book = CHAIN.select("type", "strike", QUOTES, spot=100, tradeDate=traded)
+    read(book, ["quotes"], rate=0.04, expiry="2026-02-20")
+    assert "'tradeDate' gives 10 valuation dates, but the spot is the same" in caplog.text
+    caplog.clear()
+    read(book, ["quotes"], **MARKET, columns={"date": ""})
+    assert not caplog.text

@@ -164,6 +164,28 @@ SHAPES = {
         }
         for x in ROWS
     ],
+    "order books": TOP
+    | {
+        "options": [
+            only(x, "symbol", close="ask")
+            | {"bids": [[x["bid"], 5], [0.01, 9]], "askList": [{"price": x["ask"], "volume": 5}]}
+            for x in ROWS
+        ]
+    },
+    "a header above each contract's rows": {
+        "header": {"format": ["ms_of_day", "bid", "ask", "date", "spot"]},
+        "response": [
+            {
+                "contract": only(x, "strike", right="type") | {"expiration": 20260220},
+                "ticks": [[16 * 3_600_000, x["bid"], x["ask"], 20260115, 100]],
+            }
+            for x in ROWS
+        ],
+    },
+    "nanoseconds as floats": [
+        only(x, "symbol") | {"spot": 100, "last_quote": quote(x) | {"last_updated": CLOSE * 1e9}}
+        for x in ROWS
+    ],
     "two lists and a repeat": TOP | {"near": ROWS[:6], "far": ROWS[6:], "filtered": ROWS[:2]},
     "pages": [TOP | {"results": ROWS[:4]}, TOP | {"results": ROWS[4:]}],
 }

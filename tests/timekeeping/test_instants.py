@@ -34,6 +34,8 @@ def hours(contracts):
         (COIN, "2026-03-27 00:00:00", {}, 8),
         (COIN, "1774569600000", {}, 8),
         (COIN, "2026-03-26", {}, 24),
+        ("BTC-USD_UM-260327-90000-C", "2026-03-27T00:00:00Z", {}, 8),
+        ("NEW-27MAR26-2-C-USDT", "2026-03-27T00:00:00Z", {}, 8),
         ("BTC-28MAR26-90000-C", "2026-03-27T08:00Z", {}, 24),  # coins trade on Saturdays
         ("ACME  260327C00100000", "2026-03-26T00:00:00+00:00", {}, 24),  # pandas wrote a date
         ("SPXW  261127C06000000", "2026-11-27 12:00", {}, 1),
@@ -79,6 +81,11 @@ def test_midnight_is_a_time_among_other_hours_or_when_typed(read):
     assert hours(read(hourly, **MARKET)) == [16, 15]
     assert hours(read(book, **MARKET, date="2026-03-27 00:00")) == [16, 16]
     assert hours(read(book, **MARKET, date=pd.Timestamp("2026-03-26"))) == [24, 24]
+
+
+def test_a_time_in_milliseconds(read):
+    text = "symbol,date,ms_of_day\nACME\xa0\xa0260327C00100000,20260327,54000000\n"
+    assert hours(read(text, **MARKET)) == [1]
 
 
 def test_a_contract_that_is_not_listed_keeps_its_saturday(read):

@@ -1,20 +1,29 @@
 """What the user is told about how a book is read."""
 
+import re
+
 import polars as pl
 
 from ...tables.cells import as_text, share
 from ...tables.messages import listed, log, quoted
 from ...tables.table import DIVIDER, HEADING, visible
+from ..columns.assign import column_flag, has_numbers, says_long_or_short
 from ..columns.instruments import QUOTE, SHARE
 from ..columns.schema import Schema
 from ..columns.underlyings import underlyings, written_names
 from ..contracts.amounts import multipliers
 from ..contracts.rows import Rows
+from ..contracts.times import valuations
+from ..parsing.vocabulary import key
+from ..vendors.headers import QUANTITY_LIKE
 from ..vendors.listings import LISTINGS
+from ..vendors.statements import TAX_TERM
 from ..vendors.words import PLACEHOLDER_VOL
 
 _SOURCES = {DIVIDER: "the divider rows", HEADING: "the heading rows"}
 _TYPED = ("type", "strike", "price", "dividend_times", "dividend_amounts")
+# A "dividend rate" above this is more likely the cash that is paid in a year.
+_LARGE_YIELD = 0.15
 
 
 def _report_columns(schema: Schema, sample: pl.DataFrame) -> None:
@@ -55,10 +64,37 @@ def _report_listings(options: Rows) -> None:
             log.warning(f"in {root} options {listing.caution}")
 
 
+def _report_quantities(schema: Schema, sample: pl.DataFrame) -> None:
+    """Warn of a column that is not used, but may say how many are held or which way."""
+    reader, columns = schema.reader, schema.reader.columns
+    unused = [x for x in visible(sample) if x.name not in columns.values()]
+    if "quantity" not in columns:
+        likely = [
+            x.name for x in unused if re.fullmatch(QUANTITY_LIKE, key(x.name)) and has_numbers(x)
+        ]
+        if likely and "quantity" not in reader.settings.columns:
+            log.warning(
+                f"assuming a quantity of 1: if column {quoted(likely[0])} counts what is held, "
+                f"pass {column_flag('quantity', likely[0])}"
+            )
+        else:
+            log.info("assuming a quantity of 1")
+    if (
+        "direction" in {*columns, *reader.settings.columns}
+        or (reader.amounts(sample, "quantity") < 0).any()
+    ):
+        return
+    for cells in unused:
+        if says_long_or_short(cells) and not re.search(TAX_TERM, key(cells.name)):
+            log.warning(
+                f"every position is taken to be long: if column {quoted(cells.name)} says which "
+                f"are short, pass {column_flag('direction', cells.name)}"
+            )
+            return
+
+
 def _report_sizes(options: Rows, with_shares: bool) -> None:
     schema, symbols = options.schema, options.symbols
-    if "quantity" not in options.columns:
-        log.info("assuming a quantity of 1")
     stated = symbols is not None and symbols["multiplier"].count()
     if stated or "multiplier" in {*schema.constants, *options.columns} or options.rows.is_empty():
         return
@@ -88,6 +124,30 @@ def _report_defaults(options: Rows) -> None:
         log.info(f"assuming {', '.join(defaults)}")
     if "vol" in schema.needs and "vol" not in have and len(options.rows):
         log.info("the book has no vols, so each is implied from its row's mark or quotes")
+
+
+def _warn_of_names(options: Rows) -> None:
+    """Of columns whose names mean one thing to some vendors, and another to others."""
+    reader, columns, given = options.reader, options.columns, options.settings.columns
+    name = columns.get("dividend_yield", "")
+    if key(name).endswith("dividendrate") and not (
+        "dividend_yield" in given or options.schema.units["dividend_yield"]
+    ):
+        yields = reader.amounts(options.rows, "dividend_yield")
+        if share(yields.filter(yields > 0) > _LARGE_YIELD) > 0.5:
+            most = max(yields.drop_nulls())
+            log.warning(
+                f"column {quoted(name)} is read as a yield, of up to {most:.0%}: if it is "
+                "cash, pass --dividends FILE and --column dividend_yield="
+            )
+    if {"date", "spot", "bid"} <= columns.keys() and "date" not in given:
+        one_spot = reader.amounts(options.rows, "spot").drop_nulls().n_unique() == 1
+        if one_spot and (days := valuations(options).local.floor().drop_nulls().n_unique()) > 2:
+            log.warning(
+                f"column {quoted(columns['date'])} gives {days:,} valuation dates, but the spot is "
+                "the same on all: if it holds the times of last trades, pass --date and "
+                "--column date="
+            )
 
 
 def _warn(options: Rows, positions: Rows) -> None:
@@ -139,7 +199,9 @@ def report(schema: Schema, sample: pl.DataFrame) -> None:
     }:
         log.info("each underlying's spot is the price in its own row")
     if "positions" in schema.needs:
+        _report_quantities(schema, sample)
         _report_sizes(options, shares.any())
+    _warn_of_names(options)
     _warn(
         options, Rows(schema, sample.filter(kinds.is_null() | shares)) if shares.any() else options
     )

@@ -93,7 +93,9 @@ def check_complete(schema: Schema, sample: pl.DataFrame, name: str) -> None:
     if "rate" not in have and settings.curve is None:
         raise BookError(f"{name} has no rate: pass --rate (such as 0.04 or 4%) or --curve")
     if "vol" in schema.needs and "vol" not in have and not schema.has_quotes:
-        raise lacking("vol, nor a price that implies one", "vol")
+        valued = {"value", "quantity"} <= have
+        flag = "--multiplier 100 to take the prices from the values, or --vol" if valued else None
+        raise lacking("vol, nor a price that implies one", "vol", flag)
     if "quotes" in schema.needs and "price" not in have and not {"bid", "ask"} <= have:
         field = "ask" if "bid" in have else "bid" if "ask" in have else "price"
         raise lacking("price, nor both bid and ask", field)

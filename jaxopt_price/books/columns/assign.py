@@ -8,13 +8,20 @@ from collections.abc import Callable, Collection, Mapping
 import polars as pl
 
 from ...tables.cells import as_text, is_filled, is_text, share
-from ...tables.dates import date_in, time_of_day
+from ...tables.dates import date_in
 from ...tables.messages import BookError, listed, quoted
 from ...tables.numbers import read_numbers
 from ..parsing.symbols import holds_codes, holds_occ, holds_symbols, symbol_share
 from ..parsing.vocabulary import bearing, instrument_kind, key, named, plain
 from ..settings import Settings
-from ..vendors.headers import BOOK_NAMES, LAST_DATE_NAMES, QUOTE_FIELDS, WITNESS_NAMES
+from ..vendors.headers import (
+    BOOK_NAMES,
+    LAST_DATE_NAMES,
+    LONG_QUANTITIES,
+    QUOTE_FIELDS,
+    VAGUE_DIRECTIONS,
+    WITNESS_NAMES,
+)
 from ..vendors.words import (
     CONTRACT_SIZES,
     DIRECTIONS,
@@ -25,14 +32,16 @@ from ..vendors.words import (
     SUMMARY,
     TRUTHS,
 )
-from .reader import without_letters
+from .reader import times_of_day, without_letters
 
 _NUMERIC = (
     *("spot_bid", "spot_ask", "strike", "days", "rate", "dividend_yield", "vol", "quantity"),
-    *(*QUOTE_FIELDS, "value"),
+    *(*QUOTE_FIELDS, "value", "short_quantity"),
 )
 # An account may hold few options among many shares, so these are looked for further down.
 _SYMBOL_ROWS = 2_000
+# In seconds or finer. As a float, the finer ones are printed with an exponent.
+_UNIX_TIME = r"1\d{9}(?:\d{3})*(?:\.\d+)?|1(?:\.\d+)?e\+?(?:0?9|1[258])"
 
 
 def _texts(cells: pl.Series) -> list[str]:
@@ -56,14 +65,14 @@ def has_numbers(cells: pl.Series, field: str = "") -> bool:
 
 
 def _has_times(cells: pl.Series) -> bool:
-    times = [time_of_day(text) is not None for text in _texts(cells)[:20] if re.search(r"\d", text)]
-    return sum(times) > len(times) / 4
+    texts = [text for text in _texts(cells)[:20] if re.search(r"\d", text)]
+    return times_of_day(pl.Series(cells.name, texts, pl.String)).count() > len(texts) / 4
 
 
 def _has_moments(cells: pl.Series) -> bool:
     """Whether a column under a name such as `time` holds whole dates with their times."""
     texts = _texts(cells)[:20]
-    dated = [bool(re.fullmatch(r"1\d{9}(?:\d{3})*(?:\.\d+)?", x) or date_in(x)) for x in texts]
+    dated = [bool(re.fullmatch(_UNIX_TIME, x) or date_in(x)) for x in texts]
     return sum(dated) > len(dated) / 2
 
 
@@ -172,6 +181,25 @@ def _valuations(found: list[str], sample: pl.DataFrame, keys: Mapping[str, str])
     return sorted((x for x in found if keys[x] not in unfit), key=lambda x: not sample[x].count())
 
 
+def says_long_or_short(cells: pl.Series) -> bool:
+    """Whether every cell gives the direction of a position, and some are short."""
+    said = {plain(text) for text in _texts(cells)} if is_text(cells) else set()
+    signs = {DIRECTIONS.get(word) for word in said}
+    return -1 in signs and None not in signs and said != {"s"}  # S alone may stand for stock
+
+
+def _directions(
+    found: list[str], sample: pl.DataFrame, keys: Mapping[str, str], quantity: str | None
+) -> list[str]:
+    """A `Type` may be Cash, Margin or Short, beside quantities that have their signs already."""
+    unsigned = quantity is not None and not (_numbers(sample[quantity]) < 0).any()
+    return [
+        x
+        for x in found
+        if keys[x] not in VAGUE_DIRECTIONS or (unsigned and says_long_or_short(sample[x]))
+    ]
+
+
 def _by_cells(field: str, sample: pl.DataFrame) -> list[str]:
     """Columns whose cells leave no doubt, whatever their names."""
     if field == "symbol":
@@ -238,12 +266,19 @@ def assign(
         test = _TESTS.get(field)
         found = [column for column in candidates(field) if not test or test(sample[column])]
         found = _valuations(found, sample, keys) if field == "date" else found
+        if field == "direction":
+            found = _directions(found, sample, keys, chosen.get("quantity"))
         found = found or [x for x in _by_cells(field, sample) if x not in chosen.values()]
         take(field, _without_volume(found, sample, settings) if field == "vol" else found)
     if "description" in wanted:
         _find_descriptions(chosen, sample)
     for field in (field for field in wanted if field not in chosen):
         take(field, [x for x in candidates(field) if _stands(field, keys[x], sample[x], chosen)])
+    quantity = chosen.get("quantity")
+    if not quantity or not (
+        keys[quantity] in LONG_QUANTITIES or settings.columns.get("short_quantity")
+    ):
+        chosen["short_quantity"] = None  # any other quantity is net already
     return {field: name for field, name in chosen.items() if name and field in fields}
 
 

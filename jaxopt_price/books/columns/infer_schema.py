@@ -27,11 +27,14 @@ from .underlyings import listed_roots, written_names
 
 # What a command may need besides the contract and its rates, and the fields that give it. Where
 # they are not needed they still help, to tell shares from options and to check a vol.
-NEEDS = {"quotes": QUOTE_FIELDS, "positions": ("quantity", "direction", "multiplier")}
+NEEDS = {
+    "quotes": QUOTE_FIELDS,
+    "positions": ("quantity", "short_quantity", "direction", "multiplier"),
+}
 _ZONE_ROWS = 500
 _NUMBERS = (
     *(*SPOT_FIELDS, "strike", "expiry", "days", *RATIOS, *QUOTE_FIELDS),
-    *("quantity", "multiplier", "value", "dividend_times", "dividend_amounts"),
+    *("quantity", "short_quantity", "multiplier", "value", "dividend_times", "dividend_amounts"),
 )
 # The fields that each flag replaces.
 _FLAGS = {

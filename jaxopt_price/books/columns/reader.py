@@ -4,14 +4,15 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 
 import polars as pl
 
-from ...tables.cells import as_text, is_filled, nulls
-from ...tables.dates import DAYS_A_YEAR, Calendar, Clue, clues_in
+from ...tables.cells import as_text, by_value, is_filled, nulls
+from ...tables.dates import DAYS_A_YEAR, Calendar, Clue, clues_in, time_of_day
 from ...tables.notation import DateOrder, DecimalMark
 from ...tables.numbers import Numbers, decimal_marks, divided, read_numbers
 from ...tables.table import DIVIDER
 from ..parsing.symbols import contracts_in
+from ..parsing.vocabulary import key
 from ..settings import Settings
-from ..vendors.headers import QUOTE_FIELDS
+from ..vendors.headers import MILLISECONDS, QUOTE_FIELDS
 from ..vendors.words import DAY_LETTERS, QUOTE_LETTERS, STRIKE_LETTERS
 
 _LETTERS = {
@@ -28,6 +29,14 @@ def without_letters(cells: pl.Series, field: str) -> pl.Series:
         return cells
     lettered = cells.str.contains("[A-Za-z]").any()
     return cells.str.replace(_LETTERS[field], "${1}") if lettered else cells
+
+
+def times_of_day(cells: pl.Series) -> pl.Series:
+    """Fractions of a day, from times such as 16:00 or from a column that counts milliseconds."""
+    if key(cells.name) != MILLISECONDS:
+        return by_value(cells, time_of_day, pl.Float64)
+    times = divided(read_numbers(cells).values, 86_400_000)
+    return times.set(~times.is_between(0, 1, "left").fill_null(False), None)
 
 
 def list_items(cells: pl.Series) -> pl.Series:
@@ -104,9 +113,21 @@ class Reader:
         return read_numbers(self.cells(rows, field), self.mark(field))
 
     def amounts(self, rows: pl.DataFrame, field: str) -> pl.Series:
-        """Numbers that make no sense as a percentage; null if the book lacks the field."""
+        """Numbers that make no sense as a percentage; null if the book lacks the field.
+
+        The `quantity` is net of any `short_quantity`.
+        """
         if field not in self.columns:
             return nulls(len(rows))
+        if field == "quantity" and "short_quantity" in self.columns:
+            long, short = (
+                self._plain(rows, x).set(~is_filled(rows[self.columns[x]]), 0)
+                for x in ("quantity", "short_quantity")
+            )
+            return (long - short.abs()).set(~self.filled(rows, field), None)
+        return self._plain(rows, field)
+
+    def _plain(self, rows: pl.DataFrame, field: str) -> pl.Series:
         values, percent = self.numbers(rows, field)
         return values.set(percent, None) if percent.any() else values
 
@@ -122,4 +143,7 @@ class Reader:
     def filled(self, rows: pl.DataFrame, field: str) -> pl.Series:
         if field not in self.columns:
             return pl.repeat(False, len(rows), eager=True)
-        return is_filled(rows[self.columns[field]])
+        filled = is_filled(rows[self.columns[field]])
+        if field == "quantity" and "short_quantity" in self.columns:
+            return filled | self.filled(rows, "short_quantity")
+        return filled

@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 import polars as pl
 
-from ...tables.cells import by_value, share
+from ...tables.cells import share
 from ...tables.dates import DAYS_A_YEAR, MAX_YEARS, Calendar, time_of_day
 from ...tables.messages import BookError, quoted
 from ...timekeeping.holidays import NEW_YORK_CALENDAR
@@ -14,7 +14,7 @@ from ...timekeeping.sessions import exchange_zone, usual_close
 from ...timekeeping.settlement import Settlement
 from ..settings import Settings
 from ..vendors.listings import CLOSE, LISTINGS, NEW_YORK
-from .reader import Reader
+from .reader import Reader, times_of_day
 
 # Programs print a bare date with 00:00:00, but a person who types this means midnight.
 _TYPED_MIDNIGHT = r"[T ]0?0:00(?:$|(?::00(?:\.0+)?)? ?(?:Z|UTC|GMT)$)"
@@ -87,7 +87,7 @@ def midnight_is_a_time(reader: Reader, sample: pl.DataFrame, on_coins: bool) -> 
     """
     columns = reader.columns
     if "time" in columns:
-        times = by_value(sample[columns["time"]].unique(), time_of_day, pl.Float64)
+        times = times_of_day(sample[columns["time"]].unique())
         return on_coins or share(times != 0) >= 0.5
     if "date" not in columns:
         return on_coins

@@ -14,6 +14,8 @@ from .rows import Rows
 def multipliers(read: Rows) -> pl.Series:
     """From a flag or a column; else the symbol's, or the one that the row's value confirms."""
     values = read.number("multiplier", optional=True)
+    if read.schema.sizes and "multiplier" in read.columns:
+        values = values.replace(0, None)  # the broker has left it to the values
     if read.symbols is not None:
         values = values.fill_null(read.symbols["multiplier"])
     if values.has_nulls() and (sizes := read.schema.sizes):

@@ -34,6 +34,8 @@ def strikes(read: Rows, spot: pl.Series) -> pl.Series:
     values = divided(read.reader.amounts(read.rows, "strike"), read.schema.strike_divisor)
     if read.symbols is not None:
         theirs, other = read.symbols["strike"], read.symbols["other_strike"]
+        # Brokers write a strike of zero where they leave it to the symbol.
+        values = theirs.zip_with(((values == 0) & theirs.is_not_null()).fill_null(False), values)
         if other.count():
             # The two readings are a thousand times apart, so the strike or the spot decides.
             guide = values.fill_null(spot)

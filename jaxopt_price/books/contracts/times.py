@@ -2,13 +2,13 @@
 
 import polars as pl
 
-from ...tables.cells import by_value
 from ...tables.dates import DAYS_A_YEAR, MAX_YEARS, time_of_day
 from ...tables.messages import BookError
 from ...tables.numbers import divided
 from ...timekeeping.ex_dates import years_to_last_chance
 from ...timekeeping.instants import Moments, to_instants, to_local
 from ...timekeeping.settlement import Settlement
+from ..columns.reader import times_of_day
 from ..columns.schema import Schema
 from ..vendors.listings import LISTINGS
 from .rows import Rows
@@ -20,8 +20,7 @@ _SYMBOL_TOLERANCE, _MONTH_TOLERANCE = 4, 22
 def _times_of_day(read: Rows, field: str) -> pl.Series:
     if field not in read.columns:
         return read.repeat(None)
-    times = by_value(read.cells(field), time_of_day, pl.Float64)
-    return read.check(field, times, "is not a time of day", optional=True)
+    return read.check(field, times_of_day(read.cells(field)), "is not a time of day", optional=True)
 
 
 def _at_snapshot(read: Rows, days: pl.Series, time: float) -> pl.Series:

@@ -10,7 +10,7 @@ from ...tables.documents import MAX_DEPTH, too_deep
 from ..parsing.descriptions import described
 from ..parsing.vocabulary import split_side
 from ..vendors import grammars
-from ..vendors.responses import COLUMN_NAMES, FORMATTED
+from ..vendors.responses import COLUMN_NAMES, DEPTH, FORMATTED
 
 # What the keys of a map may stand for. In a path, they take the place of the key.
 SIDE, DATE, NUMBER, CONTRACT, TICKER, OTHER = KINDS = (
@@ -65,14 +65,27 @@ def _are_names(value: Any) -> bool:
     return _is_list(value) and len(value) > 1 and all(isinstance(x, str) for x in value)
 
 
-def _header_in(values: dict[str, Any], width: int) -> list[str] | None:
-    """The names of the cells of rows that are lists, from a list beside them."""
-    for name, value in values.items():
+def _header_in(level: Level | None, width: int) -> list[str] | None:
+    """The names of the cells of rows that are lists, from a list beside or above them."""
+    if level is None:
+        return None
+    for name, value in level.values.items():
         if re.search(COLUMN_NAMES, name, re.I) and _is_list(value) and len(value) == width:
             names = [x.get("name") if _is_map(x) else x for x in value]
             if _are_names(names):
                 return names
-    return None
+    return _header_in(level.above, width)
+
+
+def _best_quote(name: str, levels: Any) -> tuple[str, Any] | None:
+    """The side and the first price of a list of bids or asks, each a price with its size."""
+    side = re.fullmatch(DEPTH, name, re.I)
+    if not (side and _is_list(levels) and len(levels)):
+        return None
+    best = levels[0]
+    if _is_flat(best) and len(best) > 1:
+        return side["side"].lower(), best[0]
+    return (side["side"].lower(), best["price"]) if _is_map(best) and "price" in best else None
 
 
 def _by_column(node: Mapping[Any, Any]) -> Mapping[Any, Any]:
@@ -124,7 +137,7 @@ class _Walk:
         """The items of a list; as objects, if they are rows under a header."""
         if not len(node) or not all(map(_is_flat, node)):
             return node
-        header = _header_in(above.values, len(node[0])) if above else None
+        header = _header_in(above, len(node[0]))
         if header is None and _are_names(node[0]):
             header, node = node[0], node[1:]
         if header is None or any(len(row) != len(header) for row in node):
@@ -148,7 +161,10 @@ class _Walk:
         kinds, branches = _keys_of(children), []
         flat = {key: x for key, x in children.items() if _is_flat(x)}
         for key, child in children.items():
-            if (kind := kinds[key]) and key not in flat:
+            if quote := _best_quote(key, child):
+                level.values[f"{prefix}{key}"] = child
+                level.values.setdefault(f"{prefix}{quote[0]}", quote[1])
+            elif (kind := kinds[key]) and key not in flat:
                 branches.append((child, (*path, kind[0]), (*level.keys, kind)))
             elif _is_map(child):
                 self._fill(level, child, f"{prefix}{key}.", (*path, key), depth + 1)

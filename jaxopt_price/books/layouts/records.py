@@ -87,6 +87,28 @@ def _group(path: Path, levels: list[Level], names: Names) -> _Group:
     return _Group(path, levels, fields, contracts, struck and "strike" in names)
 
 
+def _is_event(group: _Group) -> bool:
+    return any(re.search(responses.NOT_HELD, key(part)) for part in group.path)
+
+
+def _without_events(groups: list[_Group]) -> list[_Group]:
+    """An account's groups without its orders and trades, and the tax lots within its holdings."""
+    held = [x.path for x in groups if "quantity" in x.fields and not _is_event(x)]
+
+    def is_lot(group: _Group) -> bool:
+        return any(
+            group.path[: len(path)] == path
+            and any(re.search(responses.LOTS, key(part)) for part in group.path[len(path) :])
+            for path in held
+        )
+
+    others = [x for x in groups if held and "quantity" in x.fields and (_is_event(x) or is_lot(x))]
+    if others:
+        log.info(f"left out {listed(x.name for x in others)}, as orders, trades or tax lots")
+    paths = {x.path for x in others}
+    return [x for x in groups if x.path not in paths]
+
+
 def _chosen(groups: list[_Group], name: str, wanted: str | None) -> tuple[_Group, list[Level]]:
     """The group that is most like a book, and its objects with those of any that are like it."""
     if wanted is not None:
@@ -95,7 +117,10 @@ def _chosen(groups: list[_Group], name: str, wanted: str | None) -> tuple[_Group
             places = listed(dict.fromkeys(x.name for x in groups if x.fields))
             raise BookError(f"{name} has no records under {quoted(wanted)}, only {places}")
         groups = named
+    groups = _without_events(groups)
     best = max(groups, key=lambda group: group.rank)
+    if "quantity" in best.fields and _is_event(best) and wanted is None:
+        log.warning(f"the records under {quoted(best.name)} may be orders or trades, not positions")
     levels, own, left = list(best.levels), _own_names(best.levels[:_LOOKED_AT]), []
     for other in groups:
         related = all(a == b for a, b in zip(other.path, best.path, strict=False))
@@ -237,7 +262,7 @@ def _table(names: Names, document: Any, name: str, wanted: str | None) -> Table:
     cells = pl.DataFrame([_column(_text(x), [row.get(x) for row in rows]) for x in columns])
     cells = pl.DataFrame([*_from_keys(cells, levels, best, names), *cells])
     if best.path:
-        log.info(f"read {len(cells):,} records under {quoted(best.name)}")
+        log.info(f"read {len(cells):,} record{'s' * (len(cells) > 1)} under {quoted(best.name)}")
     # A sentence above the records may give the spot and the date, as a title does.
     sentences = [[x] for k, x in rows[0].items() if k not in own and re.search(_AS_OF, str(x))]
     return replace(frame_table(cells, name), titles=sentences, nested=True, sheet=wanted)

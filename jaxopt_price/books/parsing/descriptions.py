@@ -92,7 +92,7 @@ def _on_coin(text: str) -> Terms | None:
         side, strike = found["side"] == "C", float(found["strike"])
         return Terms(found["root"], day, None, False, side, strike, coin=True, listing=NOON_COIN)
     found = re.fullmatch(grammars.ON_COIN, text)
-    if not found or not (found["root"] in COINS or found["unit"]):
+    if not found or not (found["root"] in COINS or found["unit"] or found["settled"]):
         return None
     date = next(filter(None, (form.fullmatch(found["date"]) for form in _DATES)), None)
     if not date or (day := _day(date.groupdict())) is None:

@@ -15,7 +15,9 @@ _TERMS = dict(zip(Terms._fields, (*_KINDS, pl.Boolean, pl.Boolean, pl.String), s
 
 def _spelled(cells: pl.Series) -> pl.Series:
     """In capitals, and with the OCC's order of parts where a vendor has its own."""
-    text = as_text(cells).str.to_uppercase()
+    text = as_text(cells).str.to_uppercase().str.replace_all("\xa0", " ", literal=True)
+    if text.str.ends_with("]").any():
+        text = text.str.replace(grammars.BRACKETED, "${1}")
     if text.str.contains("_", literal=True).any():
         text = text.str.replace(grammars.YEAR_LAST, "${1}${3}${2}${4}")
     if not text.str.ends_with(")").any():

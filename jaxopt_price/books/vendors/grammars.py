@@ -1,6 +1,6 @@
 """How contracts are spelled, in capitals."""
 
-# The OCC's symbol and brokers' short forms of it. These three are matched by polars.
+# The OCC's symbol and brokers' short forms of it. These four are matched by polars.
 OCC = (
     r"^(?:O:|US\.|'?[.+-])?(?<root>[A-Z][A-Z0-9./]{0,5}?)(?<gap>[ _-]*)"
     r"(?<day>\d{6})(?<side>[CP])(?<strike>\d{1,8}(?:\.\d{1,3})?)$"
@@ -11,13 +11,15 @@ LETTERED = (
 )
 # TD Ameritrade's, ACME_022026C110, has the year last.
 YEAR_LAST = r"^([A-Z][A-Z0-9./]*)_((?:0[1-9]|1[0-2])[0-3]\d)(\d\d)([CP]\d{1,5}(?:\.\d+)?)$"
+# Interactive Brokers' description, which ends in the symbol and the multiplier, in brackets.
+BRACKETED = r"^.*\[([A-Z][A-Z0-9 ]{0,5}\d{6}[CP]\d{8}) \d+\]$"
 # The code of a contract, whether or not it can be read: ESH6 C4000, NIFTY26FEB20000CE.
 CODE = r"^.{3,}\d\d[ ._|-]?(?:[CP]E?|CALL|PUT)$|\d[ ._|-]?[CP] ?\d\d[\d.]*$"
 
 # Deribit, Bybit, Binance and OKX: BTC-20FEB26-44000-C, XRP_USDC-20FEB26-0D625-C.
 ON_COIN = (
-    r"(?P<root>[A-Z]+)(?P<unit>[_-]USD[CT]?)?-(?P<date>\d\d?[A-Z]{3}\d\d|\d{6})"
-    r"-(?P<strike>\d+(?:[.D]\d+)?)-(?P<side>[CP])(?:-USD[CT])?"
+    r"(?P<root>[A-Z]+)(?P<unit>[_-]USD[CT]?(?:_UM)?)?-(?P<date>\d\d?[A-Z]{3}\d\d|\d{6})"
+    r"-(?P<strike>\d+(?:[.D]\d+)?)-(?P<side>[CP])(?P<settled>-USD[CT])?"
 )
 
 # Delta Exchange puts the side first, and the day before the month: P-BTC-75200-140926.

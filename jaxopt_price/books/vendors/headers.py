@@ -20,11 +20,20 @@ LAST_TRADES = (
     "lasttradeprice",
     "lasttradedprice",
     "latest",
+    "lasttrade",
 )
 # A broker's own valuation, which comes before the middle of its quotes.
 MARKS = ("mark", "markprice", "mktprice", "mrk")
 # Amounts with the sign of the cash that the trade would move.
 SIGNED_QUOTES = ("bidsell", "askbuy")
+# A time of day as a count since midnight.
+MILLISECONDS = "msofday"
+# The long side of a position, where the short side has a column of its own.
+LONG_QUANTITIES = ("longquantity", "longqty", "quantitylong", "qtylong", "longposition")
+# These give the direction only if all cells do, and the quantities have no sign.
+VAGUE_DIRECTIONS = ("positiontype", "type")
+# A name that may be the quantity's, though it is too vague to be taken for it.
+QUANTITY_LIKE = r"(?!.*(?:bid|ask|buy|sell|last)).*(?:quantity|qty).*|size|units|amount|held"
 
 # A column goes to the first field that can use it.
 BOOK_NAMES = _names(
@@ -48,7 +57,7 @@ BOOK_NAMES = _names(
         reportdate positiondate businessdate cobdate evaluationdate pricedate observationdate
         quotetimestamp quoteunixtime snapshottimestamp snapdate downloaddate fetchdate scrapedate
         collectiondate currentdate creationtimestamp traddt underlyingtime time""",
-    time="quotetime valuationtime",
+    time=f"quotetime valuationtime {MILLISECONDS}",
     expiry_time="expirationtime",
     rate="riskfreerate interestrate riskfree rfrate rfr rf irate intrate domesticrate r",
     dividend_yield="divyield dividendrate divrate yield foreignrate q divylddividendyield",
@@ -62,21 +71,24 @@ BOOK_NAMES = _names(
         root stock asset tckrsymb symbolcusip underlyingassetsymbol chainsymbol""",
     symbol="""optionsymbol contractsymbol occsymbol occ osi contract optionroot optioncode
         instrumentname instrument financialinstrument localsymbol contractname ticker
-        symbolcusip instid osikey""",
+        symbolcusip instid osikey contractdesc""",
     description="""securitydescription contractdescription security securityname investmentname
         name instrument product""",
     root="rootsymbol optionroot tradingclass",
-    quantity="""qty position positionsize netposition netquantity contracts lots pos qtyquantity
-        netqty shares""",
-    direction="side buysell longshort bs action position quantitydirection positionside",
-    multiplier="contractmultiplier contractsize lotsize mult sharespercontract",
+    quantity=f"""qty position positionsize netposition netquantity contracts lots pos qtyquantity
+        netqty shares {" ".join(LONG_QUANTITIES)}""",
+    short_quantity="shortqty quantityshort qtyshort shortposition",
+    direction=f"""side buysell longshort bs action position quantitydirection positionside
+        {" ".join(VAGUE_DIRECTIONS)}""",
+    multiplier="""contractmultiplier contractsize lotsize mult sharespercontract
+        tradevaluemultiplier""",
     bid="bidprice bestbid bidpx bestbidprice bidsell bid1price topbidprice buyprice1",
     ask="""askprice bestask bestoffer offer askpx bestaskprice askbuy ask1price topaskprice
         sellprice1""",
     price="optionprice marketprice premium quote",
     last="""mid midprice mark markprice meanprice lastprice lastsale ltp close settle settlement
         midpoint mktprice mrk closeprice closingprice currentprice settlementprice settlepr
-        latest lasttradeprice lasttradedprice""",
+        latest lasttradeprice lasttradedprice lasttrade""",
     value="""marketvalue currentvalue positionvalue markvalue mktval mktvalmarketvalue mktvalue
         closevalue netliq totalvalue endingvalue""",
     currency="currencyprimary ccy",

@@ -17,6 +17,11 @@ GROUP = r"(?:option)?(?:greeks|details|contract|instrument|marketdata|prices|pro
 ASIDE = r"prev|prior|cost|change|high|low|open|avg|average|paid|bar$|bid|ask|stats|band|fee|margin"
 # Above the records, an object of such a name is the underlying's quote.
 UNDERLYING_QUOTE = rf"^(?:{UNDERLYING}|{QUOTE}|ticker)$"
+# In the name of a list beside or within an account's positions: these are not held, or not again.
+NOT_HELD = r"order|transaction|activit|execution|fills$|trades$|closed|watch"
+LOTS = r"lots?(?:details?)?$"
+# The name of one side of an order book, which lists its best price first.
+DEPTH = r"(?P<side>bid|ask)(?:s|list|levels)"
 
 # When a quote last changed. In a snapshot, the latest of these is the valuation.
 UPDATED = "quoteupdated"

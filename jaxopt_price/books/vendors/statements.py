@@ -40,3 +40,5 @@ SPOT_HEADINGS = ("last", "lastprice", "mark")
 # What a tax lot has in place of a name, unless a date or nothing, and the column of its date.
 LOT_LABEL = r"(?:tax )?lot\b.*|(?:long|short)[ -]term|\d\d?[/.-]\d\d?[/.-]\d{2,4}\b.*"
 ACQUIRED = r"acquir|acquisition|purchasedate|datepurchased|opendate|dateopened"
+# In the name of a column whose Long and Short say how long a lot has been held.
+TAX_TERM = r"term|period|gain"
