@@ -7,11 +7,12 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from .contracts import Option
-from .engine import check_values, default_method
+from .engine import check_values
 from .market import Market
 from .methods.adaptive.method import AdaptiveGrid
 from .methods.base import Method
 from .methods.catalogue import named_methods
+from .methods.defaults import default_method
 from .methods.heston.adi import HestonADI
 from .methods.integral.method import IntegralEquation
 from .methods.integral.on_curves import CurveIntegral

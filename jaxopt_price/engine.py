@@ -14,27 +14,18 @@ from .contracts import American, Bermudan, European, Option, option_limits
 from .limits import Limit, raise_first
 from .market.dividends import has_fractions
 from .market.futures import as_stock
-from .market.heston import Heston
 from .market.model import Model
 from .market.state import (
     Market,
     check_market_types,
     escrow_limits,
-    is_flat,
-    is_lognormal,
     is_normal,
     market_limits,
     without_empty_dividends,
 )
-from .market.volatility import LocalVol, with_explicit_params
-from .methods.adaptive.method import AdaptiveGrid
-from .methods.analytic.black_scholes import BlackScholes, has_closed_form
 from .methods.base import Method
-from .methods.heston.adi import HestonADI
-from .methods.heston.fourier import HestonFourier, has_transform
-from .methods.integral.method import IntegralEquation
-from .methods.integral.on_curves import CurveIntegral
-from .methods.pde.finite_difference import FiniteDifference
+from .methods.defaults import check_declared, default_method
+from .models.interfaces import Jumps
 from .runtime.batch import is_traced, map_rows
 from .runtime.booleans import with_booleans
 from .runtime.layout import lay_out
@@ -42,20 +33,6 @@ from .runtime.second_pass import can_look_at_results, redone
 
 # A function of rows: (method, option, market, *extras) to a pytree of arrays.
 Task = Callable[..., Any]
-
-
-def default_method(option: Option, market: Market) -> Method:
-    """The fastest method that is accurate for this kind of contract and market."""
-    if isinstance(market.vol, Heston):
-        return HestonFourier() if has_transform(option, market) else HestonADI()
-    if isinstance(option.exercise, European) and (has_closed_form(market) or is_normal(market)):
-        return BlackScholes()
-    if isinstance(option.exercise, American) and market.dividends is None:
-        if is_flat(market):
-            return IntegralEquation()
-        if not isinstance(market.vol, Model):
-            return CurveIntegral()
-    return AdaptiveGrid() if is_lognormal(market) else FiniteDifference()
 
 
 def prepare(option: Option, market: Market, method: Method | None) -> tuple[Method, Option, Market]:
@@ -68,24 +45,24 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
             f"exercise must be American(), European() or Bermudan(times), not {option.exercise!r}"
         )
     check_market_types(market)
+    if isinstance(market.vol, Jumps):
+        raise TypeError("jumps are no vol: give them as Market(vol=..., jumps=...)")
+    if not isinstance(market.jumps, Jumps | None):
+        raise TypeError(f"jumps must be a value such as MertonJumps(...), not {market.jumps!r}")
     if market.vol is None:
         raise ValueError("vol is missing: only implied_vol takes a Market without it")
     market = without_empty_dividends(market)
-    if type(market.vol) is LocalVol:
-        market = replace(market, vol=with_explicit_params(market.vol))
+    if isinstance(market.vol, Model):
+        market = replace(market, vol=market.vol._prepared())
     if method is None:
         method = default_method(option, market)
-    elif not isinstance(method, Method):
+    elif isinstance(method, Method):
+        check_declared(method, option, market)
+        method.check(option, market)
+    else:
         raise TypeError(f"method must be a value such as IntegralEquation(), not {method!r}")
-    if isinstance(market.vol, Heston) and not method._takes_heston:
-        method.refuse("price under Heston's model", type(default_method(option, market)).__name__)
-    if is_normal(market) and not method._takes_normal_vol:
-        method.refuse("price under NormalVol", "FiniteDifference, or BlackScholes if European")
     if is_normal(market) and has_fractions(market.dividends):
         method.refuse("price proportional dividends under NormalVol", "cash amounts or a yield")
-    method.check(option, market)
-    if has_fractions(market.dividends) and not method._takes_fractions:
-        method.refuse("price proportional dividends")
     option = with_booleans(option, "is_call", "strike")
     # Before its yield is tied to the rate, a future is known to have one exercise boundary.
     return method.specialised(option, market), option, as_stock(market)

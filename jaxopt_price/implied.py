@@ -13,7 +13,7 @@ from .contracts import Option, sign
 from .engine import bad_rows, in_passes, map_method, prepare
 from .implied_search import LEAST_DEVIATION, MOST_DEVIATION, Contracts, Quest, find_vols
 from .market import Market
-from .market.clock import ClockVol, clock_readings
+from .market.clock import clock_readings, is_on_clock
 from .market.curves import accrued
 from .market.state import is_normal, with_flat_vol
 from .methods.analytic.bachelier import implied_normal_deviation
@@ -91,7 +91,7 @@ def _european(option: Option, market: Market, quote: Array) -> tuple[Array, Arra
         root_t *= jnp.exp(-accrued(market.rate, option.expiry))
     else:
         deviation, vega = implied_deviation(option, asset, cash, quote)
-    if not isinstance(market.vol, ClockVol):
+    if not is_on_clock(market.vol):
         return deviation / root_t, vega * root_t
     elapsed, added = clock_readings(market.vol, option.expiry)
     # Where the events alone are worth more than the quote, the vol comes out negative.
@@ -150,7 +150,7 @@ def _search(
         (abs(quote - at_zero_vol) <= error, ImpliedVolStatus.NOT_IDENTIFIABLE),
     ]
     found = vol == vol
-    if exact and isinstance(market.vol, ClockVol):
+    if exact and is_on_clock(market.vol):
         known += [(vol < 0, ImpliedVolStatus.BELOW_BOUND)]
     if not exact:
         wanted = ~functools.reduce(jnp.logical_or, (case for case, _ in known))

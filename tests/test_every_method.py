@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxopt_price as jp
-from jaxopt_price.market.dupire import DupireVol, VarianceTable, tabulated_vol
 from jaxopt_price.methods.catalogue import named_methods
+from jaxopt_price.models.dupire import DupireVol, VarianceTable, tabulated_vol
 from tests.data import contracts, select, table
 
 # What `local_market` gives for a flat surface, without the cost of tabulating one.

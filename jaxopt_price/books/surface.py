@@ -11,7 +11,7 @@ import polars as pl
 from ..calibration.carry import forward, stacked_dividends, zero_rates
 from ..calibration.readings import rates_and_yields, smile_vols
 from ..market import CashDividends, RateCurve
-from ..market.heston import Heston
+from ..models.heston import Heston
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError, log, quoted
 from ..timekeeping.instants import instants_of

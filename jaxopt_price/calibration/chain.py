@@ -10,8 +10,8 @@ import numpy as np
 from ..contracts import American, European, Option
 from ..implied import implied_vol
 from ..market import CashDividends, Market
-from ..market.heston import Heston
 from ..market.state import with_flat_vol
+from ..models.heston import Heston
 from ..pricing import price
 from ..runtime.programs import compile_ahead
 from ..timekeeping.surface_clock import SurfaceClock

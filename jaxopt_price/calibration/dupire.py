@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..market import Market, RateCurve
-from ..market.dupire import DupireVol, VarianceTable, tabulated_vol
+from ..models.dupire import DupireVol, VarianceTable, tabulated_vol
 from ..numerics.normal import cdf, pdf
 from ..runtime.batch import is_traced
 from .errors import SurfaceError

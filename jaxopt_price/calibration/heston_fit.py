@@ -11,7 +11,7 @@ import numpy as np
 
 from ..contracts import European, Option
 from ..market import Market
-from ..market.heston import Heston
+from ..models.heston import Heston
 from ..pricing import price
 from .chain import Quotes, Stocks
 from .errors import SurfaceError

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from ..market.heston import Heston
+from ..models.heston import Heston
 from ..runtime.programs import program
 from .bounds import bounded
 from .descent import Objective, descend

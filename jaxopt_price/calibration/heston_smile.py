@@ -9,9 +9,9 @@ from jax import Array
 from ..contracts import European, Option
 from ..engine import run
 from ..market import Market
-from ..market.heston import Heston, total_variance
 from ..methods.base import Method
 from ..methods.heston.wings import log_wing_value
+from ..models.heston import Heston, total_variance
 from ..numerics.pytrees import Numbers
 from .black import deviation_of
 from .lookup import MINUTE

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..market.heston import Heston
+from ..models.heston import Heston
 from ..timekeeping.surface_clock import smile_time
 from .batching import Groups
 from .carry import to_expiry

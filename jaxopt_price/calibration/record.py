@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..market import CashDividends
-from ..market.heston import Heston
+from ..models.heston import Heston
 from ..timekeeping.surface_clock import SurfaceClock
 from .smiles import Mixture, Svi
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..market.heston import Heston
+from ..models.heston import Heston
 from .black import log_time_values
 from .readings import SurfaceList, calendar_vols, clock_readings, rates_and_yields, smile_vols
 from .smiles import Mixture

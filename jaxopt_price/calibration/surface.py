@@ -13,7 +13,7 @@ from jax import Array
 from ..contracts import Option
 from ..limits import not_negative, positive, raise_first
 from ..market import CashDividends, Market
-from ..market.heston import Heston
+from ..models.heston import Heston
 from ..numerics.pytrees import Numbers, pytree, static
 from ..runtime.batch import is_traced
 from ..timekeeping.surface_clock import SurfaceClock, smile_time

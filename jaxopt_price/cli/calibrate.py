@@ -79,7 +79,7 @@ def _save(fitted: Any, output: Path) -> None:
 
 
 def _conclude(fit: "SurfaceFit") -> None:
-    from ..market.heston import Heston
+    from ..models.heston import Heston
 
     inside = "" if math.isnan(fit.inside) else f"{fit.inside:.1%} inside bid-ask, "
     if fit.quotes:

@@ -10,10 +10,10 @@ from .. import engine, pricing
 from ..contracts import European, Option, aged_option
 from ..limits import UnsupportedError
 from ..market import Market, RateCurve
-from ..market.heston import Heston
 from ..market.state import is_normal, moved_market
 from ..methods.base import Method
 from ..methods.catalogue import named_methods
+from ..methods.defaults import default_method
 
 _HIGHER = {"vanna", "volga", "charm"}
 
@@ -47,14 +47,12 @@ class Batch(NamedTuple):
         chosen = np.resize(positions, max(len(positions), 2))
 
         def shared(x: Any) -> bool:
-            return isinstance(x, RateCurve | Heston)
+            return isinstance(x, RateCurve)
 
         def of_rows(x: Any) -> Any:
             if isinstance(x, RateCurve):  # shifts give a curve rates and a start for each row
                 rates = x.rates[chosen] if x.rates.ndim > 1 else x.rates
                 return RateCurve(x.times, rates, of_rows(x.start))
-            if shared(x):
-                return jax.tree.map(of_rows, x)
             return np.asarray(x)[chosen] if np.ndim(x) else x
 
         option, market = jax.tree.map(of_rows, (self.option, self.market), is_leaf=shared)
@@ -93,7 +91,7 @@ class Batch(NamedTuple):
 
 def refusal(batch: Batch, error: UnsupportedError) -> str:
     """The status of a batch that its method refuses, with the name of one that would not."""
-    best = engine.default_method(batch.option, batch.market)
+    best = default_method(batch.option, batch.market)
     names = [
         name
         for name, method in named_methods().items()

@@ -14,7 +14,7 @@ from ..calibration.summary import figures
 from ..calibration.surface import VolSurface
 from ..calibration.surfaces import Surfaces
 from ..calibration.verdict import OK, judge
-from ..market.heston import Heston
+from ..models.heston import Heston
 from ..runtime import effort
 from ..tables.messages import BookError, listed, log
 from ..timekeeping.instants import as_moment

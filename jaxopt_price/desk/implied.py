@@ -6,7 +6,7 @@ import polars as pl
 
 from ..implied import ImpliedVolStatus, Neighbour, implied_near, is_unfinished
 from ..limits import UnsupportedError
-from ..market.clock import ClockVol
+from ..market.clock import is_on_clock
 from .additions import with_additions
 from .batch import Batch, causes, refusal
 from .pricer import Pricer
@@ -91,7 +91,7 @@ def implied_vols(
                 bad = code == ImpliedVolStatus.BAD_INPUT
                 reasons = causes(batch, failed, code.message) if bad else code.message
                 status.scatter(batch.rows[failed], reasons)
-            if isinstance(clock := batch.market.vol, ClockVol):
+            if is_on_clock(clock := batch.market.vol):
                 below = (codes == ImpliedVolStatus.BELOW_BOUND) & (
                     batch.cut(clock.added)[:, -1] > 0
                 )

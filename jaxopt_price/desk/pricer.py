@@ -15,11 +15,12 @@ from ..contracts import American, European, Option
 from ..market import CashDividends, Market, RateCurve
 from ..market.curves import lengthened
 from ..market.dividends import LIST_LENGTHS, padded_length
-from ..market.heston import Heston
-from ..market.normal import NormalVol
-from ..methods.analytic.black_scholes import BlackScholes, has_closed_form
+from ..methods.analytic.black_scholes import BlackScholes
 from ..methods.base import Method
 from ..methods.catalogue import method_named
+from ..methods.takes import needs_of
+from ..models.heston import Heston
+from ..models.normal import NormalVol
 from ..tables.messages import BookError
 from ..timekeeping.clock_vols import clock_vols
 from ..timekeeping.trading_clock import TradingClock
@@ -184,8 +185,7 @@ class Pricer:
             from ..methods.integral.method import IntegralEquation
 
             # The integral equation is the closed form plus a premium for early exercise.
-            if isinstance(self.method, IntegralEquation) and (
-                has_closed_form(market) or self.vol_model == "normal"
-            ):
+            exact = BlackScholes._lacks(needs_of(option, market)) is None
+            if isinstance(self.method, IntegralEquation) and exact:
                 return BlackScholes()
         return self.method

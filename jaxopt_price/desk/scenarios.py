@@ -10,8 +10,7 @@ import polars as pl
 
 from .. import engine, pricing
 from ..books.parsing.units import typed_number
-from ..market.clock import ClockVol
-from ..market.heston import Heston
+from ..market.model import Model
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError
 from .batch import Batch
@@ -69,10 +68,8 @@ def _ladder(batch: Batch, spots: np.ndarray, vol: float, rate: float, days: floa
     if batch.is_normal:
         # It is in each underlying's own units, so one shock for all is a share of it.
         shift = max(vol, -1) * model.vol
-    elif isinstance(model, Heston):
-        shift = vol
     else:
-        shift = np.maximum(vol, -(model.vol if isinstance(model, ClockVol) else model))
+        shift = np.maximum(vol, model._least_shift() if isinstance(model, Model) else -model)
     later, points = batch.later(days / DAYS_A_YEAR, shift, rate), pricing.Points(spots)
     return batch.cut(engine.run(pricing.ladder_rows, *later[1:], points, strict=False))
 

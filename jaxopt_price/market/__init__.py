@@ -3,6 +3,5 @@
 from .curves import RateCurve, VolCurve
 from .dividends import CashDividends
 from .state import Market
-from .volatility import LocalVol
 
-__all__ = ["CashDividends", "LocalVol", "Market", "RateCurve", "VolCurve"]
+__all__ = ["CashDividends", "Market", "RateCurve", "VolCurve"]

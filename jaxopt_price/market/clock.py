@@ -45,6 +45,16 @@ class ClockVol(VarianceCurve):
     def limits(self, field: str) -> Iterator[Limit]:
         yield from not_negative(field, self.vol)
 
+    def _at_flat_vol(self, vol: Any) -> Self:
+        return replace(self, vol=vol)
+
+    def _least_shift(self) -> Any:
+        return -self.vol
+
+
+def is_on_clock(vol: Any) -> bool:
+    return isinstance(vol, ClockVol)
+
 
 def clock_readings(clock: ClockVol, t: Array) -> tuple[Array, Array]:
     """The trading time and the events' variance from now to `t`."""

@@ -42,7 +42,7 @@ class CashDividends:
 
 def in_life(dividends: CashDividends, expiry: Array) -> Array:
     """Which ex-dates fall within the contract's life: (contract, dividend)."""
-    return (dividends.times > 0) & (dividends.times <= expiry[:, None])
+    return (dividends.times > 0) & (dividends.times <= expiry[..., None])
 
 
 def counted_amounts(dividends: CashDividends, expiry: Array) -> Array:

@@ -10,11 +10,9 @@ from jax import Array
 
 from ..limits import Limit, finite, not_negative
 from ..numerics.pytrees import Numbers, pytree, switch
-from .clock import ClockVol
 from .curves import RateCurve, VarianceCurve, accrued
 from .dividends import CashDividends, counted_amounts, dividend_limits, retained
 from .model import Model
-from .normal import NormalVol
 
 
 @pytree(kw_only=True)
@@ -22,9 +20,10 @@ class Market:
     """Spot, rates and vol: numbers, arrays or models.
 
     `rate` and `dividend_yield` are continuously compounded decimals, or a `RateCurve`. `vol` is a
-    decimal, a `VolCurve`, a `LocalVol`, a `NormalVol` or a nonlinear model; only `implied_vol`
-    does without it. A currency's yield is the foreign rate. With `is_future` the spot is a futures
-    price, which has no drift and takes no yield or dividends, and which rho holds still.
+    decimal, a `VolCurve` or a model such as `Heston` or `LocalVol`; only `implied_vol` does
+    without it. A currency's yield is the foreign rate. With `is_future` the spot is a futures
+    price, which has no drift and takes no yield or dividends; rho is then taken at a fixed futures
+    price. `jumps`, such as `MertonJumps`, come on top of the vol.
     """
 
     spot: Numbers
@@ -33,6 +32,7 @@ class Market:
     dividend_yield: Numbers = 0.0
     dividends: CashDividends | None = None
     is_future: Numbers = switch(default=False)
+    jumps: Any = None
 
 
 def is_flat(market: Market) -> bool:
@@ -47,14 +47,13 @@ def is_lognormal(market: Market) -> bool:
 
 def is_normal(market: Market) -> bool:
     """Whether the model is Bachelier's, in which prices may be negative."""
-    return isinstance(market.vol, NormalVol)
+    return isinstance(market.vol, Model) and market.vol._is_normal
 
 
 def with_flat_vol(market: Market, vol: Numbers) -> Market:
     """The market at a flat vol, which is a normal one, or on a clock, if the market's is."""
-    if isinstance(market.vol, ClockVol):
-        return replace(market, vol=replace(market.vol, vol=vol))
-    return replace(market, vol=NormalVol(vol) if is_normal(market) else vol)
+    model = market.vol
+    return replace(market, vol=model._at_flat_vol(vol) if isinstance(model, Model) else vol)
 
 
 def without_empty_dividends(market: Market) -> Market:
@@ -108,6 +107,7 @@ def moved_market(
         vol=shifted(market.vol, vol, years),
         dividend_yield=shifted(market.dividend_yield, dividend_yield, years),
         dividends=dividends,
+        jumps=market.jumps and market.jumps.moved(jnp.zeros_like(years), years),
     )
 
 
@@ -135,6 +135,8 @@ def market_limits(market: Market) -> Iterator[Limit]:
             yield from not_negative(name, x) if name == "vol" else [finite(name, x)]
     if market.dividends is not None:
         yield from dividend_limits(market.dividends)
+    if market.jumps is not None:
+        yield from market.jumps.limits("jumps")
 
 
 def escrow_limits(market: Market, expiry: Array) -> Iterator[Limit]:

@@ -12,8 +12,19 @@ from jax import Array
 from ..contracts import Option
 from ..limits import Limit, UnsupportedError
 from ..market import Market
+from ..market.curves import VarianceCurve
+from ..models.interfaces import LocalVarianceModel, NonlinearVol
 from ..numerics.pytrees import pytree
 from .derivatives import Greeks, differentiate
+from .takes import Needs, Takes, needs_of
+
+# What reaches a method that has a `check` and no declaration. It must never grow: such a method
+# would ignore what its `check` has not heard of.
+_FOR_CHECK = Takes(
+    vols=(float, VarianceCurve, LocalVarianceModel, NonlinearVol),
+    rate_curves=True,
+    dividends=("spot", "escrowed"),
+)
 
 
 @pytree(kw_only=True)
@@ -24,7 +35,7 @@ class Evaluation:
 
 
 class Method(ABC):
-    """A way to price. Subclasses are pytrees and implement `check` and `solve`.
+    """A way to price. A subclass is a `pytree` that declares what it `takes` and defines `solve`.
 
     Except in `check`, `tile` and `specialised`, every leaf of the method, the option and the
     market arrives broadcast, in the working precision, with one leading axis of contracts. Rows
@@ -32,25 +43,30 @@ class Method(ABC):
     so it need only not hang a loop.
     """
 
+    takes: ClassVar[Takes] = Takes(vols=())
+
     # Whether gradients in many inputs are taken in reverse mode, which rules out `while_loop`.
     _reverse: ClassVar[bool] = False
     # Whether it takes contracts one at a time, so that implied vols are best sought in its kernel.
     _in_turn: ClassVar[bool] = False
-    # Whether it prices `CashDividends.fractions`. They are refused for any method that does not.
-    _takes_fractions: ClassVar[bool] = False
-    # Likewise for `Heston` as the vol.
-    _takes_heston: ClassVar[bool] = False
-    # Likewise for `NormalVol`.
-    _takes_normal_vol: ClassVar[bool] = False
 
     @classmethod
     def presets(cls) -> dict[str, "Method"]:
         """The names under which `--method` and `compare` offer this method."""
         return {}
 
-    @abstractmethod
+    @classmethod
+    def _lacks(cls, needs: Needs) -> str | None:
+        """What it cannot price, by its declaration."""
+        lack = cls.takes._lacks(needs)
+        deciding = next(x for x in cls.__mro__ if {"takes", "check"} & {*vars(x)})
+        leaves_it_to_check = "takes" not in vars(deciding)
+        return _FOR_CHECK._lacks(needs) if lack and leaves_it_to_check else lack
+
     def check(self, option: Option, market: Market) -> None:
-        """Call `refuse` if the kind of exercise, market or dividend is not handled."""
+        """Refuse what `takes` does not list. Extend it to `refuse` more, as for some settings."""
+        if self.takes.vols and (lack := self.takes._lacks(needs_of(option, market))):
+            self.refuse(f"price {lack}", "the default method")
 
     def limits(self, option: Option, market: Market) -> Iterable[Limit]:
         """The values that this method refuses."""

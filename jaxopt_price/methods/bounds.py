@@ -10,7 +10,8 @@ from ..market.state import escrow, growth, is_flat, is_normal
 from ..numerics.safe import at_least
 from .analytic.black_scholes import present_values
 from .integral.put import as_put, fixed_date_value
-from .pde.events import certain_value, is_escrowed, may_exercise_now, segments
+from .pde.events import certain_value, segments
+from .schedule import is_escrowed, may_exercise_now
 
 
 def _most_discount(rate: Array | RateCurve, option: Option) -> Array:

@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxopt_price as jp
-from jaxopt_price.market.nonlinear import _psi
+from jaxopt_price.models.barles_soner import _psi
 from tests.pde import barles_soner
 
 AMERICAN = jp.Option(strike=100.0, expiry=1.0, is_call=[[True], [False]])

@@ -14,7 +14,6 @@ import pandas as pd
 import pytest
 
 import jaxopt_price as jp
-from jaxopt_price.market.volatility import local_vol
 from jaxopt_price.numerics import safe
 from jaxopt_price.numerics.pytrees import pytree, static
 from jaxopt_price.runtime import executables
@@ -113,7 +112,7 @@ class VolAtSpot(jp.Method):
         pass
 
     def solve(self, option, market):
-        return jp.Evaluation(price=local_vol(market.vol, market.spot[None], option.expiry)[0])
+        return jp.Evaluation(price=market.vol.local_variance(market.spot, option.expiry) ** 0.5)
 
 
 @pytree()

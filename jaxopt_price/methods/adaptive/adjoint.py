@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...numerics.loops import element
-from ..pde.events import SAME_DATE
+from ..schedule import SAME_DATE
 from . import march, packed_march
 from .coefficients import kind_of
 from .events import listed_events

@@ -8,7 +8,7 @@ from jax import Array, lax
 from ...contracts import American, Option, sign
 from ...market import Market
 from ...numerics.loops import larger
-from ..pde.events import is_escrowed
+from ..schedule import is_escrowed
 from .grid import Grid
 from .kinks import kink_corrections
 from .plan import least_cell

@@ -21,7 +21,7 @@ from ...numerics.loops import larger
 from ...runtime.each_row import by_platform
 from ...runtime.memo import cached
 from ..derivatives import Greeks
-from ..pde.events import is_escrowed
+from ..schedule import is_escrowed
 from .adjoint import Inputs, solve_with_slopes
 from .solve import Contract, solve
 

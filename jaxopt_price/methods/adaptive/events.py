@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...contracts import Bermudan, Option
+from ...contracts import Option
 from ...market import Market
-from ...market.dividends import pays
 from ...numerics.loops import element, with_element
 from ...numerics.surrogate import is_differentiated
-from ..pde.events import SAME_DATE
+from ..schedule import ex_dates, exercise_dates
 
 
 class Event(NamedTuple):
@@ -58,15 +57,15 @@ def listed_events(option: Option, market: Market, zeros: bool) -> tuple[Event, A
     """All of them, and which count. Dividends of zero do if `zeros` is set."""
     parts, counts = [], []
     if (dividends := market.dividends) is not None:
-        times = dividends.times
-        parts.append(Event(times, dividends.amounts, dividends.fractions, None))
         # A dividend of zero is padding, unless its slope is wanted.
-        wanted = pays(dividends) | is_differentiated(dividends.amounts, dividends.fractions) | zeros
-        counts.append(wanted & (times > 0) & (times <= option.expiry))
-    if isinstance(option.exercise, Bermudan):
-        times = option.exercise.times
+        wanted = is_differentiated(dividends.amounts, dividends.fractions) | zeros
+        paid = ex_dates(dividends, option.expiry, wanted)
+        parts.append(Event(paid.times, dividends.amounts, dividends.fractions, None))
+        counts.append(paid.counts)
+    if (listed := exercise_dates(option)) is not None:
+        times = listed.times
         parts.append(Event(times, jnp.zeros_like(times), None, jnp.ones_like(times)))
-        counts.append((times > SAME_DATE) & (times <= option.expiry + SAME_DATE))
+        counts.append(listed.counts)
     if not parts:
         return None
 

@@ -10,12 +10,13 @@ from jax import Array
 from ...contracts import Option
 from ...limits import Limit
 from ...market import Market
-from ...market.state import is_lognormal
+from ...market.curves import VarianceCurve
 from ...numerics.pytrees import Numbers, pytree
 from ..base import Method
 from ..derivatives import Greeks
 from ..pde.finite_difference import FiniteDifference
 from ..pde.grid_method import GridEvaluation
+from ..takes import EVERY_DIVIDEND, Takes
 from . import derivatives
 from .solve import Contract
 
@@ -39,17 +40,15 @@ class AdaptiveGrid(Method):
 
     fineness: Numbers = 1.0
 
+    takes: ClassVar[Takes] = Takes(
+        vols=(float, VarianceCurve), rate_curves=True, dividends=EVERY_DIVIDEND
+    )
     _reverse: ClassVar[bool] = True
     _in_turn: ClassVar[bool] = True
-    _takes_fractions: ClassVar[bool] = True
 
     @classmethod
     def presets(cls) -> dict[str, Method]:
         return {"adaptive-grid": cls()}
-
-    def check(self, option: Option, market: Market) -> None:
-        if not is_lognormal(market):
-            self.refuse(f"price with {type(market.vol).__name__}")
 
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
         broken = (self.fineness < 0.5) | (self.fineness > 4)

@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from ...contracts import American, Bermudan, Option, sign
 from ...market import Market
-from ...market.clock import ClockVol
+from ...market.clock import is_on_clock
 from ...numerics.loops import larger
 from ...numerics.safe import is_positive, lifted
 from ...runtime.memo import cached
-from ..pde.events import is_escrowed, may_exercise_now
 from ..pde.grid import smallest_spot
+from ..schedule import is_escrowed, may_exercise_now
 from . import march, packed_march
 from .coefficients import kind_of, terms_of
 from .plan import make_plan, widest_ladder
@@ -42,7 +42,7 @@ def states(contract: Contract, line: Timeline) -> Array:
 def problem_of(contract: Contract, line: Timeline, low: Array, high: Array) -> Problem:
     """The march that serves x from `low` to `high`."""
     option, fineness = lax.stop_gradient((contract.option, contract.fineness))
-    plan = make_plan(line, option, (low, high), fineness, isinstance(contract.market.vol, ClockVol))
+    plan = make_plan(line, option, (low, high), fineness, is_on_clock(contract.market.vol))
     return Problem(terms_of(contract.option, line), line, plan)
 
 

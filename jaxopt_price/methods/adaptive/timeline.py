@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from ...contracts import American, Option, sign
 from ...market import Market, RateCurve
-from ...market.clock import ClockVol
+from ...market.clock import is_on_clock
 from ...market.curves import VarianceCurve, accrued, forward_range, variance
 from ...numerics.loops import element, larger, smaller, with_element
-from ..pde.events import SAME_DATE
+from ..schedule import SAME_DATE
 from .events import Events, events
 
 # An option that expires now is marched for this long, which gives its Greeks their limits.
@@ -128,7 +128,7 @@ def _outlined(
 def _pillars(curve: RateCurve | VarianceCurve, option: Option, market: Market) -> Array:
     """A clock has hundreds, which matter only where exercise can pay between the dates."""
     times = curve.times[:-1] - curve.start
-    if not isinstance(curve, ClockVol):
+    if not is_on_clock(curve):
         return times
     row = jax.tree.map(lambda x: x[None], market)
     interest, income = (forward_range(x) for x in (row.rate, row.dividend_yield))

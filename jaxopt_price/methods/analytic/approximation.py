@@ -2,18 +2,20 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from ...contracts import American, Option
 from ...limits import Limit
-from ...market.state import Market, is_flat
+from ...market.state import Market
 from ...numerics import safe
 from ...numerics.pytrees import pytree
 from ..base import Evaluation, Method
 from ..integral import put as puts
 from ..integral.put import Put
+from ..takes import Takes
 
 
 @pytree(kw_only=True)
@@ -26,11 +28,7 @@ class CriticalEvaluation(Evaluation):
 class Approximation(Method):
     """A formula for one exercise boundary in a flat market. Degenerate cases are priced exactly."""
 
-    def check(self, option: Option, market: Market) -> None:
-        if not isinstance(option.exercise, American):
-            self.refuse("price European or Bermudan exercise", "BlackScholes or FiniteDifference")
-        if market.dividends is not None or not is_flat(market):
-            self.refuse("price with cash dividends, term structures, or local or nonlinear vol")
+    takes: ClassVar[Takes] = Takes(exercise=(American,))
 
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
         two = puts.has_two_boundaries(puts.as_put(option, market))

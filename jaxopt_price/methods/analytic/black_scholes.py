@@ -7,13 +7,15 @@ from jax import Array, lax
 
 from ...contracts import European, Option, sign
 from ...market import Market
-from ...market.curves import accrued, variance
+from ...market.curves import VarianceCurve, accrued, variance
 from ...market.dividends import retained
-from ...market.state import escrow, is_lognormal, is_normal
+from ...market.state import escrow, is_normal
+from ...models.normal import NormalVol
 from ...numerics.normal import INV_SQRT_2PI, cdf, pdf
 from ...numerics.pytrees import pytree
 from ...numerics.safe import at_least, is_positive, lifted, sqrt
 from ..base import Evaluation, Method
+from ..takes import Takes
 from .bachelier import bachelier
 
 
@@ -81,13 +83,6 @@ def european_price(option: Option, market: Market) -> Array:
     return black(sign(option), asset, cash, variance(market.vol, option.expiry))
 
 
-def has_closed_form(market: Market) -> bool:
-    """Whether the stock at expiry is lognormal."""
-    return is_lognormal(market) and (
-        market.dividends is None or market.dividends.model == "escrowed"
-    )
-
-
 @pytree()
 class BlackScholes(Method):
     """Black and Scholes (1973) with Merton's continuous yield: exact for European options.
@@ -101,18 +96,16 @@ class BlackScholes(Method):
     7.5771
     """
 
-    _takes_fractions: ClassVar[bool] = True
-    _takes_normal_vol: ClassVar[bool] = True
+    takes: ClassVar[Takes] = Takes(
+        exercise=(European,),
+        vols=(float, VarianceCurve, NormalVol),
+        rate_curves=True,
+        dividends=("escrowed", "proportional"),
+    )
 
     @classmethod
     def presets(cls) -> dict[str, Method]:
         return {"black-scholes": cls()}
-
-    def check(self, option: Option, market: Market) -> None:
-        if not isinstance(option.exercise, European):
-            self.refuse("price early exercise", "IntegralEquation or FiniteDifference")
-        if not (has_closed_form(market) or is_normal(market)):
-            self.refuse("price spot-model dividends, or local or nonlinear vol")
 
     def tile(self) -> int:
         return 512

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,12 +10,13 @@ from jax import Array
 from ...contracts import American, Option
 from ...limits import Limit
 from ...market.dividends import counted_amounts
-from ...market.state import Market, is_flat
+from ...market.state import Market
 from ...numerics import bivariate, safe
 from ...numerics.bracketed import bracketed_root
 from ...numerics.normal import cdf
 from ...numerics.pytrees import pytree
 from ..base import Method
+from ..takes import Takes
 from .approximation import CriticalEvaluation
 from .black_scholes import black, present_values
 
@@ -64,18 +66,11 @@ class RollGeskeWhaley(Method):
     4.3860
     """
 
+    takes: ClassVar[Takes] = Takes(exercise=(American,), dividends=("escrowed",))
+
     @classmethod
     def presets(cls) -> dict[str, Method]:
         return {"roll-geske-whaley": cls()}
-
-    def check(self, option: Option, market: Market) -> None:
-        if not isinstance(option.exercise, American) or not is_flat(market):
-            self.refuse("price anything but an American call in a flat market")
-        if market.dividends is not None and market.dividends.model != "escrowed":
-            self.refuse(
-                "price spot-model dividends",
-                "FiniteDifference, or CashDividends(..., model='escrowed'), where it is exact",
-            )
 
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
         instead = "for RollGeskeWhaley; FiniteDifference has no such limit"

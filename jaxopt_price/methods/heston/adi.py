@@ -11,14 +11,16 @@ from jax import Array, lax
 from ...contracts import American, Option, payoff
 from ...limits import Limit
 from ...market import Market
-from ...market.heston import Heston
 from ...market.state import growth
+from ...models.heston import Heston
 from ...numerics.pytrees import pytree, static
 from ...numerics.safe import at_least, lifted
 from ..base import Evaluation, Method
-from ..pde.events import certain_value, is_escrowed, may_exercise_now, segments
+from ..pde.events import certain_value, segments
 from ..pde.finite_difference import FiniteDifference
 from ..pde.schedule import timing
+from ..schedule import is_escrowed, may_exercise_now
+from ..takes import EVERY_DIVIDEND, Takes
 from .axes import stock_axis, variance_axis, variance_terms, variance_weights
 from .march import MOST_STEPS, Problem, march, refinement, steps_a_year
 
@@ -91,9 +93,8 @@ class HestonADI(Method):
     variance_nodes: int = static(default=20)
     time_steps: int = static(default=40)
 
+    takes: ClassVar[Takes] = Takes(vols=(Heston,), rate_curves=True, dividends=EVERY_DIVIDEND)
     _reverse: ClassVar[bool] = True
-    _takes_fractions: ClassVar[bool] = True
-    _takes_heston: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name, least in (("space_steps", 16), ("variance_nodes", 6), ("time_steps", 4)):
@@ -103,10 +104,6 @@ class HestonADI(Method):
     @classmethod
     def presets(cls) -> dict[str, Method]:
         return {"heston-adi": cls()}
-
-    def check(self, option: Option, market: Market) -> None:
-        if not isinstance(market.vol, Heston):
-            self.refuse("price a vol that is not Heston")
 
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
         steps = steps_a_year(market.vol, option.expiry) * option.expiry

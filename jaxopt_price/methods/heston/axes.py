@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...market.heston import Heston, memory
+from ...models.heston import Heston, memory
 from ...numerics.quadrature import barycentric_weights
 from ...numerics.stored import stored
 from ...runtime.memo import cached

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...market.heston import Heston
+from ...models.heston import Heston
 from ...numerics.complex_pairs import Complex
 from ...numerics.stored import stored
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ...contracts import European, Option, sign
 from ...market import Market
-from ...market.heston import Heston, total_variance
+from ...models.heston import Heston, log_moment, total_variance
 from ...numerics import complex_pairs as pairs
 from ...numerics.complex_pairs import Complex
 from ...numerics.pytrees import pytree, static
@@ -19,7 +19,7 @@ from ...numerics.safe import lifted
 from ...numerics.sums import product
 from ..analytic.black_scholes import black, present_values
 from ..base import Evaluation, Method
-from .characteristic import log_characteristic
+from ..takes import Takes
 from .contour import contour
 
 
@@ -38,7 +38,7 @@ def european_value(
 
     model, t, w, x = jax.tree.map(lambda y: y[None], given)
     z, phase = u * u + 0.25, Complex(-u.imag, u.real) * x
-    gap = pairs.exp(phase - z * (w / 2)) - pairs.exp(phase + log_characteristic(model, t, u))
+    gap = pairs.exp(phase - z * (w / 2)) - pairs.exp(phase + log_moment(model, t, u))
     integral = product(np.ones(points), (gap * (weights * pairs.reciprocal(z))).real)
     correction = jnp.where(certain, 0, jnp.sqrt(a * c) / math.pi * integral)
     value = black(side, asset, cash, variance) + correction
@@ -54,8 +54,12 @@ class HestonFourier(Method):
 
     points: int = static(default=56)
 
-    _takes_fractions: ClassVar[bool] = True
-    _takes_heston: ClassVar[bool] = True
+    takes: ClassVar[Takes] = Takes(
+        exercise=(European,),
+        vols=(Heston,),
+        rate_curves=True,
+        dividends=("escrowed", "proportional"),
+    )
 
     def __post_init__(self) -> None:
         if self.points < 16:
@@ -65,12 +69,6 @@ class HestonFourier(Method):
     def presets(cls) -> dict[str, Method]:
         return {"heston-fourier": cls()}
 
-    def check(self, option: Option, market: Market) -> None:
-        if not isinstance(market.vol, Heston):
-            self.refuse("price a vol that is not Heston", "BlackScholes or FiniteDifference")
-        if not has_transform(option, market):
-            self.refuse("price early exercise or spot-model dividends", "HestonADI")
-
     def tile(self) -> int:
         return 32
 
@@ -79,9 +77,3 @@ class HestonFourier(Method):
         return Evaluation(
             price=european_value(sign(option), *values, market.vol, option.expiry, self.points)
         )
-
-
-def has_transform(option: Option, market: Market) -> bool:
-    """Whether the payoff depends on the stock at expiry alone, and that has Heston's law."""
-    drops = market.dividends is not None and market.dividends.model == "spot"
-    return isinstance(option.exercise, European) and not drops

@@ -15,14 +15,15 @@ from jax.custom_derivatives import SymbolicZero
 from ...contracts import American, Option, sign
 from ...market import Market
 from ...market.curves import accrued
-from ...market.heston import Heston
 from ...market.state import carry
+from ...models.heston import Heston
 from ...numerics.reversal import there_and_back
 from ...numerics.safe import at_least
 from ...numerics.stored import stored
 from ...numerics.tridiagonal import previous
-from ..pde.events import Segments, is_escrowed, may_stop, pick
+from ..pde.events import Segments, may_stop, pick
 from ..pde.schedule import Timing, block, block_counts, most_blocks
+from ..schedule import is_escrowed
 from .axes import StockAxis, VarianceAxis, VarianceTerms, stillness
 from .stepping import Equation, Scheme, State, equation_adjoints, make_scheme, step, transposed_step
 

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...market.heston import Heston
+from ...models.heston import Heston, log_moment
 from ...numerics import complex_pairs as pairs
 from ...numerics.complex_pairs import Complex
 from ...numerics.sums import product
-from .characteristic import log_characteristic
 
 _BISECTIONS = 44
 # The contour is a hyperbola with even steps in its parameter. Its vertex has this share of the
@@ -25,8 +24,8 @@ _POINTS, _STEP, _VERTEX, _TILT = 128, 0.1, 0.1, math.pi / 8
 
 
 def _log_integrand(model: Heston, expiry: Array, k: Array, power: Complex) -> Complex:
-    log_moment = log_characteristic(model, expiry, Complex(power.imag, 0.5 - power.real))
-    return log_moment - (power - 1) * k - pairs.log(power * (power - 1))
+    moment = log_moment(model, expiry, Complex(power.imag, 0.5 - power.real))
+    return moment - (power - 1) * k - pairs.log(power * (power - 1))
 
 
 def _has_moment(model: Heston, expiry: Array, power: Array) -> Array:

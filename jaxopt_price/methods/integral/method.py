@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from ...contracts import American, Option
 from ...market import Market
-from ...market.state import is_flat
 from ...numerics.loops import as_one_kernel
 from ...numerics.pytrees import pytree, static
 from ...runtime.memo import cached
@@ -19,6 +18,7 @@ from ...runtime.programs import known
 from ...runtime.tiling import Kernel
 from ...runtime.transforms import map_batch
 from ..base import Evaluation, Method
+from ..takes import Takes
 from . import two_boundaries
 from .boundary import log_boundary_now
 from .put import as_put, boundary_of, has_one_boundary, value
@@ -48,6 +48,7 @@ class IntegralEquation(Method):
 
     accuracy: Literal["fast", "standard", "high"] = static(default="standard")
 
+    takes: ClassVar[Takes] = Takes(exercise=(American,))
     _reverse: ClassVar[bool] = True
     _grid_fallback: ClassVar[bool] = True
 
@@ -58,14 +59,6 @@ class IntegralEquation(Method):
     @classmethod
     def presets(cls) -> dict[str, Method]:
         return {"fast": cls("fast"), "standard": cls("standard"), "high": cls("high")}
-
-    def check(self, option: Option, market: Market) -> None:
-        if not isinstance(option.exercise, American):
-            self.refuse("price European or Bermudan exercise", "BlackScholes or FiniteDifference")
-        if market.dividends is not None:
-            self.refuse("price cash dividends")
-        if not is_flat(market):
-            self.refuse("price curves or vol models", "CurveIntegral or FiniteDifference")
 
     def rough(self) -> Method | None:
         # Ignoring a second boundary costs those rows a step or two, and spares a grid's compile.

@@ -10,12 +10,12 @@ from jax import Array, lax
 
 from ...contracts import American, Option
 from ...market import Market
-from ...market.model import Model
 from ...numerics.pytrees import pytree
 from ..adaptive.method import AdaptiveGrid
 from ..base import Method
 from ..derivatives import Greeks
 from ..pde.grid_method import GridEvaluation
+from ..takes import Takes
 from .handover import hand_over
 from .scheme import ON_CURVES
 from .sloped_put import MOST_CORRECTION, solve_put, value
@@ -59,6 +59,7 @@ class CurveIntegral(Method):
     6.377
     """
 
+    takes: ClassVar[Takes] = Takes(exercise=(American,), rate_curves=True)
     _reverse: ClassVar[bool] = True
     _accuracy: ClassVar[str] = "standard"
     _most_correction: ClassVar[float] = MOST_CORRECTION
@@ -66,14 +67,6 @@ class CurveIntegral(Method):
     @classmethod
     def presets(cls) -> dict[str, Method]:
         return {"curve-integral": cls()}
-
-    def check(self, option: Option, market: Market) -> None:
-        if not isinstance(option.exercise, American):
-            self.refuse("price European or Bermudan exercise", "BlackScholes or AdaptiveGrid")
-        if market.dividends is not None:
-            self.refuse("price cash dividends", "AdaptiveGrid or FiniteDifference")
-        if isinstance(market.vol, Model):
-            self.refuse(f"price with {type(market.vol).__name__}")
 
     def rough(self) -> Method | None:
         return _Rough()

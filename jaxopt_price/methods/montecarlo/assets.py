@@ -31,9 +31,10 @@ def asset_rows(market: Market, correlation: Numbers) -> tuple[Market, Array | No
     check_market_types(market)
     if market.vol is None:
         raise ValueError("vol is missing: only implied_vol takes a Market without it")
-    if not is_lognormal(market):
+    if not is_lognormal(market) or market.jumps is not None:
         raise UnsupportedError(
-            "paths cannot be simulated with local or nonlinear vol, or under Heston's model"
+            "these paths are lognormal, and cannot be simulated with local or nonlinear vol, "
+            "under Heston's model or with jumps: for one asset, use price"
         )
     if market.dividends is not None and np.shape(market.dividends.times)[-1:] == (0,):
         market = replace(market, dividends=None)

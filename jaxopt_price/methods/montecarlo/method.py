@@ -10,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...contracts import American, Bermudan, Option, sign
+from ...contracts import American, Option, sign
 from ...limits import Limit
 from ...market import Market
-from ...market.heston import Heston
-from ...market.state import is_lognormal
+from ...market.curves import VarianceCurve
+from ...models.interfaces import SimulatedModel
 from ...numerics import safe
 from ...numerics.polynomials import Polynomials
 from ...numerics.pytrees import pytree, static
 from ...numerics.surrogate import slopes_only
 from ..base import Evaluation, Method
-from . import estimator, heston, noise
+from ..schedule import exercise_dates, is_exercise_date, may_exercise_now
+from ..takes import Takes
+from . import estimator, noise, stepped
 from .claims import Vanilla
 from .timeline import Timeline, build_timeline, dividend_model, ex_dates, first_state
 
@@ -34,12 +36,12 @@ class MonteCarloEvaluation(Evaluation):
     upper_standard_error: Array | None = None
 
 
-def _schedule(option: Option, market: Market, steps: int) -> tuple[Timeline, Array, Array | bool]:
+def _schedule(option: Option, market: Market, steps: int) -> tuple[Timeline, Array, Array]:
     """One contract's dates, which of them are open to exercise, and whether today is."""
     expiry, exercise = option.expiry, option.exercise
     dates = jnp.zeros(0, expiry.dtype)
-    if isinstance(exercise, Bermudan):
-        dates = jnp.where((exercise.times > 0) & (exercise.times < expiry), exercise.times, expiry)
+    if (listed := exercise_dates(option)) is not None:
+        dates = jnp.where(listed.counts & (listed.times < expiry), listed.times, expiry)
     elif isinstance(exercise, American):
         dates = jnp.arange(1, steps, dtype=expiry.dtype) * (expiry / steps)
         if market.dividends is not None:
@@ -49,11 +51,8 @@ def _schedule(option: Option, market: Market, steps: int) -> tuple[Timeline, Arr
             dates = jnp.where(jnp.abs(dates - nearest) < expiry / (2 * steps), nearest, dates)
     line = build_timeline(jnp.append(dates, expiry), expiry, market)
     distinct = (jnp.diff(line.times, prepend=0) > 0) | line.pays
-    if isinstance(exercise, Bermudan):
-        listed = jnp.any(line.times[:, None] == exercise.times[None], axis=1)
-        return line, distinct & listed, jnp.any(exercise.times == 0)
-    american = isinstance(exercise, American)
-    return line, distinct & american, american
+    is_open = is_exercise_date(option, line.times) | isinstance(exercise, American)
+    return line, distinct & is_open, may_exercise_now(option)
 
 
 @pytree()
@@ -64,7 +63,8 @@ class LeastSquaresMC(Method):
     each ex-date; a Bermudan uses its own dates. The rule is fitted on `training_paths` (by default
     a quarter of `paths`, but no fewer than 4,096) with polynomials of the family `basis`, up to
     `degree`; `basis` may also be a `Polynomials`. Contracts that share a key share their draws.
-    Under `Heston`, paths take at least `steps` steps for any exercise, and there are no Greeks.
+    Under jumps or a `SimulatedModel` such as `Heston`, paths take at least `steps` steps for any
+    exercise, and there are no Greeks.
 
     `evaluate` also gives `.standard_error`. With `upper_bound=True` it adds `.upper_bound` and
     `.upper_standard_error`, from `outer_paths` paths with `inner_paths` nested at each date.
@@ -89,7 +89,11 @@ class LeastSquaresMC(Method):
     outer_paths: int = static(default=256)
     inner_paths: int = static(default=128)
 
-    _takes_heston: ClassVar[bool] = True
+    takes: ClassVar[Takes] = Takes(
+        vols=(float, VarianceCurve, SimulatedModel),
+        rate_curves=True,
+        dividends=("spot", "escrowed"),
+    )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "key", noise.key_words(self.key))
@@ -108,15 +112,14 @@ class LeastSquaresMC(Method):
         return {"monte-carlo": cls(np.zeros(2, np.uint32))}
 
     def check(self, option: Option, market: Market) -> None:
+        super().check(option, market)
         noise.check_key(self.key)
-        if not (is_lognormal(market) or isinstance(market.vol, Heston)):
-            self.refuse("price with local or nonlinear vol")
 
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
-        if isinstance(market.vol, Heston):
-            steps = heston.steps_a_year(market.vol) * option.expiry
-            rule = "is too long for this kappa and sigma: a path would need {:.0f} steps"
-            yield Limit("expiry", option.expiry, steps > heston.MOST_STEPS, rule, steps)
+        if stepped.is_needed(market):
+            steps = stepped.steps_a_year(market) * option.expiry
+            rule = "is too long for this model: a path would need {:.0f} steps"
+            yield Limit("expiry", option.expiry, steps > stepped.MOST_STEPS, rule, steps)
 
     def tile(self) -> int:
         return 1
@@ -125,10 +128,11 @@ class LeastSquaresMC(Method):
         def one(row: tuple[LeastSquaresMC, Option, Market]) -> MonteCarloEvaluation:
             method, option, market = row
             kind: Callable[..., Vanilla] = Vanilla
-            if isinstance(market.vol, Heston):
-                option, market = heston.without_derivatives((option, market))
-                kind = functools.partial(heston.OnHeston, vol=market.vol, steps=self.steps)
-                market = replace(market, vol=jnp.zeros_like(market.spot))
+            if stepped.is_needed(market):
+                option, market = stepped.without_derivatives((option, market))
+                kind = functools.partial(stepped.Stepped, market=market, steps=self.steps)
+                if isinstance(market.vol, SimulatedModel):
+                    market = replace(market, vol=jnp.zeros_like(market.spot))
             return method.estimate(option, jax.tree.map(lambda x: x[None], market), None, kind)
 
         # One contract at a time, on any device: its paths are work enough, and memory stays flat.
@@ -161,7 +165,7 @@ class LeastSquaresMC(Method):
         net, gross = estimator.follow(simulation, policy, key, sample(self.paths))
         held, error = noise.mean_and_error(net)
         held += simulation.claim.control(None, start)
-        if not isinstance(claim, heston.OnHeston):
+        if not isinstance(claim, stepped.Stepped):
             held += estimator.spot_terms(simulation, policy, key, start, net)
         if not self.control_variate:
             plain, error = noise.mean_and_error(lax.stop_gradient(gross))

@@ -10,6 +10,7 @@ from ...market.curves import accrued, variance
 from ...market.dividends import counted_amounts
 from ...market.state import Market, carry
 from ...numerics import safe
+from .. import schedule
 
 
 class Timeline(NamedTuple):
@@ -39,8 +40,12 @@ def ex_dates(market: Market, horizon: Array) -> tuple[Array, Array]:
     assets, dtype = len(market.spot), market.spot.dtype
     if market.dividends is None:
         return jnp.zeros(0, dtype), jnp.zeros((0, assets), dtype)
-    amounts = counted_amounts(market.dividends, jnp.broadcast_to(horizon, assets))
-    times = jnp.where(amounts == 0, horizon, market.dividends.times)
+    horizons = jnp.broadcast_to(horizon, assets)
+    paid, amounts = (
+        schedule.ex_dates(market.dividends, horizons),
+        counted_amounts(market.dividends, horizons),
+    )
+    times = jnp.where(paid.counts, paid.times, horizon)
     whose = jnp.eye(assets, dtype=dtype)[:, None]
     return times.ravel(), (amounts[..., None] * whose).reshape(-1, assets)
 

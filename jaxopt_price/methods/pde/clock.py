@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...market.curves import VarianceCurve
-from ...market.dupire import DupireVol
+from ...models.interfaces import LocalVarianceModel
 
 # Enough for all of a year's variance to come in an hour. Any more would only add rounding.
 _FASTEST = 1e4
@@ -47,12 +47,13 @@ def variance_clock(vol: Any, expiry: Array) -> Clock | None:
     """None where it is the calendar."""
     if isinstance(vol, VarianceCurve) and vol.times.shape[-1] > 1:
         return _speeds(vol.times, vol.totals(), vol.start, expiry)
-    if not isinstance(vol, DupireVol):
+    table = vol._total_variances() if isinstance(vol, LocalVarianceModel) else None
+    if table is None:
         return None
-    times, totals = vol.params.times, vol.params.totals
-    clock = _speeds(times[:, 1:], totals[:, 1:, totals.shape[-1] // 2], vol.start, expiry)
+    times, totals, start = table
+    clock = _speeds(times[:, 1:], totals[:, 1:], start, expiry)
     # Near today the smile narrows as the root of time, so half of this clock keeps that root.
-    roots = jnp.sqrt(jnp.maximum(times - vol.start[:, None], 0)).T
+    roots = jnp.sqrt(jnp.maximum(times - start[:, None], 0)).T
     sums = roots[:-1] + roots[1:]
     early = jnp.sqrt(expiry)[None] / jnp.where(sums > 0, sums, jnp.inf)
     return clock._replace(speeds=clock.speeds / 2 + lax.stop_gradient(early))

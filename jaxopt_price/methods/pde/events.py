@@ -5,15 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...contracts import American, Bermudan, Option, payoff
+from ...contracts import American, Option, payoff
 from ...market import Market
 from ...market.curves import accrued, forward_range
-from ...market.dividends import in_life, pays, retained
+from ...market.dividends import retained
 from ...market.state import carry, is_flat, is_normal
 from ...numerics.safe import at_least
+from ..schedule import SAME_DATE, ex_dates, exercise_dates, is_exercise_date
 
-# Years within which two dates are the same one.
-SAME_DATE = 1e-9
 # A kink counts as new in a segment if it has spread for less than this share of its length.
 _SHARP = 0.02
 
@@ -35,21 +34,9 @@ class Segments(NamedTuple):
     last: Array  # (contract): the index of the segment that ends today
 
 
-def is_escrowed(market: Market) -> bool:
-    """Under normal vol a drop changes no later move, so the two dividend models are one."""
-    dividends = market.dividends
-    return dividends is not None and (dividends.model == "escrowed" or is_normal(market))
-
-
 def has_negative_yield(market: Market) -> Array:
     """Only then can delta exceed 1 in size, and the exercise region have two boundaries."""
     return forward_range(market.dividend_yield)[0] < 0
-
-
-def may_exercise_now(option: Option) -> Array:
-    if isinstance(option.exercise, Bermudan):
-        return (abs(option.exercise.times) <= SAME_DATE).any(axis=-1)
-    return jnp.full(option.strike.shape, isinstance(option.exercise, American))
 
 
 def may_stop(option: Option, listed: Array) -> Array:
@@ -72,14 +59,13 @@ def segments(option: Option, market: Market) -> Segments:
     # Each part is (times, amounts, counts). The stable sort meets an exercise date before a
     # dividend of the same day.
     parts = []
-    if isinstance(option.exercise, Bermudan):
-        times = jnp.sort(option.exercise.times.T, axis=0)
+    if (listed := exercise_dates(option)) is not None:
+        times = jnp.sort(jnp.where(listed.counts, listed.times, 0).T, axis=0)
         fresh = jnp.diff(times, axis=0, prepend=none) > SAME_DATE
-        inside = (times > SAME_DATE) & (times < expiry[None] - SAME_DATE)
-        parts.append((times, jnp.zeros_like(times), fresh & inside))
+        parts.append((times, jnp.zeros_like(times), fresh & (times < expiry[None] - SAME_DATE)))
     if market.dividends is not None:
-        paid = in_life(market.dividends, expiry) & pays(market.dividends)
-        parts.append((market.dividends.times.T, market.dividends.amounts.T, paid.T))
+        paid = ex_dates(market.dividends, expiry)
+        parts.append((paid.times.T, market.dividends.amounts.T, paid.counts.T))
     parts.append((none, none, none != 0))
     times, amounts, counts = (jnp.concatenate(column) for column in zip(*parts, strict=True))
 
@@ -89,11 +75,7 @@ def segments(option: Option, market: Market) -> Segments:
         bottom, dividend = (jnp.take_along_axis(x, order, axis=0) for x in (bottom, dividend))
     kept = retained(market.dividends, bottom)
     today = dividend * jnp.exp(-carry(market, bottom)) / kept
-    exercise = jnp.zeros(bottom.shape, bool)
-    if isinstance(option.exercise, Bermudan):
-        # An exercise date that is an ex-date too is open on both sides of the drop.
-        listed = abs(bottom[..., None] - option.exercise.times[None]) <= SAME_DATE
-        exercise = (bottom > 0) & listed.any(axis=-1)
+    exercise = (bottom > 0) & is_exercise_date(option, bottom)
     top = jnp.concatenate([expiry[None], bottom[:-1]])
     # The payoff's kink is still sharp after a date on or just before expiry.
     sharp = expiry[None] - top < _SHARP * (top - bottom)

@@ -7,13 +7,12 @@ import numpy as np
 from jax import Array, lax
 
 from ...contracts import American, Option, sign
-from ...market import LocalVol, Market
+from ...market import Market
 from ...market.curves import variance
-from ...market.dupire import DupireVol
-from ...market.nonlinear import NonlinearVol
 from ...market.state import carry
-from ...market.volatility import local_vol
-from .events import Segments, is_escrowed
+from ...models.interfaces import LocalVarianceModel, NonlinearVol
+from ..schedule import is_escrowed
+from .events import Segments
 
 # Default edges lie at these quantiles of the terminal distribution, 3e-6 from either end.
 _DEVIATIONS = 4.5
@@ -49,9 +48,7 @@ def _local_deviation(option: Option, market: Market, spots: Array) -> Array:
     def square(third: Array) -> Array:
         early, middle, late = (expiry * (third + x) / 3 for x in (0, 0.5, 1))
         forwards = spots * jnp.exp(carry(market, middle))[None]
-        if isinstance(vol, DupireVol):
-            return vol.mean_vol(forwards, 0 * expiry, early, late) ** 2
-        return local_vol(vol, forwards, middle) ** 2
+        return vol._on_nodes(forwards, 0 * expiry, middle, (early, late))
 
     squares = lax.map(square, jnp.arange(3, dtype=expiry.dtype))
     return jnp.sqrt(squares.mean(axis=0) * expiry[None])
@@ -82,7 +79,7 @@ def _local_deviations(option: Option, market: Market, spot: Array) -> tuple[Arra
 def _deviations(option: Option, market: Market, spot: Array) -> tuple[Array, Array, Array]:
     """The standard deviation of the terminal log spot: below, at and above the money."""
     vol, expiry = market.vol, option.expiry
-    if isinstance(vol, LocalVol):
+    if isinstance(vol, LocalVarianceModel):
         return _local_deviations(option, market, spot)
     if isinstance(vol, NonlinearVol):
         peak = option.strike / jnp.maximum(vol.vol * jnp.sqrt(2 * jnp.pi * expiry), 1e-6)

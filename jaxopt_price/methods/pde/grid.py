@@ -19,7 +19,8 @@ from ...market.curves import VarianceCurve, variance
 from ...market.state import carry
 from ...numerics.reversal import kept
 from ...numerics.stored import stored
-from .events import Segments, is_escrowed, pick
+from ..schedule import is_escrowed
+from .events import Segments, pick
 from .extent import lognormal_extent, normal_extent
 
 # The nodes close in on the spot once the deviation still to come is this share of the life's.

@@ -12,14 +12,18 @@ from jax import Array, lax
 
 from ...contracts import Option, aged_option
 from ...limits import Limit, finite, not_negative, positive
-from ...market import LocalVol, Market
+from ...market import Market
+from ...market.curves import VarianceCurve
 from ...market.dividends import pays
-from ...market.nonlinear import NonlinearVol
 from ...market.state import is_normal, moved_market
+from ...models.interfaces import LocalVarianceModel, NonlinearVol
+from ...models.normal import NormalVol
 from ...numerics.pytrees import Numbers, pytree, static
 from ..base import Evaluation, Method
+from ..schedule import SAME_DATE, is_escrowed
+from ..takes import EVERY_DIVIDEND, Takes
 from .clock import variance_clock
-from .events import SAME_DATE, is_escrowed, segments
+from .events import segments
 from .grid import Spacing, build_grid, coarsened
 from .march import Advance, Problem, march, stiffness
 from .operator import EDGES
@@ -56,9 +60,12 @@ class GridMethod(Method):
     spot_min: Numbers = None
     spot_max: Numbers = None
 
+    takes: ClassVar[Takes] = Takes(
+        vols=(float, VarianceCurve, LocalVarianceModel, NonlinearVol, NormalVol),
+        rate_curves=True,
+        dividends=EVERY_DIVIDEND,
+    )
     _reverse: ClassVar[bool] = True
-    _takes_fractions: ClassVar[bool] = True
-    _takes_normal_vol: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name, choices in (("space", ("log", "spot", "heat")), ("edges", EDGES)):
@@ -111,7 +118,8 @@ class GridMethod(Method):
         return read_prices(fine, solved, spots), solved[0].residual
 
     def check(self, option: Option, market: Market) -> None:
-        if self.space == "heat" and isinstance(market.vol, LocalVol | NonlinearVol):
+        super().check(option, market)
+        if self.space == "heat" and isinstance(market.vol, LocalVarianceModel | NonlinearVol):
             self.refuse("turn local or nonlinear vol into the heat equation", "space='log'")
 
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:

@@ -17,17 +17,9 @@ from ...numerics.reversal import recomputed
 from ...numerics.safe import at_least
 from ...numerics.stored import stored
 from ...numerics.tridiagonal import neighbours
+from ..schedule import is_escrowed
 from .clock import Clock
-from .events import (
-    Chances,
-    Segments,
-    best_chance,
-    exercise_chances,
-    exercise_value,
-    is_escrowed,
-    may_stop,
-    pick,
-)
+from .events import Chances, Segments, best_chance, exercise_chances, exercise_value, may_stop, pick
 from .grid import Grid, frame, interpolate, zoomed
 from .operator import Moment, Stencil, is_edge, make_stencil, weights
 from .schedule import Block, Timing, block, block_counts, most_blocks

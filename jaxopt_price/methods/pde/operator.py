@@ -12,11 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...market import LocalVol, Market
-from ...market.dupire import DupireVol
-from ...market.nonlinear import NonlinearVol
-from ...market.normal import NormalVol
-from ...market.volatility import local_vol
+from ...market import Market
+from ...market.state import is_normal
+from ...models.interfaces import LocalVarianceModel, NonlinearVol
 from ...numerics.reversal import kept
 from ...numerics.safe import at_least
 from ...numerics.stored import stored
@@ -123,15 +121,11 @@ def step_variance(
         gamma = apply(stencil.second, values)
         rate, slope = jax.jvp(lambda g: vol.variance(g, spots, at.growth), (gamma,), (gamma,))
         return rate * dt, (rate + slope) * dt
-    if isinstance(vol, LocalVol):
+    if isinstance(vol, LocalVarianceModel):
         # The edge rows have no diffusion, and a model may be singular at zero spot.
-        if isinstance(vol, DupireVol):
-            inner = vol.mean_vol(spots[1:-1], at.escrow, span[1].t, span[0].t)
-        else:
-            inner = local_vol(vol, spots[1:-1] + at.escrow[None], at.t)
-        inner = stored(kept(inner))
-        return (jnp.pad(inner**2 * dt, [(1, 1), (0, 0)]),) * 2
-    if isinstance(vol, NormalVol):
+        inner = vol._on_nodes(spots[1:-1], at.escrow, at.t, (span[1].t, span[0].t))
+        return (jnp.pad(stored(kept(inner)) * dt, [(1, 1), (0, 0)]),) * 2
+    if is_normal(market):
         return ((vol.vol / at.to_forward)[None] ** 2 * dt,) * 2
     return ((span[0].variance - span[1].variance)[None],) * 2
 

@@ -10,7 +10,8 @@ from ...market.curves import accrued
 from ...market.state import is_normal
 from ...numerics.safe import at_least, is_positive, lifted
 from ...numerics.surrogate import slopes_only
-from .events import SAME_DATE, certain_value, has_negative_yield, is_escrowed, may_exercise_now
+from ..schedule import SAME_DATE, is_escrowed, may_exercise_now
+from .events import certain_value, has_negative_yield
 from .grid import newton_form, position, smallest_spot
 from .march import Problem, Solution, proceeds
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...market import Market
-from ...market.nonlinear import NonlinearVol
+from ...models.interfaces import NonlinearVol
 from ...numerics import tridiagonal
 from ...numerics.complementarity import ComplementaritySolver, Obstacle, paste, residual
 from ...numerics.surrogate import slopes_only

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...contracts import American, Bermudan, Option
+from ...contracts import American, Option
 from ...market import Market
 from ...market.dividends import counted_amounts
 from ...numerics import safe
 from ...numerics.surrogate import slopes_only
+from .. import schedule
 from .lattice import Lattice, better, sharpness
 
 
@@ -25,7 +26,8 @@ class Dates(NamedTuple):
     step: Array  # the nearest, or -1 for a date that does not count
 
 
-def _on_steps(times: Array, counts: Array, expiry: Array, steps: int, last: int) -> Dates:
+def _on_steps(events: schedule.Events, expiry: Array, steps: int, last: int) -> Dates:
+    times, counts = events
     at = jnp.where(counts, times, 0).T * (steps / jnp.where(expiry > 0, expiry, 1))[None]
     return Dates(at, jnp.where(counts.T, jnp.minimum(jnp.round(at), last), -1).astype(jnp.int32))
 
@@ -79,18 +81,15 @@ def roll_back_through_events(
     last, expiry = steps - smoothing, option.expiry
     american = isinstance(option.exercise, American)
     growth = lattice.rate - lattice.dividend_yield
-    none = jnp.zeros_like(expiry)[:, None]
-
-    times, amounts = none, none
+    amounts = jnp.zeros_like(expiry)[:, None]
+    paid_on = none = schedule.Events(amounts, amounts != 0)
     if market.dividends is not None:
-        times = market.dividends.times
+        paid_on = schedule.ex_dates(market.dividends, expiry)
         amounts = counted_amounts(market.dividends, expiry) / option.strike[:, None]
-    ex_dates = _on_steps(times, amounts != 0, expiry, steps, last)
+    ex_dates = _on_steps(paid_on, expiry, steps, last)
     today = amounts.T * jnp.exp(-growth * ex_dates.at)
     drops = market.dividends is not None and market.dividends.model == "spot"
-
-    times = option.exercise.times if isinstance(option.exercise, Bermudan) else none
-    dates = _on_steps(times, (times > 0) & (times <= expiry[:, None]), expiry, steps, last)
+    dates = _on_steps(schedule.exercise_dates(option) or none, expiry, steps, last)
 
     width = lattice.width(last) | 1
     ratios = lattice.ratios(width)

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from numbers import Integral
-from typing import Literal
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,13 @@ from jax import Array
 
 from ...contracts import American, Bermudan, European, Option, payoff, sign
 from ...limits import Limit
-from ...market.state import Market, escrow, is_flat
+from ...market.state import Market, escrow
 from ...numerics import safe
 from ...numerics.pytrees import pytree, static
 from ...numerics.surrogate import slopes_only
 from ..base import Evaluation, Method
+from ..schedule import may_exercise_now
+from ..takes import Takes
 from . import branching
 from .events import roll_back_through_events
 from .lattice import Lattice, held_still, log_range, read
@@ -29,18 +31,14 @@ class TreeEvaluation(Evaluation):
     mended: Array
 
 
-def _open_now(option: Option) -> Array | bool:
-    if isinstance(option.exercise, Bermudan):
-        return jnp.any(option.exercise.times == 0, axis=-1)
-    return isinstance(option.exercise, American)
-
-
 class Tree(Method):
     """What all trees share: everything but the way a step branches."""
 
     steps: int
     smoothing: bool
     richardson: bool
+
+    takes: ClassVar[Takes] = Takes(dividends=("spot", "escrowed"))
 
     def __post_init__(self) -> None:
         least = 2 if self.richardson else 1
@@ -54,10 +52,6 @@ class Tree(Method):
     def _sizes(self, option: Option) -> tuple[int, int, int]:
         """The steps of the tree and of Richardson's coarse one, and the order of the error."""
         return int(self.steps), int(self.steps) // 2, 1
-
-    def check(self, option: Option, market: Market) -> None:
-        if not is_flat(market):
-            self.refuse("price with term structures, or local or nonlinear vol")
 
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
         deviation = market.vol * abs(option.expiry) ** 0.5
@@ -109,7 +103,7 @@ class Tree(Method):
         # The parabola would blur the Greeks of an option that is exercised at once.
         now = payoff(option, market.spot)
         rounding = 2 * float(jnp.finfo(now.dtype).eps) * (market.spot + option.strike)
-        exercised = _open_now(option) & (now > 0) & (value <= now + rounding)
+        exercised = may_exercise_now(option) & (now > 0) & (value <= now + rounding)
         return TreeEvaluation(price=jnp.where(exercised, now, value), mended=mended)
 
 

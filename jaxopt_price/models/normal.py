@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Self
+from typing import Any, ClassVar, Self
 
 from jax import Array
 
 from ..limits import Limit, not_negative
+from ..market.model import Model
 from ..numerics.pytrees import Numbers, pytree
-from .model import Model
 
 
 @pytree()
@@ -26,8 +26,13 @@ class NormalVol(Model):
 
     vol: Numbers
 
+    _is_normal: ClassVar[bool] = True
+
     def moved(self, level: Array, years: Array) -> Self:
         return replace(self, vol=self.vol + level)
 
     def limits(self, field: str) -> Iterator[Limit]:
         yield from not_negative(field, self.vol)
+
+    def _at_flat_vol(self, vol: Any) -> Self:
+        return replace(self, vol=vol)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..market.state import Market, escrow, growth
 from ..numerics import safe
 from ..numerics.pytrees import pytree
-from .state import Market, escrow, growth
-from .volatility import LocalVol
+from .local import LocalVol
 
 # Years. The vol at an instant is the mean over this long.
 _INSTANT = 1e-4
@@ -59,8 +59,11 @@ class DupireVol(LocalVol):
     The vol jumps at each of the surface's expiries, so a time step needs its mean, not a sample.
     """
 
-    def mean_vol(self, risky: Array, owed: Array, early: Array, late: Array) -> Array:
-        """Root mean square between two times, at `risky` (node, contract) plus an escrow `owed`."""
+    def _on_nodes(self, risky: Array, owed: Array, time: Array, span: tuple[Array, Array]) -> Array:
         by_contract = jax.vmap(_mean_vol, in_axes=(0, 1, 0, 0, 0), out_axes=1)
-        vols = by_contract(self.params, risky, owed, early + self.start, late + self.start)
-        return vols + self.shift[None]
+        vols = by_contract(self.params, risky, owed, *(t + self.start for t in span))
+        return (vols + self.shift[None]) ** 2
+
+    def _total_variances(self) -> tuple[Array, Array, Array]:
+        times, totals = self.params.times, self.params.totals
+        return times, totals[..., totals.shape[-1] // 2], self.start

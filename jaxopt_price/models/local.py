@@ -12,14 +12,14 @@ from ..limits import Limit, finite
 from ..numerics.closures import is_tracing, opened
 from ..numerics.pytrees import Numbers, pytree, shared, static
 from ..runtime.changes import Call, HasFunction
-from .model import Model
+from .interfaces import LocalVarianceModel
 
 # Parameters are copied for each contract, which for any more numbers would cost more than it saves.
 _MOST_HIDDEN = 1024
 
 
 @pytree()
-class LocalVol(Model, HasFunction):
+class LocalVol(LocalVarianceModel, HasFunction):
     """The vol `function(params, spot, time)`, written for one spot and one time in years.
 
     `params` is any pytree of numbers, shared by all contracts of a call. What is to be
@@ -43,26 +43,22 @@ class LocalVol(Model, HasFunction):
     def _sample_call(self) -> Call:
         return self.function, (self.params, 1.0, 1.0)
 
+    def local_variance(self, spot: Array, time: Array) -> Array:
+        vol = jax.vmap(self.function)(self.params, spot, time + self.start)
+        return (jnp.asarray(vol).astype(spot.dtype) + self.shift) ** 2
 
-def with_explicit_params(model: LocalVol) -> LocalVol:
-    """The same vol, with the traced values that its function closes over among its `params`.
+    def _prepared(self) -> Self:
+        """With the traced values that its function closes over among its `params`.
 
-    Each contract then gets its own slopes in them, so a gradient's memory stays bounded.
-    """
-    if not is_tracing():
-        return model
-    explicit, hidden = opened(model.function, model.params, 1.0, 1.0)
-    if not 0 < sum(x.size for x in hidden) <= _MOST_HIDDEN:
-        return model
-    # They must not lower the working precision.
-    hidden = [x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in hidden]
-    return replace(
-        model, function=lambda both, *at: explicit(*both, *at), params=(hidden, model.params)
-    )
-
-
-def local_vol(model: LocalVol, spots: Array, t: Array) -> Array:
-    """The vol at `spots` (node, contract) and times `t` (contract)."""
-    over_nodes = jax.vmap(jax.vmap(model.function), in_axes=(None, 0, None))
-    vols = over_nodes(model.params, spots, t + model.start)
-    return jnp.asarray(vols).astype(spots.dtype) + model.shift[None]
+        Each contract then gets its own slopes in them, so a gradient's memory stays bounded.
+        """
+        if type(self) is not LocalVol or not is_tracing():
+            return self
+        explicit, hidden = opened(self.function, self.params, 1.0, 1.0)
+        if not 0 < sum(x.size for x in hidden) <= _MOST_HIDDEN:
+            return self
+        # They must not lower the working precision.
+        hidden = [x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in hidden]
+        return replace(
+            self, function=lambda both, *at: explicit(*both, *at), params=(hidden, self.params)
+        )

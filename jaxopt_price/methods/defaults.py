@@ -1,0 +1,69 @@
+"""The choice of a method, and the refusal of one, both from what the methods declare."""
+
+from ..contracts import Option
+from ..limits import UnsupportedError
+from ..market import Market
+from ..models.interfaces import offers
+from ..runtime.memo import cached
+from .adaptive.method import AdaptiveGrid
+from .analytic.black_scholes import BlackScholes
+from .base import Method
+from .heston.adi import HestonADI
+from .heston.fourier import HestonFourier
+from .integral.method import IntegralEquation
+from .integral.on_curves import CurveIntegral
+from .pde.finite_difference import FiniteDifference
+from .takes import Needs, Takes, needs_of
+
+# The default is the first of these that takes the inputs. Each is accurate for all that it takes,
+# and faster than those after it.
+DEFAULTS: tuple[type[Method], ...] = (
+    BlackScholes,
+    HestonFourier,
+    IntegralEquation,
+    CurveIntegral,
+    AdaptiveGrid,
+    FiniteDifference,
+    HestonADI,
+)
+
+
+@cached
+def _lack(method: type[Method], takes: Takes, needs: Needs) -> str | None:
+    """`takes` is part of the key, since a class may be given another."""
+    return method._lacks(needs)
+
+
+@cached
+def _suitable(needs: Needs) -> tuple[type[Method], ...]:
+    return tuple(x for x in DEFAULTS if x._lacks(needs) is None)
+
+
+def _advice(needs: Needs) -> str:
+    """Which methods do take these inputs."""
+    if suitable := _suitable(needs):
+        return "use " + " or ".join(dict.fromkeys(x.__name__ for x in (suitable[0], suitable[-1])))
+    # It needs a random key, so it is no default, and is imported only here.
+    from .montecarlo.method import LeastSquaresMC
+
+    if LeastSquaresMC._lacks(needs) is None:
+        return "use LeastSquaresMC(key)"
+    for method in reversed(DEFAULTS):
+        if any(offers(needs.vol, x) for x in method.takes.vols):
+            return f"{method.__name__} takes the vol, but cannot price {method._lacks(needs)}"
+    return "the model must define the methods of an interface, such as CharacteristicModel"
+
+
+def default_method(option: Option, market: Market) -> Method:
+    """The fastest method that is accurate for this kind of contract and market."""
+    needs = needs_of(option, market)
+    if suitable := _suitable(needs):
+        return suitable[0]()
+    raise UnsupportedError(f"no default method prices these inputs: {_advice(needs)}")
+
+
+def check_declared(method: Method, option: Option, market: Market) -> None:
+    """Refuse inputs that the method does not declare."""
+    needs = needs_of(option, market)
+    if (lack := _lack(type(method), method.takes, needs)) is not None:
+        raise UnsupportedError(f"{type(method).__name__} cannot price {lack}: {_advice(needs)}")
