@@ -36,6 +36,7 @@ from .methods.analytic.roll_geske_whaley import RollGeskeWhaley as RollGeskeWhal
 from .methods.base import Evaluation as Evaluation
 from .methods.base import Method as Method
 from .methods.derivatives import Greeks as Greeks
+from .methods.fourier import Fourier as Fourier
 from .methods.heston.adi import HestonADI as HestonADI
 from .methods.heston.fourier import HestonFourier as HestonFourier
 from .methods.integral.method import IntegralEquation as IntegralEquation
@@ -58,8 +59,10 @@ from .models.interfaces import CharacteristicModel as CharacteristicModel
 from .models.interfaces import Jumps as Jumps
 from .models.interfaces import LocalVarianceModel as LocalVarianceModel
 from .models.interfaces import SimulatedModel as SimulatedModel
+from .models.kou import KouJumps as KouJumps
 from .models.leland import Leland as Leland
 from .models.local import LocalVol as LocalVol
+from .models.merton import MertonJumps as MertonJumps
 from .models.normal import NormalVol as NormalVol
 from .numerics.complementarity import PSOR as PSOR
 from .numerics.complementarity import BrennanSchwartz as BrennanSchwartz

@@ -98,3 +98,20 @@ def exact_heston(process, row):
     rules = getattr(ql, "FourierIntegration", None) or ql.AnalyticHestonEngine_Integration
     rule = rules.gaussLobatto(1e-14, 1e-14, 1_000_000)
     return ql.AnalyticHestonEngine(heston_model(row), ql.AnalyticHestonEngine.Gatheral, rule, 1e-20)
+
+
+def bates_model(row):
+    """As `heston_model`, with the columns `intensity`, `jump_mean` and `jump_vol`."""
+    flat, scale = process(row), time_scale(row)
+    scaled = (float(row[name] * scale) for name in ("v0", "kappa", "theta", "sigma"))
+    jumps = float(row["intensity"] * scale), float(row["jump_mean"]), float(row["jump_vol"])
+    market = (
+        flat.riskFreeRate(),
+        flat.dividendYield(),
+        ql.QuoteHandle(ql.SimpleQuote(float(row["spot"]))),
+    )
+    return ql.BatesModel(ql.BatesProcess(*market, *scaled, float(row["rho"]), *jumps))
+
+
+def exact_bates(process, row):
+    return ql.BatesEngine(bates_model(row), 1e-12, 1_000_000)

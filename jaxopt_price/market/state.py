@@ -69,6 +69,18 @@ def carry(market: Market, t: Array) -> Array:
     return accrued(market.rate, t) - accrued(market.dividend_yield, t)
 
 
+def jump_drift(market: Market, t: Array) -> Array:
+    """The drift from now to `t` (..., contract) that makes up for the mean of the jumps."""
+    if market.jumps is None:
+        return jnp.zeros_like(t)
+    return -jnp.broadcast_to(market.jumps.compensator(), t.shape) * t
+
+
+def drift(market: Market, t: Array) -> Array:
+    """The log of the stock's expected growth up to `t`, if it meets no jump and no dividend."""
+    return carry(market, t) if market.jumps is None else carry(market, t) + jump_drift(market, t)
+
+
 def growth(market: Market, t: Array) -> Array:
     """The forward to `t` over the spot, before any cash dividend."""
     return jnp.exp(carry(market, t)) * retained(market.dividends, t)

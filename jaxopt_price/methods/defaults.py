@@ -8,6 +8,7 @@ from ..runtime.memo import cached
 from .adaptive.method import AdaptiveGrid
 from .analytic.black_scholes import BlackScholes
 from .base import Method
+from .fourier import Fourier
 from .heston.adi import HestonADI
 from .heston.fourier import HestonFourier
 from .integral.method import IntegralEquation
@@ -20,6 +21,7 @@ from .takes import Needs, Takes, needs_of
 DEFAULTS: tuple[type[Method], ...] = (
     BlackScholes,
     HestonFourier,
+    Fourier,
     IntegralEquation,
     CurveIntegral,
     AdaptiveGrid,

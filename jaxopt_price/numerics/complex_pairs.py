@@ -85,7 +85,8 @@ def _odd_series(x: Array, sign: int, terms: int) -> Array:
     return x * horner([sign**k / (2 * k + 1) for k in reversed(range(terms))], x * x)
 
 
-def _real_log(x: Array) -> Array:
+def real_log(x: Array) -> Array:
+    """Of a finite positive number. It has no derivative."""
     whole, digits = np.dtype(f"int{8 * x.dtype.itemsize}"), jnp.finfo(x.dtype).nmant
     bits = lax.bitcast_convert_type(x, whole)
     power = (bits - np.array(math.sqrt(0.5), x.dtype).view(whole)) >> digits
@@ -108,7 +109,7 @@ def _angle(z: Complex) -> Array:
 @jax.custom_jvp
 def log(z: Complex) -> Complex:
     """The principal value, of a finite number that is not zero."""
-    return Complex(_real_log(z.norm()) / 2, _angle(z))
+    return Complex(real_log(z.norm()) / 2, _angle(z))
 
 
 def _holomorphic(function: Any, slope: Any) -> None:
@@ -125,3 +126,9 @@ _holomorphic(reciprocal, lambda _, value: -value * value)
 _holomorphic(sqrt, lambda _, value: reciprocal(value) * 0.5)
 _holomorphic(exp, lambda _, value: value)
 _holomorphic(log, lambda z, _: reciprocal(z))
+
+
+def complex_exp(z: Array) -> Array:
+    """`exp` of one of JAX's own complex arrays."""
+    found = exp(Complex(z.real, z.imag))
+    return lax.complex(found.real, found.imag)

@@ -11,11 +11,12 @@ from jax import Array, lax
 from ...contracts import American, Option, payoff
 from ...limits import Limit
 from ...market import Market
-from ...market.state import growth
+from ...market.state import growth, jump_drift, shifted
 from ...models.heston import Heston
 from ...numerics.pytrees import pytree, static
 from ...numerics.safe import at_least, lifted
 from ..base import Evaluation, Method
+from ..jumps import jump_generator
 from ..pde.events import certain_value, segments
 from ..pde.finite_difference import FiniteDifference
 from ..pde.schedule import timing
@@ -31,7 +32,16 @@ _FURTHEST = 1e8
 def _problem(method: "HestonADI", option: Option, market: Market) -> tuple[Problem, Array]:
     """The grid, and the spot in the terms of its nodes."""
     dates = segments(option, market)
-    owed, strike = dates.later[-1] / option.strike, 1 / growth(market, option.expiry)
+    strike, jumps = 1 / growth(market, option.expiry), market.jumps
+    if jumps is not None:
+        # The nodes follow the stock's drift between jumps, and so do the dividends that they pay.
+        strike *= jnp.exp(-jump_drift(market, option.expiry))
+        if not is_escrowed(market):
+            income = shifted(market.dividend_yield, jumps.compensator(), jnp.zeros_like(strike))
+            dates = dates._replace(
+                later=segments(option, replace(market, dividend_yield=income)).later
+            )
+    owed = dates.later[-1] / option.strike
     spot = market.spot / option.strike
     if is_escrowed(market):
         spot, strikes = spot - owed, [strike, jnp.maximum(1 - owed, 1 / _FURTHEST)]
@@ -41,12 +51,15 @@ def _problem(method: "HestonADI", option: Option, market: Market) -> tuple[Probl
         (market.vol, option.expiry, jnp.clip(spot, 1 / _FURTHEST, _FURTHEST), strikes)
     )
     span = jnp.stack([jnp.minimum(first, last), jnp.maximum(first, last)])
-    stock = stock_axis(model, expiry, home, span, method.space_steps)
+    stock = stock_axis(model, lax.stop_gradient(jumps), expiry, home, span, method.space_steps)
     variance = variance_axis(model, expiry, method.variance_nodes)
     terms = variance_terms(variance, market.vol)
     # The spot and v0 enter where the price is read, and the other parameters through the terms.
     market = replace(market, spot=home, vol=model)
-    return Problem(option, market, dates, stock, variance, terms), spot
+    generator = None
+    if jumps is not None and (market.dividends is None or is_escrowed(market)):
+        generator = jnp.moveaxis(jump_generator(jumps, stock.nodes), 0, -1)
+    return Problem(option, market, dates, stock, variance, terms, generator), spot
 
 
 def _readout(problem: Problem, spot: Array, v0: Array) -> Array:
@@ -66,7 +79,7 @@ def _readout(problem: Problem, spot: Array, v0: Array) -> Array:
 
 def _is_exercised(problem: Problem, spot: Array, multiplier: Array) -> Array:
     """Whether waiting costs something at the spot, and at the first variance from v0 upwards."""
-    option, market, _, stock, variance, _ = problem
+    option, market, _, stock, variance = problem[:5]
     above = jnp.sum(variance.nodes[:-1] < 0.9999 * market.vol.v0[None], axis=0)
     cost = multiplier[stock.home, above, np.arange(len(above))]
     noise = float(jnp.finfo(cost.dtype).eps) ** 0.6 * (1 + spot / option.strike)
@@ -75,7 +88,7 @@ def _is_exercised(problem: Problem, spot: Array, multiplier: Array) -> Array:
 
 @pytree()
 class HestonADI(Method):
-    """Every exercise style under `Heston`, with rate curves and every kind of dividend.
+    """Every exercise style under `Heston`, with jumps, rate curves and every kind of dividend.
 
     The stock has `space_steps` cells with fourth-order differences, and the variance
     `variance_nodes` Chebyshev points. Time steps are those of Hundsdorfer and Verwer's alternating
@@ -93,7 +106,9 @@ class HestonADI(Method):
     variance_nodes: int = static(default=20)
     time_steps: int = static(default=40)
 
-    takes: ClassVar[Takes] = Takes(vols=(Heston,), rate_curves=True, dividends=EVERY_DIVIDEND)
+    takes: ClassVar[Takes] = Takes(
+        vols=(Heston,), jumps_on=(Heston,), rate_curves=True, dividends=EVERY_DIVIDEND
+    )
     _reverse: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -106,8 +121,10 @@ class HestonADI(Method):
         return {"heston-adi": cls()}
 
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
-        steps = steps_a_year(market.vol, option.expiry) * option.expiry
-        rule = "is too long for this kappa and sigma: the grid would need {:.0f} steps"
+        steps = steps_a_year(market, option.expiry) * option.expiry
+        rule = (
+            "is too long for this kappa and sigma, or these jumps: the grid would need {:.0f} steps"
+        )
         yield Limit("expiry", option.expiry, steps > MOST_STEPS, rule, steps)
 
     def tile(self) -> int:
@@ -115,7 +132,7 @@ class HestonADI(Method):
 
     def workload(self, option: Option, market: Market) -> np.ndarray | None:
         with np.errstate(all="ignore"):
-            steps = steps_a_year(market.vol, option.expiry, np) * option.expiry
+            steps = steps_a_year(market, option.expiry, np) * option.expiry
             usual = refinement(market.vol, option.expiry, np)
         dates = FiniteDifference().workload(option, market)
         return np.maximum(steps / self.time_steps, usual) + (0 if dates is None else dates)
@@ -125,7 +142,7 @@ class HestonADI(Method):
 
     def solve(self, option: Option, market: Market) -> Evaluation:
         problem, spot = _problem(self, option, market)
-        dates = problem.dates
+        dates = problem.dates if market.jumps is None else segments(option, market)
         weights = _readout(problem, spot, market.vol.v0)
         # Ever shorter steps at the end damp the ripples that the exercise boundary leaves.
         steps = timing(self.time_steps, graded=True)._replace(taper=0.1)

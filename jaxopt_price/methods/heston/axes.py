@@ -14,9 +14,11 @@ import numpy as np
 from jax import Array
 
 from ...models.heston import Heston, memory
+from ...models.interfaces import Jumps
 from ...numerics.quadrature import barycentric_weights
 from ...numerics.stored import stored
 from ...runtime.memo import cached
+from ..jumps import jump_reach
 
 # How many deviations the axes reach, and the furthest that the log of the stock need ever go.
 _STOCK_REACH, _VARIANCE_REACH, _FURTHEST = 5.0, 3.0, 14.0
@@ -100,7 +102,9 @@ def stillness(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
     return 10 * tail**2 / (variance + 10 * tail**2)
 
 
-def stock_axis(model: Heston, expiry: Array, spot: Array, strikes: Array, steps: int) -> StockAxis:
+def stock_axis(
+    model: Heston, jumps: Jumps | None, expiry: Array, spot: Array, strikes: Array, steps: int
+) -> StockAxis:
     """`strikes` are the lowest and the highest node that are ever at the money."""
     variance, tail = _spread(model, expiry, jnp)
     reach = jnp.minimum(_STOCK_REACH * jnp.sqrt(variance + tail**2) + variance / 2, _FURTHEST)
@@ -113,7 +117,15 @@ def stock_axis(model: Heston, expiry: Array, spot: Array, strikes: Array, steps:
     centre, rising = middle * (1 - focus), 1 + 0.6 * focus * jnp.minimum(model.rho, 0)
     core = jnp.minimum(variance, 0.25) * (1 - focus) ** 2
     scale = 0.8 * jnp.sqrt(core + (high - low) ** 2 / 16)
-    marks = jnp.stack([middle - reach, middle + reach * rising, 0 * middle])
+    below, above = reach, reach * rising
+    if jumps is not None:
+        spread = jnp.sqrt(jumps.variance_a_year() * expiry)
+        below, above = (
+            jnp.minimum(jnp.hypot(x, jnp.maximum(_STOCK_REACH * spread, one_jump)), _FURTHEST)
+            for x, one_jump in zip((below, above), jump_reach(jumps), strict=True)
+        )
+        scale = jnp.hypot(scale, jnp.minimum(spread, 0.5) / 8)
+    marks = jnp.stack([middle - below, middle + above, 0 * middle])
     bottom, top, at = jnp.arcsinh((marks - centre[None]) / scale[None])
     step = (top - bottom) / (steps - 1)
     home = jnp.round((at - bottom) / step) + 1

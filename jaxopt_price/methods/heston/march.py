@@ -15,12 +15,13 @@ from jax.custom_derivatives import SymbolicZero
 from ...contracts import American, Option, sign
 from ...market import Market
 from ...market.curves import accrued
-from ...market.state import carry
+from ...market.state import carry, jump_drift
 from ...models.heston import Heston
 from ...numerics.reversal import there_and_back
 from ...numerics.safe import at_least
 from ...numerics.stored import stored
 from ...numerics.tridiagonal import previous
+from ..jumps import jump_generator
 from ..pde.events import Segments, may_stop, pick
 from ..pde.schedule import Timing, block, block_counts, most_blocks
 from ..schedule import is_escrowed
@@ -40,6 +41,8 @@ class Problem(NamedTuple):
     stock: StockAxis
     variance: VarianceAxis
     terms: VarianceTerms
+    # The generator of the jumps (node, node, contract), unless it changes at each ex-date.
+    jumps: Array | None
 
 
 class Stage(NamedTuple):
@@ -47,15 +50,18 @@ class Stage(NamedTuple):
 
     terms: VarianceTerms
     risky: Array
+    jumps: Array | None  # their generator (contract, node, node)
     lengths: Array  # (step, 1, 1, contract)
     floors: Array | None  # (step, stock, 1, contract): an American's proceeds after each step
     proceeds: Array  # of exercise on the date that ends the block
 
 
-def steps_a_year(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
-    """A longer step would be unstable under fast reversion, or miss much of the skew."""
+def steps_a_year(market: Market, expiry: Any, xp: Any = jnp) -> Any:
+    """A longer step would be unstable under fast reversion or many jumps, or miss much skew."""
+    model = market.vol
     skew = model.sigma * abs(model.rho) / xp.sqrt(1 + model.kappa * expiry)
-    return xp.maximum(model.kappa, 40 * skew)
+    pace = xp.maximum(model.kappa, 40 * skew)
+    return pace if market.jumps is None else xp.maximum(pace, 6 * market.jumps.intensity)
 
 
 def refinement(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
@@ -76,6 +82,8 @@ def _proceeds(problem: Problem, segment: Array, t: Array) -> Array:
     """Today's worth of exercising at `t`, which may be negative: (stock, 1, contract)."""
     option, market, dates = problem[:3]
     stock = _risky(problem, segment)
+    if market.jumps is not None:
+        stock *= jnp.exp(jump_drift(market, t))[None]
     if is_escrowed(market):
         stock += (pick(dates.later, segment) / option.strike)[None]
     growth = jnp.exp(carry(market, t)) * pick(dates.kept, segment)
@@ -100,7 +108,7 @@ def _larger(held: Array, exercised: Array) -> Array:
 
 def _block_counts(problem: Problem, timing: Timing) -> Array:
     option, market, dates = problem[:3]
-    pace = steps_a_year(market.vol, option.expiry)
+    pace = steps_a_year(market, option.expiry)
     wanted = lax.stop_gradient(pace[None] * (dates.top - dates.bottom))
     refused = ~(wanted.sum(axis=0) <= MOST_STEPS + 1)
     needed = jnp.ceil(jnp.where(refused[None], 0, wanted) / timing.size)
@@ -137,11 +145,17 @@ def _stage(
 
         return state if len(dates.top) == 1 else on_a_date(*state)
 
-    return Stage(problem.terms, risky, lengths, floors, proceeds), event
+    jumps = problem.market.jumps
+    if problem.jumps is not None:
+        jumps = jnp.moveaxis(problem.jumps, -1, 0)
+    elif jumps is not None:
+        jumps = jump_generator(jumps, risky)
+    return Stage(problem.terms, risky, jumps, lengths, floors, proceeds), event
 
 
 def _scheme(problem: Problem, stage: Stage, transpose: bool = False) -> Scheme:
-    equation = Equation(problem.stock, problem.variance.nodes[None] / 2, stage.terms, stage.risky)
+    half_variance = problem.variance.nodes[None] / 2
+    equation = Equation(problem.stock, half_variance, stage.terms, stage.risky, stage.jumps)
     # The mixed derivative is explicit, so the stronger it is, the more implicit the rest must be.
     implicit = 0.5 + 0.27 * problem.market.vol.rho**2
     return make_scheme(equation, implicit * stage.lengths.max(axis=(0, 1, 2)), transpose)
@@ -203,12 +217,12 @@ def _adjoint(
             adjoint, change, floor = transposed_step(scheme, adjoint, dt, tape)
             return adjoint, (equation_adjoints(scheme.equation, dt, tape, change), floor)
 
-        adjoint, ((terms, risky, lengths), floors) = lax.scan(
+        adjoint, ((terms, risky, jumps, lengths), floors) = lax.scan(
             one_step, adjoint, (stage.lengths, tapes), reverse=True
         )
-        terms, risky = jax.tree.map(lambda x: x.sum(axis=0), (terms, risky))
+        terms, risky, jumps = jax.tree.map(lambda x: x.sum(axis=0), (terms, risky, jumps))
         floors = None if stage.floors is None else floors
-        (more,) = pull(Stage(terms, risky, lengths, floors, proceeds))
+        (more,) = pull(Stage(terms, risky, jumps, lengths, floors, proceeds))
         return adjoint, jax.tree.map(jnp.add, slopes, more)
 
     usual = most_blocks(timing, problem.dates, None)

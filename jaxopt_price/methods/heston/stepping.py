@@ -12,6 +12,7 @@ from jax import Array, lax
 from ...numerics import dense, tridiagonal
 from ...numerics.stored import stored
 from ...numerics.tridiagonal import Factors, Tridiagonal
+from ..jumps import applied
 from .axes import StockAxis, VarianceTerms, along, differences, transposed
 
 # Values in today's money, and the Lagrange multiplier of early exercise: what waiting costs a year.
@@ -23,6 +24,7 @@ class Equation(NamedTuple):
     half_variance: Array  # (1, variance, contract)
     terms: VarianceTerms
     risky: Array  # (stock, contract): the part of each node that has a vol
+    jumps: Array | None  # their generator (contract, node, node), which is explicit
 
 
 class Scheme(NamedTuple):
@@ -62,7 +64,7 @@ def make_scheme(equation: Equation, weight: Array, transpose: bool = False) -> S
     The scheme is of second order whatever the implicit stages solve with: they only make it
     stable. So one `weight` serves a block of steps, and there S has three nodes and not five.
     """
-    stock, half, terms, risky = equation
+    stock, half, terms, risky, _ = equation
     weight = lax.stop_gradient(weight)[None, None]
     first, second = (x.astype(half.dtype)[..., None] for x in differences(len(terms.first)))
     generator = terms.second[:, None] * second + terms.first[:, None] * first
@@ -89,7 +91,7 @@ def step(scheme: Scheme, state: State, dt: Array, floor: Array | None) -> tuple[
     renewed after each correction. V is never applied: (1 - wV)⁻¹ wV is (1 - wV)⁻¹ - 1.
     """
     values, multiplier = state
-    _, half, terms, _ = scheme.equation
+    _, half, terms, _, jumps = scheme.equation
     first, share = differences(len(terms.first))[0], _per_year(dt, scheme.weight)
 
     def raised(free: Array) -> Array:
@@ -98,6 +100,7 @@ def step(scheme: Scheme, state: State, dt: Array, floor: Array | None) -> tuple[
     def corrected(free: Array, middle: Array) -> Array:
         mixed = along(scheme.slope, _differentiated(first, middle))
         flow = half * along(scheme.curvature, middle) + terms.mixed[None] * mixed
+        flow = flow if jumps is None else flow + applied(jumps, middle)
         rhs = stored(values - free + dt * flow + share * middle)
         rhs = _across(scheme.inverse, rhs) - share * middle
         return free + tridiagonal.solve_factored(scheme.factors, rhs)
@@ -119,7 +122,7 @@ def transposed_step(
     The exercise region is held fixed. Each name stands for the adjoint of its namesake in `step`.
     """
     values, multiplier = adjoint
-    _, half, terms, _ = scheme.equation
+    _, half, terms, _, jumps = scheme.equation
     first, share = differences(len(terms.first))[0].T, _per_year(dt, scheme.weight)
 
     def corrected(free: Array) -> tuple[Array, Array]:
@@ -127,6 +130,7 @@ def transposed_step(
         rhs = stored(_across(scheme.inverse, solved))
         mixed = terms.mixed[None] * along(scheme.slope, rhs)
         flow = half * along(scheme.curvature, rhs) + _differentiated(first, mixed)
+        flow = flow if jumps is None else flow + applied(jumps.mT, rhs)
         return rhs, stored(dt * flow + share * (rhs - solved))
 
     early, late = tape.exercised or (False, False)
@@ -144,18 +148,21 @@ def transposed_step(
 
 def equation_adjoints(
     equation: Equation, dt: Array, tape: Tape, change: Array
-) -> tuple[VarianceTerms, Array, Array]:
-    """The adjoints of the `terms`, of `risky` and of `dt`, from that of a step's `change`.
+) -> tuple[VarianceTerms, Array, Array | None, Array]:
+    """The adjoints of the `terms`, `risky`, the `jumps` and `dt`, from that of a step's `change`.
 
     They are those of Crank and Nicolson's step, from which the scheme differs at second order.
     """
-    stock, half, terms, risky = equation
+    stock, half, terms, risky, jumps = equation
     first, second = (_differentiated(x, tape.middle) for x in differences(len(terms.first)))
     curvature = half * along(stock.curvature[:, :, None], tape.middle)
 
-    def explicit_change(terms: VarianceTerms, risky: Array, dt: Array) -> Array:
+    def explicit_change(
+        terms: VarianceTerms, risky: Array, jumps: Array | None, dt: Array
+    ) -> Array:
         mixed = terms.mixed[None] * along(stock.slope[:, :, None], first)
         own = terms.second[None] * second + terms.first[None] * first
+        own = own if jumps is None else own + applied(jumps, tape.middle)
         return dt * (own + risky[:, None] * (mixed + risky[:, None] * curvature))
 
-    return jax.vjp(explicit_change, terms, risky, dt)[1](change)
+    return jax.vjp(explicit_change, terms, risky, jumps, dt)[1](change)

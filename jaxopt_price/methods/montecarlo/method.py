@@ -91,6 +91,7 @@ class LeastSquaresMC(Method):
 
     takes: ClassVar[Takes] = Takes(
         vols=(float, VarianceCurve, SimulatedModel),
+        jumps_on=(float, VarianceCurve, SimulatedModel),
         rate_curves=True,
         dividends=("spot", "escrowed"),
     )

@@ -9,8 +9,9 @@ from jax import Array, lax
 from ...contracts import American, Option, sign
 from ...market import Market
 from ...market.curves import variance
-from ...market.state import carry
+from ...market.state import carry, drift
 from ...models.interfaces import LocalVarianceModel, NonlinearVol
+from ..jumps import jump_reach
 from ..schedule import is_escrowed
 from .events import Segments
 
@@ -95,23 +96,31 @@ def lognormal_extent(
     spot, expiry, least = spots[0], option.expiry, _least(spots)
     below, middle, above = (jnp.maximum(x, least) for x in _deviations(option, market, spot))
 
-    drift, kept = carry(market, expiry), None
+    if market.jumps is not None:
+        spread = jnp.sqrt(market.jumps.variance_a_year() * expiry)
+        below, above = (
+            jnp.hypot(x, jnp.maximum(spread, one_jump / _DEVIATIONS))
+            for x, one_jump in zip((below, above), jump_reach(market.jumps), strict=True)
+        )
+        middle = jnp.hypot(middle, spread / 2)
+
+    growth, kept = drift(market, expiry), None
     if space == "heat":
-        drift, kept = middle**2 / 2, jnp.zeros_like(spot)
+        growth, kept = middle**2 / 2, jnp.zeros_like(spot)
     elif space == "log" and free:
         # Nodes that follow the forward need no drift term, so any vol works. But a drift away from
         # the exercise region pins the boundary in place, which still nodes resolve better.
-        pinned = (sign(option) * drift < 0) & isinstance(option.exercise, American)
-        drift = jnp.where(pinned, jnp.clip(drift, -_DRIFT_KEPT * middle, _DRIFT_KEPT * middle), 0)
-        kept = drift / jnp.where(expiry > 0, expiry, 1)
+        pinned = (sign(option) * growth < 0) & isinstance(option.exercise, American)
+        growth = jnp.where(pinned, jnp.clip(growth, -_DRIFT_KEPT * middle, _DRIFT_KEPT * middle), 0)
+        kept = growth / jnp.where(expiry > 0, expiry, 1)
 
     owed = jnp.zeros_like(spot) if is_escrowed(market) else dates.later[-1]
     lowest = spots.min(axis=0)
-    low = lowest * jnp.exp(-jnp.minimum(_DEVIATIONS * below - jnp.minimum(drift, 0), _WIDEST))
+    low = lowest * jnp.exp(-jnp.minimum(_DEVIATIONS * below - jnp.minimum(growth, 0), _WIDEST))
     wiped_out = jnp.minimum(low, _WIPED_OUT * lowest)
-    low = jnp.maximum(low - owed * jnp.exp(jnp.minimum(drift, 0)), wiped_out) * dates.kept[0]
+    low = jnp.maximum(low - owed * jnp.exp(jnp.minimum(growth, 0)), wiped_out) * dates.kept[0]
     high = spots.max(axis=0) * jnp.exp(
-        jnp.minimum(_DEVIATIONS * above + jnp.maximum(drift, 0), _WIDEST)
+        jnp.minimum(_DEVIATIONS * above + jnp.maximum(growth, 0), _WIDEST)
     )
     middle = jnp.minimum(middle, 2)
     scale = jnp.hypot(middle, jnp.minimum(owed / spot + 1 - dates.kept[0], 0.5))

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,9 +11,12 @@ from jax import Array
 from ...contracts import Option
 from ...limits import Limit
 from ...market import Market
+from ...market.curves import VarianceCurve
+from ...models.interfaces import LocalVarianceModel
 from ...numerics.complementarity import BrennanSchwartz, ComplementaritySolver
 from ...numerics.pytrees import pytree, static
 from ..base import Method
+from ..takes import Takes
 from .events import has_negative_yield
 from .grid_method import GridMethod
 from .march import Advance, Problem
@@ -19,11 +24,13 @@ from .schedule import Timing, timing
 from .stepping import Step, euler_step, theta_step
 
 _TIME_STEPS = 48
+# Jumps are explicit, and a longer step than this would be unstable on the coarse grid.
+_STEPS_A_JUMP = 3
 
 
 @pytree(kw_only=True)
 class FiniteDifference(GridMethod):
-    """The pricing equation on a grid: any exercise, cash dividends, curves and vol models.
+    """The pricing equation on a grid: any exercise, cash dividends, curves, vol models and jumps.
 
     Args:
         space_steps: intervals in the stock price.
@@ -56,6 +63,10 @@ class FiniteDifference(GridMethod):
     graded: bool | None = static(default=None)
     richardson: bool | None = static(default=None)
     solver: ComplementaritySolver = BrennanSchwartz()
+
+    takes: ClassVar[Takes] = replace(
+        GridMethod.takes, jumps_on=(float, VarianceCurve, LocalVarianceModel)
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -113,6 +124,18 @@ class FiniteDifference(GridMethod):
 
         return advance
 
+    def check(self, option: Option, market: Market) -> None:
+        super().check(option, market)
+        is_usual = self.theta >= 0.5 and self.space == "log" and self.edges == "dirichlet"
+        if market.jumps is not None and not is_usual:
+            self.refuse("price jumps in this scheme", "the default theta, space and edges")
+
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
+        if market.jumps is not None:
+            needed = _STEPS_A_JUMP * market.jumps.intensity * option.expiry
+            rule = "is too high for this expiry: FiniteDifference needs time_steps above {:.0f}"
+            yield Limit(
+                "jumps.intensity", market.jumps.intensity, needed > self._steps(), rule, needed
+            )
         yield from self.solver.limits()
         yield from super().limits(option, market)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from ...contracts import Option, sign
 from ...market import Market
 from ...market.curves import VarianceCurve, variance
-from ...market.state import carry
+from ...market.state import carry, drift
 from ...numerics.reversal import kept
 from ...numerics.stored import stored
 from ..schedule import is_escrowed
@@ -161,7 +161,7 @@ def frame(grid: Grid, market: Market, t: Array) -> Array:
         return jnp.zeros_like(t)
     if grid.spacing.space == "heat":
         return carry(market, t) - variance(market.vol, t) / 2
-    return carry(market, t) - jnp.broadcast_to(grid.kept, t.shape) * t
+    return drift(market, t) - jnp.broadcast_to(grid.kept, t.shape) * t
 
 
 def position(grid: Grid, x: Array) -> Array:

@@ -12,11 +12,12 @@ from ...contracts import American, Option, sign
 from ...market import Market
 from ...market.curves import accrued, variance
 from ...market.dividends import has_fractions
-from ...market.state import carry, is_lognormal
+from ...market.state import carry, drift, is_lognormal
 from ...numerics.reversal import recomputed
 from ...numerics.safe import at_least
 from ...numerics.stored import stored
 from ...numerics.tridiagonal import neighbours
+from ..jumps import jump_generator
 from ..schedule import is_escrowed
 from .clock import Clock
 from .events import Chances, Segments, best_chance, exercise_chances, exercise_value, may_stop, pick
@@ -40,6 +41,7 @@ class Problem(NamedTuple):
     timing: Timing
     edges: str
     clock: Clock | None
+    jumps: Array | None = None  # their generator on the present nodes
 
 
 class Levels(NamedTuple):
@@ -66,6 +68,7 @@ def _moments(problem: Problem, segments: Array, t: Array) -> Moment:
         t=t,
         interest=interest,
         carry=grown,
+        drift=drift(market, t),
         frame=moved,
         variance=variance(market.vol, t) if is_lognormal(market) else jnp.zeros_like(t),
         growth=jnp.exp(accrued(market.rate, option.expiry)[None, None] - interest),
@@ -179,7 +182,7 @@ def _over_steps(
     state: Any,
 ) -> Any:
     """Scan `visit(state, step)` over a block; make `stencil` if None."""
-    option, market, _, grid, _, edges, _ = problem
+    option, market, _, grid, _, edges, _, jumps = problem
     stencil = stencil or make_stencil(grid, edges)
     american = isinstance(option.exercise, American)
 
@@ -187,7 +190,9 @@ def _over_steps(
         (late, middle, early), *counters = item
         obstacle = at_least(proceeds(option, stock(grid, early)), 0) if american else None
         dirichlet = edges == "dirichlet"
-        step = Step(grid, stencil, market, dirichlet, late, middle, early, obstacle, *counters)
+        step = Step(
+            grid, stencil, jumps, market, dirichlet, late, middle, early, obstacle, *counters
+        )
         return visit(state, step)
 
     return lax.scan(recomputed(one_step), state, (thirds, part.since_kink, part.to_go))
@@ -198,9 +203,18 @@ def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = 
     has_events, chances = len(problem.dates.top) > 1, exercise_chances(*problem[:3])
     stencil = make_stencil(problem.grid, problem.edges) if problem.grid.near is None else None
 
+    def with_jumps(grid: Grid) -> Array | None:
+        jumps = problem.market.jumps
+        return jumps and jump_generator(jumps, grid.points)
+
     # Only what a zoom changes is carried, so that other grids stay constants of the loop.
-    def nodes_of(grid: Grid) -> dict[str, Any]:
-        return {} if grid.near is None else {"points": grid.points, "placement": grid.placement}
+    zooms = problem.grid.near is not None
+    problem = problem._replace(jumps=None if zooms else with_jumps(problem.grid))
+
+    def nodes_of(grid: Grid) -> tuple[dict[str, Any], dict[str, Any]]:
+        if not zooms:
+            return {}, {}
+        return {"points": grid.points, "placement": grid.placement}, {"jumps": with_jumps(grid)}
 
     def one_step(state: Any, step: Step) -> Any:
         values, residual = advance(step, state[0])
@@ -209,7 +223,7 @@ def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = 
 
     def visit(carried: Any, part: Block, thirds: Thirds) -> Any:
         nodes, state = carried
-        here = problem._replace(grid=problem.grid._replace(**nodes))
+        here = problem._replace(grid=problem.grid._replace(**nodes[0]), **nodes[1])
 
         def steps(state: Any) -> Any:
             at = _with_edges(here, chances, part.segment, thirds)
@@ -244,7 +258,7 @@ def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = 
             Levels(problem.option.expiry, spots, values),
             levels,
         )
-    return Solution(problem.grid._replace(**lax.stop_gradient(nodes)), today, residual, levels)
+    return Solution(problem.grid._replace(**lax.stop_gradient(nodes[0])), today, residual, levels)
 
 
 def stiffness(problem: Problem) -> Array:

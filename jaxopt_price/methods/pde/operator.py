@@ -42,6 +42,7 @@ class Moment(NamedTuple):
     t: Array
     interest: Array  # accrued from today
     carry: Array
+    drift: Array  # the carry, less what jumps supply of it
     frame: Array
     variance: Array  # zero unless it is the same at every node
     growth: Array  # of cash from here to expiry
@@ -133,7 +134,7 @@ def step_variance(
 def step_drift(grid: Grid, span: tuple[Moment, Moment]) -> Array:
     """The drift over a step that the nodes do not follow."""
     late, early = span
-    return (late.carry - early.carry) - (late.frame - early.frame)
+    return (late.drift - early.drift) - (late.frame - early.frame)
 
 
 def tied(stencil: Stencil, values: Array) -> Array:

@@ -11,6 +11,7 @@ from ...numerics import tridiagonal
 from ...numerics.complementarity import ComplementaritySolver, Obstacle, paste, residual
 from ...numerics.surrogate import slopes_only
 from ...numerics.tridiagonal import Tridiagonal
+from ..jumps import applied
 from .grid import Grid
 from .operator import (
     Moment,
@@ -26,11 +27,14 @@ from .operator import (
 
 # Per time step, when the vol depends on gamma.
 _NEWTON_STEPS = 3
+# Jumps are taken from the last guess, and two guesses are of second order in time.
+_JUMP_GUESSES = 2
 
 
 class Step(NamedTuple):
     grid: Grid
     stencil: Stencil
+    jumps: Array | None  # their generator
     market: Market
     dirichlet: bool
     late: Moment
@@ -106,6 +110,9 @@ def theta_step(
         lower, upper = linear = weights(stencil, theta * tangent, drift)
         if nonlinear:
             rhs += apply(weights(stencil, theta * variance, drift), guess) - apply(linear, guess)
+        if step.jumps is not None:
+            years = (step.late.t - step.early.t)[None]
+            rhs += jnp.where(top | bottom, 0, theta * years * applied(step.jumps, guess))
         matrix = Tridiagonal(-lower, 1 + lower + upper, -upper)
         if not step.dirichlet:
             matrix = matrix._replace(
@@ -118,9 +125,8 @@ def theta_step(
         return x, residual(*lax.stop_gradient((matrix, rhs, floor, x)))
 
     nonlinear, start = isinstance(step.market.vol, NonlinearVol), (values, jnp.zeros_like(drift))
-    blend, left = (
-        lax.fori_loop(0, _NEWTON_STEPS, implicit, start) if nonlinear else implicit(0, start)
-    )
+    turns = _NEWTON_STEPS if nonlinear else 1 if step.jumps is None else _JUMP_GUESSES
+    blend, left = lax.fori_loop(0, turns, implicit, start) if turns > 1 else implicit(0, start)
     new = (blend - old) * (1 / theta)
     if floor is not None and step.obstacle is not None:
         # Exactly the payoff where exercised, so that rounding does not build up there.
