@@ -23,6 +23,7 @@ SECTIONS = (
     "approximations",
     "montecarlo",
     "heston",
+    "jumps",
     "limit",
     "memory",
     "files",

@@ -10,9 +10,9 @@ from tests.heston.books import PUBLISHED_PUTS, contracts, published_book, random
 from .measure import ours, peer
 
 
-def theirs(name, kind, book, exercise, truths):
+def theirs(name, kind, book, exercise, truths, model=quantlib.heston_model):
     def engine(process, row):
-        return kind(quantlib.heston_model(row))
+        return kind(model(row))
 
     found = {
         key: errors(quantlib.prices(rows, engine, exercise), truth)
@@ -22,7 +22,7 @@ def theirs(name, kind, book, exercise, truths):
     return peer(name, calls, found)
 
 
-def row(name, book, exercise, truths, versus):
+def row(name, book, exercise, truths, versus, contracts=contracts):
     inputs = contracts(book, exercise)
     timed = ours(name, lambda: jp.price(*inputs), len(book["spot"]), versus=versus, repeats=3)
     for key, (rows, truth) in truths.items():

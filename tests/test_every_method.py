@@ -36,8 +36,9 @@ KINDS = {
     "normal vol": {"vol": jp.NormalVol(30.0)},
     "nonlinear vol": {"vol": jp.Leland(0.3, 0.01, 0.02)},
     "heston": {"vol": jp.Heston(0.3 * 0.3, 2.0, 0.06, 0.5, -0.6)},
+    "jumps": {"jumps": jp.MertonJumps(0.5, -0.1, 0.2)},
 }
-ONE_FACTOR = set(KINDS) - {"heston"}
+ONE_FACTOR = set(KINDS) - {"heston", "jumps"}
 STYLES = {"american", "european", "bermudan"}
 DIVIDENDS, CURVES = {"spot dividend", "escrowed dividend"}, {"rate curve", "vol curve"}
 
@@ -66,7 +67,10 @@ CASES = {
         jp.AdaptiveGrid(), STYLES | DIVIDENDS | CURVES | {"fractions"}, 1e-5, LONG[:2]
     ),
     "grid": Case(
-        jp.FiniteDifference(richardson=False), ONE_FACTOR, 1e-4, (*LONG, "zero vol: best")
+        jp.FiniteDifference(richardson=False),
+        ONE_FACTOR | {"jumps"},
+        1e-4,
+        (*LONG, "zero vol: best"),
     ),
     "lines": Case(jp.MethodOfLines(), ONE_FACTOR, 2e-4, LONG),
     "binomial": Case(jp.Binomial(128), STYLES | DIVIDENDS, 1e-3, LONG),
@@ -81,7 +85,7 @@ CASES = {
     ),
     "monte-carlo": Case(
         jp.LeastSquaresMC(np.zeros(2, np.uint32), 8192, 16),
-        STYLES | DIVIDENDS | CURVES | {"heston"},
+        STYLES | DIVIDENDS | CURVES | {"heston", "jumps"},
         2e-3,
         LONG,
     ),
@@ -91,9 +95,15 @@ CASES = {
         1e-10,
         home=("european", "heston"),
     ),
+    "fourier": Case(
+        jp.Fourier(),
+        {"european", "escrowed dividend", "fractions", "heston", "jumps"} | CURVES,
+        1e-8,
+        home=("european", "heston", "jumps"),
+    ),
     "heston-adi": Case(
         jp.HestonADI(),
-        STYLES | DIVIDENDS | {"rate curve", "fractions", "heston"},
+        STYLES | DIVIDENDS | {"rate curve", "fractions", "heston", "jumps"},
         2e-4,
         home=("american", "heston"),
     ),
@@ -186,9 +196,12 @@ def test_what_is_not_handled_is_refused(case, kind):
     if kind in case.handles:
         assert case.method.check(option, market) is None
     else:
-        instead = "Heston" if isinstance(market.vol, jp.Heston) else "FiniteDifference|BlackScholes"
-        with pytest.raises(jp.UnsupportedError, match=rf"use .*({instead})"):
+        with pytest.raises(jp.UnsupportedError, match=r"cannot price .*: .*") as refusal:
             jp.price(option, market, case.method)
+        # No method takes jumps on a normal or a nonlinear vol.
+        if market.jumps is None or ": use " in str(refusal.value):
+            for name in str(refusal.value).rpartition(": use ")[2].split(" or "):
+                getattr(jp, name)().check(option, market)
 
 
 @pytest.mark.parametrize(

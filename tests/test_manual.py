@@ -8,7 +8,10 @@ import nbclient
 import nbformat
 import pytest
 
+import jaxopt_price as jp
 from jaxopt_price import cli
+from jaxopt_price.methods.catalogue import named_methods
+from jaxopt_price.methods.defaults import DEFAULTS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -75,3 +78,27 @@ def test_the_readmes_commands():
     assert commands
     for command in commands:
         assert cli.run(command[1:]) == 0, command
+
+
+def test_the_table_of_methods_says_what_they_declare():
+    vols = {"flat": float, "curve": jp.VolCurve, "local": jp.LocalVol, "nonlinear": jp.Leland}
+    vols |= {"normal": jp.NormalVol, "Heston": jp.Heston}
+    text, listed = (ROOT / "docs" / "methods.md").read_text("utf-8"), []
+    for line in text[text.index("| Method | Exercise") :].split("\n\n")[0].splitlines()[2:]:
+        names, *cells, _ = (x.strip() for x in line.strip("|").split("|"))
+        for name in re.findall(r"`(\w+)`", names):
+            listed.append(getattr(jp, name))
+            takes = listed[-1].takes
+            taken = {
+                k: issubclass(x, takes.jumps_on)
+                for k, x in vols.items()
+                if issubclass(x, takes.vols)
+            }
+            assert cells == [
+                "all" if len(takes.exercise) == 3 else takes.exercise[0].__name__,
+                ", ".join(f"**{k}**" if jumps else k for k, jumps in taken.items()),
+                "yes" * takes.rate_curves,
+                "all" if len(takes.dividends) == 3 else ", ".join(takes.dividends),
+            ], name
+    assert set(listed) == {type(x) for x in named_methods().values()}
+    assert tuple(listed[:8]) == DEFAULTS

@@ -70,7 +70,7 @@ class Book:
     - on a `clock`, `trading_years` to expiry
     - with a surface, `forward`; and if a smile's Greeks are wanted, `vol_slope` and `vol_bend`, the
       vol's derivatives in the spot
-    - with a surface of Heston's model, its parameters as `heston_v0` and so on
+    - with a surface of a fitted model, its parameters as `parameter_v0` and so on
     - `status`: null, or why the row cannot be read or is set aside
     """
 

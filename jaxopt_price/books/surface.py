@@ -1,7 +1,7 @@
 """A book's vols and forwards from fitted surfaces."""
 
 from collections.abc import Callable, Collection
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from ..calibration.carry import forward, stacked_dividends, zero_rates
+from ..calibration.dynamics import PARAMETERS, Dynamics
 from ..calibration.readings import rates_and_yields, smile_vols
 from ..market import CashDividends, RateCurve
-from ..models.heston import Heston
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError, log, quoted
 from ..timekeeping.instants import instants_of
@@ -37,9 +37,11 @@ class SurfaceVols:
                 )
         self._choice = choice = SurfaceChoice(settings.surface)
         self.surfaces = each = choice.surfaces
-        # With Heston's model the rows are priced under it, and their vols are only for show.
-        self.heston = choice.common(
-            "whether they are Heston's", lambda x: isinstance(x.smiles, Heston)
+        # With a fitted model the rows are priced under it, and their vols are only for show.
+        self._models = [Dynamics.of(x) for x in each]
+        self.dynamics = choice.common(
+            "whether they are Heston's or Bates's",
+            lambda x: ((y := Dynamics.of(x)) and y.name) or "",
         )
         model = choice.common("their dividend model", lambda x: x.dividends and x.dividends.model)
         if model and settings.dividend_model not in ("spot", model):
@@ -160,16 +162,17 @@ class SurfaceVols:
 
             vol = vols(forwards)
             added = self._slopes(vols, vol, forwards, carry, expiry) if self._with_slopes else {}
-        if self.heston:
-            models = np.array([jax.tree.leaves(x.smiles) for x in self.surfaces], float)
-            added |= {f"heston_{x.name}": models[own, i] for i, x in enumerate(fields(Heston))}
+        if self.dynamics:
+            models = np.array([jax.tree.leaves(x) for x in self._models], float)
+            names = PARAMETERS[self.dynamics]
+            added |= {f"parameter_{name}": models[own, i] for i, name in enumerate(names)}
         self._warn_of_differences(own, spot, expiry)
         self._warn(
             abs(rate - fitted) > 1e-6,
             "the surface was fitted at another rate: the book's discounts, and the forwards stay",
         )
         self._warn(abs(own_yield) > 0, "the surface's forwards replace the book's dividend yield")
-        lacking = pl.Series(good & ~np.isfinite(vol) & (not self.heston))
+        lacking = pl.Series(good & ~np.isfinite(vol) & (not self.dynamics))
         return self._with_dividends(contracts, paid).with_columns(
             rate=rate,
             dividend_yield=np.where(future, 0, rate - carry),
@@ -219,7 +222,7 @@ class SurfaceVols:
         expiry: np.ndarray,
     ) -> dict[str, np.ndarray]:
         """The vol's derivatives in the spot, as the smile moves with the forward."""
-        if self.heston:  # its own Greeks already move the smile
+        if self.dynamics:  # its own Greeks already move the smile
             return dict.fromkeys(("vol_slope", "vol_bend"), np.zeros(len(vol)))
         step = forwards * np.maximum(0.01 * vol * np.sqrt(expiry), 1e-5)
         up, down = vols(forwards + step), vols(forwards - step)

@@ -1,7 +1,7 @@
 """The quotes of many chains, and their vols and prices. A chain is one underlying at one moment."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,12 +11,12 @@ from ..contracts import American, European, Option
 from ..implied import implied_vol
 from ..market import CashDividends, Market
 from ..market.state import with_flat_vol
-from ..models.heston import Heston
 from ..pricing import price
 from ..runtime.programs import compile_ahead
 from ..timekeeping.surface_clock import SurfaceClock
 from .batching import Groups, at_least_two
 from .carry import forward, stacked_dividends
+from .dynamics import Dynamics
 from .readings import clock_readings
 
 
@@ -66,8 +66,8 @@ def _vols(quotes: np.ndarray, option: Option, market: Market) -> Any:
     return implied_vol(quotes, option, market).vol
 
 
-def _prices(vols: np.ndarray | Heston, option: Option, market: Market) -> Any:
-    at = replace(market, vol=vols) if isinstance(vols, Heston) else with_flat_vol(market, vols)
+def _prices(vols: np.ndarray | Dynamics, option: Option, market: Market) -> Any:
+    at = vols.into(market) if isinstance(vols, Dynamics) else with_flat_vol(market, vols)
     return price(option, at)
 
 
@@ -102,7 +102,7 @@ class Stocks:
     def prices(self, quotes: Quotes, vols: np.ndarray) -> np.ndarray:
         return self._by_kind(_prices, quotes, vols)
 
-    def model_prices(self, quotes: Quotes, model: Heston) -> np.ndarray:
+    def model_prices(self, quotes: Quotes, model: Dynamics) -> np.ndarray:
         return self._by_kind(lambda _, *contracts: _prices(model, *contracts), quotes, quotes.bid)
 
     def compile_ahead(self, quotes: Quotes) -> None:

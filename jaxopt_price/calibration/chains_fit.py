@@ -11,6 +11,7 @@ from ..runtime.programs import compile_ahead
 from .batching import Groups
 from .black import deviations_of, log_time_values
 from .chain import Quotes, Stock, Stocks
+from .dynamics import PARAMETERS, Dynamics
 from .errors import SurfaceError
 from .forwards import filled_yields, implied_yields, nearest_pairs
 from .lookup import plain_vols
@@ -21,7 +22,7 @@ from .surface import VolSurface
 from .svi_fit import compile_svi, fit_svis
 from .targets import FEWEST_STRIKES, band_vols, fitted_rows, out_of_the_money, targets_of
 
-Model = Literal["mixture", "svi", "heston"]
+Model = Literal["mixture", "svi", "heston", "bates"]
 
 _MOST_EXPIRIES = 100
 NO_BID = "too few quotes: no quote has a positive bid, an ask at or above it, and time left"
@@ -110,8 +111,13 @@ def _compile_ahead(stocks: Stocks, quotes: Quotes, model: str) -> None:
         compile_ahead(plain_vols, [smiles], [ones[:1]], np.zeros(2, int), ones, ones)
 
 
-def _heston_smiles(
-    stocks: Stocks, quotes: Quotes, vols: np.ndarray, usable: np.ndarray, implied: np.ndarray
+def _dynamics(
+    stocks: Stocks,
+    quotes: Quotes,
+    vols: np.ndarray,
+    usable: np.ndarray,
+    implied: np.ndarray,
+    name: str,
 ) -> tuple[dict[int, Any], np.ndarray]:
     """By chain its model or the cause of none, and the yield that the models add to each expiry."""
     from .heston_fit import fit_heston
@@ -122,7 +128,12 @@ def _heston_smiles(
         chain, own = quotes.chain[rows[0]], np.unique(slots[rows])
         try:
             models[chain], extra[own] = fit_heston(
-                stocks, quotes[rows], np.flatnonzero(usable[rows]), vols[:, rows], implied[own]
+                stocks,
+                quotes[rows],
+                np.flatnonzero(usable[rows]),
+                vols[:, rows],
+                implied[own],
+                name,
             )
         except SurfaceError as error:
             models[chain] = str(error)
@@ -138,13 +149,14 @@ def _repriced(
     stale = abs(rates - quotes.rate) + abs(yields - quotes.dividend_yield) > 1e-12
     quotes = replace(quotes, rate=rates, dividend_yield=yields)
     mid_vol[stale] = stocks.vols(quotes[stale], quotes.mid[stale])
-    if model != "heston":
+    if model not in PARAMETERS:
         k = np.log(quotes.strike / stocks.forwards(quotes))
         vol = smile_vols(surfaces, quotes.chain, k, quotes.expiry)
         return Repriced(quotes, stocks.prices(quotes, vol), vol, mid_vol)
     prices = np.empty(len(rates))
     for rows in Groups.of_runs(quotes.chain).split(np.arange(len(rates))):
-        prices[rows] = stocks.model_prices(quotes[rows], surfaces[quotes.chain[rows[0]]].smiles)
+        surface = surfaces[quotes.chain[rows[0]]]
+        prices[rows] = stocks.model_prices(quotes[rows], Dynamics(surface.smiles, surface.jumps))
     vol = stocks.vols(quotes, prices)
     # A price too small to imply a vol counts as a vol of zero, so that the miss is reported.
     return Repriced(
@@ -154,9 +166,11 @@ def _repriced(
 
 def check_model(model: str, has_clock: bool) -> None:
     if model not in get_args(Model):
-        raise SurfaceError(f"model must be mixture, svi or heston, not {model!r}")
-    if model == "heston" and has_clock:
-        raise SurfaceError("Heston's model is on calendar time: leave out --calendar and --events")
+        raise SurfaceError(f"model must be mixture, svi, heston or bates, not {model!r}")
+    if model in PARAMETERS and has_clock:
+        raise SurfaceError(
+            f"{model.title()}'s model is on calendar time: leave out --calendar and --events"
+        )
 
 
 @jax.enable_x64(True)
@@ -176,9 +190,9 @@ def fit_chains(
     quotes = replace(quotes, dividend_yield=yields[expiries.ids])
     vols, usable = band_vols(stocks, quotes)
     smiles: dict[int, Any] = {}
-    if model == "heston":
+    if model in PARAMETERS:
         rows = np.flatnonzero(usable)
-        smiles, extra = _heston_smiles(stocks, quotes, vols, usable, sources == "implied")
+        smiles, extra = _dynamics(stocks, quotes, vols, usable, sources == "implied", model)
         yields = yields + extra
     elif len(rows := fitted_rows(quotes, usable, len(each))):
         fit = fit_mixtures if model == "mixture" else fit_svis
@@ -194,6 +208,7 @@ def fit_chains(
             faults[chain] = "the search for the smiles broke down: check the quotes and the spot"
         else:
             stock, rates = each[chain], listed.rate[own]
+            smile, jumps = smile if isinstance(smile, Dynamics) else (smile, None)
             surfaces[chain] = VolSurface(
                 spot=stock.spot,
                 times=listed.expiry[own],
@@ -203,6 +218,7 @@ def fit_chains(
                 dividends=stock.dividends,
                 clock=stock.clock,
                 is_future=stock.is_future,
+                jumps=jumps,
             )
     good = np.array([x is not None for x in surfaces])
     scored = good[quotes.chain] & out_of_the_money(stocks, quotes) & (quotes.bid > 0)

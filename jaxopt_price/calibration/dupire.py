@@ -99,7 +99,7 @@ def local_market(surface: Any) -> Market:
     """See `VolSurface.local_market`."""
     if not isinstance(surface.smiles, Mixture | Svi):
         raise SurfaceError(
-            "a local vol needs a mixture or SVI surface: price a Heston one with surface.market"
+            "a local vol needs a mixture or SVI surface: price any other with surface.market"
         )
     if surface.clock is not None:
         raise SurfaceError(

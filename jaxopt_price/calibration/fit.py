@@ -46,13 +46,14 @@ def fit_surface(
     model: Model = "mixture",
     given_forwards: bool = False,
 ) -> SurfaceFit:
-    """Forwards and a vol surface from quotes on one underlying; `market.vol` is not used.
+    """Forwards and a vol surface from quotes on one underlying.
 
-    Each expiry's yield is implied from its calls and puts; the market's own serves if there are
-    no such pairs, with `given_forwards` or for a future. The "mixture" model is free of arbitrage,
-    "svi" fits each expiry on its own, and "heston" five parameters to them all.
-    Crossed and NaN quotes are left out. For single prices,
-    give them as both bid and ask. The fit is in float64, and cannot be traced.
+    The market's vol and jumps are what is being fitted, and are not used. Each expiry's yield is
+    implied from its calls and puts; the market's own serves if there are no such pairs, with
+    `given_forwards` or for a future. The "mixture" model is free of arbitrage, and "svi" fits each
+    expiry on its own. "heston" and "bates" fit five and eight parameters to all the expiries.
+    Crossed and NaN quotes are left out. For single prices, give them as both bid and ask. The fit
+    is in float64, and cannot be traced.
 
     >>> import jaxopt_price as jp, numpy as np
     >>> option = jp.Option(
@@ -70,7 +71,7 @@ def fit_surface(
     if np.any(market.is_future) != np.all(market.is_future):
         raise SurfaceError("a chain has one underlying, so is_future must be the same for all")
     future = bool(np.any(market.is_future))
-    _, option, market = prepare(option, replace(market, vol=0.2), None)
+    _, option, market = prepare(option, replace(market, vol=0.2, jumps=None), None)
     if not isinstance(option.exercise, American | European):
         raise SurfaceError("a chain's options must be American or European")
     expiry = np.asarray(option.expiry, float)

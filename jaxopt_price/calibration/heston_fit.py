@@ -1,4 +1,4 @@
-"""Heston's model from a chain of American quotes.
+"""Heston's or Bates's model from a chain of American quotes.
 
 Searching on the grid would take minutes. So the search prices European options, and the grid only
 says, a few times over, what early exercise and cash dividends add to each at the latest fit.
@@ -10,30 +10,35 @@ from dataclasses import replace
 import numpy as np
 
 from ..contracts import European, Option
+from ..engine import run
 from ..market import Market
-from ..models.heston import Heston
-from ..pricing import price
+from ..pricing import price_rows
 from .chain import Quotes, Stocks
+from .dynamics import PARAMETERS, Dynamics
 from .errors import SurfaceError
 from .forwards import Pairs, centres, nearest_pairs
 from .heston_search import refine, search
 
-_ROUNDS, _FEWEST_QUOTES = 8, 8
-# In vol. Five parameters seldom fit better than this, so a narrower spread earns no more weight.
+_ROUNDS = 8
+# Beyond one for each parameter.
+_SPARE_QUOTES = 3
+# In vol. So few parameters seldom fit better than this, so a narrower spread earns no more weight.
 _GOOD_FIT = 0.005
 # A round that moves the misses by less than this share of their size is the last.
 _SETTLED = 0.1
 
 
-def _european(stocks: Stocks, quotes: Quotes, vol: Heston | np.ndarray) -> np.ndarray:
+def _european(stocks: Stocks, quotes: Quotes, vol: Dynamics | np.ndarray) -> np.ndarray:
+    """NaN where a trial model cannot be priced, so that the search steps back."""
     option = Option(
         strike=quotes.strike, expiry=quotes.expiry, is_call=quotes.is_call, exercise=European()
     )
-    future = Market(spot=stocks.forwards(quotes), rate=quotes.rate, vol=vol, is_future=True)
-    return np.asarray(price(option, future))
+    future = Market(spot=stocks.forwards(quotes), rate=quotes.rate, is_future=True)
+    future = vol.into(future) if isinstance(vol, Dynamics) else replace(future, vol=vol)
+    return np.asarray(run(price_rows, option, future, None, scalar=True, strict=False))
 
 
-def _extra_yields(stocks: Stocks, chain: Quotes, pairs: Pairs, model: Heston) -> np.ndarray:
+def _extra_yields(stocks: Stocks, chain: Quotes, pairs: Pairs, model: Dynamics) -> np.ndarray:
     """For each expiry, the yield × time that would make the model miss calls and puts alike."""
     quotes = chain[pairs.rows]
     worth = stocks.forwards(quotes) * np.exp(-quotes.rate * quotes.expiry)
@@ -44,16 +49,21 @@ def _extra_yields(stocks: Stocks, chain: Quotes, pairs: Pairs, model: Heston) ->
 
 
 def fit_heston(
-    stocks: Stocks, chain: Quotes, rows: np.ndarray, vols: np.ndarray, implied: np.ndarray
-) -> tuple[Heston, np.ndarray]:
-    """The model that fits `rows` of the chain, and the yield that it adds to each expiry.
+    stocks: Stocks,
+    chain: Quotes,
+    rows: np.ndarray,
+    vols: np.ndarray,
+    implied: np.ndarray,
+    name: str,
+) -> tuple[Dynamics, np.ndarray]:
+    """The model of this `name` that fits `rows` of the chain, and its extra yield by expiry.
 
     `vols` are the flat ones at bid, mid and ask. The `implied` expiries took their yields from
     premiums for early exercise at a flat vol, and now take them from the model's own.
     """
-    if len(rows) < _FEWEST_QUOTES:
+    if len(rows) < (fewest := len(PARAMETERS[name]) + _SPARE_QUOTES):
         raise SurfaceError(
-            f"Heston's five parameters need {_FEWEST_QUOTES} quotes with a bid and an implied vol, "
+            f"{name.title()}'s parameters need {fewest} quotes with a bid and an implied vol, "
             f"and this chain has {len(rows)}"
         )
     times, quotes, (bid, mid, ask) = np.unique(chain.expiry), chain[rows], vols[:, rows]
@@ -70,13 +80,13 @@ def fit_heston(
         _european(stocks, quotes, mid + band) - flat, 1e-9 * stocks.spot[quotes.chain]
     )
 
-    def misses(quotes: Quotes, targets: np.ndarray, model: Heston) -> np.ndarray:
+    def misses(quotes: Quotes, targets: np.ndarray, model: Dynamics) -> np.ndarray:
         return (_european(stocks, quotes, model) - targets) / widths
 
     distance = abs(np.log(quotes.strike / stocks.forwards(quotes)))
     near, far = (mid[np.lexsort((distance, side * quotes.expiry))[0]] ** 2 for side in (1, -1))
-    model, extra = search(functools.partial(misses, quotes, flat), near, far), np.zeros(len(times))
-    before = misses(quotes, flat, model)
+    model = search(functools.partial(misses, quotes, flat), near, far, name == "bates")
+    extra, before = np.zeros(len(times)), misses(quotes, flat, model)
     for _ in range(_ROUNDS):
         if len(pairs.calls):
             extra += _extra_yields(stocks, adding(extra, chain), pairs, model) / times

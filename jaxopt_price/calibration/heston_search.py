@@ -1,8 +1,9 @@
-"""Heston's five parameters from European prices, with no first guess."""
+"""The parameters of Heston's or Bates's model from European prices, with no first guess."""
 
 import itertools
+import math
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,34 +11,55 @@ import optax
 from jax import Array
 
 from ..models.heston import Heston
+from ..models.merton import MertonJumps
 from ..runtime.programs import program
 from .bounds import bounded
 from .descent import Objective, descend
+from .dynamics import Dynamics
 
 # From a model to each quote's miss, in units of what counts as a good fit.
-Misses = Callable[[Heston], np.ndarray]
+Misses = Callable[[Dynamics], np.ndarray]
 
-LOWEST = Heston(v0=1e-4, kappa=0.01, theta=1e-4, sigma=0.01, rho=-0.99)
-HIGHEST = Heston(v0=16.0, kappa=50.0, theta=16.0, sigma=8.0, rho=0.99)
+_BOUNDS = {
+    "v0": (1e-4, 16.0),
+    "kappa": (0.01, 50.0),
+    "theta": (1e-4, 16.0),
+    "sigma": (0.01, 8.0),
+    "rho": (-0.99, 0.99),
+    # Jumps that are more frequent or more alike than this are only diffusion under another name.
+    "intensity": (1e-3, 20.0),
+    "jump_mean": (-2.0, 1.0),
+    "jump_vol": (0.02, 1.5),
+}
+# The search moves these themselves, and the logs of the others.
+_SIGNED = ("rho", "jump_mean")
+# Rare crashes, falls every year or two, and frequent surprises of either sign.
+_FIRST_JUMPS = ((0.05, -0.4, 0.3), (0.5, -0.1, 0.15), (4.0, -0.01, 0.05))
 
-_ROUNDS, _BUMP, _PADDING = 60, 1e-6, 2048
+_ROUNDS, _PADDING = 60, 2048
+# About the root of the noise in the prices, which `Fourier` has more of than `HestonFourier`.
+_BUMPS = {"heston": 1e-6, "bates": 1e-5}
 _LBFGS = optax.lbfgs()
 
 
-def _point(model: Heston) -> np.ndarray:
-    """The search moves ρ, and the logs of the others."""
-    *positive, rho = (getattr(model, field.name) for field in fields(model))
-    return np.append(np.log(positive), rho)
+def _point(numbers: dict[str, float]) -> np.ndarray:
+    return np.array([x if name in _SIGNED else np.log(x) for name, x in numbers.items()])
 
 
-def _model(point: np.ndarray) -> Heston:
-    return Heston(*np.append(np.exp(point[:4]), point[4]).tolist())
+def _model(point: np.ndarray) -> Dynamics:
+    pairs = zip(_BOUNDS, point.tolist(), strict=False)
+    return Dynamics.from_parameters({k: x if k in _SIGNED else math.exp(x) for k, x in pairs})
 
 
-def at_bounds(model: Heston) -> list[str]:
+def _ends(model: Dynamics) -> list[np.ndarray]:
+    return [_point({name: _BOUNDS[name][k] for name in model.parameters}) for k in (0, 1)]
+
+
+def at_bounds(model: Dynamics) -> list[str]:
     """The parameters that the quotes would take further than the search goes."""
-    gaps = np.minimum(_point(model) - _point(LOWEST), _point(HIGHEST) - _point(model))
-    return [field.name for field, gap in zip(fields(model), gaps, strict=True) if gap < 1e-3]
+    point, (lowest, highest) = _point(model.parameters), _ends(model)
+    gaps = np.minimum(point - lowest, highest - point)
+    return [name for name, gap in zip(model.parameters, gaps, strict=True) if gap < 1e-3]
 
 
 def _loss(misses: np.ndarray) -> float:
@@ -53,19 +75,20 @@ def _best_step(misses: Array, slopes: Array, low: Array, high: Array) -> tuple[A
     return bounded(best.free, low, high), best.loss
 
 
-def refine(misses: Misses, start: Heston) -> Heston:
+def refine(misses: Misses, start: Dynamics) -> Dynamics:
     """Gauss and Newton's method, in a trust region.
 
-    Slopes are differences of prices, which are exact to 1e-12 and need no second program.
+    Slopes are differences of prices, which are nearly exact and need no second program.
     """
-    point, found, radius, slopes = _point(start), misses(start), 0.5, None
+    point, found, radius, slopes = _point(start.parameters), misses(start), 0.5, None
+    bump, ends = _BUMPS[start.name], _ends(start)
     # Rounded up, so that tomorrow's chain can reuse the compiled program.
-    padding = np.zeros((-len(found) % _PADDING, 5))
+    padding = np.zeros((-len(found) % _PADDING, len(point)))
     for _ in range(_ROUNDS):
         if slopes is None:
-            moved = np.stack([misses(_model(x)) for x in point + _BUMP * np.eye(5)], axis=1)
-            slopes = np.concatenate([(moved - found[:, None]) / _BUMP, padding])
-        low, high = (np.clip(_point(x) - point, -radius, radius) for x in (LOWEST, HIGHEST))
+            moved = np.stack([misses(_model(x)) for x in point + bump * np.eye(len(point))], 1)
+            slopes = np.concatenate([(moved - found[:, None]) / bump, padding])
+        low, high = (np.clip(x - point, -radius, radius) for x in ends)
         given = np.append(found, padding[:, 0]), slopes, np.minimum(low, 0), np.maximum(high, 0)
         step, hoped = map(np.asarray, program(_best_step)(*given))
         loss = _loss(found)
@@ -79,16 +102,30 @@ def refine(misses: Misses, start: Heston) -> Heston:
     return _model(point)
 
 
-def search(misses: Misses, near: float, far: float) -> Heston:
+def search(misses: Misses, near: float, far: float, with_jumps: bool) -> Dynamics:
     """From the variances at the money of the first and last expiry; slow and fast reversion."""
-    near, far = np.clip([near, far], LOWEST.v0, HIGHEST.v0).tolist()
+    near, far = np.clip([near, far], *_BOUNDS["v0"]).tolist()
 
-    def loss(model: Heston) -> float:
-        return _loss(misses(model))
+    def loss(model: Dynamics) -> float:
+        found = _loss(misses(model))
+        return math.inf if math.isnan(found) else found  # a model that cannot be priced
 
-    def from_best_start(kappa: float) -> Heston:
-        sigmas = np.minimum(np.array([0.7, 2]) * np.sqrt(kappa * (near + far)), HIGHEST.sigma)
+    def from_best_start(kappa: float) -> Dynamics:
+        sigmas = np.minimum(np.array([0.7, 2]) * np.sqrt(kappa * (near + far)), _BOUNDS["sigma"][1])
         shapes = itertools.product(sigmas.tolist(), (-0.7, -0.2, 0.5))
-        return refine(misses, min((Heston(near, kappa, far, *x) for x in shapes), key=loss))
+        starts = (Dynamics(Heston(near, kappa, far, *x)) for x in shapes)
+        return refine(misses, min(starts, key=loss))
 
-    return min(map(from_best_start, (1.0, 8.0)), key=loss)
+    best = min(map(from_best_start, (1.0, 8.0)), key=loss)
+    if not with_jumps:
+        return best
+
+    def sharing_with(jumps: MertonJumps) -> Dynamics:
+        """The jumps take over a part of the variance, and of the smile."""
+        taken, vol = jumps.intensity * (jumps.mean**2 + jumps.vol**2), best.vol
+        v0, theta = (max(x - taken, x / 2, _BOUNDS["v0"][0]) for x in (vol.v0, vol.theta))
+        sigma = max(0.7 * vol.sigma, _BOUNDS["sigma"][0])
+        return Dynamics(replace(vol, v0=v0, theta=theta, sigma=sigma), jumps)
+
+    starts = sorted((sharing_with(MertonJumps(*x)) for x in _FIRST_JUMPS), key=loss)
+    return min((refine(misses, start) for start in starts[:2]), key=loss)

@@ -1,4 +1,4 @@
-"""The Black vols of European options under Heston's model."""
+"""The Black vols of European options under Heston's or Bates's model."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,9 +11,10 @@ from ..engine import run
 from ..market import Market
 from ..methods.base import Method
 from ..methods.heston.wings import log_wing_value
-from ..models.heston import Heston, total_variance
+from ..models.heston import total_variance
 from ..numerics.pytrees import Numbers
 from .black import deviation_of
+from .dynamics import Dynamics
 from .lookup import MINUTE
 
 # As a share of the forward or the strike. A smaller price has too few digits to imply a vol from.
@@ -23,17 +24,16 @@ _LEAST_PRICE = 1e-6
 def _vol_rows(method: Method, option: Option, future: Market) -> Array:
     k, expiry = jnp.log(option.strike), option.expiry
     still = total_variance(future.vol, expiry) == 0
+    still &= True if future.jumps is None else future.jumps.intensity == 0
     future = replace(future, vol=replace(future.vol, v0=jnp.where(still, 1, future.vol.v0)))
     price = method.price(option, future)
     least = max(_LEAST_PRICE, float(jnp.finfo(k.dtype).eps) ** 0.5)
     far = price < least * jnp.sqrt(option.strike)
-    log_price = jnp.where(
-        far, log_wing_value(future.vol, expiry, k), jnp.log(jnp.where(far, 1, price))
-    )
+    log_price = jnp.where(far, log_wing_value(future, expiry, k), jnp.log(jnp.where(far, 1, price)))
     return jnp.where(still, 0, deviation_of(k, log_price) / jnp.sqrt(expiry))
 
 
-def heston_vols(model: Heston, k: Numbers, expiry: Numbers, xp: Any) -> Any:
+def heston_vols(model: Dynamics, k: Numbers, expiry: Numbers, xp: Any) -> Any:
     """By the log of strike over forward; `xp` is NumPy or JAX's."""
     count = len(k)
     if count == 1:  # a lone contract would be compiled apart
@@ -41,5 +41,5 @@ def heston_vols(model: Heston, k: Numbers, expiry: Numbers, xp: Any) -> Any:
     # At expiry the vol is read a minute before, as the other smiles' is.
     expiry = xp.where(expiry < 0, xp.nan, xp.where(expiry < MINUTE, MINUTE, expiry))
     option = Option(strike=xp.exp(k), expiry=expiry, is_call=k > 0, exercise=European())
-    future = Market(spot=1.0, rate=0.0, vol=model)
+    future = model.into(Market(spot=1.0, rate=0.0))
     return xp.asarray(run(_vol_rows, option, future, None, strict=False))[:count]

@@ -11,13 +11,14 @@ import numpy as np
 import polars as pl
 
 from ..runtime.files import whole_file
+from .dynamics import PARAMETERS
 from .errors import SurfaceError
 from .record import READINGS, SVI_FIELDS, DamageError, Surface, from_record, require, to_record
 
 FORMAT, VERSION = "jaxopt-price surfaces", 1
 
 _NUMBERS = pl.List(pl.Float64)
-_HESTON = ("v0", "kappa", "theta", "sigma", "rho")
+_PARAMETERS = PARAMETERS["bates"]
 _EXPIRY = ("time", "rate", "dividend_yield", "variance", *SVI_FIELDS)
 _EVENT = pl.Struct({"date": pl.String, "move": pl.Float64, "after_close": pl.Boolean})
 _CLOCK: dict[str, Any] = {
@@ -35,7 +36,7 @@ _FIELDS: dict[str, Any] = {
     "dividends": pl.Struct({"model": pl.String, "times": _NUMBERS, "amounts": _NUMBERS}),
     "clock": pl.Struct(_CLOCK | dict.fromkeys(READINGS, _NUMBERS)),
     "model": pl.String,
-    "parameters": pl.Struct(dict.fromkeys(_HESTON, pl.Float64)),
+    "parameters": pl.Struct(dict.fromkeys(_PARAMETERS, pl.Float64)),
     "expiries": pl.List(pl.Struct(dict.fromkeys(_EXPIRY, pl.Float64))),
     "checksum": pl.Int64,
 }
@@ -46,13 +47,13 @@ _ROWS = 512
 
 def _checksum(row: dict[str, Any]) -> int:
     """Parquet has no check of its own on the numbers."""
-    dividends, clock, heston = (row.get(x) or {} for x in ("dividends", "clock", "parameters"))
+    dividends, clock, model = (row.get(x) or {} for x in ("dividends", "clock", "parameters"))
     parts = [
         [row["spot"]],
         [x[name] for x in row["expiries"] for name in _EXPIRY if x.get(name) is not None],
         *(dividends.get(name, ()) for name in ("times", "amounts")),
         *(clock.get(name, ()) for name in READINGS),
-        [heston[name] for name in _HESTON if heston],
+        [model[name] for name in _PARAMETERS if model.get(name) is not None],
         *(row[name] for name in _ARRAYS),
     ]
     return zlib.crc32(np.concatenate(parts).astype("<f8").tobytes())

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..models.heston import Heston
 from ..timekeeping.surface_clock import smile_time
 from .batching import Groups
 from .carry import to_expiry
+from .dynamics import Dynamics
 from .lookup import MINUTE, plain_vols
 from .smiles import Mixture
 
@@ -55,7 +55,7 @@ def smile_vols(
     for number, rows in rows_by_chain(chain):
         surface = surfaces[number]
         smiles, times, clock = surface.smiles, np.asarray(surface.times, float), surface.clock
-        if isinstance(smiles, Heston):
+        if Dynamics.of(surface):
             vols[rows] = surface.smile(k[rows], expiry[rows])
             continue
         if clock:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..market import CashDividends
-from ..models.heston import Heston
 from ..timekeeping.surface_clock import SurfaceClock
+from .dynamics import PARAMETERS, Dynamics
 from .smiles import Mixture, Svi
 
-MODELS = ("mixture", "svi", "heston")
+MODELS = ("mixture", "svi", *PARAMETERS)
 READINGS = ("times", "elapsed", "added")
 SVI_FIELDS = [x.name for x in fields(Svi)]
 
@@ -46,8 +46,9 @@ def to_record(surface: Surface) -> dict[str, Any]:
     if isinstance(smiles, Mixture):
         columns["variance"] = smiles.variances
         model = {"model": "mixture", "nodes": np.asarray(smiles.nodes, float)}
-    elif isinstance(smiles, Heston):
-        model = {"model": "heston", "parameters": {k: float(x) for k, x in vars(smiles).items()}}
+    elif dynamics := Dynamics.of(surface):
+        numbers = {name: float(x) for name, x in dynamics.parameters.items()}
+        model = {"model": dynamics.name, "parameters": numbers}
     else:
         columns |= {name: getattr(smiles, name) for name in SVI_FIELDS}
         model = {"model": "svi"}
@@ -129,19 +130,24 @@ def _svi(expiries: list[Any]) -> Svi:
     return svi
 
 
-def _heston(record: dict[str, Any]) -> Heston:
-    model = Heston(*(float(column_of([record], field.name)[0]) for field in fields(Heston)))
-    for limit in model.limits("parameters"):
+def _dynamics(record: dict[str, Any], name: str) -> Dynamics:
+    found = Dynamics.from_parameters(
+        {x: float(column_of([record], x)[0]) for x in PARAMETERS[name]}
+    )
+    for limit in found.vol.limits("parameters"):
         require(not limit.broken, f"'{limit.field}' {limit.rule}")
-    return model
+    for limit in found.jumps.limits("jumps") if found.jumps else ():
+        require(not limit.broken, f"'{limit.field}' {limit.rule}")
+    return found
 
 
-def _smiles(document: dict[str, Any], expiries: list[Any]) -> Mixture | Svi | Heston:
+def _smiles(document: dict[str, Any], expiries: list[Any]) -> dict[str, Any]:
     model = field_of(document, "model", str)
     require(model in MODELS, f"'model' cannot be {reprlib.repr(model)}")
-    if model == "heston":
-        return _heston(field_of(document, "parameters", dict))
-    return _mixture(document, expiries) if model == "mixture" else _svi(expiries)
+    if model in PARAMETERS:
+        vol, jumps = _dynamics(field_of(document, "parameters", dict), model)
+        return {"smiles": vol, "jumps": jumps}
+    return {"smiles": _mixture(document, expiries) if model == "mixture" else _svi(expiries)}
 
 
 def _dividends(record: dict[str, Any] | None) -> CashDividends | None:
@@ -174,7 +180,8 @@ def _event(record: Any) -> tuple[Any, float, bool]:
 def _clock(document: dict[str, Any]) -> SurfaceClock | None:
     if (record := field_of(document, "clock", dict, type(None))) is None:
         return None
-    require(document["model"] != "heston", "Heston's model cannot have a 'clock'")
+    model = document["model"]
+    require(model not in PARAMETERS, f"{model.title()}'s model cannot have a 'clock'")
     require(document["date"] is not None, "a 'clock' needs a 'date'")
     times, elapsed, added = (_list(record, name) for name in READINGS)
     require(len(times) == len(elapsed) == len(added), "the clock's lists differ in length")
@@ -203,7 +210,7 @@ def from_record(document: dict[str, Any], kind: type) -> Surface:
         times=column_of(expiries, "time"),
         rates=column_of(expiries, "rate"),
         yields=column_of(expiries, "dividend_yield"),
-        smiles=_smiles(document, expiries),
+        **_smiles(document, expiries),
         dividends=_dividends(field_of(document, "dividends", dict, type(None))),
         underlying=field_of(document, "underlying", str, type(None)),
         date=_date(field_of(document, "date", str, type(None))),

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..models.heston import Heston
 from .black import log_time_values
+from .dynamics import Dynamics
 from .readings import SurfaceList, calendar_vols, clock_readings, rates_and_yields, smile_vols
 from .smiles import Mixture
 
@@ -63,9 +63,12 @@ def swap_variances(surface: Any, expiries: np.ndarray) -> np.ndarray:
     smiles, times = surface.smiles, np.asarray(surface.times, float)[expiries]
     if isinstance(smiles, Mixture):
         total = smiles.variances[expiries] - 2 * smiles.weights[expiries] @ np.log(smiles.nodes)
-    elif isinstance(smiles, Heston):
+    elif Dynamics.of(surface):
         fading = -np.expm1(-smiles.kappa * times) / smiles.kappa
         total = smiles.theta * times + (smiles.v0 - smiles.theta) * fading
+        if jumps := surface.jumps:
+            excess = np.expm1(jumps.mean + jumps.vol**2 / 2) - jumps.mean
+            total += 2 * jumps.intensity * excess * times
     else:
         total = _replicated(surface, times)
     return total + (surface.clock.readings(times, np)[1] if surface.clock else 0)

@@ -14,6 +14,7 @@ from ..contracts import Option
 from ..limits import not_negative, positive, raise_first
 from ..market import CashDividends, Market
 from ..models.heston import Heston
+from ..models.merton import MertonJumps
 from ..numerics.pytrees import Numbers, pytree, static
 from ..runtime.batch import is_traced
 from ..timekeeping.surface_clock import SurfaceClock, smile_time
@@ -21,6 +22,7 @@ from . import surface_file
 from .arbitrage import Arbitrage, check_arbitrage
 from .carry import forward, to_expiry
 from .dupire import local_market
+from .dynamics import Dynamics
 from .heston_smile import heston_vols
 from .lookup import traced_vols
 from .readings import calendar_vols, smile_vols
@@ -39,8 +41,8 @@ class VolSurface:
     `rates` and `yields` run from now to each of `times`; the yields come on top of any cash
     `dividends`. The methods work under `jit`, `vmap` and `grad`.
 
-    After a fit of Heston's model `smiles` is that `Heston`, and `market` prices under it. The vols
-    are then those of European options.
+    After a fit of Heston's model `smiles` is that `Heston`, and `market` prices under it. Bates's
+    model has `jumps` too. The vols are then those of European options.
 
     A surface that was fitted with a calendar or events has a `clock`. Its vols are then per root
     of a trading year and leave out the events, and `market` puts both back.
@@ -58,6 +60,7 @@ class VolSurface:
     date: datetime.date | None = static(default=None)
     clock: SurfaceClock | None = None
     is_future: bool = static(default=False)
+    jumps: MertonJumps | None = None
 
     def rate(self, expiry: Numbers) -> Array:
         return _array(self._to(self.rates, expiry))
@@ -84,11 +87,12 @@ class VolSurface:
         xp = self._library(log_moneyness, expiry)
         k, t = xp.broadcast_arrays(xp.asarray(log_moneyness, float), xp.asarray(expiry, float))
         shape, k, t = k.shape, k.ravel(), t.ravel()
-        if isinstance(self.smiles, Heston):
-            vols = heston_vols(self.smiles, k, t, xp)
+        if dynamics := Dynamics.of(self):
+            vols = heston_vols(dynamics, k, t, xp)
         elif xp is np:
             vols = smile_vols([self], np.zeros(len(k), int), k, t)
         else:
+            assert isinstance(self.smiles, Mixture | Svi)
             vols = traced_vols(self.smiles, self._smile_time(self.times), k, self._smile_time(t))
         return _array(vols.reshape(shape))
 
@@ -103,14 +107,14 @@ class VolSurface:
 
     def market(self, option: Option) -> Market:
         """The market in which `price` and `greeks` value these options on the surface."""
-        heston = isinstance(self.smiles, Heston)
-        vol = self.smiles if heston else self.vol(option.strike, option.expiry)
+        vol = self.smiles if Dynamics.of(self) else self.vol(option.strike, option.expiry)
         market = Market(
             spot=self.spot,
             rate=self.rate(option.expiry),
             dividend_yield=self.dividend_yield(option.expiry),
             vol=self.clock.vol(vol, self._library()) if self.clock else vol,
             dividends=self.dividends,
+            jumps=self.jumps,
         )
         return self._of_its_asset(market)
 
@@ -125,8 +129,8 @@ class VolSurface:
         return replace(market, dividend_yield=0.0, is_future=True) if self.is_future else market
 
     def arbitrage(self) -> Arbitrage:
-        """Look for butterfly and calendar arbitrage on a dense grid. Heston's model needs none."""
-        if isinstance(self.smiles, Heston):
+        """Look for butterfly and calendar arbitrage on a dense grid. A fitted model has none."""
+        if Dynamics.of(self):
             return Arbitrage(points=0, butterfly=0, calendar=0)
         with jax.enable_x64(True):
             return check_arbitrage(self._calendar_smile, np.asarray(self.times))

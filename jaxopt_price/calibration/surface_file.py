@@ -24,7 +24,7 @@ from .record import (
 
 FORMAT = "jaxopt-price surface"
 # A file has the version that brought what it holds, so that every release which can open it does.
-_VERSIONS = {"mixture": 1, "svi": 1, "heston": 2}
+_VERSIONS = {"mixture": 1, "svi": 1, "heston": 2, "bates": 6}
 _WITH_CLOCK, _OF_FUTURE, _WITH_NIGHTS = 3, 4, 5
 _MOST_BYTES = 20_000_000
 
@@ -40,7 +40,7 @@ def _summary(surface: Surface) -> dict[str, list[float]]:
 def _document(surface: Surface) -> dict[str, Any]:
     record, summary = to_record(surface), _summary(surface)
     version = _WITH_CLOCK if surface.clock else _VERSIONS[record["model"]]
-    version = _OF_FUTURE if surface.is_future else version
+    version = max(version, _OF_FUTURE) if surface.is_future else version
     if surface.clock and surface.clock.night_weight:
         version = _WITH_NIGHTS
     elif surface.clock:
@@ -83,10 +83,12 @@ def _surface(document: dict[str, Any], kind: type) -> Surface:
     if version < _OF_FUTURE:
         document = document | {"is_future": False}
     surface = from_record(document, kind)
+    # With jumps a vol comes from a quadrature, which a later release may take a little differently.
+    tolerance = 1e-8 if surface.jumps is None else 1e-6
     for name, values in _summary(surface).items():
         written = column_of(document["expiries"], name)
         for number, pair in enumerate(zip(values, written, strict=True), 1):
-            agree = pair[0] > 0 and math.isclose(*pair, rel_tol=1e-8)
+            agree = pair[0] > 0 and math.isclose(*pair, rel_tol=tolerance)
             require(agree, f"the '{name}' of expiry {number} disagrees with the other numbers")
     return surface
 
@@ -118,7 +120,7 @@ def load(path: str | os.PathLike, kind: type) -> Surface:
         if version not in (*_VERSIONS.values(), _WITH_CLOCK, _OF_FUTURE, _WITH_NIGHTS):
             raise SurfaceError(
                 f"{path} has the unknown format version {shown(version)}, and this "
-                "release reads versions 1 to 5: upgrade jaxopt-price, or calibrate again"
+                "release reads versions 1 to 6: upgrade jaxopt-price, or calibrate again"
             )
         with np.errstate(all="ignore"):
             return _surface(document, kind)

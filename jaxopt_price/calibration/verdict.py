@@ -6,10 +6,11 @@ import numpy as np
 
 from .batching import Groups
 from .chains_fit import ChainFits
+from .dynamics import PARAMETERS
 
 OK = "ok"
 _LEAST_INSIDE = 0.7
-# Of the median quote's vol. It judges lone prices, and Heston's model, where spreads cannot.
+# Of the median quote's vol. It judges lone prices, and fitted dynamics, where spreads cannot.
 _LARGEST_ERROR = 0.1
 # The median distance from bid vol to ask vol, over the mid vol.
 _WIDEST_SPREAD = 1.2
@@ -33,7 +34,7 @@ def judge(fits: ChainFits, model: str) -> Verdicts:
         inside = chains.sum(spread & (quotes.bid <= price) & (price <= quotes.ask))
         inside /= chains.sum(spread)
     error, level = chains.median(abs(vol / mid_vol - 1)), chains.median(mid_vol)
-    by_spreads = (model != "heston") & (2 * chains.sum(spread) > chains.sizes)
+    by_spreads = (model not in PARAMETERS) & (2 * chains.sum(spread) > chains.sizes)
     allowed = _FURTHEST_FORWARD[0] * np.sqrt(quotes.expiry) + _FURTHEST_FORWARD[1]
     implied = Groups(fits.listed.chain, chains.count).any(fits.sources == "implied")
     doubts = {

@@ -22,8 +22,9 @@ _Summary = typer.Option(
 )
 _Strict = typer.Option("--strict", help="With the summary, and exit with 1 unless every row is ok.")
 _Model = typer.Option(
-    metavar="mixture|svi|heston",
-    help="mixture is free of arbitrage; svi fits each expiry on its own; heston is five numbers.",
+    metavar="mixture|svi|heston|bates",
+    help="mixture is free of arbitrage; svi fits each expiry on its own; heston is five numbers, "
+    "and bates adds three for jumps.",
 )
 _Given = typer.Option("--given-forwards", help="Keep the given yield instead of implying one.")
 _Underlying = typer.Option(metavar="NAME", help="The one to fit, or a name for the only one.")
@@ -46,8 +47,8 @@ UNUSED_FLAGS = (
 def read(given: Input, model: str, given_forwards: bool, underlying: str | None) -> "Chains":
     from .output import open_book
 
-    if model not in ("mixture", "svi", "heston"):
-        raise BookError(f"--model takes mixture, svi or heston, not {quoted(model)}")
+    if model not in ("mixture", "svi", "heston", "bates"):
+        raise BookError(f"--model takes mixture, svi, heston or bates, not {quoted(model)}")
     book = open_book(given, ["quotes"] + ["forwards"] * (not given_forwards), None)
     from ..desk.fits import read_chains
 
@@ -78,8 +79,13 @@ def _save(fitted: Any, output: Path) -> None:
         raise BookError(str(error)) from None
 
 
+def _written(model: object) -> str:
+    numbers = ", ".join(f"{name}={value:.6g}" for name, value in vars(model).items())
+    return f"{type(model).__name__}({numbers})"
+
+
 def _conclude(fit: "SurfaceFit") -> None:
-    from ..models.heston import Heston
+    from ..calibration.dynamics import Dynamics
 
     inside = "" if math.isnan(fit.inside) else f"{fit.inside:.1%} inside bid-ask, "
     if fit.quotes:
@@ -88,10 +94,11 @@ def _conclude(fit: "SurfaceFit") -> None:
             f"vol error {fit.vol_error:.2f} points (root mean square)"
         )
     points, butterfly, calendar = fit.arbitrage
-    if isinstance(model := fit.surface.smiles, Heston):
-        ratio = 2 * model.kappa * model.theta / model.sigma**2
-        numbers = ", ".join(f"{name}={value:.6g}" for name, value in vars(model).items())
-        say(f"Heston({numbers}); 2 kappa theta / sigma^2 is {ratio:.2g}")
+    if dynamics := Dynamics.of(fit.surface):
+        vol = dynamics.vol
+        ratio = 2 * vol.kappa * vol.theta / vol.sigma**2
+        models = " with ".join(_written(x) for x in dynamics if x is not None)
+        say(f"{models}; 2 kappa theta / sigma^2 is {ratio:.2g}")
     elif fit.arbitrage.free:
         say(f"no butterfly or calendar arbitrage on a grid of {points:,} points")
     else:

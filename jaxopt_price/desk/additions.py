@@ -63,7 +63,7 @@ def _inputs(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
         found = engine.run(_carry_rows, batch.option, batch.market, None, strict=False)
         return dict(zip(("rate", "forward"), map(batch.cut, found), strict=True))
 
-    plain = replace(pricer, clock=None, heston=False)
+    plain = replace(pricer, clock=None, dynamics="")
     readable = contracts.with_columns(status=pl.col("read_status"), vol=0.2)
     found = by_batch(plain, readable, ("rate", "forward"), carry)
     count = pl.col("dividend_times").list.len() if "dividend_times" in contracts else pl.lit(0)

@@ -8,13 +8,13 @@ import polars as pl
 
 from ..books.book import Book
 from ..calibration.batching import Groups
+from ..calibration.dynamics import Dynamics
 from ..calibration.errors import SurfaceError
 from ..calibration.report import SurfaceFit, only_fit
 from ..calibration.summary import figures
 from ..calibration.surface import VolSurface
 from ..calibration.surfaces import Surfaces
 from ..calibration.verdict import OK, judge
-from ..models.heston import Heston
 from ..runtime import effort
 from ..tables.messages import BookError, listed, log
 from ..timekeeping.instants import as_moment
@@ -62,10 +62,10 @@ def _remark(fit: SurfaceFit, status: str, book: Book, given_forwards: bool) -> N
         _warn_of_given_yields(book)
     if thin := [f"{x.expiry:.4g}" for x in fit.expiries if not x.fitted]:
         log.warning(f"too few quotes to fit the expiries in {', '.join(thin)} years")
-    if isinstance(fit.surface.smiles, Heston):
+    if dynamics := Dynamics.of(fit.surface):
         from ..calibration.heston_search import at_bounds
 
-        if stuck := at_bounds(fit.surface.smiles):
+        if stuck := at_bounds(dynamics):
             log.warning(f"the search ended at its bound on {', '.join(stuck)}")
     if fit.inside < 0.5:
         log.warning("most quotes are repriced outside their spreads: check the report")

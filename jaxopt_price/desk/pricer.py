@@ -1,7 +1,7 @@
 """Contracts as options and markets, in the few batches that each compile once."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..books.book import Book
 from ..books.settings import DividendModel, Units, VolModel
+from ..calibration.dynamics import PARAMETERS, Dynamics
 from ..contracts import American, European, Option
 from ..market import CashDividends, Market, RateCurve
 from ..market.curves import lengthened
@@ -19,7 +20,6 @@ from ..methods.analytic.black_scholes import BlackScholes
 from ..methods.base import Method
 from ..methods.catalogue import method_named
 from ..methods.takes import needs_of
-from ..models.heston import Heston
 from ..models.normal import NormalVol
 from ..tables.messages import BookError
 from ..timekeeping.clock_vols import clock_vols
@@ -67,7 +67,7 @@ class Pricer:
     dividend_model: DividendModel = "spot"
     devices: Any = None
     units: Units = "plain"
-    heston: bool = False  # the rows carry its parameters, in place of their vols
+    dynamics: str = ""  # a fitted model, whose parameters the rows carry in place of their vols
     vol_model: VolModel = "lognormal"
     clock: TradingClock | None = None
     horizons: tuple[float, ...] = ()  # years by which time may be moved on
@@ -81,14 +81,13 @@ class Pricer:
         with jax.enable_x64(True):
             method = _method(given.method)
         model = book.surface.dividend_model if book.surface else given.dividend_model
-        heston = bool(book.surface and book.surface.heston)
         return cls(
             method,
             book.curve,
             model,
             given.devices,
             given.units,
-            heston,
+            book.surface.dynamics if book.surface else "",
             given.vol_model,
             book.clock,
             additions=given.additions,
@@ -152,8 +151,6 @@ class Pricer:
             exercise=European() if european else American(),
         )
         vol = self._vol(column("vol"), len(padded))
-        if self.heston:
-            vol = Heston(*(column(f"heston_{x.name}") for x in fields(Heston)))
         if self.clock:
             vol = clock_vols(self.clock, contracts[padded], european, self.horizons)
         market = Market(
@@ -164,6 +161,9 @@ class Pricer:
             dividends=dividends,
             is_future=future,
         )
+        if self.dynamics:
+            numbers = {name: column(f"parameter_{name}") for name in PARAMETERS[self.dynamics]}
+            market = Dynamics.from_parameters(numbers).into(market)
         return Batch(rows, option, market, self._method_for(option, market))
 
     def _vol(self, given: np.ndarray | None, rows: int) -> Any:

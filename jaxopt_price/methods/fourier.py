@@ -30,7 +30,7 @@ _VOLS = (float, VarianceCurve, CharacteristicModel)
 
 @pytree(kw_only=True)
 class FourierEvaluation(Evaluation):
-    """`error` is a cautious estimate of the error of the integration, in currency."""
+    """`error` is an estimate of the error of the integration, in currency."""
 
     error: Array
 
@@ -92,12 +92,12 @@ class Fourier(Method):
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
         # A program has the NaN from `solve`, and would only repeat the integral here.
         if not is_traced((option, market)):
-            _, error, is_rough = self._integral(*jax.tree.map(jnp.asarray, (option, market)))
+            _, error, is_rough = jax.jit(self._integral)(option, market)
             rule = (
-                "is too low beside the jumps for Fourier's integral, whose error may be {:.1g}: "
+                "leaves the stock's law so near a lattice that Fourier's error may be {:.1g}: "
                 "give it more panels, or use FiniteDifference"
             )
-            yield Limit("the diffusion up to expiry", option.expiry, is_rough, rule, error)
+            yield Limit("expiry", option.expiry, is_rough, rule, error)
 
     def _integral(self, option: Option, market: Market) -> tuple[Array, Array, Array]:
         """The price, the estimate of its error, and whether that is too large."""

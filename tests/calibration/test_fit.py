@@ -144,7 +144,7 @@ def test_cash_dividends_leave_only_the_borrow_to_imply(tmp_path):
         ({"market": {"dividends": jp.CashDividends([0.1], [200.0])}}, "worth more than the stock"),
         ({"book": BOOK.with_columns(strike=-1.0)}, "strike must be positive"),
         ({"exercise": jp.Bermudan([0.1])}, "American or European"),
-        ({"model": "sabr"}, "model must be mixture, svi or heston"),
+        ({"model": "sabr"}, "model must be mixture, svi, heston or bates"),
     ],
 )
 def test_an_unusable_chain_is_refused(changes, message):

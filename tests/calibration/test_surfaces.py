@@ -34,6 +34,7 @@ def of_every_kind():
             replace(clock, underlying="CLOCK", clock=replace(clock.clock, night_weight=0.2)),
             replace(future, underlying="FUTURE"),
             replace(svi, underlying=None, date=None, smiles=HESTON),
+            replace(svi, underlying="BATES", smiles=HESTON, jumps=jp.MertonJumps(0.2, -0.5, 0.4)),
         ]
     )
 

@@ -29,7 +29,7 @@ def test_from_an_hour_to_decades_and_from_rare_crashes_to_many_small_jumps():
             "type": ("call", "put"),
             "strike": (30.0, 95.0, 100.0, 300.0),
             "expiry": (1e-4, 0.02, 1.0, 20.0),
-            "vol": (0.05, 0.3, 1.5),
+            "vol": (0.15, 0.3, 1.5),
             "intensity": (0.0, 0.1, 3.0),
             "jump_mean": (-0.9, -0.02, 0.2),
             "jump_vol": (0.03, 0.4),

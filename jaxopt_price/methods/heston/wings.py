@@ -6,14 +6,17 @@ the p of the moment E[S^p]: above 1 for a call, and below 0 for a put.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...market import Market
 from ...models.heston import Heston, log_moment
 from ...numerics import complex_pairs as pairs
+from ...numerics import filon
 from ...numerics.complex_pairs import Complex
 from ...numerics.sums import product
 
@@ -21,10 +24,17 @@ _BISECTIONS = 44
 # The contour is a hyperbola with even steps in its parameter. Its vertex has this share of the
 # integrand's width, and its arms lean by this angle to the side on which the integrand decays.
 _POINTS, _STEP, _VERTEX, _TILT = 128, 0.1, 0.1, math.pi / 8
+_PANELS = 32
+
+# From a power less the saddle's (point, contract), to the log of the integrand over its peak.
+LogRatio = Callable[[Complex], Complex]
 
 
-def _log_integrand(model: Heston, expiry: Array, k: Array, power: Complex) -> Complex:
-    moment = log_moment(model, expiry, Complex(power.imag, 0.5 - power.real))
+def _log_integrand(market: Market, expiry: Array, k: Array, power: Complex) -> Complex:
+    moment = log_moment(market.vol, expiry, Complex(power.imag, 0.5 - power.real))
+    if market.jumps is not None:
+        added = market.jumps.log_characteristic(lax.complex(power.imag, -power.real), expiry)
+        moment += Complex(added.real, added.imag)
     return moment - (power - 1) * k - pairs.log(power * (power - 1))
 
 
@@ -37,13 +47,13 @@ def _has_moment(model: Heston, expiry: Array, power: Array) -> Array:
     return jnp.where(square >= 0, real_roots, root * expiry / 2 < jnp.arctan2(root, -beta))
 
 
-def _saddle(model: Heston, expiry: Array, k: Array) -> tuple[Array, Array]:
+def _saddle(market: Market, expiry: Array, k: Array) -> tuple[Array, Array]:
     """The real power at which the integrand is least, and the curvature of its log there."""
     side, zero, one = jnp.where(k > 0, 1, -1).astype(k.dtype), jnp.zeros_like(k), jnp.ones_like(k)
 
     def slope(power: Array) -> Array:
         def height(p: Array) -> Array:
-            return _log_integrand(model, expiry, k, Complex(p, zero)).real
+            return _log_integrand(market, expiry, k, Complex(p, zero)).real
 
         return jax.jvp(height, (power,), (one,))[1]
 
@@ -53,7 +63,7 @@ def _saddle(model: Heston, expiry: Array, k: Array) -> tuple[Array, Array]:
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
         power = power_at(middle)
-        falling = _has_moment(model, expiry, power) & (side * slope(power) < 0)
+        falling = _has_moment(market.vol, expiry, power) & (side * slope(power) < 0)
         return jnp.where(falling, middle, bracket[0]), jnp.where(falling, bracket[1], middle)
 
     digits = -math.log(jnp.finfo(k.dtype).eps)
@@ -63,27 +73,43 @@ def _saddle(model: Heston, expiry: Array, k: Array) -> tuple[Array, Array]:
     return power, jnp.maximum(jax.jvp(slope, (power,), (one,))[1], 1 / power**2)
 
 
-def log_wing_value(model: Heston, expiry: Array, k: Array) -> Array:
+def _on_hyperbola(log_ratio: LogRatio, width: Array, lean: Array) -> Array:
+    across, up = ((_VERTEX * width * x)[None] for x in (lean * math.sin(_TILT), math.cos(_TILT)))
+    y = (_STEP * np.arange(_POINTS))[:, None]
+    sinh, cosh = np.sinh(y).astype(width.dtype), np.cosh(y).astype(width.dtype)
+    logs = log_ratio(Complex(across * (cosh - 1), up * sinh))
+    terms = (pairs.exp(logs) * Complex(up * cosh, -across * sinh)).real
+    return product(np.r_[0.5, np.ones(_POINTS - 1)] * _STEP, terms)
+
+
+def _upright(log_ratio: LogRatio, width: Array) -> Array:
+    """The transform of jumps would soar on a contour that leans."""
+    return filon.integrate(lambda y: log_ratio(Complex(0 * y, y)), _VERTEX * width, _PANELS)[0]
+
+
+def log_wing_value(market: Market, expiry: Array, k: Array) -> Array:
     """The log of the undiscounted price out of the money: a call if `k` > 0, and else a put.
 
-    `k` is the log of strike over forward, and every argument has one axis of contracts. The
-    expected variance to `expiry`, in years, must be positive.
+    Of the market, only Heston's vol and any normal jumps count. `k` is the log of strike over
+    forward, and every argument has one axis of contracts. The expected variance to `expiry`, in
+    years, must be positive.
     """
     # Any contour gives the same integral, so it has no part in a derivative.
-    power, curvature = _saddle(*lax.stop_gradient((model, expiry, k)))
-    supply = model.v0 + model.kappa * model.theta * expiry
-    lean = jnp.where(k * model.sigma + model.rho * supply > 0, 1, -1).astype(k.dtype)
-    vertex = _VERTEX / jnp.sqrt(curvature)
-    across, up = (vertex * lean * math.sin(_TILT))[None], (vertex * math.cos(_TILT))[None]
-    y = (_STEP * np.arange(_POINTS))[:, None]
-    sinh, cosh = np.sinh(y).astype(k.dtype), np.cosh(y).astype(k.dtype)
-
-    model, expiry, k = jax.tree.map(lambda x: x[None], (model, expiry, k))
-    logs = _log_integrand(model, expiry, k, Complex(power[None] + across * (cosh - 1), up * sinh))
-    peak = logs.real[0]
+    power, curvature = _saddle(*lax.stop_gradient((market, expiry, k)))
+    peak = _log_integrand(market, expiry, k, Complex(power, 0 * power)).real
     # So far out, rounding swamps the integrand's shape, and its normal approximation is enough.
     remote = abs(peak) > float(jnp.finfo(k.dtype).eps) ** -0.5
-    logs = pairs.where(remote[None], Complex(0 * sinh, 0 * sinh), logs - peak[None])
-    terms = (pairs.exp(logs) * Complex(up * cosh, -across * sinh)).real
-    integral = product(np.r_[0.5, np.ones(_POINTS - 1)] * _STEP / math.pi, terms)
-    return peak + jnp.log(jnp.where(remote, 1 / jnp.sqrt(2 * math.pi * curvature), integral))
+
+    def log_ratio(offset: Complex) -> Complex:
+        wide = jax.tree.map(lambda x: x[None], market)
+        logs = _log_integrand(wide, expiry[None], k[None], offset + power[None]) - peak[None]
+        return pairs.where(remote[None], offset * 0, logs)
+
+    model, width = market.vol, 1 / jnp.sqrt(curvature)
+    if market.jumps is None:
+        supply = model.v0 + model.kappa * model.theta * expiry
+        lean = jnp.where(k * model.sigma + model.rho * supply > 0, 1, -1).astype(k.dtype)
+        integral = _on_hyperbola(log_ratio, width, lean)
+    else:
+        integral = _upright(log_ratio, width)
+    return peak + jnp.log(jnp.where(remote, width / math.sqrt(2 * math.pi), integral / math.pi))
