@@ -115,7 +115,8 @@ def test_greeks_of_an_american_call_that_is_never_exercised():
         assert_allclose(getattr(found, name), getattr(exact, name), atol=most, err_msg=name)
 
 
-ROUND = rv.VALUES | {"strike": (100.0,), "intensity": (0.0, 1.0), "mean": (0.0, -0.1)}
+ROUND = rv.VALUES | {"strike": (100.0,), "dividend_yield": (0.0,), "is_call": (False,)}
+ROUND |= {"intensity": (0.0, 1.0), "mean": (0.0, -0.1)}
 
 
 @pytest.mark.slow

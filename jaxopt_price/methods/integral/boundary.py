@@ -87,7 +87,12 @@ def _equation(scheme: Scheme, rates: Rates, start: Array) -> _Equation:
     table, s = tables(scheme), rates.s
     root_tau, root_t = (x[..., None].astype(s.dtype) for x in (table.root_tau, table.root_t))
     r, q, drift = as_terms(rates)
-    top = jnp.where(q > r, q, r) if scheme.terms == 1 else r * jnp.exp(-start)[None]
+    if scheme.terms == 1:
+        # Not top - q, which XLA may fuse with the product behind q and so leave its rounding error.
+        top, least_gain = jnp.where(q > r, q, r), jnp.where(q > r, 0, r - q)
+    else:
+        top = r * jnp.exp(-start)[None]
+        least_gain = top - q
     local, mean, to_expiry = (
         functools.partial(product, x)
         for x in (table.rate_at_points, table.mean_to_points, table.mean_to_expiry)
@@ -98,7 +103,7 @@ def _equation(scheme: Scheme, rates: Rates, start: Array) -> _Equation:
         mean(drift) * root_t,
         jnp.exp(-mean(q) * root_t**2),
         local(top / s[None]),
-        local((top - q) / s[None]),
+        local(least_gain / s[None]),
         spread(start / s, scheme.nodes) * (1 / root_tau) + to_expiry(drift) * root_tau,
         to_expiry(q) * root_tau**2,
     )
