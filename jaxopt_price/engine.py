@@ -29,7 +29,7 @@ from .models.interfaces import Jumps
 from .runtime.batch import is_traced, map_rows
 from .runtime.booleans import with_booleans
 from .runtime.layout import lay_out
-from .runtime.second_pass import can_look_at_results, redone
+from .runtime.second_pass import can_look_at_results, recompute_rows
 
 # A function of rows: (method, option, market, *extras) to a pytree of arrays.
 Task = Callable[..., Any]
@@ -123,7 +123,7 @@ def in_passes(
     if passes is None or not can_look_at_results(args):
         return call(args)
     outputs = call((passes[0], *args[1:]))
-    return redone(outputs, unfinished(outputs), (passes[1], *args[1:]), call)
+    return recompute_rows(outputs, unfinished(outputs), (passes[1], *args[1:]), call)
 
 
 def _workload(method: Method, option: Option, market: Market, *extras: Any) -> np.ndarray | None:

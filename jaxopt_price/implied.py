@@ -11,13 +11,13 @@ from jax import Array, lax
 
 from .contracts import Option, sign
 from .engine import bad_rows, in_passes, map_method, prepare
-from .implied_search import LEAST_DEVIATION, MOST_DEVIATION, Contracts, Quest, find_vols
+from .implied_search import MAX_TOTAL_STD, MIN_TOTAL_STD, Contracts, ImpliedVolProblem, find_vols
 from .market import Market
 from .market.clock import clock_readings, is_on_clock
 from .market.curves import accrued
 from .market.state import is_normal, with_flat_vol
-from .methods.analytic.bachelier import implied_normal_deviation
-from .methods.analytic.black_scholes import BlackScholes, implied_deviation, present_values
+from .methods.analytic.bachelier import implied_normal_std
+from .methods.analytic.black_scholes import BlackScholes, implied_total_std, present_values
 from .methods.base import Method
 from .methods.bounds import may_dip, price_bounds, value_now
 from .methods.integral.on_curves import CurveIntegral
@@ -87,17 +87,17 @@ def _european(option: Option, market: Market, quote: Array) -> tuple[Array, Arra
     root_t = jnp.sqrt(option.expiry)
     asset, cash = present_values(option, market)
     if is_normal(market):
-        deviation, vega = implied_normal_deviation(sign(option) * (asset - cash), quote)
+        total_std, vega = implied_normal_std(sign(option) * (asset - cash), quote)
         root_t *= jnp.exp(-accrued(market.rate, option.expiry))
     else:
-        deviation, vega = implied_deviation(option, asset, cash, quote)
+        total_std, vega = implied_total_std(option, asset, cash, quote)
     if not is_on_clock(market.vol):
-        return deviation / root_t, vega * root_t
+        return total_std / root_t, vega * root_t
     elapsed, added = clock_readings(market.vol, option.expiry)
     # Where the events alone are worth more than the quote, the vol comes out negative.
-    left = deviation**2 - added
+    left = total_std**2 - added
     vol = jnp.sign(left) * jnp.sqrt(abs(left) / elapsed)
-    return vol, vega * vol * elapsed / deviation
+    return vol, vega * vol * elapsed / total_std
 
 
 def _guess(option: Option, market: Market, given: _Quote) -> tuple[Array, Array, Array]:
@@ -116,8 +116,8 @@ def _guess(option: Option, market: Market, given: _Quote) -> tuple[Array, Array,
         close = abs(change) < 0.2 * near.vol
         vol, vega = jnp.where(close, near.vol + change, vol), jnp.where(close, vega * scale, vega)
     size, unit = _scales(option, market, given.quote)
-    deviation = vol * root_t / unit
-    usable = (deviation > LEAST_DEVIATION) & (deviation < MOST_DEVIATION) & (vega > 0)
+    total_std = vol * root_t / unit
+    usable = (total_std > MIN_TOTAL_STD) & (total_std < MAX_TOTAL_STD) & (vega > 0)
     vol = jnp.where(usable, vol, jnp.where(option.expiry > 0, 0.5, 0.2) * unit)
     return vol, jnp.where(usable, vega, 0.2 * size / unit * root_t), close & usable
 
@@ -134,7 +134,7 @@ def _search(
         dips &= quote <= at_zero_vol
         lower = jnp.where(dips, value_now(option, market), lower)
     size, unit = _scales(option, market, quote)
-    doubt = jnp.where(lower > 0, 2 * eps * (abs(market.spot) + size) + error, 0)
+    margin = jnp.where(lower > 0, 2 * eps * (abs(market.spot) + size) + error, 0)
 
     exact = isinstance(method, BlackScholes)
     if exact:
@@ -144,8 +144,8 @@ def _search(
         market = with_flat_vol(market, vol)
     known = [
         (bad_rows(method, option, market) | (quote != quote), ImpliedVolStatus.BAD_INPUT),
-        (quote < lower - doubt, ImpliedVolStatus.BELOW_BOUND),
-        (quote <= lower + doubt, ImpliedVolStatus.NOT_IDENTIFIABLE),
+        (quote < lower - margin, ImpliedVolStatus.BELOW_BOUND),
+        (quote <= lower + margin, ImpliedVolStatus.NOT_IDENTIFIABLE),
         (quote >= upper, ImpliedVolStatus.ABOVE_BOUND),
         (abs(quote - at_zero_vol) <= error, ImpliedVolStatus.NOT_IDENTIFIABLE),
     ]
@@ -154,8 +154,10 @@ def _search(
         known += [(vol < 0, ImpliedVolStatus.BELOW_BOUND)]
     if not exact:
         wanted = ~functools.reduce(jnp.logical_or, (case for case, _ in known))
-        quest = Quest(wanted, lower, quote - lower, vol, vega, close, given.draft, dips, size, unit)
-        vol, vega, found, below, ambiguous = find_vols(contracts, quest, side_by_side)
+        problem = ImpliedVolProblem(
+            wanted, lower, quote - lower, vol, vega, close, given.draft, dips, size, unit
+        )
+        vol, vega, found, below, ambiguous = find_vols(contracts, problem, side_by_side)
         known += [
             (below, ImpliedVolStatus.BELOW_BOUND),
             (ambiguous, ImpliedVolStatus.NOT_IDENTIFIABLE),

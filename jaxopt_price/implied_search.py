@@ -22,16 +22,16 @@ from .runtime.transforms import map_batch
 Contracts = tuple[Method, Option, Market]
 
 # The range of σ√T that is searched, and the points of it at which a price that may dip is probed.
-LEAST_DEVIATION, MOST_DEVIATION = 1e-6, 30.0
-_PROBES = np.append(LEAST_DEVIATION, np.geomspace(0.02, MOST_DEVIATION, 23))
+MIN_TOTAL_STD, MAX_TOTAL_STD = 1e-6, 30.0
+_PROBES = np.append(MIN_TOTAL_STD, np.geomspace(0.02, MAX_TOTAL_STD, 23))
 # A second vol that fits the quote makes it ambiguous, unless it is above this.
 _PLAUSIBLE_VOL = 2.0
-_MOST_STEPS = 48
+_MAX_STEPS = 48
 # A rough method's usual error, as a share of the prices' size; and a draft's, of its vol.
 _ROUGH_ERROR, _DRAFT_ERROR = 5e-6, 1e-3
 
 
-class Quest(NamedTuple):
+class ImpliedVolProblem(NamedTuple):
     """For each row."""
 
     wanted: Array
@@ -46,7 +46,7 @@ class Quest(NamedTuple):
     unit: Array | float  # of the range of vols: 1, or for a normal vol the size of the prices
 
 
-class Finding(NamedTuple):
+class SearchResult(NamedTuple):
     vol: Array
     vega: Array  # its size
     found: Array
@@ -59,11 +59,11 @@ class _Start(NamedTuple):
     bracket: tuple[Array, Array]
     direction: Array  # 1 if the price rises through the quote, or -1
     wanted: Array
-    roughed: Array  # whether the guess is the rough method's
-    drafted: Array  # whether that will do
+    from_rough: Array  # whether the guess is the rough method's
+    accept_draft: Array  # whether that will do
 
 
-def _gap(rows: Any, vol: Array, busy: Array) -> Array:
+def _residual(rows: Any, vol: Array, busy: Array) -> Array:
     (method, option, market), lower, target, direction = rows
     if len(vol) > 1:  # a grid has no steps to take for a contract that has expired
         option = replace(option, expiry=jnp.where(busy, option.expiry, 0))
@@ -76,12 +76,15 @@ def _gap(rows: Any, vol: Array, busy: Array) -> Array:
     return direction * (jnp.sign(excess) * jnp.sqrt(abs(excess) / target) - 1)
 
 
-def _survey(start: _Start, dips: Array, vols: Array, gaps: Array) -> tuple[_Start, Array, Array]:
-    """From the `gaps` at `vols` (probe, row): a start at the first root; below; ambiguous."""
-    crosses = (gaps[:-1] > 0) != (gaps[1:] > 0)
+def _bracket_from_probes(
+    start: _Start, dips: Array, vols: Array, residuals: Array
+) -> tuple[_Start, Array, Array]:
+    """From the `residuals` at `vols` (probe, row): a start at the first root; below; ambiguous."""
+    crosses = (residuals[:-1] > 0) != (residuals[1:] > 0)
     first, some = jnp.argmax(crosses, axis=0)[None], crosses.any(axis=0)
     low, high, at_low, at_high = (
-        jnp.take_along_axis(x, first, axis=0)[0] for x in (vols[:-1], vols[1:], gaps[:-1], gaps[1:])
+        jnp.take_along_axis(x, first, axis=0)[0]
+        for x in (vols[:-1], vols[1:], residuals[:-1], residuals[1:])
     )
     slope = (at_high - at_low) / (high - low)
     guess = low - at_low / slope, abs(slope)
@@ -90,112 +93,116 @@ def _survey(start: _Start, dips: Array, vols: Array, gaps: Array) -> tuple[_Star
     )
     start = jax.tree.map(lambda a, b: jnp.where(dips, a, b), inside, start)
     # The lowest point of the dip may lie between two probes.
-    clear = (gaps[1:-1] > abs(jnp.diff(gaps, 2, axis=0)) / 4).all(axis=0) & (gaps[0] > 0)
-    roots = vols[:-1] + jnp.diff(vols, axis=0) * gaps[:-1] / (gaps[:-1] - gaps[1:])
+    clear = (residuals[1:-1] > abs(jnp.diff(residuals, 2, axis=0)) / 4).all(axis=0) & (
+        residuals[0] > 0
+    )
+    roots = vols[:-1] + jnp.diff(vols, axis=0) * residuals[:-1] / (residuals[:-1] - residuals[1:])
     again = jnp.sum(crosses & (roots < _PLAUSIBLE_VOL), axis=0) > 1
     missed = dips & ~some
-    return start, missed & clear, (dips & again) | (missed & ~clear & (gaps[0] > 0))
+    return start, missed & clear, (dips & again) | (missed & ~clear & (residuals[0] > 0))
 
 
 @cached
-def _gap_kernel(treedef: Any, tile: int) -> Kernel:
-    return Kernel(lambda *leaves: _gap(*treedef.unflatten(leaves)), tile)
+def _residual_kernel(treedef: Any, tile: int) -> Kernel:
+    return Kernel(lambda *leaves: _residual(*treedef.unflatten(leaves)), tile)
 
 
 def _roots(
-    rows: Any, start: Search, fan: tuple[Array, Array], most_steps: Any, side_by_side: bool | None
+    rows: Any, start: Search, fan: tuple[Array, Array], max_steps: Any, side_by_side: bool | None
 ) -> Search:
     """By the search that suits the platform, if `side_by_side` is None."""
     tile = rows[0][0].tile()
     if side_by_side:
-        return find_roots_side_by_side(_gap, rows, start, fan, most_steps)
+        return find_roots_side_by_side(_residual, rows, start, fan, max_steps)
     if side_by_side is not None or len(start.x) < tile:
-        return find_roots(_gap, rows, start, tile, most_steps)
+        return find_roots(_residual, rows, start, tile, max_steps)
 
     # As a kernel, the method is traced once for both platforms.
-    def gap(*args: Any) -> Array:
+    def residual(*args: Any) -> Array:
         leaves, treedef = jax.tree.flatten(args)
-        return map_batch(_gap_kernel(treedef, tile), leaves)
+        return map_batch(_residual_kernel(treedef, tile), leaves)
 
     return lax.platform_dependent(
-        cpu=lambda: find_roots(gap, rows, start, tile, most_steps),
-        default=lambda: find_roots_side_by_side(gap, rows, start, fan, most_steps),
+        cpu=lambda: find_roots(residual, rows, start, tile, max_steps),
+        default=lambda: find_roots_side_by_side(residual, rows, start, fan, max_steps),
     )
 
 
-def find_vols(contracts: Contracts, quest: Quest, side_by_side: bool | None) -> Finding:
+def find_vols(
+    contracts: Contracts, problem: ImpliedVolProblem, side_by_side: bool | None
+) -> SearchResult:
     """With the method's rough version first, if it has one."""
     method, option, market = contracts
-    root_t, no = jnp.sqrt(option.expiry), jnp.zeros_like(quest.wanted)
+    root_t, no = jnp.sqrt(option.expiry), jnp.zeros_like(problem.wanted)
     tolerance = max(2e-6, 500 * float(jnp.finfo(root_t.dtype).eps))
-    bracket = LEAST_DEVIATION * quest.unit / root_t, MOST_DEVIATION * quest.unit / root_t
-    guess = quest.vol, quest.vega / (2 * quest.target)
-    start = _Start(guess, bracket, jnp.ones_like(root_t), quest.wanted, no, no)
+    bracket = MIN_TOTAL_STD * problem.unit / root_t, MAX_TOTAL_STD * problem.unit / root_t
+    guess = problem.vol, problem.vega / (2 * problem.target)
+    start = _Start(guess, bracket, jnp.ones_like(root_t), problem.wanted, no, no)
 
     def rough_error(vol: Array, slope: Array) -> Array:
         """Of a vol that the rough method gives, relative to it."""
-        return _ROUGH_ERROR * quest.size / (2 * quest.target * slope * vol)
+        return _ROUGH_ERROR * problem.size / (2 * problem.target * slope * vol)
 
-    def search(stage: Method, start: _Start, last: Any, most_steps: Any, probe: Any = no) -> Search:
-        rows = (stage, option, market), quest.lower, quest.target, start.direction
-        wanted = start.wanted & jnp.where(last, ~start.drafted, ~quest.close)
-        fine = jnp.where(quest.close | quest.draft, 1e-3, tolerance)
-        enough = jnp.where(last, fine, jnp.where(quest.draft, 5e-3, 1e-2))
+    def search(stage: Method, start: _Start, last: Any, max_steps: Any, probe: Any = no) -> Search:
+        rows = (stage, option, market), problem.lower, problem.target, start.direction
+        wanted = start.wanted & jnp.where(last, ~start.accept_draft, ~problem.close)
+        fine = jnp.where(problem.close | problem.draft, 1e-3, tolerance)
+        enough = jnp.where(last, fine, jnp.where(problem.draft, 5e-3, 1e-2))
         state = begin(start.guess, start.bracket, wanted, enough.astype(root_t.dtype))
         # A European vol is seldom too low, and may be far too high.
-        wide = ~(start.roughed | quest.close | probe)
-        spread = jnp.where(quest.close, 5e-3, jnp.clip(4 * rough_error(*start.guess), 2e-4, 0.2))
+        wide = ~(start.from_rough | problem.close | probe)
+        spread = jnp.where(problem.close, 5e-3, jnp.clip(4 * rough_error(*start.guess), 2e-4, 0.2))
         spread = jnp.where(wide, WIDEST_SPREAD, jnp.where(probe, 0, spread))
         fan = jnp.where(wide, 2 / 3 * state.x, state.x), spread
-        root = _roots(rows, state, fan, most_steps, side_by_side)
-        return root._replace(found=root.found | start.drafted)
+        root = _roots(rows, state, fan, max_steps, side_by_side)
+        return root._replace(found=root.found | start.accept_draft)
 
     def after_rough(start: _Start, root: Search, moved: Any) -> _Start:
         moved &= (root.x == root.x) & (root.steps > 0)
         vol, slope = start.guess
         guess = jnp.where(moved, root.x, vol), jnp.where(moved, root.slope, slope)
-        good = quest.draft & root.found & (rough_error(root.x, root.slope) < _DRAFT_ERROR)
-        return start._replace(guess=guess, roughed=moved, drafted=moved & good)
+        good = problem.draft & root.found & (rough_error(root.x, root.slope) < _DRAFT_ERROR)
+        return start._replace(guess=guess, from_rough=moved, accept_draft=moved & good)
 
-    def finding(root: Search, below: Array, ambiguous: Array) -> Finding:
+    def result_of(root: Search, below: Array, ambiguous: Array) -> SearchResult:
         below |= root.found & (root.x < 1.01 * bracket[0])
         ambiguous |= root.found & (root.x > 0.99 * bracket[1])
-        return Finding(root.x, root.slope * 2 * quest.target, root.found, below, ambiguous)
+        return SearchResult(root.x, root.slope * 2 * problem.target, root.found, below, ambiguous)
 
     rough = method.rough()
     if rough is not None and len({jax.tree.structure(x) for x in (rough, method)}) > 1:
-        start, rough = after_rough(start, search(rough, start, False, _MOST_STEPS), True), None
-    if rough is None and quest.dips is None:
-        return finding(search(method, start, True, _MOST_STEPS), no, no)
+        start, rough = after_rough(start, search(rough, start, False, _MAX_STEPS), True), None
+    if rough is None and problem.dips is None:
+        return result_of(search(method, start, True, _MAX_STEPS), no, no)
 
     # The probes, the rough search and the fine one are rounds of one loop, so that the method is
     # compiled once.
-    probes = 0 if quest.dips is None else len(_PROBES)
+    probes = 0 if problem.dips is None else len(_PROBES)
     final = probes + (rough is not None)
-    dips = no if quest.dips is None else quest.dips & quest.wanted
+    dips = no if problem.dips is None else problem.dips & problem.wanted
     vols = _PROBES[:, None].astype(root_t.dtype) / root_t[None]
 
     numbers = np.arange(len(_PROBES))[:, None]
 
     def one_round(k: Array, state: Any) -> Any:
-        start, gaps, verdict, _ = state
+        start, residuals, verdict, _ = state
         now, probing, stage = start, k < probes, method
         if probes:
-            surveyed = _survey(start, dips, vols, gaps)
+            bracketed = _bracket_from_probes(start, dips, vols, residuals)
             start, *verdict = jax.tree.map(
-                lambda a, b: jnp.where(k == probes, a, b), surveyed, (start, *verdict)
+                lambda a, b: jnp.where(k == probes, a, b), bracketed, (start, *verdict)
             )
             probe = start._replace(guess=(vols[k], guess[1]), wanted=dips)
             now = jax.tree.map(lambda a, b: jnp.where(probing, a, b), probe, start)
         if rough is not None:
             is_rough = ~probing & (k < final)
             stage = jax.tree.map(lambda a, b: jnp.where(is_rough, a, b), rough, method)
-        most_steps = jnp.where(k < final, 3 if side_by_side else 5, _MOST_STEPS)
-        root = search(stage, now, k == final, jnp.where(probing, 1, most_steps), no | probing)
-        gaps = jnp.where(numbers == k, root.last_f[None], gaps)
-        return after_rough(start, root, ~probing), gaps, verdict, root
+        max_steps = jnp.where(k < final, 3 if side_by_side else 5, _MAX_STEPS)
+        root = search(stage, now, k == final, jnp.where(probing, 1, max_steps), no | probing)
+        residuals = jnp.where(numbers == k, root.last_f[None], residuals)
+        return after_rough(start, root, ~probing), residuals, verdict, root
 
     blank = begin(guess, bracket, no, root_t)
     state = start, jnp.ones_like(vols), [no, no], blank
     *_, verdict, root = lax.fori_loop(jnp.where(dips.any(), 0, probes), final + 1, one_round, state)
-    return finding(root, *verdict)
+    return result_of(root, *verdict)

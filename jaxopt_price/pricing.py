@@ -12,7 +12,7 @@ from .contracts import American, European, Option
 from .engine import run
 from .limits import UnsupportedError, not_negative, raise_first
 from .market import Market
-from .market.futures import as_stock, chosen
+from .market.futures import as_stock, broadcast_where
 from .market.state import is_normal, without_empty_dividends
 from .methods.analytic.black_scholes import BlackScholes
 from .methods.base import Evaluation, Method
@@ -62,7 +62,7 @@ def future_slope_rows(method: Method, option: Option, _: Market, given: Market) 
         lambda x: method.price(option, as_stock(x)), given, _has_reverse_mode(method)
     )
     unpaid = jax.tree.map(
-        lambda x: chosen(jnp.asarray(given.is_future)[..., None], 0, x), slopes.dividends
+        lambda x: broadcast_where(jnp.asarray(given.is_future)[..., None], 0, x), slopes.dividends
     )
     return replace(slopes, dividends=unpaid)
 
@@ -119,7 +119,7 @@ def find_greeks(
     if market.is_future is False:
         return found
     # A future's yield is the rate, and moves with it.
-    tied = chosen(market.is_future, found.dividend_rho, 0)
+    tied = broadcast_where(market.is_future, found.dividend_rho, 0)
     return replace(found, rho=found.rho + tied, dividend_rho=found.dividend_rho - tied)
 
 

@@ -60,7 +60,7 @@ def _nodes_stepped(option, market):
     def one_round(state):
         position, nodes = state
         now = packed_march._pack(problem, schedule, position.next_stage, position.done)
-        stepped = 2.0 * now.nodes.most_pairs * now.nodes.indices.size
+        stepped = 2.0 * now.nodes.max_pairs * now.nodes.indices.size
         return packed_march._Position(*now.then, None), nodes + stepped
 
     start = packed_march._start(problem, 1)[0]._replace(excess=None), 0.0

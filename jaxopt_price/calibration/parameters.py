@@ -19,8 +19,8 @@ from ..market import Market
 from ..market.curves import accrued
 from ..market.futures import as_stock
 from ..market.state import is_normal, with_flat_vol
-from ..methods.analytic.bachelier import implied_normal_deviation
-from ..methods.analytic.black_scholes import implied_deviation, present_values
+from ..methods.analytic.bachelier import implied_normal_std
+from ..methods.analytic.black_scholes import implied_total_std, present_values
 from ..methods.base import Method
 from ..numerics.pytrees import Numbers, as_leaf, pytree, shared
 from ..pricing import Points, price
@@ -76,9 +76,9 @@ def _vega_rows(option: Option, market: Market, quote: Points) -> Array:
     asset, cash = present_values(option, market)
     if is_normal(market):
         size = jnp.exp(-accrued(market.rate, option.expiry))
-        vega = size * implied_normal_deviation(sign(option) * (asset - cash), quote.values[:, 0])[1]
+        vega = size * implied_normal_std(sign(option) * (asset - cash), quote.values[:, 0])[1]
     else:
-        size, vega = asset, implied_deviation(option, asset, cash, quote.values[:, 0])[1]
+        size, vega = asset, implied_total_std(option, asset, cash, quote.values[:, 0])[1]
     # A quote with no European vol has next to no vega either.
     vega = jnp.where(vega > 0.02 * size, vega, 0.02 * size)
     return vega * jnp.sqrt(jnp.maximum(option.expiry, 1e-4))

@@ -14,7 +14,7 @@ from .curves import RateCurve, lengthened
 from .state import Market
 
 
-def chosen(where: Any, a: Any, b: Any) -> Array:
+def broadcast_where(where: Any, a: Any, b: Any) -> Array:
     """`where`, for arrays of any ranks."""
     where, a, b = jnp.broadcast_arrays(where, a, b)
     return jnp.where(where, a, b)
@@ -36,15 +36,17 @@ def _payouts(market: Market) -> dict[str, Any]:
 def _either(where: Array, first: Any, second: Any) -> Any:
     """`where`, for rates that may be curves."""
     if not any(isinstance(x, RateCurve) for x in (first, second)):
-        return chosen(where, first, second)
+        return broadcast_where(where, first, second)
     curves = [
         x if isinstance(x, RateCurve) else RateCurve(1.0, jnp.asarray(x)[..., None])
         for x in (first, second)
     ]
     pillars = max((1, *np.shape(x))[-1] for curve in curves for x in (curve.times, curve.rates))
     a, b = (lengthened(x, pillars, jnp) for x in curves)
-    times, rates = (chosen(where[..., None], *x) for x in ((a.times, b.times), (a.rates, b.rates)))
-    return RateCurve(times, rates, chosen(where, a.start, b.start))
+    times, rates = (
+        broadcast_where(where[..., None], *x) for x in ((a.times, b.times), (a.rates, b.rates))
+    )
+    return RateCurve(times, rates, broadcast_where(where, a.start, b.start))
 
 
 def as_stock(market: Market) -> Market:
@@ -55,7 +57,9 @@ def as_stock(market: Market) -> Market:
     future, spot = market.is_future, market.spot
     for field, paid in _payouts(market).items():
         if is_traced((future, paid)):
-            spot = chosen(chosen(future, (paid != 0).any(axis=-1), False), jnp.nan, spot)
+            spot = broadcast_where(
+                broadcast_where(future, (paid != 0).any(axis=-1), False), jnp.nan, spot
+            )
             continue
         paid, broken = np.broadcast_arrays(paid, np.asarray(future)[..., None] & (paid != 0))
         batch, rows = paid.shape[:-1], (-1, *paid.shape[-1:] * (paid.shape[-1] > 1))

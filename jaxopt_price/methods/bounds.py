@@ -10,11 +10,11 @@ from ..market.state import escrow, growth, is_flat, is_normal
 from ..numerics.safe import at_least
 from .analytic.black_scholes import present_values
 from .integral.put import as_put, fixed_date_value
-from .pde.events import certain_value, segments
+from .pde.events import segments, zero_vol_value
 from .schedule import is_escrowed, may_exercise_now
 
 
-def _most_discount(rate: Array | RateCurve, option: Option) -> Array:
+def _max_discount(rate: Array | RateCurve, option: Option) -> Array:
     """The largest discount factor to any date on which the option might be exercised."""
     times = option.expiry[None]
     if not isinstance(option.exercise, European):
@@ -45,15 +45,15 @@ def may_dip(option: Option, market: Market) -> Array | None:
 def price_bounds(option: Option, market: Market) -> tuple[Array, Array]:
     """No price lies outside these, unless it `may_dip`. They may not be the tightest."""
     dates = segments(option, market)
-    lower = certain_value(option, market, dates, dates.last, market.spot - dates.later[-1])
+    lower = zero_vol_value(option, market, dates, dates.last, market.spot - dates.later[-1])
     lower = at_least(lower, value_now(option, market))
     if isinstance(option.exercise, American) and is_flat(market) and market.dividends is None:
         lower = fixed_date_value(as_put(option, market), lower)
 
     if is_normal(market):
         return lower, jnp.where(option.expiry > 0, jnp.inf, lower)
-    call = market.spot * _most_discount(market.dividend_yield, option)
+    call = market.spot * _max_discount(market.dividend_yield, option)
     if isinstance(option.exercise, European) and is_escrowed(market):
         call = present_values(option, market)[0]
-    upper = jnp.where(option.is_call, call, option.strike * _most_discount(market.rate, option))
+    upper = jnp.where(option.is_call, call, option.strike * _max_discount(market.rate, option))
     return lower, jnp.where((option.expiry > 0) & (market.spot > 0), upper, lower)

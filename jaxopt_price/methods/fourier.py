@@ -17,14 +17,14 @@ from ..numerics import complex_pairs as pairs
 from ..numerics import filon
 from ..numerics.complex_pairs import Complex
 from ..numerics.pytrees import pytree, static
-from ..numerics.safe import lifted
+from ..numerics.safe import floor_value_only
 from ..runtime.programs import is_traced
 from .analytic.black_scholes import black, present_values
 from .base import Evaluation, Method
 from .takes import Takes
 
 # The most that the estimate of the error may be, as a share of the root of stock times strike.
-_MOST_ERROR = 2e-5
+_MAX_ERROR = 2e-5
 _VOLS = (float, VarianceCurve, CharacteristicModel)
 
 
@@ -103,24 +103,28 @@ class Fourier(Method):
         """The price, the estimate of its error, and whether that is too large."""
         side, (asset, cash) = sign(option), present_values(option, market)
         tiny = float(jnp.finfo(asset.dtype).eps)
-        certain = (option.expiry == 0) | (asset <= tiny * cash) | (cash <= tiny * asset)
-        a, c, expiry = (jnp.where(certain, 1, x) for x in (asset, cash, option.expiry))
+        degenerate = (option.expiry == 0) | (asset <= tiny * cash) | (cash <= tiny * asset)
+        a, c, expiry = (jnp.where(degenerate, 1, x) for x in (asset, cash, option.expiry))
         moneyness = jnp.log(a / c)[None]
         # A law with an atom has a transform that never ends. This much added variance ends it.
-        least_variance = 2e-12 if asset.dtype == jnp.float64 else 1e-8
+        min_variance = 2e-12 if asset.dtype == jnp.float64 else 1e-8
 
         def log_integrand(u: Array) -> Complex:
             found = log_characteristic(market, lax.complex(u, jnp.full_like(u, -0.5)), expiry)
             z = u * u + 0.25
-            real = found.real - z * (least_variance / 2) - pairs.real_log(z)
+            real = found.real - z * (min_variance / 2) - pairs.real_log(z)
             return Complex(real, found.imag + u * moneyness)
 
         integral, error = filon.integrate(log_integrand, jnp.full_like(a, 0.5), self.panels)
         size = jnp.sqrt(a * c)
         value = jnp.where(option.is_call, a, c) - size / math.pi * integral
         floor = black(side, asset, cash, jnp.zeros_like(a))
-        error = jnp.where(certain, 0, error / math.pi)
-        return jnp.where(certain, floor, lifted(value, floor)), size * error, error > _MOST_ERROR
+        error = jnp.where(degenerate, 0, error / math.pi)
+        return (
+            jnp.where(degenerate, floor, floor_value_only(value, floor)),
+            size * error,
+            error > _MAX_ERROR,
+        )
 
     def solve(self, option: Option, market: Market) -> FourierEvaluation:
         price, error, is_rough = self._integral(option, market)

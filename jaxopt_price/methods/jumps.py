@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..models.interfaces import Jumps
-from ..numerics.safe import lifted
+from ..numerics.safe import floor_value_only
 
 # A grid covers all but this share of single jumps on either side. What lies beyond is valued on a
 # straight line, whose error is small too, and the two multiply.
@@ -54,7 +54,7 @@ def jump_generator(jumps: Jumps, nodes: Array) -> Array:
 
     one = jnp.ones_like(jumps.intensity)
     growth = jumps.characteristic(lax.complex(0 * one, -one)).real
-    chance, mean, square = in_cells(0, one), in_cells(1, growth), in_cells(2, None)
+    probability, mean, square = in_cells(0, one), in_cells(1, growth), in_cells(2, None)
     start, end = stock[:, None, :-1], stock[:, None, 1:]
     width = end - start
     has_width = abs(width) > 0
@@ -62,15 +62,15 @@ def jump_generator(jumps: Jumps, nodes: Array) -> Array:
 
     # How far the parabola lies under the chord, for a curvature of 1. Rounding must not take it
     # out of its range, since the weights of a curvature are large.
-    sag = ((start + end) * mean - start * end * chance - square) / 2
-    sag = -lifted(-lifted(sag, 0 * sag), -abs(chance) * width**2 / 8)
+    sag = ((start + end) * mean - start * end * probability - square) / 2
+    sag = -floor_value_only(-floor_value_only(sag, 0 * sag), -abs(probability) * width**2 / 8)
     cell = np.arange(len(nodes) - 1)[None, None]
     sag = jnp.where((cell > 0) & (cell < len(nodes) - 2), sag, 0)
     curved = has_width[..., :-1] & has_width[..., 1:]
     spans = jnp.where(curved, width[..., :-1] + width[..., 1:], 1)
     on_turns = jnp.where(curved, -(sag[..., :-1] + sag[..., 1:]) / spans, 0)
-    on_slopes = mean - start * chance + _transposed_difference(on_turns)
-    matrix = jnp.pad(chance, [(0, 0), (0, 0), (0, 1)]) + _transposed_difference(
+    on_slopes = mean - start * probability + _transposed_difference(on_turns)
+    matrix = jnp.pad(probability, [(0, 0), (0, 0), (0, 1)]) + _transposed_difference(
         on_slopes * per_width
     )
     matrix -= np.eye(len(nodes), dtype=nodes.dtype)[None]

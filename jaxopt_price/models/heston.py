@@ -14,9 +14,9 @@ from ..numerics import safe
 from ..numerics.complex_pairs import Complex
 from ..numerics.exponentials import exprel
 from ..numerics.horner import horner
+from ..numerics.materialise import materialised
 from ..numerics.normal import cdf
 from ..numerics.pytrees import Numbers, pytree
-from ..numerics.stored import stored
 from .interfaces import CharacteristicModel, SimulatedModel
 
 
@@ -71,14 +71,14 @@ class Heston(CharacteristicModel, SimulatedModel):
         return jnp.maximum(2 * self.kappa, 4 * self.sigma)
 
 
-def memory(model: Heston, t: Array) -> Array:
+def decay_integral(model: Heston, t: Array) -> Array:
     """The integral of exp(-κ s) up to `t`: for how long today's variance counts."""
     return t * exprel(-model.kappa * t)
 
 
 def total_variance(model: Heston, t: Array) -> Array:
     """The expected integral of the variance from now to `t`."""
-    return model.theta * t + (model.v0 - model.theta) * memory(model, t)
+    return model.theta * t + (model.v0 - model.theta) * decay_integral(model, t)
 
 
 def _over_argument(
@@ -88,8 +88,8 @@ def _over_argument(
     small = z.norm() < float(jnp.finfo(z.real.dtype).eps) ** (2 / (len(series) + 1))
     zero = Complex(jnp.zeros_like(z.real), jnp.zeros_like(z.real))
     near, far = pairs.where(small, z, zero), pairs.where(small, zero + 1, z)
-    quotient = stored(function(far)) * pairs.reciprocal(far)
-    return stored(pairs.where(small, horner(series[::-1], near), quotient))
+    quotient = materialised(function(far)) * pairs.reciprocal(far)
+    return materialised(pairs.where(small, horner(series[::-1], near), quotient))
 
 
 def log_moment(model: Heston, expiry: Array, u: Complex) -> Complex:
@@ -100,19 +100,19 @@ def log_moment(model: Heston, expiry: Array, u: Complex) -> Complex:
     """
     kappa, sigma = model.kappa * expiry, model.sigma * expiry
     # With neither reversion nor noise, β + d below would be zero.
-    kappa = safe.lifted(kappa, float(jnp.finfo(kappa.dtype).eps) ** 0.6 - sigma)
+    kappa = safe.floor_value_only(kappa, float(jnp.finfo(kappa.dtype).eps) ** 0.6 - sigma)
     z = u * u + 0.25
     beta = Complex(u.imag - 0.5, -u.real) * (model.rho * sigma) + kappa
-    d = pairs.sqrt(stored(beta * beta + z * sigma**2))
+    d = pairs.sqrt(materialised(beta * beta + z * sigma**2))
     decay = _over_argument(
         lambda x: -pairs.exp(-x) + 1, [(-1) ** k / math.factorial(k + 1) for k in range(5)], d
     )
-    root = stored(-z * pairs.reciprocal(beta + d))  # of the Riccati equation: (β - d) / σ²
+    root = materialised(-z * pairs.reciprocal(beta + d))  # of the Riccati equation: (β - d) / σ²
     y = root * decay * (sigma**2 / 2)
     log = _over_argument(lambda x: pairs.log(x + 1), [(-1) ** k / (k + 1) for k in range(5)], y)
     from_theta = root * (-decay * log + 1) * (kappa * model.theta)
     from_v0 = -z * decay * pairs.reciprocal(y + 1) * (model.v0 / 2)
-    return stored((from_theta + from_v0) * expiry)
+    return materialised((from_theta + from_v0) * expiry)
 
 
 def _quadratic_exponential(
@@ -120,10 +120,12 @@ def _quadratic_exponential(
 ) -> tuple[Array, Array, Array]:
     """Andersen's (2008) step, with the correction that makes the stock's mean exact."""
     kappa, theta, rho, z = model.kappa, model.theta, model.rho, draws[1]
-    sigma, lasting = jnp.maximum(model.sigma, 1e-5), memory(model, dt)
-    pull = kappa * lasting
+    sigma, effective_time = jnp.maximum(model.sigma, 1e-5), decay_integral(model, dt)
+    pull = kappa * effective_time
     mean = jnp.maximum(v + (theta - v) * pull, 1e-14)
-    ratio = jnp.maximum(sigma**2 * lasting * (v * (1 - pull) + theta * pull / 2) / mean**2, 1e-16)
+    ratio = jnp.maximum(
+        sigma**2 * effective_time * (v * (1 - pull) + theta * pull / 2) / mean**2, 1e-16
+    )
     # The stock's share of the variance's noise is read off the variance itself.
     tie = rho / sigma * (1 + kappa * dt / 2) - rho**2 * dt / 4
 
@@ -134,9 +136,9 @@ def _quadratic_exponential(
     c = tie * a
     square = a * (2 * jnp.sqrt(b2) * z + z * z - 1), 2 * c * c * b2 / (1 - 2 * c) - c
     # Near it: zero, or with this chance an exponential.
-    chance = 2 / (1 + jnp.maximum(ratio, 1.5))
-    size = mean / chance
-    exponential = size * jnp.log(jnp.maximum(chance / cdf(-z), 1)) - mean
+    probability = 2 / (1 + jnp.maximum(ratio, 1.5))
+    size = mean / probability
+    exponential = size * jnp.log(jnp.maximum(probability / cdf(-z), 1)) - mean
 
     far = ratio <= 1.5
     shock = jnp.where(far, square[0], exponential)

@@ -36,9 +36,11 @@ class KouJumps(Jumps):
 
     def limits(self, field: str) -> Iterator[Limit]:
         yield from super().limits(field)
-        chance = self.up_probability
+        probability = self.up_probability
         rule = "must lie between 0 and 1"
-        yield Limit(f"{field}.up_probability", chance, (chance < 0) | (chance > 1), rule)
+        yield Limit(
+            f"{field}.up_probability", probability, (probability < 0) | (probability > 1), rule
+        )
         yield from positive(f"{field}.up_mean", self.up_mean)
         rule = "must be below 1, or else the stock's expected value is infinite"
         yield Limit(f"{field}.up_mean", self.up_mean, self.up_mean >= 1, rule)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..limits import Limit, finite
-from ..numerics.closures import is_tracing, opened
+from ..numerics.closures import closure_converted, is_tracing
 from ..numerics.pytrees import Numbers, pytree, shared, static
 from ..runtime.changes import Call, HasFunction
 from .interfaces import LocalVarianceModel
 
 # Parameters are copied for each contract, which for any more numbers would cost more than it saves.
-_MOST_HIDDEN = 1024
+_MAX_CLOSED_OVER = 1024
 
 
 @pytree()
@@ -54,8 +54,8 @@ class LocalVol(LocalVarianceModel, HasFunction):
         """
         if type(self) is not LocalVol or not is_tracing():
             return self
-        explicit, hidden = opened(self.function, self.params, 1.0, 1.0)
-        if not 0 < sum(x.size for x in hidden) <= _MOST_HIDDEN:
+        explicit, hidden = closure_converted(self.function, self.params, 1.0, 1.0)
+        if not 0 < sum(x.size for x in hidden) <= _MAX_CLOSED_OVER:
             return self
         # They must not lower the working precision.
         hidden = [x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in hidden]

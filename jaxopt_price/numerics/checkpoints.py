@@ -37,7 +37,7 @@ def _slot(page: Array) -> Array:
     return jnp.where(page == 0, 0, slot)
 
 
-def there_and_back(pages: Pages, start: Any, tape: Any, saved: Any) -> tuple[Any, Any, Any]:
+def forward_and_adjoint(pages: Pages, start: Any, tape: Any, saved: Any) -> tuple[Any, Any, Any]:
     """The slopes at the `start`. The tape and the room for checkpoints come back for reuse."""
 
     def one_page_back(loop: Any) -> Any:

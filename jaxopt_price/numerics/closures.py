@@ -16,7 +16,9 @@ def is_tracing() -> bool:
         return bool(here != core.get_opaque_trace_state())
 
 
-def opened(fn: Callable[..., Array], *args: Any) -> tuple[Callable[..., Array], list[Array]]:
+def closure_converted(
+    fn: Callable[..., Array], *args: Any
+) -> tuple[Callable[..., Array], list[Array]]:
     """`fn` with a new first argument, and its value: the traced values that `fn` closes over.
 
     The new function takes arguments shaped like `args`. Unlike `jax.closure_convert`, this also

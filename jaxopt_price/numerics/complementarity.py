@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from ..limits import Limit
 from . import tridiagonal
+from .materialise import materialised
 from .pytrees import Numbers, pytree, static
-from .reversal import kept
+from .reverse_mode import saved_for_backward
 from .safe import at_least, is_positive
-from .stored import stored
 from .surrogate import slopes_only
 from .tridiagonal import Tridiagonal, following, neighbours, previous, sweep
 
@@ -80,7 +80,7 @@ def _solved_slope(sampled: bool, primals: Any, tangents: Any) -> Any:
     # grows as the neighbour's gap takes over the force on the row.
     beside = neighbours(x)
     fixed, force = lax.stop_gradient((matrix, jnp.where(free, 0, matrix.times(x, beside) - rhs)))
-    force = stored(force)
+    force = materialised(force)
     share = _overhang(fixed, force, *lax.stop_gradient((x, floor, curve)))
     force = jnp.maximum(force, jnp.maximum(previous(force), following(force)))
     force = jnp.where(~free & (force > abs(fixed.diagonal) * _rounding(floor)), force, jnp.inf)
@@ -114,7 +114,7 @@ def project(x: Array, obstacle: Array) -> Array:
     )
 
 
-def paste(x: Array, obstacle: Array) -> Array:
+def project_smooth_fit(x: Array, obstacle: Array) -> Array:
     """As `project`, for steps so short that `x` leaves the obstacle as a parabola."""
     gap = at_least(x - obstacle, 0)
     fixed = lax.stop_gradient(gap)
@@ -173,7 +173,9 @@ class BrennanSchwartz(ComplementaritySolver):
         x = sweep(*problem)
         if inside is not False:
             x = both(x) if inside is True else lax.cond(inside, both, lambda x: x, x)
-        return _solved(obstacle.sampled, kept(x), matrix, rhs, obstacle.floor, obstacle.curve)
+        return _solved(
+            obstacle.sampled, saved_for_backward(x), matrix, rhs, obstacle.floor, obstacle.curve
+        )
 
 
 @pytree()
@@ -235,4 +237,6 @@ class PSOR(ComplementaritySolver):
 
         halves = lax.fori_loop(0, self.iterations, iterate, tuple(colours(x)))
         x = jnp.stack(halves, axis=1).reshape(-1, *x.shape[1:])[:n]
-        return _solved(obstacle.sampled, kept(x), matrix, rhs, obstacle.floor, obstacle.curve)
+        return _solved(
+            obstacle.sampled, saved_for_backward(x), matrix, rhs, obstacle.floor, obstacle.curve
+        )

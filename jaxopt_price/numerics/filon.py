@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 
 from . import complex_pairs as pairs
 from .complex_pairs import Complex
-from .stored import stored
+from .materialise import materialised
 from .sums import product
 
 _POINTS = 12  # in a panel
@@ -38,7 +38,7 @@ def _rule() -> _Rule:
 
 
 def _wave(angle: Array) -> Complex:
-    return stored(pairs.exp(Complex(jnp.zeros_like(angle), angle)))
+    return materialised(pairs.exp(Complex(jnp.zeros_like(angle), angle)))
 
 
 def _moments(frequency: Array) -> Complex:
@@ -56,7 +56,7 @@ def _moments(frequency: Array) -> Complex:
     for n in range(1, _POINTS - 1):
         bessel.append((2 * n + 1) * inverse * bessel[n] - bessel[n - 1])
     fast = jnp.stack([2 * (-1) ** (n // 2) * x for n, x in enumerate(bessel)])
-    found = stored(jnp.where(is_slow[None], slow, fast))
+    found = materialised(jnp.where(is_slow[None], slow, fast))
     return Complex(jnp.where(is_odd[..., None], 0, found), jnp.where(is_odd[..., None], found, 0))
 
 
@@ -78,15 +78,15 @@ def integrate(
     matters = ~(heights + 2 * np.log(octaves) < 0.7 * float(np.log(jnp.finfo(dtype).eps)))
     reach = jnp.minimum(2 * jnp.max(jnp.where(matters, octaves, 1), axis=0), octaves[-1])
     steps = np.linspace(0, 1, panels + 1, dtype=dtype)[:, None] * jnp.arcsinh(reach)[None]
-    edges = stored(scale[None] * jnp.sinh(steps))
+    edges = materialised(scale[None] * jnp.sinh(steps))
     half = jnp.diff(edges, axis=0) / 2
     t = rule.points.astype(dtype)[:, None, None]
     points = (edges[:-1] + half)[None] + t * half[None]
 
     logs = log_integrand(points.reshape(-1, len(scale)))
-    real, phase = (stored(x.reshape(points.shape)) for x in (logs.real, logs.imag))
+    real, phase = (materialised(x.reshape(points.shape)) for x in (logs.real, logs.imag))
     frequency = lax.stop_gradient(phase[-1] - phase[0]) / (2 * float(rule.points[-1]))
-    smooth = stored(pairs.exp(Complex(real, phase - t * frequency[None])))
+    smooth = materialised(pairs.exp(Complex(real, phase - t * frequency[None])))
     series = Complex(product(rule.to_legendre, smooth.real), product(rule.to_legendre, smooth.imag))
     terms = (series * _moments(frequency)).real * half[None]
     total = product(np.ones(_POINTS * panels), terms.reshape(-1, len(scale)))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .secant import FLAT, Gap, Search, advance, find_roots, on_busy_rows
+from .secant import FLAT, Residual, Search, advance, find_roots, on_busy_rows
 
 _OFFSETS = np.linspace(-1, 1, 7)
 # So many rows at once leave an accelerator waiting for launches, not for arithmetic.
@@ -19,7 +19,7 @@ WIDEST_SPREAD = 0.6
 
 
 def _narrowed(
-    state: Search, points: Array, f: Array, most_steps: Array | int
+    state: Search, points: Array, f: Array, max_steps: Array | int
 ) -> tuple[Search, Array]:
     """A secant step from the best two of `points` (point, row), and the spread of the next ones."""
     last, number = len(points) - 1, np.arange(len(points))[:, None]
@@ -42,7 +42,7 @@ def _narrowed(
         high=jnp.where(right > last, state.high, jnp.minimum(state.high, at(points, right))),
         steps=state.steps + 1,
     )
-    new = advance(pair, at(f, near), most_steps + 1)._replace(steps=pair.steps)
+    new = advance(pair, at(f, near), max_steps + 1)._replace(steps=pair.steps)
 
     step, cell = (abs(jnp.log(x / pair.x)) for x in (new.x, pair.last_x))
     error = step * jnp.maximum(step, cell) * jnp.maximum(new.slope * new.x, 2)
@@ -53,7 +53,7 @@ def _narrowed(
 
 
 def find_roots_side_by_side(
-    fn: Gap, rows: Any, start: Search, fan: tuple[Array, Array], most_steps: Array | int
+    fn: Residual, rows: Any, start: Search, fan: tuple[Array, Array], max_steps: Array | int
 ) -> Search:
     """As `find_roots`. `fan` is the middle of each row's first points, and their spread in logs.
 
@@ -62,7 +62,7 @@ def find_roots_side_by_side(
     size, count = len(start.x), len(_OFFSETS)
     width = min(size, max(size // 8, _FREE_ROWS) // count)
     if width < size:
-        start = find_roots(fn, rows, start, width * count, most_steps, leave=width)
+        start = find_roots(fn, rows, start, width * count, max_steps, leave=width)
     moved = jnp.minimum(abs(jnp.log(start.x / start.last_x)), WIDEST_SPREAD)
     x, spread = (jnp.where(start.steps > 0, *x) for x in zip((start.x, moved), fan, strict=True))
 
@@ -71,7 +71,7 @@ def find_roots_side_by_side(
         points = search.x[None] * jnp.exp(spread[None] * _OFFSETS[:, None].astype(x.dtype))
         copies, busy = jax.tree.map(lambda a: jnp.concatenate([a] * count), (some, search.busy))
         f = fn(copies, points.ravel(), busy).reshape(points.shape)
-        return _narrowed(search, points, f, most_steps)
+        return _narrowed(search, points, f, max_steps)
 
     return lax.while_loop(
         lambda state: state[0].busy.any(),

@@ -43,6 +43,6 @@ def sqrt(x: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
-def lifted(x: Array, floor: Array) -> Array:
+def floor_value_only(x: Array, floor: Array) -> Array:
     """`x` raised to a bound that only discretisation error can break, keeping `x`'s slopes."""
     return lax.stop_gradient(jnp.maximum(x, floor)) + slopes_only(x)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 # A relative error of (rows, x, busy). Its value for a row that is not busy is not used.
-Gap = Callable[[Any, Array, Array], Array]
+Residual = Callable[[Any, Array, Array], Array]
 # Below this error the function is all but nil, and may be flat.
 FLAT = -0.999
 
@@ -29,7 +29,7 @@ class Search(NamedTuple):
     found: Array
 
 
-def advance(state: Search, f: Array, most_steps: Array | int) -> Search:
+def advance(state: Search, f: Array, max_steps: Array | int) -> Search:
     """A secant step if it stays inside the bracket, else geometric bisection."""
     x, tolerance = state.x, state.tolerance
     low, high = jnp.where(f < 0, x, state.low), jnp.where(f > 0, x, state.high)
@@ -49,7 +49,7 @@ def advance(state: Search, f: Array, most_steps: Array | int) -> Search:
     settled = usable & near & ((step <= tolerance) | converging)
     found = settled | (f == 0) | ((high - low <= 0.01 * tolerance * x) & (f == f))
     target = jnp.where(settled, proposal, jnp.where(found, x, jnp.clip(target, x / 3, 3 * x)))
-    busy = ~found & (f == f) & (state.steps + 1 < most_steps)
+    busy = ~found & (f == f) & (state.steps + 1 < max_steps)
     slope = jnp.where(slope > 0, slope, state.slope)
     kept = (f < FLAT) & (state.steps > 0)
     slope = jnp.where(kept, state.slope, slope)
@@ -87,7 +87,7 @@ def on_busy_rows(
 
 
 def find_roots(
-    fn: Gap, rows: Any, start: Search, width: int, most_steps: Array | int, leave: int = 0
+    fn: Residual, rows: Any, start: Search, width: int, max_steps: Array | int, leave: int = 0
 ) -> Search:
     """Solve `fn = 0` for positive x, until at most `leave` rows are unfinished.
 
@@ -95,7 +95,7 @@ def find_roots(
     """
 
     def turn(state: Search, some: Any) -> Search:
-        return advance(state, fn(some, state.x, state.busy), most_steps)
+        return advance(state, fn(some, state.x, state.busy), max_steps)
 
     return lax.while_loop(
         lambda state: state.busy.sum() > leave,

@@ -1,7 +1,7 @@
 """Sums and broadcasts over a leading axis that stay vectorised on a CPU.
 
 XLA fuses a `sum` with the special functions that feed it and then runs the lot as scalar code,
-several times slower. It leaves matrix products alone, so these are written as products. `spread`
+several times slower. It leaves matrix products alone, so these are written as products. `broadcast_leading`
 matters in reverse mode, where each broadcast turns into a sum.
 """
 
@@ -24,7 +24,7 @@ def product(matrix: np.ndarray, x: Array) -> Array:
     )
 
 
-def spread(x: Array, *sizes: int) -> Array:
+def broadcast_leading(x: Array, *sizes: int) -> Array:
     """`x` repeated along new leading axes."""
     return product(np.ones((*sizes, 1)), x[None])
 

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from .loops import as_one_kernel
-from .reversal import kept
-from .stored import stored
+from .materialise import materialised
+from .reverse_mode import saved_for_backward
 
 
 def previous(x: Array) -> Array:
@@ -26,7 +26,7 @@ def following(x: Array) -> Array:
 
 def neighbours(x: Array) -> tuple[Array, Array]:
     """`previous` and `following`, stored: XLA runs a long formula with a pad as scalar code."""
-    padded = stored(jnp.pad(x, [(1, 1)] + [(0, 0)] * (x.ndim - 1)))
+    padded = materialised(jnp.pad(x, [(1, 1)] + [(0, 0)] * (x.ndim - 1)))
     return padded[:-2], padded[2:]
 
 
@@ -89,7 +89,7 @@ def _solved_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def solve(matrix: Tridiagonal, rhs: Array) -> Array:
     """Solve without pivoting. A derivative costs one more solve, and stores no sweep."""
-    return _solved(kept(sweep(*lax.stop_gradient((matrix, rhs)))), matrix, rhs)
+    return _solved(saved_for_backward(sweep(*lax.stop_gradient((matrix, rhs)))), matrix, rhs)
 
 
 def solve_linear(matrix: Tridiagonal, rhs: Array) -> Array:

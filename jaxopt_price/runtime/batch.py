@@ -51,8 +51,8 @@ def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workl
     row_bytes = sum(
         math.prod(x) * t.itemsize for x, t in zip(layout.own, layout.dtypes, strict=True)
     )
-    most_rows = min(_ROWS_PER_CHUNK, _BYTES_PER_CHUNK // max(row_bytes, 1))
-    per_chunk = max(1, min(_TILES_PER_CHUNK, most_rows // kernel.tile))
+    max_rows = min(_ROWS_PER_CHUNK, _BYTES_PER_CHUNK // max(row_bytes, 1))
+    per_chunk = max(1, min(_TILES_PER_CHUNK, max_rows // kernel.tile))
     capacity, tiles = kernel.tile * per_chunk, -(-size // kernel.tile)
     workers = min(core_count(), tiles)
     chunks = workers * -(-tiles // (workers * per_chunk))
@@ -172,10 +172,10 @@ def map_rows(
     """
     leaves, layout = lay_out(args)
     with up_to_date(layout.treedef, args):
-        return _where_they_lie(_kernel(fn, layout.treedef, tile, reverse), layout, leaves, workload)
+        return _dispatch(_kernel(fn, layout.treedef, tile, reverse), layout, leaves, workload)
 
 
-def _where_they_lie(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workload) -> Any:
+def _dispatch(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workload) -> Any:
     # JAX's search for NaN would find it in the padding of the other ways.
     if layout.size <= 1 or is_traced(leaves) or is_debugging():
         return program(_whole, kernel, layout)(*leaves)

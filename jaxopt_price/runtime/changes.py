@@ -20,13 +20,13 @@ from .cache import log
 from .snapshot import Snapshot
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "ml_dtypes")
-_MOST_RECORDS = 1024
+_MAX_RECORDS = 1024
 _ADDRESS = re.compile("0x[0-9a-f]+")
 
 # The code as it was when last looked over, and a count of its changes.
 _patches: list[Any] = []
 _libraries: list[str] = []  # their first digest, and their latest
-_lasting = era = 0
+_irreversible = generation = 0
 # A user's code may count its own calls, which is no reason to trace it again.
 _traces = 0
 
@@ -43,14 +43,14 @@ class HasFunction(ABC):
 
 def is_patched() -> bool:
     """Whether any code is patched. All traces are dropped if that is not as when last asked."""
-    global _patches, _lasting, era
-    found, lasting, digest = sources.patches(), len(sources.lasting), libraries.digest()
+    global _patches, _irreversible, generation
+    found, irreversible, digest = sources.patches(), len(sources.irreversible), libraries.digest()
     first, latest = _libraries or (digest, digest)
     _libraries[:] = first, digest
-    if (found, lasting, digest) != (_patches, _lasting, latest):
-        _patches, _lasting, era = found, lasting, era + 1
+    if (found, irreversible, digest) != (_patches, _irreversible, latest):
+        _patches, _irreversible, generation = found, irreversible, generation + 1
         jax.clear_caches()  # type: ignore[no-untyped-call]
-    return bool(found or lasting)
+    return bool(found or irreversible)
 
 
 def before_tracing() -> bool:
@@ -62,7 +62,7 @@ def before_tracing() -> bool:
 
 def follow_patches() -> None:
     """Next to no work unless a patch is known of, whose undoing must then be noticed."""
-    if _patches or _lasting != len(sources.lasting) or _libraries[:1] != _libraries[1:]:
+    if _patches or _irreversible != len(sources.irreversible) or _libraries[:1] != _libraries[1:]:
         is_patched()
 
 
@@ -228,7 +228,7 @@ def up_to_date(
     with _lock:
         if (record := _records.get(key)) is None:
             is_patched()
-            if len(_records) >= _MOST_RECORDS:
+            if len(_records) >= _MAX_RECORDS:
                 _records.clear()
                 memo.forget()
             record = _records[key] = _Record(tree, calls or [], others)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax.extend.backend import register_backend_cache
 
-MOST_HELD = 64
+MAX_HELD = 64
 _clock = itertools.count()
 
 
@@ -37,7 +37,7 @@ class _Table:
         with self._lock:
             slot = self._slots.setdefault(identity, Slot())
             slot.take()
-            while len(self._slots) > MOST_HELD:
+            while len(self._slots) > MAX_HELD:
                 oldest = min(self._slots.items(), key=lambda item: item[1].used)[0]
                 self._slots.pop(oldest).executable = None
             return slot

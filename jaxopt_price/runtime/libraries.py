@@ -44,7 +44,7 @@ def _is_outsider(module: str) -> bool:
     return top == "unittest" or not (top in _LIBRARIES or top in sys.stdlib_module_names)
 
 
-def _survey(name: str) -> tuple[list[Any], bytes, list[Any]]:
+def _inspect(name: str) -> tuple[list[Any], bytes, list[Any]]:
     space = dict(vars(sys.modules[name])) if name in sys.modules else {}
     values, known = list(space.values()), _seen.get(name)
     if known and len(known[0]) == len(values) and all(map(operator.is_, known[0], values)):
@@ -62,12 +62,12 @@ def _survey(name: str) -> tuple[list[Any], bytes, list[Any]]:
 
 def patches() -> list[Any]:
     """The public names of JAX, NumPy and `math` that hold somebody else's code."""
-    return [x for name in _PUBLIC for x in _survey(name)[2]]
+    return [x for name in _PUBLIC for x in _inspect(name)[2]]
 
 
 def digest() -> str:
     """It differs if one of those names holds another number, or another of their own functions."""
-    return hashlib.sha256(b"".join(_survey(name)[1] for name in _PUBLIC)).hexdigest()
+    return hashlib.sha256(b"".join(_inspect(name)[1] for name in _PUBLIC)).hexdigest()
 
 
 def inner_patches() -> list[str]:

@@ -13,13 +13,13 @@ from . import cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_MOST_RESULTS = 256
+_MAX_RESULTS = 256
 _caches: list[Any] = []
 _context: Any = None
 _lock = threading.Lock()
 
 
-def compartment(name: Hashable) -> AbstractContextManager[None]:
+def trace_scope(name: Hashable) -> AbstractContextManager[None]:
     """Traces made inside this share nothing, by JAX or `cached`, with those made outside."""
     global _context
     with _lock:
@@ -30,13 +30,13 @@ def compartment(name: Hashable) -> AbstractContextManager[None]:
 
 # Where it is sure to be needed, it is best made before any thread of ours is using JAX.
 if cache.active:
-    compartment(None)
+    trace_scope(None)
 
 
 def cached(fn: F) -> F:
     """`functools.lru_cache`, for any function whose result is traced or holds what JAX made."""
 
-    @functools.lru_cache(maxsize=_MOST_RESULTS)
+    @functools.lru_cache(maxsize=_MAX_RESULTS)
     def memo(_: Any, /, *args: Any, **keywords: Any) -> Any:
         return fn(*args, **keywords)
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from . import activity, cache, changes, effort, executables, keys, libraries, threads
-from .memo import cached, compartment
+from .memo import cached, trace_scope
 
 # XLA's older code generator, which later releases do not have.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
@@ -95,7 +95,7 @@ def _save(store: cache.Cache, name: str, executable: Any) -> None:
         store.write(name, content)
 
 
-def _anew(fn: Callable[..., Any], name: str | None = None) -> Callable[..., Any]:
+def _fresh_wrapper(fn: Callable[..., Any], name: str | None = None) -> Callable[..., Any]:
     """A function of its own, with which JAX lets go of whatever it has compiled from it."""
 
     def call(*args: Any) -> Any:
@@ -153,7 +153,7 @@ class Program:
                     executable = self._build(description, args, choices)
                 else:
                     options = None if signature is None else self._options or None
-                    executable = jax.jit(_anew(self._fn), compiler_options=options)
+                    executable = jax.jit(_fresh_wrapper(self._fn), compiler_options=options)
                 if executables.held.holds(slot):
                     slot.executable = executable
         self._slots[signature] = slot
@@ -163,7 +163,11 @@ class Program:
         self, description: str, args: tuple[Any, ...], choices: list[dict[str, Any]]
     ) -> Callable[..., Any]:
         """Load the first of these `choices` of options that is saved, or else compile the last."""
-        store, devices, era = cache.active, _devices(jax.tree.leaves(args)), changes.era
+        store, devices, generation = (
+            cache.active,
+            _devices(jax.tree.leaves(args)),
+            changes.generation,
+        )
         for options in choices:
             name = keys.key(description + repr(options), devices) if store else None
             if store and name and (loaded := _load(store, name, devices)):
@@ -171,14 +175,16 @@ class Program:
         for watcher in activity.watchers:
             watcher.compiling()
         if not store or not name or store.obstacle() or libraries.inner_patches():
-            return jax.jit(_anew(self._fn)).lower(*args).compile(options or None)
+            return jax.jit(_fresh_wrapper(self._fn)).lower(*args).compile(options or None)
         start = time.perf_counter()
         # Under a name that JAX's own cache cannot know: what comes from there is saved without its
         # code. And from no trace made elsewhere, which may be of a patch that has been undone.
-        with compartment(era):
-            lowered = jax.jit(_anew(self._fn, f"program_{os.urandom(8).hex()}")).lower(*args)
+        with trace_scope(generation):
+            lowered = jax.jit(_fresh_wrapper(self._fn, f"program_{os.urandom(8).hex()}")).lower(
+                *args
+            )
         # Tracing may have imported more of the source, and another thread may have patched it.
-        is_sound = not changes.is_patched() and changes.era == era
+        is_sound = not changes.is_patched() and changes.generation == generation
         is_sound &= keys.key(description + repr(options), devices) == name
         executable = lowered.compile(options or None)
         if not is_sound:

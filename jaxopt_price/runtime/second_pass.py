@@ -18,7 +18,7 @@ def can_look_at_results(args: Any) -> bool:
     return not placed and jax.sharding.get_abstract_mesh().empty
 
 
-def redone(
+def recompute_rows(
     outputs: Any, unfinished: Any, args: tuple[Any, ...], call: Callable[[tuple[Any, ...]], Any]
 ) -> Any:
     """`outputs`, with those of `call` on the rows of `args` where any of `unfinished` is true."""

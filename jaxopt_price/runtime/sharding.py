@@ -30,7 +30,7 @@ def batch_spec(specs: Sequence[Sequence[Any]], rank: int) -> tuple[Any, ...]:
     return tuple(joint)
 
 
-def alike(leaves: Sequence[Array], rank: int) -> list[Array]:
+def with_common_sharding(leaves: Sequence[Array], rank: int) -> list[Array]:
     """Traced leaves of one batch, given one type as to explicit and manual mesh axes."""
     types = [jax.typeof(x) for x in leaves]
     meshes = [x.sharding.mesh for x in types if not x.sharding.mesh.empty]

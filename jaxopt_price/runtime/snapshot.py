@@ -24,8 +24,8 @@ _BOOKKEEPING = ("__slotnames__", "__annotations__", "__annotations_cache__", "__
 # Libraries whose functions give the same result for the same arguments.
 _PURE = ("jax", "jaxlib", "math", "builtins", _PACKAGE)
 # With these, a function can read what none of its names leads to.
-_DOORS = frozenset(("open", "load", "input", "eval", "exec", "globals", "__import__"))
-_MOST_OBJECTS = 100_000
+_OPAQUE_READERS = frozenset(("open", "load", "input", "eval", "exec", "globals", "__import__"))
+_MAX_OBJECTS = 100_000
 _ABSENT = object()
 
 # The containers that our modules leave empty, for others to fill.
@@ -98,7 +98,7 @@ class Snapshot:
         self._holders: list[Any] = []
         self._contents: list[tuple[Any, Any]] = []
         met, waiting = {id(x): x for x in skipped}, collections.deque(roots)
-        while waiting and len(met) < _MOST_OBJECTS:
+        while waiting and len(met) < _MAX_OBJECTS:
             x = waiting.popleft()
             if type(x) not in _PLAIN and id(x) not in met:
                 met[id(x)] = x
@@ -171,7 +171,7 @@ class Snapshot:
 
     def _visit_globals(self, fn: types.FunctionType) -> Iterator[Any]:
         names = set(_names(fn.__code__))
-        self.complete &= names.isdisjoint(_DOORS)
+        self.complete &= names.isdisjoint(_OPAQUE_READERS)
         yield vars(fn)
         # A name that is no global may be a module that the function imports for itself.
         imported = [sys.modules[x] for x in names - fn.__globals__.keys() if x in sys.modules]

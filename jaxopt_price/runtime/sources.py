@@ -34,7 +34,7 @@ _files: dict[str, tuple[str, Stamp]] = {}
 _snapshots: dict[str, Snapshot] = {}
 _importing = threading.local()
 # What has happened that cannot be undone.
-lasting: list[str] = []
+irreversible: list[str] = []
 
 
 def stamp(path: str) -> Stamp:
@@ -54,7 +54,7 @@ class _Loader(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
         name, traced = module.__name__, not f"{module.__name__}.".startswith(_UNTRACED)
         if traced and name in _snapshots:
-            lasting.append(f"{name} was reloaded")
+            irreversible.append(f"{name} was reloaded")
         _files[name] = self.path, stamp(self.path)
         if not traced:
             return super().exec_module(module)
@@ -65,8 +65,8 @@ class _Loader(SourceFileLoader):
             _importing.depth -= 1
         _snapshots[name] = Snapshot.of_module(module)
         # What it took from a patch, it keeps when the patch is undone.
-        if not _importing.depth and not lasting and patches():
-            lasting.append(f"{name} was imported under a patch")
+        if not _importing.depth and not irreversible and patches():
+            irreversible.append(f"{name} was imported under a patch")
 
 
 class _Finder:

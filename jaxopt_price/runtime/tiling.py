@@ -12,7 +12,7 @@ from jax.extend import core
 from .memo import cached
 
 # An accelerator pays for each kernel launch, so it wants tiles as large as memory allows.
-_MOST_GROWTH, MEMORY_BUDGET = 1024, 2**30
+_MAX_GROWTH, MEMORY_BUDGET = 1024, 2**30
 
 
 class Kernel(NamedTuple):
@@ -70,7 +70,7 @@ def tile_size(kernel: Kernel, rows: int, row: Sequence[jax.ShapeDtypeStruct], pl
     tile = kernel.tile
     if platform != "cpu" and rows > tile:
         fitting = MEMORY_BUDGET // max(peak_bytes(trace_tile(kernel, tile, row).jaxpr.jaxpr), 1)
-        tile *= min(1 << max(fitting.bit_length() - 1, 0), _MOST_GROWTH)
+        tile *= min(1 << max(fitting.bit_length() - 1, 0), _MAX_GROWTH)
     return max(1, min(rows, tile))
 
 

@@ -23,7 +23,7 @@ from jax.sharding import AbstractMesh, PartitionSpec
 from ..numerics.loops import as_one_kernel
 from .memo import cached
 from .programs import is_traced
-from .sharding import alike, leading, partitioned
+from .sharding import leading, partitioned, with_common_sharding
 from .tiling import Kernel, map_tiles, trace_tile
 
 # Its operands share their first `rank` axes, the batch. `rows` are the types of one row's results.
@@ -54,7 +54,7 @@ def map_batch(kernel: Kernel, leaves: Sequence[Array], rank: int = 1) -> Any:
         return _flat(kernel, rank, "cpu", leaves)
     outputs, treedef = jax.tree.flatten(traced.out_info)
     rows = tuple((y.shape[1:], y.dtype) for y in outputs)
-    outputs = _rows_p.bind(*alike(leaves, rank), kernel=kernel, rank=rank, rows=rows)
+    outputs = _rows_p.bind(*with_common_sharding(leaves, rank), kernel=kernel, rank=rank, rows=rows)
     return jax.tree.unflatten(treedef, outputs)
 
 
@@ -117,7 +117,9 @@ def _add_rows(leaves: Any, axes: Any, *, kernel: Kernel, rank: int, rows: Any) -
         jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(leaves, axes, strict=True)
     ]
-    outputs = _rows_p.bind(*alike(full, rank + 1), kernel=kernel, rank=rank + 1, rows=rows)
+    outputs = _rows_p.bind(
+        *with_common_sharding(full, rank + 1), kernel=kernel, rank=rank + 1, rows=rows
+    )
     return outputs, [0] * len(outputs)
 
 

@@ -217,7 +217,7 @@ def live():
 
 @pytest.mark.parametrize("function", [safe.sqrt, lambda x: 2 * x], ids=["ours", "a user's"])
 def test_executables_are_bounded_and_released(monkeypatch, function):
-    monkeypatch.setattr(executables, "MOST_HELD", 3)
+    monkeypatch.setattr(executables, "MAX_HELD", 3)
     jax.clear_caches()
     programs, before = [Program(function) for _ in range(8)], live()
     for size, program in enumerate(programs, 1):

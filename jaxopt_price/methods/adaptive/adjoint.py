@@ -105,13 +105,13 @@ def solve_with_slopes(inputs: Inputs, contracts: Contract, side_by_side: bool) -
     if side_by_side:
         problem = jax.vmap(partial(_problem, inputs))(contracts)
         seed = partial(jax.vmap(_seed), contracts, problem)
-        slopes = packed_march.march_there_and_back(kind, problem, seed)
+        slopes = packed_march.march_with_adjoint(kind, problem, seed)
         return jax.vmap(partial(_solution, inputs))(contracts, problem.line, slopes)
 
     def one(room: Any, contract: Contract) -> tuple[Any, Solution]:
         problem = _problem(inputs, contract)
         seed = partial(_seed, contract, problem)
-        slopes, room = march.march_there_and_back(kind, problem, seed, room)
+        slopes, room = march.march_with_adjoint(kind, problem, seed, room)
         return room, _solution(inputs, contract, problem.line, slopes)
 
     return lax.scan(one, march.workspace(contracts.spots.dtype), contracts)[1]

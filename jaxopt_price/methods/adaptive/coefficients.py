@@ -11,12 +11,12 @@ from ...numerics.loops import larger
 from ..schedule import is_escrowed
 from .grid import Grid
 from .kinks import kink_corrections
-from .plan import least_cell
+from .plan import min_cell
 from .stages import Stage
 from .timeline import Date, Timeline
 
 
-class Kind(NamedTuple):
+class ContractKind(NamedTuple):
     """What is known of a contract while compiling."""
 
     american: bool
@@ -24,13 +24,13 @@ class Kind(NamedTuple):
     drops: bool  # whether x can fall by a dividend
 
 
-def kind_of(option: Option, market: Market) -> Kind:
+def kind_of(option: Option, market: Market) -> ContractKind:
     escrowed = is_escrowed(market)
     drops = market.dividends is not None and not escrowed
-    return Kind(isinstance(option.exercise, American), escrowed, drops)
+    return ContractKind(isinstance(option.exercise, American), escrowed, drops)
 
 
-class Terms(NamedTuple):
+class ContractTerms(NamedTuple):
     """What holds for the whole life."""
 
     side: Array
@@ -44,11 +44,11 @@ class Terms(NamedTuple):
         return Grid(stage.centre, stage.cell * self.stretch, stage.size)
 
 
-def terms_of(option: Option, line: Timeline) -> Terms:
-    end, planned = line.date(line.last), line.landmark(line.last).variance
-    least = (10 * least_cell(planned.dtype)) ** 2
+def terms_of(option: Option, line: Timeline) -> ContractTerms:
+    end, planned = line.date(line.last), line.event_info(line.last).variance
+    least = (10 * min_cell(planned.dtype)) ** 2
     stretch = jnp.sqrt(1 + (end.variance - planned) / larger(planned, least))
-    return Terms(sign(option), option.strike, end.paid, stretch)
+    return ContractTerms(sign(option), option.strike, end.paid, stretch)
 
 
 class Drop(NamedTuple):
@@ -70,7 +70,7 @@ class Proceeds(NamedTuple):
         return x if self.escrow is None else x + self.escrow
 
 
-class Jump(NamedTuple):
+class JumpCondition(NamedTuple):
     """What happens at the late end of a stage."""
 
     before: Proceeds
@@ -87,7 +87,7 @@ class Steps(NamedTuple):
     variance: Array
 
 
-class Work(NamedTuple):
+class StageCoefficients(NamedTuple):
     """All that the nodes of one stage need."""
 
     american: bool
@@ -95,7 +95,7 @@ class Work(NamedTuple):
     stage: Stage
     old: Grid
     grid: Grid
-    jump: Jump
+    jump: JumpCondition
     steps: Steps
     first_solvent: Array | None  # the first node that the drop leaves above zero
 
@@ -107,7 +107,9 @@ def _drop(cash: Array, grid: Grid) -> tuple[Drop, Array]:
     return Drop(cash, *kink_corrections(first - ruin, cash * grid.cell, cash * grid.cell**2)), first
 
 
-def work_of(kind: Kind, terms: Terms, late: Date, early: Date, stage: Stage, old: Stage) -> Work:
+def stage_coefficients(
+    kind: ContractKind, terms: ContractTerms, late: Date, early: Date, stage: Stage, old: Stage
+) -> StageCoefficients:
     interest, income = late.interest - early.interest, late.income - early.income_after
     until = early.income_after + stage.share * income
     after = jnp.where(stage.on_date, late.income_after, until)
@@ -118,9 +120,11 @@ def work_of(kind: Kind, terms: Terms, late: Date, early: Date, stage: Stage, old
     before = Proceeds(price, escrow if kind.escrowed else None, strike)
     grid = terms.grid(stage)
     drop, first = _drop(cash, grid) if kind.drops else (None, None)
-    jump = Jump(
+    jump = JumpCondition(
         before, Proceeds(price_after, escrow - cash if kind.escrowed else None, strike), drop
     )
     accrued = (stage.step * x for x in (interest, income, late.variance - early.variance))
     steps = Steps(before, *accrued)
-    return Work(kind.american, terms.side, stage, terms.grid(old), grid, jump, steps, first)
+    return StageCoefficients(
+        kind.american, terms.side, stage, terms.grid(old), grid, jump, steps, first
+    )

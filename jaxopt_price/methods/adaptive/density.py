@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from ...numerics.loops import larger, smaller
-from .coefficients import Proceeds, Steps, Work
+from .coefficients import Proceeds, StageCoefficients, Steps
 from .grid import Block, Nodes, Slots, Tape
 from .stepping import (
-    Boundary,
+    BoundaryCorrection,
     Step,
-    Waiting,
+    WaitingCost,
     Weights,
     first_waiting,
     growth_by,
@@ -48,7 +48,7 @@ class _State(NamedTuple):
     flows: Array
     by_cost: Array  # since the last sums
     curvature: Array
-    waiting: Waiting  # in the step that was last taken back
+    waiting: WaitingCost  # in the step that was last taken back
 
 
 def _times(density: Array, x: Array) -> Array:
@@ -59,9 +59,9 @@ def _times(density: Array, x: Array) -> Array:
 class _Transposer:
     """One stage's steps."""
 
-    def __init__(self, work: Work, nodes: Nodes, tape: Tape, slots: Slots) -> None:
-        self.work, self.nodes, self.tape, self.slots = work, nodes, tape, slots
-        self.weights, self.exercise = weights_of(work), may_exercise(work, tape.stock)
+    def __init__(self, coeffs: StageCoefficients, nodes: Nodes, tape: Tape, slots: Slots) -> None:
+        self.coeffs, self.nodes, self.tape, self.slots = coeffs, nodes, tape, slots
+        self.weights, self.exercise = weights_of(coeffs), may_exercise(coeffs, tape.stock)
         self.shrink = 1 / (1 + self.weights.income), 1 / (1 + self.weights.interest)
 
     def _both(self, block: Block, number: Array, shift: int = 0) -> tuple[Array, Array]:
@@ -72,12 +72,12 @@ class _Transposer:
     def _excess(self, block: Block, number: Array, shift: int = 0, after: bool = False) -> Array:
         return jnp.where((number & 1) == after, *self._both(block, number, shift))
 
-    def _step(self, block: Block, number: Array, waiting: Waiting) -> Step:
+    def _step(self, block: Block, number: Array, waiting: WaitingCost) -> Step:
         near = (self._excess(block, number, k) for k in (-1, 0, 1))
-        return Step(self.work, self.weights, waiting, block, self.tape.stock, *near)
+        return Step(self.coeffs, self.weights, waiting, block, self.tape.stock, *near)
 
     def _running(self, block: Block, number: Array, values: Array, shift: int = 0) -> Array:
-        pairs = self.work.stage.pairs
+        pairs = self.coeffs.stage.pairs
         return self.nodes.if_running(number >> 1, pairs, block.read(values, shift), 0)
 
     def _corrected(self, number: Array, state: _State) -> _State:
@@ -89,7 +89,7 @@ class _Transposer:
 
         def correct(block: Block, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
             own, (flows, by_cost) = self._running(block, number, state.density), buffers
-            slopes = Boundary(self._step(block, number, state.waiting)).slopes()
+            slopes = BoundaryCorrection(self._step(block, number, state.waiting)).slopes()
             gain, reflected, cost = (jnp.where(near_boundary(block), own * x, 0) for x in slopes)
             added = gain * root + reflected, -gain * (root + 1 / root), gain / root + reflected
             return self.nodes.spread(block, flows, added), block.add(by_cost, cost)
@@ -103,7 +103,7 @@ class _Transposer:
     def step_back(self, number: Array, state: _State) -> _State:
         """From the density after the step of this number to that before it."""
         state = state._replace(waiting=state.waiting.grown(*self.shrink))
-        last, root = self.work.stage.size - 1, self.weights.root
+        last, root = self.coeffs.stage.size - 1, self.weights.root
 
         def spread(block: Block, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
             below, here, above = (
@@ -140,7 +140,7 @@ class _Transposer:
         density, curvature = self.nodes.sweep(move, (state.density, state.curvature), light=True)
         return state._replace(density=density, curvature=curvature)
 
-    def surviving(self, block: Block, number: Array, waiting: Waiting, density: Array) -> Array:
+    def surviving(self, block: Block, number: Array, waiting: WaitingCost, density: Array) -> Array:
         """The density before a step, less the exercised paths. None are where the stage starts."""
         if self.exercise is None:
             return density
@@ -148,11 +148,13 @@ class _Transposer:
         return jnp.where(stopped, 0, density)
 
     def add_costs(self, sums: _Sums, by_cost: Array, number: Array) -> _Sums:
-        income, interest = growth_by(self.work, number)
+        income, interest = growth_by(self.coeffs, number)
 
         def add(block: Block, sums: _Sums) -> _Sums:
             cost = block.read(by_cost)
-            stock = income * _times(cost, self.work.steps.start.stock(block.read(self.tape.stock)))
+            stock = income * _times(
+                cost, self.coeffs.steps.start.stock(block.read(self.tape.stock))
+            )
             terms = stock, number * stock, interest * cost, number * interest * cost, income * cost
             return _Sums(*(None if x is None else x + y for x, y in zip(sums, terms, strict=True)))
 
@@ -160,13 +162,13 @@ class _Transposer:
 
 
 def transpose_steps(
-    work: Work, nodes: Nodes, tape: Tape, slots: Slots, density: Array
+    coeffs: StageCoefficients, nodes: Nodes, tape: Tape, slots: Slots, density: Array
 ) -> tuple[Array, Steps]:
     """From the density at the early end of a stage: that at the late end, and the slopes."""
-    stage, dtype = _Transposer(work, nodes, tape, slots), density.dtype
-    count = jnp.asarray(2 * nodes.loop_length(work.stage.pairs))
-    first = first_waiting(work, stage.weights)
-    waiting = first.grown(*growth_by(work, count))
+    stage, dtype = _Transposer(coeffs, nodes, tape, slots), density.dtype
+    count = jnp.asarray(2 * nodes.loop_length(coeffs.stage.pairs))
+    first = first_waiting(coeffs, stage.weights)
+    waiting = first.grown(*growth_by(coeffs, count))
 
     def run(loop: tuple[Array, _State, _Sums]) -> tuple[Array, _State, _Sums]:
         end, state, sums = loop
@@ -177,20 +179,20 @@ def transpose_steps(
         state = lax.fori_loop(
             start, end, lambda i, x: stage.step_back(start + end - 1 - i, x), state
         )
-        middle = (start + smaller(end, 2 * work.stage.pairs) - 1).astype(dtype) / 2
+        middle = (start + smaller(end, 2 * coeffs.stage.pairs) - 1).astype(dtype) / 2
         return start, state, stage.add_costs(sums, state.by_cost, middle)
 
     blank, zero = jnp.zeros_like(density), jnp.zeros(nodes.light_shape, dtype)
     density = nodes.fill(lambda x: stage.surviving(x, count, waiting, x.read(density)), blank)
-    sums = _Sums(zero, zero, zero, zero, None if work.steps.start.escrow is None else zero)
+    sums = _Sums(zero, zero, zero, zero, None if coeffs.steps.start.escrow is None else zero)
     start = count, _State(density, blank, blank, zero, waiting), sums
     _, end, sums = lax.while_loop(lambda loop: loop[0] > np.int32(0), run, start)
     sums = _Sums(*(None if x is None else nodes.total(x) for x in sums))
-    return end.density, _slopes(work, stage.weights, sums, nodes.total(end.curvature))
+    return end.density, _slopes(coeffs, stage.weights, sums, nodes.total(end.curvature))
 
 
-def _slopes(work: Work, weights: Weights, sums: _Sums, curvature: Array) -> Steps:
-    side, start, first = work.side, work.steps.start, first_waiting(work, weights)
+def _slopes(coeffs: StageCoefficients, weights: Weights, sums: _Sums, curvature: Array) -> Steps:
+    side, start, first = coeffs.side, coeffs.steps.start, first_waiting(coeffs, weights)
     by_start = Proceeds(
         side * weights.income * sums.stock,
         None if sums.escrow is None else first.income * sums.escrow,

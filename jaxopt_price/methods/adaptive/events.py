@@ -24,19 +24,19 @@ class Event(NamedTuple):
 class Events(NamedTuple):
     listed: Event
     order: Array  # the places in the lists of those that count, earliest first
-    many: Array
+    n_events: Array
 
     def event(self, index: Array) -> Event:
         """Past the last one, its time is infinite."""
         event = jax.tree.map(lambda x: element(x, element(self.order, index)), self.listed)
-        return event._replace(time=jnp.where(index < self.many, event.time, jnp.inf))
+        return event._replace(time=jnp.where(index < self.n_events, event.time, jnp.inf))
 
 
-def _in_order(times: Array, counts: Array) -> tuple[Array, Array]:
+def _sorted_order(times: Array, counts: Array) -> tuple[Array, Array]:
     """By insertion, which passes once over a sorted list and never reaches trailing padding."""
 
     def insert(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        order, many = state
+        order, n_events = state
 
         def later(hole: Any) -> Array:
             earlier = element(times, element(hole[0], hole[1] - 1))
@@ -45,9 +45,9 @@ def _in_order(times: Array, counts: Array) -> tuple[Array, Array]:
         def shift(hole: Any) -> Any:
             return with_element(hole[0], hole[1], element(hole[0], hole[1] - 1)), hole[1] - 1
 
-        return with_element(*lax.while_loop(later, shift, (order, many)), i), many + element(
-            counts, i
-        )
+        return with_element(
+            *lax.while_loop(later, shift, (order, n_events)), i
+        ), n_events + element(counts, i)
 
     end = jnp.max(jnp.where(counts, lax.iota(np.int32, len(times)) + 1, 0))
     return lax.fori_loop(np.int32(0), end, insert, (jnp.zeros(len(times), np.int32), np.int32(0)))
@@ -82,4 +82,4 @@ def events(option: Option, market: Market, zeros: bool) -> Events | None:
     if (found := listed_events(option, market, zeros)) is None:
         return None
     listed, counts = found
-    return Events(listed, *_in_order(lax.stop_gradient(listed.time), counts))
+    return Events(listed, *_sorted_order(lax.stop_gradient(listed.time), counts))

@@ -176,11 +176,11 @@ class OwnNodes(NamedTuple):
 class PackedNodes(NamedTuple):
     """Blocks of many contracts' nodes, (block, node), all worked on at once.
 
-    Every block takes `most_pairs` pairs of steps, of which those past its own change nothing.
+    Every block takes `max_pairs` pairs of steps, of which those past its own change nothing.
     """
 
     indices: Array
-    most_pairs: int
+    max_pairs: int
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -218,15 +218,15 @@ class PackedNodes(NamedTuple):
         return self.fill(lambda x: jnp.where(condition, compute(x), otherwise(x)), into, shift)
 
     def loop_length(self, pairs: Array) -> Any:
-        return np.int32(self.most_pairs)
+        return np.int32(self.max_pairs)
 
     def repeat(self, pairs: Array, exercise: Array | None, body: Callable[..., T], state: T) -> T:
         # Unrolled, since a loop's counter and test would be launches of their own.
         each = partial(body, exercise is not None)
-        return lax.fori_loop(np.int32(0), np.int32(self.most_pairs), each, state, unroll=True)
+        return lax.fori_loop(np.int32(0), np.int32(self.max_pairs), each, state, unroll=True)
 
     def carried(self, value: T, table: Callable[[Any], T], number: Array) -> T:
-        numbers = np.arange(2 * self.most_pairs)[:, None, None]
+        numbers = np.arange(2 * self.max_pairs)[:, None, None]
         return jax.tree.map(lambda x: element(x, number), table(numbers))
 
     def if_running(self, i: Array, pairs: Array, new: Array, idle: Any) -> Array:

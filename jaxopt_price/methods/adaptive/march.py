@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...numerics.checkpoints import Pages, room_for_checkpoints, there_and_back
+from ...numerics.checkpoints import Pages, forward_and_adjoint, room_for_checkpoints
 from ...numerics.loops import element, with_element
-from .coefficients import Kind
+from .coefficients import ContractKind
 from .grid import CAPACITY, WIDTH, OwnNodes, Slots, Tape, buffer
-from .stage_pass import Pass, Problem, Seed, Slopes
+from .stage_pass import Problem, Seed, Slopes, StagePass
 from .stages import Progress, Stage, at_expiry, next_stage, unfinished
 from .timeline import Timeline
 
@@ -20,12 +20,12 @@ from .timeline import Timeline
 _PAGE_NODES, _PAGE_STAGES = 24_576, 64
 
 
-def _pass(problem: Problem, stage: Stage, old: Stage) -> Pass:
+def _pass(problem: Problem, stage: Stage, old: Stage) -> StagePass:
     line = problem.line
-    return Pass(problem.terms, line.date(stage.row), line.date(stage.row - 1), stage, old)
+    return StagePass(problem.terms, line.date(stage.row), line.date(stage.row - 1), stage, old)
 
 
-def march(kind: Kind, problem: Problem) -> tuple[Stage, Array]:
+def march(kind: ContractKind, problem: Problem) -> tuple[Stage, Array]:
     """Today's stage, and the excess on its nodes."""
     line = problem.line
 
@@ -66,7 +66,7 @@ def _start(line: Timeline) -> _Position:
 
 
 def workspace(dtype: Any) -> tuple[_Page, Any]:
-    """Memory for `march_there_and_back`, which passes from one contract to the next uncleared."""
+    """Memory for `march_with_adjoint`, which passes from one contract to the next uncleared."""
     none, nodes = jnp.zeros((), jnp.int32), buffer(dtype, _PAGE_NODES + CAPACITY)
     start = _start(Timeline(nodes, nodes, none, None))  # type: ignore[arg-type]
     stages = jnp.zeros((_PAGE_STAGES + 1, len(start.old)), dtype)
@@ -74,7 +74,7 @@ def workspace(dtype: Any) -> tuple[_Page, Any]:
 
 
 def _advance(
-    kind: Kind, problem: Problem, start: _Position, page: _Page
+    kind: ContractKind, problem: Problem, start: _Position, page: _Page
 ) -> tuple[_Position, _Page]:
     def one_stage(state: tuple[_Position, _Page]) -> tuple[_Position, _Page]:
         (at, done, old, _), page = state
@@ -103,7 +103,7 @@ def _advance(
     return end._replace(excess=lax.dynamic_slice(page.tape.even, (page.last,), (WIDTH,))), page
 
 
-def _retreat(kind: Kind, problem: Problem, page: _Page, slopes: Slopes) -> Slopes:
+def _adjoint_of_page(kind: ContractKind, problem: Problem, page: _Page, slopes: Slopes) -> Slopes:
     def one_stage(done: Array, state: tuple[Array, Slopes]) -> tuple[Array, Slopes]:
         last, slopes = state
         stage, old = (
@@ -122,13 +122,15 @@ def _retreat(kind: Kind, problem: Problem, page: _Page, slopes: Slopes) -> Slope
     return lax.fori_loop(np.int32(0), page.length, one_stage, (page.last, slopes))[1]
 
 
-def march_there_and_back(kind: Kind, problem: Problem, seed: Seed, room: Any) -> tuple[Slopes, Any]:
+def march_with_adjoint(
+    kind: ContractKind, problem: Problem, seed: Seed, room: Any
+) -> tuple[Slopes, Any]:
     """The price's slopes, and the `workspace` for the next contract."""
     pages = Pages(
         advance=lambda position, page: _advance(kind, problem, position, page),
         unfinished=lambda position: unfinished(problem.line, position.at),
         seed=lambda position: seed(Stage.from_numbers(position.old), position.excess),
-        retreat=lambda page, slopes: _retreat(kind, problem, page, slopes),
+        retreat=lambda page, slopes: _adjoint_of_page(kind, problem, page, slopes),
     )
-    slopes, *room = there_and_back(pages, _start(problem.line), *room)
+    slopes, *room = forward_and_adjoint(pages, _start(problem.line), *room)
     return slopes, tuple(room)

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...numerics.checkpoints import Pages, room_for_checkpoints, there_and_back
+from ...numerics.checkpoints import Pages, forward_and_adjoint, room_for_checkpoints
 from ...numerics.loops import with_element
 from ...numerics.sums import running_total
-from .coefficients import Kind
+from .coefficients import ContractKind
 from .grid import BLOCK, CAPACITY, MARGIN, WIDTH, Block, PackedNodes, Slots, Tape, buffer
-from .stage_pass import Pass, Problem, Seed, Slopes
-from .stages import Stage, at_expiry, most_stages, next_stage, unfinished
+from .stage_pass import Problem, Seed, Slopes, StagePass
+from .stages import Stage, at_expiry, max_stages, next_stage, unfinished
 from .timeline import Date
 
 # Pairs of steps in a round. On listed options, this many make 30% of the steps padding. Fewer
@@ -28,7 +28,7 @@ _PAIRS = 12
 # The blocks in the array for each contract. With this many, the average listed option's share of
 # the work takes about as many rounds as the longest contract of a few hundred needs anyway.
 _BLOCKS_PER_CONTRACT = 1.25
-_MOST_BLOCKS = CAPACITY // BLOCK
+_MAX_BLOCKS = CAPACITY // BLOCK
 
 
 class _Schedule(NamedTuple):
@@ -48,14 +48,14 @@ class _Position(NamedTuple):
 class _Round(NamedTuple):
     """Each block of the array, with its contract's numbers as columns."""
 
-    work: Pass
+    stage_pass: StagePass
     nodes: PackedNodes
     contract: Array  # past the last for a block that is not in use
-    home: Array  # the block's place among all the contracts' buffers
+    buffer_index: Array  # the block's place among all the contracts' buffers
     then: tuple[Array, Array]  # the next stage and the pairs done, after the round
 
 
-def _schedule(kind: Kind, problem: Problem) -> _Schedule:
+def _schedule(kind: ContractKind, problem: Problem) -> _Schedule:
     def next_one(problem: Problem, at: Any) -> Any:
         stage, then = next_stage(problem.plan, problem.line, kind.american, at)
         live = unfinished(problem.line, at)
@@ -69,7 +69,7 @@ def _schedule(kind: Kind, problem: Problem) -> _Schedule:
 
     at, before = jax.vmap(at_expiry)(problem.line)
     numbers = before.as_numbers().T
-    room = jnp.zeros((most_stages(problem.line.dates.shape[1]) + 2, *numbers.shape), numbers.dtype)
+    room = jnp.zeros((max_stages(problem.line.dates.shape[1]) + 2, *numbers.shape), numbers.dtype)
     start = np.int32(0), at, with_element(room, 0, numbers)
     stages = lax.while_loop(lambda state: (state[1].row > 0).any(), plan_next, start)[2]
     pairs = stages[..., Stage._fields.index("pairs")]
@@ -78,7 +78,7 @@ def _schedule(kind: Kind, problem: Problem) -> _Schedule:
 
 
 def _blocks(contracts: int) -> int:
-    return min(_MOST_BLOCKS * contracts, 2 * _MOST_BLOCKS + int(_BLOCKS_PER_CONTRACT * contracts))
+    return min(_MAX_BLOCKS * contracts, 2 * _MAX_BLOCKS + int(_BLOCKS_PER_CONTRACT * contracts))
 
 
 def _stage(schedule: _Schedule, number: Array, contract: Array) -> Stage:
@@ -95,13 +95,13 @@ def _pack(problem: Problem, schedule: _Schedule, number: Array, done: Array) -> 
     ended = placed & (done + _PAIRS >= waiting.pairs)
     then = number + ended, jnp.where(ended, 0, done + jnp.where(placed, _PAIRS, 0))
 
-    labels = np.arange(size * _MOST_BLOCKS, dtype=np.int32).reshape(size, _MOST_BLOCKS)
+    labels = np.arange(size * _MAX_BLOCKS, dtype=np.int32).reshape(size, _MAX_BLOCKS)
     own = labels[:1]
     places = jnp.where(
         placed[:, None] & (own < blocks[:, None]), (ends - blocks)[:, None] + own, room
     )
     label = jnp.full(room, labels.size, jnp.int32).at[places].set(labels, mode="drop")[:, None]
-    rank, block = lax.div(label, np.int32(_MOST_BLOCKS)), lax.rem(label, np.int32(_MOST_BLOCKS))
+    rank, block = lax.div(label, np.int32(_MAX_BLOCKS)), lax.rem(label, np.int32(_MAX_BLOCKS))
     each = jnp.stack([schedule.order, number, done], axis=1).at[rank].get(mode="clip")
     contract, number, done = jnp.unstack(each, axis=-1)
 
@@ -114,22 +114,26 @@ def _pack(problem: Problem, schedule: _Schedule, number: Array, done: Array) -> 
     terms = jax.tree.map(lambda x: x.at[contract].get(mode="clip"), problem.terms)
     nodes = PackedNodes(BLOCK * block + np.arange(BLOCK, dtype=np.int32)[None], _PAIRS)
     contract = jnp.where(rank < size, contract, size)
-    home = contract * (WIDTH // BLOCK) + MARGIN // BLOCK + block
-    return _Round(Pass(terms, late, early, stage, old), nodes, contract, home[:, 0], then)
+    buffer_index = contract * (WIDTH // BLOCK) + MARGIN // BLOCK + block
+    return _Round(
+        StagePass(terms, late, early, stage, old), nodes, contract, buffer_index[:, 0], then
+    )
 
 
 def _source(now: _Round, buffers: Array) -> tuple[Array, Array]:
     return buffers, jnp.minimum(now.contract * WIDTH, len(buffers) - WIDTH)
 
 
-def _stored(now: _Round, buffers: Array, blocks: Any) -> Array:
-    return buffers.reshape(-1, BLOCK).at[now.home].set(blocks, mode="drop").ravel()
+def _write_back(now: _Round, buffers: Array, blocks: Any) -> Array:
+    return buffers.reshape(-1, BLOCK).at[now.buffer_index].set(blocks, mode="drop").ravel()
 
 
-def _advance(kind: Kind, now: _Round, excess: Array, tape: Tape, slots: Slots) -> tuple[Any, Tape]:
-    tape = now.work.run(kind, now.nodes, _source(now, excess), tape, slots)
+def _advance(
+    kind: ContractKind, now: _Round, excess: Array, tape: Tape, slots: Slots
+) -> tuple[Any, Tape]:
+    tape = now.stage_pass.run(kind, now.nodes, _source(now, excess), tape, slots)
     new = Block(0, now.nodes.indices).read(tape.even, slots.at(_PAIRS))
-    return _Position(*now.then, _stored(now, excess, new)), tape
+    return _Position(*now.then, _write_back(now, excess, new)), tape
 
 
 def _start(problem: Problem, slots: int) -> tuple[_Position, Tape]:
@@ -150,7 +154,7 @@ def _today(schedule: _Schedule, position: _Position) -> tuple[Stage, Array]:
     return stage, position.excess.reshape(-1, WIDTH)
 
 
-def march(kind: Kind, problem: Problem) -> tuple[Stage, Array]:
+def march(kind: ContractKind, problem: Problem) -> tuple[Stage, Array]:
     """Each contract's stage of today, and the excess on its nodes."""
     schedule = _schedule(kind, problem)
 
@@ -164,7 +168,7 @@ def march(kind: Kind, problem: Problem) -> tuple[Stage, Array]:
     return _today(schedule, end[0])
 
 
-def march_there_and_back(kind: Kind, problem: Problem, seed: Seed) -> Slopes:
+def march_with_adjoint(kind: ContractKind, problem: Problem, seed: Seed) -> Slopes:
     """Each contract's slopes. A round is a page, whose tape also has the state that it began in."""
     schedule, (start, tape) = _schedule(kind, problem), _start(problem, _PAIRS + 1)
     slots = Slots(0, BLOCK * _blocks(len(schedule.order)))
@@ -177,13 +181,13 @@ def march_there_and_back(kind: Kind, problem: Problem, seed: Seed) -> Slopes:
     def retreat(page: Any, slopes: Slopes) -> Slopes:
         (position, tape), buffers = page, slopes.density.ravel()
         now = _pack(problem, schedule, *position[:2])
-        blocks = buffers.reshape(-1, BLOCK).at[now.home].get(mode="clip")
+        blocks = buffers.reshape(-1, BLOCK).at[now.buffer_index].get(mode="clip")
         density = Block(0, now.nodes.indices).write(jnp.zeros_like(tape.stock), blocks)
-        into = _stored(now, buffers, 0), now.contract * WIDTH
-        buffers, (late, early, strike, paid) = now.work.transpose(
+        into = _write_back(now, buffers, 0), now.contract * WIDTH
+        buffers, (late, early, strike, paid) = now.stage_pass.transpose(
             kind, now.nodes, _source(now, position.excess), tape, slots, density, into
         )
-        rows = jnp.concatenate([now.work.stage.row, now.work.stage.row - 1], axis=1)
+        rows = jnp.concatenate([now.stage_pass.stage.row, now.stage_pass.stage.row - 1], axis=1)
         both = jnp.concatenate([late, early], axis=1)
         return Slopes(
             buffers.reshape(-1, WIDTH),
@@ -199,4 +203,4 @@ def march_there_and_back(kind: Kind, problem: Problem, seed: Seed) -> Slopes:
         lambda position: seed(*_today(schedule, position)),
         retreat,
     )
-    return there_and_back(pages, start, (start, tape), room_for_checkpoints(start))[0]
+    return forward_and_adjoint(pages, start, (start, tape), room_for_checkpoints(start))[0]

@@ -11,7 +11,7 @@ from ...contracts import American, Bermudan, Option, sign
 from ...market import Market
 from ...market.clock import is_on_clock
 from ...numerics.loops import larger
-from ...numerics.safe import is_positive, lifted
+from ...numerics.safe import floor_value_only, is_positive
 from ...runtime.memo import cached
 from ..pde.grid import smallest_spot
 from ..schedule import is_escrowed, may_exercise_now
@@ -35,7 +35,7 @@ class Contract(NamedTuple):
 
 def states(contract: Contract, line: Timeline) -> Array:
     """Today's x at each spot, held still under derivatives."""
-    escrow = line.landmark(line.last).paid if is_escrowed(contract.market) else 0
+    escrow = line.event_info(line.last).paid if is_escrowed(contract.market) else 0
     return lax.stop_gradient(larger(contract.spots - escrow, smallest_spot(contract.option)))
 
 
@@ -71,7 +71,7 @@ def spot_derivatives(
         exercised = may_exercise_now(option) & is_positive(proceeds - larger(price, 0))
     pays = proceeds > 0
     payoff, none = jnp.where(pays, proceeds, 0), jnp.zeros_like(x)
-    price = lifted(price, payoff if isinstance(option.exercise, American) else none)
+    price = floor_value_only(price, payoff if isinstance(option.exercise, American) else none)
     derivatives = jnp.where(
         (exercised | (option.expiry == 0))[None],
         jnp.stack([payoff, jnp.where(pays, side, 0), none, none]),

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .coefficients import Kind, Terms, Work, work_of
+from .coefficients import ContractKind, ContractTerms, StageCoefficients, stage_coefficients
 from .density import transpose_steps
 from .grid import Nodes, Slots, Tape
-from .plan import Plan
+from .plan import GridPlan
 from .stages import Stage
 from .stepping import take_steps
 from .timeline import Date, Timeline
@@ -20,9 +20,9 @@ from .transfer import transfer, transpose_transfer, with_stock
 class Problem(NamedTuple):
     """What a march is given."""
 
-    terms: Terms
+    terms: ContractTerms
     line: Timeline
-    plan: Plan
+    plan: GridPlan
 
 
 class Slopes(NamedTuple):
@@ -39,25 +39,25 @@ class Slopes(NamedTuple):
 Seed = Callable[[Stage, Array], Slopes]
 
 
-class Pass(NamedTuple):
+class StagePass(NamedTuple):
     """A stage, with the dates around it and the `old` stage that it starts from."""
 
-    terms: Terms
+    terms: ContractTerms
     late: Date
     early: Date
     stage: Stage
     old: Stage
 
     def run(
-        self, kind: Kind, nodes: Nodes, old: tuple[Array, Any], tape: Tape, slots: Slots
+        self, kind: ContractKind, nodes: Nodes, old: tuple[Array, Any], tape: Tape, slots: Slots
     ) -> Tape:
         """`old` is a buffer with the old stage's excess, and where in it that lies."""
-        work = work_of(kind, *self)
-        return take_steps(work, nodes, transfer(work, nodes, *old, tape, slots), slots)
+        coeffs = stage_coefficients(kind, *self)
+        return take_steps(coeffs, nodes, transfer(coeffs, nodes, *old, tape, slots), slots)
 
     def transpose(
         self,
-        kind: Kind,
+        kind: ContractKind,
         nodes: Nodes,
         old: tuple[Array, Any],
         tape: Tape,
@@ -70,16 +70,18 @@ class Pass(NamedTuple):
         Those are the late date and the early one, as numbers, the strike and all that is paid.
         """
 
-        def numbers(late: Date, early: Date, strike: Array, paid: Array) -> tuple[Any, Work]:
+        def numbers(
+            late: Date, early: Date, strike: Array, paid: Array
+        ) -> tuple[Any, StageCoefficients]:
             terms = self.terms._replace(strike=strike, paid=paid)
-            work = work_of(kind, terms, late, early, self.stage, self.old)
-            return (work.jump, work.steps), work._replace(american=None)  # type: ignore[arg-type]
+            coeffs = stage_coefficients(kind, terms, late, early, self.stage, self.old)
+            return (coeffs.jump, coeffs.steps), coeffs._replace(american=None)  # type: ignore[arg-type]
 
         at = self.late, self.early, self.terms.strike, self.terms.paid
-        _, pull, work = jax.vjp(numbers, *at, has_aux=True)
-        work = work._replace(american=kind.american)
-        tape = with_stock(work, nodes, tape)
-        density, by_steps = transpose_steps(work, nodes, tape, slots, density)
-        density, by_jump = transpose_transfer(work, nodes, *old, tape, slots, density, into)
+        _, pull, coeffs = jax.vjp(numbers, *at, has_aux=True)
+        coeffs = coeffs._replace(american=kind.american)
+        tape = with_stock(coeffs, nodes, tape)
+        density, by_steps = transpose_steps(coeffs, nodes, tape, slots, density)
+        density, by_jump = transpose_transfer(coeffs, nodes, *old, tape, slots, density, into)
         late, early, strike, paid = pull((by_jump, by_steps))
         return density, (jnp.stack(late, -1), jnp.stack(early, -1), strike, paid)

@@ -13,14 +13,14 @@ from jax import Array
 
 from ...numerics.loops import larger, smaller
 from .grid import BLOCK, CAPACITY
-from .plan import REACH, Plan, least_cell
+from .plan import REACH, GridPlan, min_cell
 from .timeline import Timeline
 
 # Near today each stage divides the variance that is left by this.
 _ZOOM = 4
 # The most that a cell is divided by after a kink.
 _FINEST = 3
-_MOST_STEPS = 100_000
+_MAX_STEPS = 100_000
 
 
 class Progress(NamedTuple):
@@ -83,16 +83,16 @@ def at_expiry(line: Timeline) -> tuple[Progress, Stage]:
     return Progress(line.last, one, one * jnp.inf, one, none), stage
 
 
-def most_stages(dates: Any) -> Any:
+def max_stages(dates: Any) -> Any:
     """Only bad values reach this."""
     return 3 * dates + 64
 
 
 def unfinished(line: Timeline, at: Progress) -> Array:
-    return (at.row > 0) & (at.stages < most_stages(line.last))
+    return (at.row > 0) & (at.stages < max_stages(line.last))
 
 
-def _span(plan: Plan, variance: Array, paid: Array) -> tuple[Array, Array]:
+def _span(plan: GridPlan, variance: Array, paid: Array) -> tuple[Array, Array]:
     """The logs, relative to the least spot, of the lowest and highest x that matter."""
     low, high = plan.spots
     reach = smaller(REACH * jnp.sqrt(variance), 30)
@@ -104,16 +104,18 @@ def _span(plan: Plan, variance: Array, paid: Array) -> tuple[Array, Array]:
 
 
 def _near_kink(
-    plan: Plan, line: Timeline, at: Progress, variance: Array, usual: Array
+    plan: GridPlan, line: Timeline, at: Progress, variance: Array, usual: Array
 ) -> tuple[Array, ...]:
     """The cell; whether the last one is kept instead; whether it is finer than usual; `settled`."""
-    late = line.landmark(at.row)
+    late = line.event_info(at.row)
     # A kink needs finer cells if another follows soon, if the one at expiry is still sharp, or if
     # a boundary starts from it.
     kink = (at.share == 1) & (late.kinked > 0)
     gap = jnp.where(late.last_kink < 0, jnp.inf, variance - late.last_kink)
     fine = larger(jnp.sqrt(gap) / 1.5, usual / _FINEST)
-    sharp = larger(jnp.sqrt(larger(line.landmark(line.last).variance - variance, 0)) / 3, usual / 2)
+    sharp = larger(
+        jnp.sqrt(larger(line.event_info(line.last).variance - variance, 0)) / 3, usual / 2
+    )
     fine = smaller(fine, jnp.where(at.row == line.last, usual / plan.opening, sharp))
     refined = kink & (fine < usual)
     spread = jnp.where(refined & (at.row == line.last), 3 * usual**2, usual**2)
@@ -123,11 +125,13 @@ def _near_kink(
     return jnp.where(refined, fine, usual), keeps, refined, settled
 
 
-def next_stage(plan: Plan, line: Timeline, american: bool, at: Progress) -> tuple[Stage, Progress]:
-    late, early = line.landmark(at.row), line.landmark(at.row - 1)
+def next_stage(
+    plan: GridPlan, line: Timeline, american: bool, at: Progress
+) -> tuple[Stage, Progress]:
+    late, early = line.event_info(at.row), line.event_info(at.row - 1)
     rise = late.variance - early.variance
     variance = early.variance + at.share * rise
-    least = least_cell(variance.dtype)
+    least = min_cell(variance.dtype)
 
     usual = smaller(plan.widest, jnp.sqrt(larger(variance, plan.last)) / plan.near)
     bottom, top = _span(plan, variance, early.paid)
@@ -149,7 +153,7 @@ def next_stage(plan: Plan, line: Timeline, american: bool, at: Progress) -> tupl
     length = at.share - share
     # Without vol, the steps are there to find the best time to exercise.
     pairs = jnp.ceil(length * larger(rise / pair, 100 * late.rates if american else 0) - 1e-3)
-    pairs = jnp.where(pairs > 1, smaller(pairs, _MOST_STEPS / 2), 1)
+    pairs = jnp.where(pairs > 1, smaller(pairs, _MAX_STEPS / 2), 1)
     step = length * rise / (2 * pairs)
     cell = jnp.where(keeps, cell, larger(jnp.sqrt(3 * step), larger(usual / _FINEST, least)))
 

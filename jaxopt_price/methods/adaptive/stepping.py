@@ -8,7 +8,7 @@ from jax import Array
 
 from ...numerics.horner import horner
 from ...numerics.loops import larger, smaller
-from .coefficients import Work
+from .coefficients import StageCoefficients
 from .grid import Block, Nodes, Slots, Tape, gather
 
 # (2 - √(4 - t))² / t² on [0, 3], highest power first: exact in value and slope at 3.
@@ -26,10 +26,10 @@ class Weights(NamedTuple):
     interest: Array
 
 
-def weights_of(work: Work) -> Weights:
+def weights_of(coeffs: StageCoefficients) -> Weights:
     """These give x and √x their exact expectations."""
-    steps = work.steps
-    exponents = jnp.stack([work.grid.cell / 4, -steps.variance / 8, steps.income, steps.interest])
+    steps = coeffs.steps
+    exponents = jnp.stack([coeffs.grid.cell / 4, -steps.variance / 8, steps.income, steps.interest])
     quarter, variance, income, interest = jnp.expm1(exponents)
     root = (1 + quarter) ** 2
     scale = root / (quarter * (quarter + 2)) ** 2
@@ -37,38 +37,40 @@ def weights_of(work: Work) -> Weights:
     return Weights(weight, root, scale / 8 * (1 + variance / 2), income, interest)
 
 
-class Waiting(NamedTuple):
+class WaitingCost(NamedTuple):
     """Waiting one step instead of exercising costs `income (x + escrow) - interest`."""
 
     income: Array
     interest: Array
 
-    def grown(self, income: Array, interest: Array) -> "Waiting":
-        return Waiting(self.income * income, self.interest * interest)
+    def grown(self, income: Array, interest: Array) -> "WaitingCost":
+        return WaitingCost(self.income * income, self.interest * interest)
 
 
-def first_waiting(work: Work, weights: Weights) -> Waiting:
-    price, _, strike = work.steps.start
-    return Waiting(work.side * weights.income * price, work.side * weights.interest * strike)
+def first_waiting(coeffs: StageCoefficients, weights: Weights) -> WaitingCost:
+    price, _, strike = coeffs.steps.start
+    return WaitingCost(
+        coeffs.side * weights.income * price, coeffs.side * weights.interest * strike
+    )
 
 
-def growth_by(work: Work, number: Any) -> Waiting:
+def growth_by(coeffs: StageCoefficients, number: Any) -> WaitingCost:
     """The growth of the cost of waiting by the step of a number, or by each of an array of them."""
-    rates = jnp.stack([work.steps.income, work.steps.interest])
+    rates = jnp.stack([coeffs.steps.income, coeffs.steps.interest])
     number = jnp.asarray(number).astype(rates.dtype)
     rates = jnp.expand_dims(rates, range(1, number.ndim - rates.ndim + 2))
-    return Waiting(*jnp.exp(rates * jnp.expand_dims(number, range(rates.ndim - number.ndim))))
+    return WaitingCost(*jnp.exp(rates * jnp.expand_dims(number, range(rates.ndim - number.ndim))))
 
 
-def may_exercise(work: Work, stock: Array) -> Array | None:
+def may_exercise(coeffs: StageCoefficients, stock: Array) -> Array | None:
     """Whether waiting costs anything at some node and time, which it does first at a corner."""
-    if not work.american:
+    if not coeffs.american:
         return None
-    steps, stage = work.steps, work.stage
+    steps, stage = coeffs.steps, coeffs.stage
     ends = (steps.start.stock(gather(stock, j)) for j in (0 * stage.size, stage.size - 1))
-    most = larger(*(work.side * steps.income * steps.start.price * x for x in ends))
+    most = larger(*(coeffs.side * steps.income * steps.start.price * x for x in ends))
     drift = jnp.exp(2 * stage.pairs.astype(stock.dtype) * (steps.income - steps.interest))
-    return larger(most, most * drift) > work.side * steps.interest * steps.start.strike
+    return larger(most, most * drift) > coeffs.side * steps.interest * steps.start.strike
 
 
 def _parabola(both: Array, skew: Array) -> Array:
@@ -87,21 +89,21 @@ class Step:
 
     def __init__(
         self,
-        work: Work,
+        coeffs: StageCoefficients,
         weights: Weights,
-        waiting: Waiting,
+        waiting: WaitingCost,
         block: Block,
         stock: Array,
         *near: Array,
     ) -> None:
-        self.work, self.weights = work, weights
+        self.coeffs, self.weights = coeffs, weights
         self.lower, self.own, self.upper = near
         # The value is linear at the edges, so nothing diffuses there.
-        self.inner = block.between(1, work.stage.size - 1)
+        self.inner = block.between(1, coeffs.stage.size - 1)
         up, down = weights.weight / weights.root, weights.weight * weights.root
         change = up * (self.upper - self.own) + down * (self.lower - self.own)
         self.change = jnp.where(self.inner, change, 0)
-        escrow = work.steps.start.escrow
+        escrow = coeffs.steps.start.escrow
         self.fixed = waiting.interest - (0 if escrow is None else waiting.income * escrow)
         self.cost = waiting.income * block.read(stock) - self.fixed
         self.plain = self.change - self.cost
@@ -110,18 +112,18 @@ class Step:
         return (self.own == 0) & (self.cost > 0)
 
     def near_boundary(self) -> Array:
-        """Elsewhere `Boundary` corrects nothing."""
+        """Elsewhere `BoundaryCorrection` corrects nothing."""
         small = self.weights.weight * (self.lower + self.upper) < 2 * self.cost
         return small & (self.cost > 0) & self.inner
 
 
-class Boundary:
+class BoundaryCorrection:
     """The correction of a step at the first node that is not exercised."""
 
     def __init__(self, step: Step) -> None:
-        side, (weight, root, *_), cost = step.work.side, step.weights, step.cost
+        side, (weight, root, *_), cost = step.coeffs.side, step.weights, step.cost
         self.plain, self.per_cost = step.plain, 1 / jnp.where(cost > 0, cost, 1)
-        per_a, skew = 2 * weight * self.per_cost, -2 / 27 * side * step.work.grid.cell
+        per_a, skew = 2 * weight * self.per_cost, -2 / 27 * side * step.coeffs.grid.cell
         self.both = (step.lower + step.upper) * per_a
         self.skew = skew - skew * step.fixed * self.per_cost
         self.parabola = _parabola(self.both, self.skew)
@@ -159,28 +161,28 @@ def _stepped(step: Step, exercise: bool) -> Array:
     if not exercise:
         return step.own + step.plain
     # In a fast advance there is no parabola, and the plain step is the better one.
-    moved = larger(Boundary(step).moved, step.plain)
+    moved = larger(BoundaryCorrection(step).moved, step.plain)
     # The corrections of a kink may be negative, and must be left to spread.
     return larger(step.own + moved, smaller(step.own + step.change, 0))
 
 
-def take_steps(work: Work, nodes: Nodes, tape: Tape, slots: Slots) -> Tape:
+def take_steps(coeffs: StageCoefficients, nodes: Nodes, tape: Tape, slots: Slots) -> Tape:
     """From the first slot of the tape to the early end of the stage."""
-    weights, pairs = weights_of(work), work.stage.pairs
-    first, growth = first_waiting(work, weights), (1 + weights.income, 1 + weights.interest)
+    weights, pairs = weights_of(coeffs), coeffs.stage.pairs
+    first, growth = first_waiting(coeffs, weights), (1 + weights.income, 1 + weights.interest)
 
-    def table(numbers: Any) -> Waiting:
-        return Waiting(*(x[None] for x in first)).grown(*growth_by(work, numbers))
+    def table(numbers: Any) -> WaitingCost:
+        return WaitingCost(*(x[None] for x in first)).grown(*growth_by(coeffs, numbers))
 
     def pair(exercise: bool, i: Array, state: Any) -> Any:
         even, odd, waiting = state
 
-        def step(half: int, source: Array, target: Array, waiting: Waiting) -> Array:
+        def step(half: int, source: Array, target: Array, waiting: WaitingCost) -> Array:
             waiting = nodes.carried(waiting, table, 2 * i + half)
 
             def new(block: Block) -> Array:
                 near = (block.read(source, slots.at(i + half) + k) for k in (-1, 0, 1))
-                step = Step(work, weights, waiting, block, tape.stock, *near)
+                step = Step(coeffs, weights, waiting, block, tape.stock, *near)
                 return nodes.if_running(i, pairs, _stepped(step, exercise), step.own)
 
             return nodes.fill(new, target, slots.at(i + 1), light=not exercise)
@@ -190,5 +192,5 @@ def take_steps(work: Work, nodes: Nodes, tape: Tape, slots: Slots) -> Tape:
         return even, odd, waiting.grown(*growth)
 
     start = tape.even, tape.odd, first
-    even, odd, _ = nodes.repeat(pairs, may_exercise(work, tape.stock), pair, start)
+    even, odd, _ = nodes.repeat(pairs, may_exercise(coeffs, tape.stock), pair, start)
     return Tape(even, odd, tape.stock)

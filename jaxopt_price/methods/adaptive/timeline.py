@@ -1,7 +1,7 @@
 """The dates at which a contract's pricing equation changes: ex-dates, exercise dates, pillars.
 
 Rates and forward variance are constant between two of them. Each date is described twice: a
-`Landmark` holds what the grids are planned from, and a `Date` what is computed with. Only the
+`EventInfo` holds what the grids are planned from, and a `Date` what is computed with. Only the
 second carries derivatives, so the plan holds still under them.
 """
 
@@ -33,7 +33,7 @@ class Date(NamedTuple):
     paid: Array  # the sum of the falls, this one included
 
 
-class Landmark(NamedTuple):
+class EventInfo(NamedTuple):
     variance: Array
     paid: Array
     rates: Array  # the size of the interest and the income since the previous date
@@ -42,30 +42,30 @@ class Landmark(NamedTuple):
     last_kink: Array  # the variance at the previous kinked date, or below zero
 
 
-class Outline(NamedTuple):
+class TimelineSummary(NamedTuple):
     """What the plan needs to know of the whole life."""
 
-    first_jump: Array  # the variance up to the first ex-date, exercise date or expiry
+    first_event: Array  # the variance up to the first ex-date, exercise date or expiry
     layer: Array  # variance over drift, today or once there is any; below zero if never
     break_even: Array  # in log spot, how far into the money exercise today can first pay
     forgone: Array  # the interest (for a call, the income) that waiting gives up, on one unit
     dividends: Array  # how many
-    least_carry: Array
-    most_carry: Array
+    min_carry: Array
+    max_carry: Array
     depth: Array  # in log spot, how far into the money the value can be curved at zero vol
 
 
 class Timeline(NamedTuple):
     dates: Array  # (row, field), from today to expiry
-    landmarks: Array
+    event_infos: Array
     last: Array  # the row of expiry
-    outline: Outline
+    summary: TimelineSummary
 
     def date(self, row: Array | int) -> Date:
         return Date(*jnp.unstack(element(self.dates, row)))
 
-    def landmark(self, row: Array | int) -> Landmark:
-        return Landmark(*jnp.unstack(element(self.landmarks, row)))
+    def event_info(self, row: Array | int) -> EventInfo:
+        return EventInfo(*jnp.unstack(element(self.event_infos, row)))
 
 
 class _Walk(NamedTuple):
@@ -89,39 +89,39 @@ def _due(listed: Events | None, index: Array, t: Array) -> tuple[Array, ...]:
         return index + 1, cash + event.amount, income, exercise
 
     def more(sums: tuple[Array, ...]) -> Array:
-        return (sums[0] < listed.many) & (listed.event(sums[0]).time <= t + SAME_DATE)
+        return (sums[0] < listed.n_events) & (listed.event(sums[0]).time <= t + SAME_DATE)
 
     return lax.while_loop(more, merge, (index, zero, zero, zero))
 
 
-def _outlined(
-    outline: Outline,
+def _updated_summary(
+    summary: TimelineSummary,
     side: Array,
-    mark: Landmark,
+    info: EventInfo,
     steps: Any,
     carry: Array,
     drops: Array,
     waits: Array,
-) -> Outline:
+) -> TimelineSummary:
     """With one more date. `steps` are the interest and the yield since the one before."""
     interest, income = steps
     lost, earned = jnp.where(side > 0, income, interest), jnp.where(side > 0, interest, income)
-    layer = mark.variance / larger(abs(lost - earned), 1e-15)
+    layer = info.variance / larger(abs(lost - earned), 1e-15)
     # Waiting breaks even where the two balance.
     depth = jnp.log(larger(earned, lost) / larger(lost, 1e-30))
     break_even = jnp.where(lost > 0, depth, jnp.where(earned < lost, 0, jnp.inf))
-    break_even = jnp.where(outline.layer < 0, break_even, outline.break_even)
+    break_even = jnp.where(summary.layer < 0, break_even, summary.break_even)
     depth = jnp.where(lost > 0, depth, jnp.where(earned < lost, jnp.inf, 0))
-    jumps = (outline.first_jump < 0) & (drops | (mark.kinked > 0))
-    return Outline(
-        jnp.where(jumps, mark.variance, outline.first_jump),
-        jnp.where((outline.layer < 0) & (layer > 0), layer, outline.layer),
-        jnp.where(jumps & waits, jnp.inf, break_even),
-        outline.forgone + larger(larger(lost, lost - earned), 0),
-        outline.dividends + drops,
-        smaller(outline.least_carry, carry),
-        larger(outline.most_carry, carry),
-        jnp.where(drops, jnp.inf, larger(outline.depth, depth)),
+    is_first_event = (summary.first_event < 0) & (drops | (info.kinked > 0))
+    return TimelineSummary(
+        jnp.where(is_first_event, info.variance, summary.first_event),
+        jnp.where((summary.layer < 0) & (layer > 0), layer, summary.layer),
+        jnp.where(is_first_event & waits, jnp.inf, break_even),
+        summary.forgone + larger(larger(lost, lost - earned), 0),
+        summary.dividends + drops,
+        smaller(summary.min_carry, carry),
+        larger(summary.max_carry, carry),
+        jnp.where(drops, jnp.inf, larger(summary.depth, depth)),
     )
 
 
@@ -176,7 +176,7 @@ def timeline(option: Option, market: Market, zeros: bool = False) -> Timeline:
 
     def add(walk: _Walk) -> _Walk:
         line = walk.line
-        previous, marked = line.date(line.last), line.landmark(line.last)
+        previous, previous_info = line.date(line.last), line.event_info(line.last)
         t = next_time(previous.t, walk.upcoming)
         index, cash, drop, exercise = _due(listed, walk.upcoming, t)
         date = date_at(market, t, cash, walk.taken, drop, previous.paid)
@@ -184,30 +184,32 @@ def timeline(option: Option, market: Market, zeros: bool = False) -> Timeline:
         steps, drops = (interest - previous.interest, income - walk.income), cash + drop > 0
         carry = interest - date.income_after
         before = option.is_call & drops & ((exercise > 0) | isinstance(option.exercise, American))
-        mark = Landmark(
-            larger(date.variance, marked.variance),
+        info = EventInfo(
+            larger(date.variance, previous_info.variance),
             date.paid,
             abs(steps[0]) + abs(steps[1]),
             before.astype(t.dtype),
             (before | (exercise > 0) | (t >= expiry)).astype(t.dtype),
-            jnp.where(marked.kinked > 0, marked.variance, marked.last_kink),
+            jnp.where(previous_info.kinked > 0, previous_info.variance, previous_info.last_kink),
         )
-        mark, steps, carry = lax.stop_gradient((mark, steps, carry))
-        dates, landmarks = (
+        info, steps, carry = lax.stop_gradient((info, steps, carry))
+        dates, event_infos = (
             with_element(table, line.last + 1, jnp.stack(row))
-            for table, row in ((line.dates, date), (line.landmarks, mark))
+            for table, row in ((line.dates, date), (line.event_infos, info))
         )
         # Nobody exercises a put while the next dividend is worth more than the interest until then.
         waits = ~option.is_call & (cash > option.strike * jnp.expm1(interest)) & drops
-        outline = _outlined(line.outline, sign(option), mark, steps, carry, drops, waits)
-        line = Timeline(dates, landmarks, line.last + 1, outline)
+        summary = _updated_summary(line.summary, sign(option), info, steps, carry, drops, waits)
+        line = Timeline(dates, event_infos, line.last + 1, summary)
         return _Walk(line, index, income, walk.taken + drop)
 
     def unfinished(walk: _Walk) -> Array:
         return (walk.line.date(walk.line.last).t < expiry) & (walk.line.last < rows - 1)
 
     start, none = jnp.zeros((), jnp.int32), jnp.zeros((), expiry.dtype)
-    dates, landmarks = (jnp.zeros((rows, len(x._fields)), expiry.dtype) for x in (Date, Landmark))
-    outline = Outline(none - 1, none - 1, *[none] * 6)
-    empty = Timeline(dates, landmarks.at[0, -1].set(-1), start, outline)
+    dates, event_infos = (
+        jnp.zeros((rows, len(x._fields)), expiry.dtype) for x in (Date, EventInfo)
+    )
+    summary = TimelineSummary(none - 1, none - 1, *[none] * 6)
+    empty = Timeline(dates, event_infos.at[0, -1].set(-1), start, summary)
     return lax.while_loop(unfinished, add, _Walk(empty, start, none, none)).line

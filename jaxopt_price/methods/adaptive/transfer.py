@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ...numerics.loops import larger, smaller
 from ...numerics.safe import is_positive
-from .coefficients import Jump, Work
+from .coefficients import JumpCondition, StageCoefficients
 from .grid import Block, Grid, Nodes, Slots, Tape, gather
 from .kinks import positive_part, positive_part_slope
 
@@ -52,48 +52,52 @@ class _Quintic:
         return total + (x - inside) * jnp.where(x < self.low, below, above)
 
 
-def _dropped(work: Work, jump: Jump, block: Block, x: Array) -> Array:
+def _dropped(coeffs: StageCoefficients, jump: JumpCondition, block: Block, x: Array) -> Array:
     if (drop := jump.drop) is None:
         return x
-    assert work.first_solvent is not None
-    past = block.indices.astype(x.dtype) - work.first_solvent
+    assert coeffs.first_solvent is not None
+    past = block.indices.astype(x.dtype) - coeffs.first_solvent
     correction = jnp.where(past == 0, drop.above, jnp.where(past == -1, drop.below, 0))
     return larger(x - drop.cash, 0) + correction
 
 
-def _waiting_gain(work: Work, jump: Jump, x: Array, after: Array) -> Array:
+def _waiting_gain(coeffs: StageCoefficients, jump: JumpCondition, x: Array, after: Array) -> Array:
     """What exercise gains by waiting until after the drop."""
     later, sooner = jump.after.price * jump.after.stock(after), jump.before.stock(x)
-    return work.side * (later - jump.before.price * sooner)
+    return coeffs.side * (later - jump.before.price * sooner)
 
 
-def _holding(work: Work, jump: Jump, after: Array, interpolated: Any) -> Array:
+def _holding(
+    coeffs: StageCoefficients, jump: JumpCondition, after: Array, interpolated: Any
+) -> Array:
     """What holding on gains over exercise after the drop."""
-    held = jnp.where(work.stage.floored, larger(interpolated, 0), interpolated)
+    held = jnp.where(coeffs.stage.floored, larger(interpolated, 0), interpolated)
     proceeds = jump.after.price * jump.after.stock(after) - jump.after.strike
-    return jnp.where(work.stage.expires, -work.side * proceeds, held)
+    return jnp.where(coeffs.stage.expires, -coeffs.side * proceeds, held)
 
 
-def with_stock(work: Work, nodes: Nodes, tape: Tape) -> Tape:
-    return tape._replace(stock=nodes.fill(lambda x: work.grid.node(x.indices), tape.stock))
+def with_stock(coeffs: StageCoefficients, nodes: Nodes, tape: Tape) -> Tape:
+    return tape._replace(stock=nodes.fill(lambda x: coeffs.grid.node(x.indices), tape.stock))
 
 
-def transfer(work: Work, nodes: Nodes, old: Array, start: Any, tape: Tape, slots: Slots) -> Tape:
+def transfer(
+    coeffs: StageCoefficients, nodes: Nodes, old: Array, start: Any, tape: Tape, slots: Slots
+) -> Tape:
     """Fill the first slots of the tape from the `old` excess, which lies `start` places in."""
-    quintic, jump, stage = _Quintic(work.old), work.jump, work.stage
-    even, odd, stock = with_stock(work, nodes, tape)
+    quintic, jump, stage = _Quintic(coeffs.old), coeffs.jump, coeffs.stage
+    even, odd, stock = with_stock(coeffs, nodes, tape)
 
     def holding(block: Block) -> Array:
-        after = _dropped(work, jump, block, x := block.read(stock))
+        after = _dropped(coeffs, jump, block, x := block.read(stock))
         first = quintic.first_node(after)
         near = [gather(old, start + first + k) for k in range(len(_STENCIL))]
-        held = _holding(work, jump, after, quintic.at(after, first, near))
-        return held + jnp.where(stage.after_drop, 0, _waiting_gain(work, jump, x, after))
+        held = _holding(coeffs, jump, after, quintic.at(after, first, near))
+        return held + jnp.where(stage.after_drop, 0, _waiting_gain(coeffs, jump, x, after))
 
     odd = nodes.fill(holding, odd, slots.first)
 
     def decided(block: Block) -> Array:
-        gain = _waiting_gain(work, jump, x := block.read(stock), _dropped(work, jump, block, x))
+        gain = _waiting_gain(coeffs, jump, x := block.read(stock), _dropped(coeffs, jump, block, x))
         best = positive_part(odd, slots.first, block, stage.size)
         return best + jnp.where(stage.after_drop, gain, 0)
 
@@ -104,7 +108,7 @@ def transfer(work: Work, nodes: Nodes, old: Array, start: Any, tape: Tape, slots
 
 
 def transpose_transfer(
-    work: Work,
+    coeffs: StageCoefficients,
     nodes: Nodes,
     old: Array,
     start: Any,
@@ -112,12 +116,12 @@ def transpose_transfer(
     slots: Slots,
     density: Array,
     into: tuple[Array, Any],
-) -> tuple[Array, Jump]:
+) -> tuple[Array, JumpCondition]:
     """From the price's slope in the new excess, its slopes in the old one and in the jump.
 
     The first are added `into` a buffer, at the place given with it.
     """
-    quintic, stage = _Quintic(work.old), work.stage
+    quintic, stage = _Quintic(coeffs.old), coeffs.stage
 
     def decided(block: Block) -> Array:
         return block.read(density) * positive_part_slope(tape.odd, slots.first, block, stage.size)
@@ -126,26 +130,26 @@ def transpose_transfer(
         stage.kinked, decided, lambda block: block.read(density), jnp.zeros_like(density), 0
     )
     # With a copy of each number for each node, the slopes stay vectors until the very end.
-    copies = jax.tree.map(lambda a: jnp.broadcast_to(a, nodes.shape), work.jump)
+    copies = jax.tree.map(lambda a: jnp.broadcast_to(a, nodes.shape), coeffs.jump)
 
     def interpolated(block: Block, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        after = _dropped(work, work.jump, block, block.read(tape.stock))
+        after = _dropped(coeffs, coeffs.jump, block, block.read(tape.stock))
         first = quintic.first_node(after)
         near = [gather(old, start + first + k) for k in range(len(_STENCIL))]
         value, pull = jax.vjp(lambda x, near: quintic.at(x, first, near), after, near)
         unused = stage.expires | (stage.floored & is_positive(-value))
         by_after, by_near = pull(jnp.where(unused, 0, block.read(held)))
         earlier = nodes.scatter(state[0], into[1] + first, by_near)
-        return earlier, state[1] if work.jump.drop is None else block.write(state[1], by_after)
+        return earlier, state[1] if coeffs.jump.drop is None else block.write(state[1], by_after)
 
     earlier, by_after = nodes.sweep(interpolated, (into[0], jnp.zeros_like(density)))
 
-    def add(block: Block, sums: Jump) -> Jump:
+    def add(block: Block, sums: JumpCondition) -> JumpCondition:
         x, by_held = block.read(tape.stock), block.read(held)
 
-        def parts(jump: Jump) -> tuple[Array, ...]:
-            after = _dropped(work, jump, block, x)
-            return after, _holding(work, jump, after, 0), _waiting_gain(work, jump, x, after)
+        def parts(jump: JumpCondition) -> tuple[Array, ...]:
+            after = _dropped(coeffs, jump, block, x)
+            return after, _holding(coeffs, jump, after, 0), _waiting_gain(coeffs, jump, x, after)
 
         by_gain = jnp.where(stage.after_drop, block.read(density), by_held)
         (terms,) = jax.vjp(parts, copies)[1]((block.read(by_after), by_held, by_gain))

@@ -23,7 +23,7 @@ _SPLIT = (math.sqrt(5) - 1) / 2  # when the trigger steps down
 class _Call(NamedTuple):
     rate: Array
     carry: Array
-    deviation: Array
+    total_std: Array
     excess: Array  # β - 1, where spot**β discounted is a martingale
 
 
@@ -42,14 +42,14 @@ def _trigger(call: _Call, time: float, revised: bool) -> Array:
     high = (call.carry > 0) & (dividend > 0)
     first = jnp.where(high, call.rate, 1) / jnp.where(high, dividend, 1)
     # B∞ - B0 = gap / excess, where the gap is written so that nothing cancels or overflows.
-    drift = call.carry + call.deviation**2 * (1 + call.excess) / 2
-    gap = jnp.where(high, call.deviation**2 * (1 + call.excess) / jnp.where(high, 2 * drift, 1), 1)
-    reach = call.carry * time + 2 * call.deviation * math.sqrt(time)
+    drift = call.carry + call.total_std**2 * (1 + call.excess) / 2
+    gap = jnp.where(high, call.total_std**2 * (1 + call.excess) / jnp.where(high, 2 * drift, 1), 1)
+    reach = call.carry * time + 2 * call.total_std * math.sqrt(time)
     if revised:
         # With negative carry the reach peaks and falls again, but the two-step formula needs the
         # trigger to rise with the time left, as the true boundary does. So it stays at its peak.
-        past = call.carry * math.sqrt(time) < -call.deviation
-        reach = jnp.where(past, call.deviation**2 / jnp.where(past, -call.carry, 1), reach) / first
+        past = call.carry * math.sqrt(time) < -call.total_std
+        reach = jnp.where(past, call.total_std**2 / jnp.where(past, -call.carry, 1), reach) / first
     else:
         reach = jnp.where(reach > 0, reach, 0) * first  # never below the strike
     return jnp.log(first + reach * exprel(-reach * call.excess / gap))
@@ -66,7 +66,7 @@ def _claims(call: _Call, caps: tuple[Array, Array], triggers: tuple[Array, ...])
 
 def _drift(call: _Call, claims: _Claims) -> tuple[Array, Array]:
     """The log spot's drift in each claim's own measure, and its exponent of reflection."""
-    variance = call.deviation[None] ** 2
+    variance = call.total_std[None] ** 2
     drift = call.carry[None] + (claims.power - 0.5) * variance
     return drift, 2 * drift / variance
 
@@ -77,7 +77,7 @@ def _one_barrier(call: _Call, claims: _Claims, spot: Array, barrier: Array, time
     size = claims.growth * time + claims.power * (spot - claims.anchor)
     room = jnp.stack([claims.cap - x - drift * time for x in (spot, 2 * barrier - spot)])
     direct, image = bivariate.scaled_cdf(
-        room / (call.deviation[None, None] * math.sqrt(time)),
+        room / (call.total_std[None, None] * math.sqrt(time)),
         jnp.stack([size, size + kappa * (barrier - spot)]),
     )
     return direct - image
@@ -93,10 +93,10 @@ def _two_barriers(call: _Call, claims: _Claims, spot: Array, early: Array, late:
         mirrored = claims.cap - (2 * late - start) - drift
         terms.append((late - start + drift * _SPLIT, mirrored, weight + kappa * (late - start)))
     a, b, log_scale = (jnp.stack(column) for column in zip(*terms, strict=True))
-    deviation, root = call.deviation[None, None], math.sqrt(_SPLIT)
+    total_std, root = call.total_std[None, None], math.sqrt(_SPLIT)
     rho = jnp.array([root, -root, root, -root], a.dtype)[:, None, None]
-    chance = bivariate.cdf(a / (deviation * root), b / deviation, rho, log_scale)
-    return chance[0] - chance[1] - chance[2] + chance[3]
+    probability = bivariate.cdf(a / (total_std * root), b / total_std, rho, log_scale)
+    return probability[0] - probability[1] - probability[2] + probability[3]
 
 
 def _between(values: Array) -> Array:

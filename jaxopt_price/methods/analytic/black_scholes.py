@@ -13,7 +13,7 @@ from ...market.state import escrow, is_normal
 from ...models.normal import NormalVol
 from ...numerics.normal import INV_SQRT_2PI, cdf, pdf
 from ...numerics.pytrees import pytree
-from ...numerics.safe import at_least, is_positive, lifted, sqrt
+from ...numerics.safe import at_least, floor_value_only, is_positive, sqrt
 from ..base import Evaluation, Method
 from ..takes import Takes
 from .bachelier import bachelier
@@ -23,20 +23,20 @@ def black(side: Array | float, asset: Array, cash: Array, total_variance: Array)
     """The option to receive (`side` +1) or deliver (-1) an asset for cash, both as worth today."""
     # Below this the time value is lost in rounding, and second derivatives would overflow.
     tiny = float(jnp.finfo(asset.dtype).eps) ** 2
-    certain = (total_variance <= tiny) | (asset <= tiny * cash) | (cash <= tiny * asset)
-    a, c, v = (jnp.where(certain, 1, x) for x in (asset, cash, total_variance))
-    deviation = jnp.sqrt(v)
-    d = jnp.log(a / c) / deviation + 0.5 * deviation
+    degenerate = (total_variance <= tiny) | (asset <= tiny * cash) | (cash <= tiny * asset)
+    a, c, v = (jnp.where(degenerate, 1, x) for x in (asset, cash, total_variance))
+    total_std = jnp.sqrt(v)
+    d = jnp.log(a / c) / total_std + 0.5 * total_std
     # By parity from the side that is out of the money, whose time value keeps all its digits.
     gain = side * (asset - cash)
     pays = is_positive(gain)
-    intrinsic = lifted(jnp.where(pays, gain, 0 * gain), jnp.zeros_like(gain))
+    intrinsic = floor_value_only(jnp.where(pays, gain, 0 * gain), jnp.zeros_like(gain))
     side = jnp.where(pays, -1, 1).astype(gain.dtype) * side
-    time_value = side * (a * cdf(side * d) - c * cdf(side * (d - deviation)))
-    return intrinsic + jnp.where(certain, 0, time_value)
+    time_value = side * (a * cdf(side * d) - c * cdf(side * (d - total_std)))
+    return intrinsic + jnp.where(degenerate, 0, time_value)
 
 
-def implied_deviation(
+def implied_total_std(
     option: Option, asset: Array, cash: Array, quote: Array
 ) -> tuple[Array, Array]:
     """The σ√T at which `black` gives `quote`, and the price's slope in it; NaN if there is none.
@@ -50,16 +50,16 @@ def implied_deviation(
     tolerance = float(jnp.finfo(quote.dtype).eps) ** 0.55
 
     def step(state: tuple) -> tuple:
-        deviation, _, busy, count = state
-        d = deviation / 2 - distance / deviation
-        value, slope = small * cdf(d) - large * cdf(d - deviation), small * pdf(d)
-        change = jnp.where(value > 0, jnp.log(target / value) * value / slope, deviation)
-        change = jnp.where(busy, jnp.clip(change, -deviation / 2, deviation), 0)
-        return deviation + change, slope, abs(change) > tolerance * deviation, count + 1
+        total_std, _, busy, count = state
+        d = total_std / 2 - distance / total_std
+        value, slope = small * cdf(d) - large * cdf(d - total_std), small * pdf(d)
+        change = jnp.where(value > 0, jnp.log(target / value) * value / slope, total_std)
+        change = jnp.where(busy, jnp.clip(change, -total_std / 2, total_std), 0)
+        return total_std + change, slope, abs(change) > tolerance * total_std, count + 1
 
     state = (start, start, start > 0, 0)
-    deviation, slope, _, _ = lax.while_loop(lambda s: s[2].any() & (s[3] < 64), step, state)
-    return deviation, slope
+    total_std, slope, _, _ = lax.while_loop(lambda s: s[2].any() & (s[3] < 64), step, state)
+    return total_std, slope
 
 
 def present_values(option: Option, market: Market) -> tuple[Array, Array]:
@@ -77,9 +77,9 @@ def european_price(option: Option, market: Market) -> Array:
     """The price if exercised at expiry only, with any cash dividends taken as escrowed."""
     asset, cash = present_values(option, market)
     if is_normal(market):
-        deviation = market.vol.vol * sqrt(option.expiry)
+        total_std = market.vol.vol * sqrt(option.expiry)
         discount = jnp.exp(-accrued(market.rate, option.expiry))
-        return bachelier(sign(option) * (asset - cash), discount * deviation)
+        return bachelier(sign(option) * (asset - cash), discount * total_std)
     return black(sign(option), asset, cash, variance(market.vol, option.expiry))
 
 

@@ -45,9 +45,9 @@ def _critical(excess: Array, low: Array, income: Array, variance: Array) -> Arra
         put = black(-1, jnp.exp(x - income), jnp.ones_like(x), variance)
         return jnp.log(excess) - jnp.log(safe.at_least(put + jnp.exp(x) * jnp.expm1(-income), tiny))
 
-    deviation = jnp.sqrt(variance)
-    high = jnp.minimum(deviation * (deviation / 2 + 9), -math.log(tiny) / 4)
-    start = jnp.where(excess < 0.4 * deviation, jnp.minimum(variance / 2 + deviation, high), low)
+    total_std = jnp.sqrt(variance)
+    high = jnp.minimum(total_std * (total_std / 2 + 9), -math.log(tiny) / 4)
+    start = jnp.where(excess < 0.4 * total_std, jnp.minimum(variance / 2 + total_std, high), low)
     return bracketed_root(mismatch, low - 1e-3, high, start, _STEPS)
 
 
@@ -115,6 +115,6 @@ class RollGeskeWhaley(Method):
             choice, discounted * jnp.exp(critical) + amount, jnp.maximum(strike, amount)
         )
         return CriticalEvaluation(
-            price=jnp.where(choice, safe.lifted(value, fixed), fixed),
+            price=jnp.where(choice, safe.floor_value_only(value, fixed), fixed),
             critical_spot=jnp.where(tempting, spot, jnp.inf),
         )

@@ -14,16 +14,16 @@ from ...market import Market
 from ...market.state import growth, jump_drift, shifted
 from ...models.heston import Heston
 from ...numerics.pytrees import pytree, static
-from ...numerics.safe import at_least, lifted
+from ...numerics.safe import at_least, floor_value_only
 from ..base import Evaluation, Method
 from ..jumps import jump_generator
-from ..pde.events import certain_value, segments
+from ..pde.events import segments, zero_vol_value
 from ..pde.finite_difference import FiniteDifference
 from ..pde.schedule import timing
 from ..schedule import is_escrowed, may_exercise_now
 from ..takes import EVERY_DIVIDEND, Takes
 from .axes import stock_axis, variance_axis, variance_terms, variance_weights
-from .march import MOST_STEPS, Problem, march, refinement, steps_a_year
+from .march import MAX_STEPS, Problem, march, refinement, steps_a_year
 
 # Further from the strike than this factor, an option has no time value that a user could see.
 _FURTHEST = 1e8
@@ -47,15 +47,17 @@ def _problem(method: "HestonADI", option: Option, market: Market) -> tuple[Probl
         spot, strikes = spot - owed, [strike, jnp.maximum(1 - owed, 1 / _FURTHEST)]
     else:
         strikes = [strike + owed, jnp.ones_like(spot)]
-    model, expiry, home, (last, first) = lax.stop_gradient(
+    model, expiry, clipped_spot, (last, first) = lax.stop_gradient(
         (market.vol, option.expiry, jnp.clip(spot, 1 / _FURTHEST, _FURTHEST), strikes)
     )
     span = jnp.stack([jnp.minimum(first, last), jnp.maximum(first, last)])
-    stock = stock_axis(model, lax.stop_gradient(jumps), expiry, home, span, method.space_steps)
+    stock = stock_axis(
+        model, lax.stop_gradient(jumps), expiry, clipped_spot, span, method.space_steps
+    )
     variance = variance_axis(model, expiry, method.variance_nodes)
     terms = variance_terms(variance, market.vol)
     # The spot and v0 enter where the price is read, and the other parameters through the terms.
-    market = replace(market, spot=home, vol=model)
+    market = replace(market, spot=clipped_spot, vol=model)
     generator = None
     if jumps is not None and (market.dividends is None or is_escrowed(market)):
         generator = jnp.moveaxis(jump_generator(jumps, stock.nodes), 0, -1)
@@ -66,11 +68,11 @@ def _readout(problem: Problem, spot: Array, v0: Array) -> Array:
     """Each node's weight in the parabola at the spot's own node, which carries delta and gamma."""
     stock, offset = problem.stock, (spot - lax.stop_gradient(spot))[None]
     slope, curvature = (
-        jnp.take_along_axis(x, stock.home[None, None], axis=1)[:, 0]
+        jnp.take_along_axis(x, stock.spot_index[None, None], axis=1)[:, 0]
         for x in (stock.slope, stock.curvature)
     )
     near = offset * (slope + offset * curvature / 2)
-    away = np.arange(len(stock.nodes), dtype=np.int32)[:, None] - stock.home[None]
+    away = np.arange(len(stock.nodes), dtype=np.int32)[:, None] - stock.spot_index[None]
     along_stock = (away == 0).astype(near.dtype)
     for k in range(5):
         along_stock += jnp.where(away == k - 2, near[k][None], 0)
@@ -81,7 +83,7 @@ def _is_exercised(problem: Problem, spot: Array, multiplier: Array) -> Array:
     """Whether waiting costs something at the spot, and at the first variance from v0 upwards."""
     option, market, _, stock, variance = problem[:5]
     above = jnp.sum(variance.nodes[:-1] < 0.9999 * market.vol.v0[None], axis=0)
-    cost = multiplier[stock.home, above, np.arange(len(above))]
+    cost = multiplier[stock.spot_index, above, np.arange(len(above))]
     noise = float(jnp.finfo(cost.dtype).eps) ** 0.6 * (1 + spot / option.strike)
     return cost * option.expiry > noise
 
@@ -125,7 +127,7 @@ class HestonADI(Method):
         rule = (
             "is too long for this kappa and sigma, or these jumps: the grid would need {:.0f} steps"
         )
-        yield Limit("expiry", option.expiry, steps > MOST_STEPS, rule, steps)
+        yield Limit("expiry", option.expiry, steps > MAX_STEPS, rule, steps)
 
     def tile(self) -> int:
         return 8
@@ -147,15 +149,17 @@ class HestonADI(Method):
         # Ever shorter steps at the end damp the ripples that the exercise boundary leaves.
         steps = timing(self.time_steps, graded=True)._replace(taper=0.1)
         value, multiplier = march(steps, problem, weights)
-        certain = certain_value(option, market, dates, dates.last, market.spot - dates.later[-1])
+        at_zero_vol = zero_vol_value(
+            option, market, dates, dates.last, market.spot - dates.later[-1]
+        )
         # A put is not convex in the spot if a dividend can wipe out the stock.
         convex = option.is_call | (dates.later[-1] == 0) | is_escrowed(market)
-        held = lifted(option.strike * value, jnp.where(convex, certain, 0))
+        held = floor_value_only(option.strike * value, jnp.where(convex, at_zero_vol, 0))
         off_grid = (spot < 1 / _FURTHEST) | (spot > _FURTHEST) | (option.expiry == 0)
-        held, now = jnp.where(off_grid, certain, held), payoff(option, market.spot)
+        held, now = jnp.where(off_grid, at_zero_vol, held), payoff(option, market.spot)
         if not isinstance(option.exercise, American):
             return Evaluation(price=jnp.where(may_exercise_now(option), at_least(held, now), held))
         stops = jnp.where(
             off_grid, held <= now, _is_exercised(problem, market.spot, multiplier) & (now > 0)
         )
-        return Evaluation(price=jnp.where(stops, now, lifted(held, now)))
+        return Evaluation(price=jnp.where(stops, now, floor_value_only(held, now)))

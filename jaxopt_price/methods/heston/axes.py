@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...models.heston import Heston, memory
+from ...models.heston import Heston, decay_integral
 from ...models.interfaces import Jumps
+from ...numerics.materialise import materialised
 from ...numerics.quadrature import barycentric_weights
-from ...numerics.stored import stored
 from ...runtime.memo import cached
 from ..jumps import jump_reach
 
@@ -33,7 +33,7 @@ class StockAxis(NamedTuple):
     """Stencils are (neighbour, node, contract), and zero at the ends, where the value is linear."""
 
     nodes: Array
-    home: Array  # (contract): the index of the spot
+    spot_index: Array  # (contract): the index of the spot
     slope: Array
     curvature: Array
     near_curvature: Array  # on three nodes, for the implicit stages
@@ -81,19 +81,19 @@ def _stencils(nodes: Array, share: Array) -> tuple[Array, Array]:
     index = np.arange(len(nodes))[:, None]
     scale = jnp.where((index > 0) & (index < len(nodes) - 1), 1, 0).astype(nodes.dtype)
     scale /= along(first, nodes)
-    bend = stored(along(second, nodes) * scale)
+    bend = materialised(along(second, nodes) * scale)
     return first * scale[None], (second - bend[None] * first) * scale[None] ** 2
 
 
 def _spread(model: Heston, expiry: Any, xp: Any) -> tuple[Any, Any]:
     """The expected total variance, and the length of the tails, which σ makes exponential."""
     decay = xp.maximum(model.kappa * expiry, 1e-12)
-    lasting = expiry * -xp.expm1(-decay) / decay
-    variance = model.theta * expiry + (model.v0 - model.theta) * lasting
-    return variance + float(xp.finfo(variance.dtype).eps) ** 0.6, model.sigma * lasting / 2
+    effective_time = expiry * -xp.expm1(-decay) / decay
+    variance = model.theta * expiry + (model.v0 - model.theta) * effective_time
+    return variance + float(xp.finfo(variance.dtype).eps) ** 0.6, model.sigma * effective_time / 2
 
 
-def stillness(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
+def zero_variance_score(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
     """From 0 for a steady variance to 1 for one that mostly lies at zero; `xp` is NumPy or JAX's.
 
     While it lies there the stock hardly moves, so kinks and the exercise boundary stay sharp.
@@ -113,7 +113,7 @@ def stock_axis(
     middle, reach = (low + high) / 2, reach + (high - low) / 4
     # Cells are nearly even from the spot to the strike, and widen as a sinh beyond. The stiller
     # the stock, the more they close in on the spot, and the less a negative ρ lets it rise.
-    focus = _FOCUS * stillness(model, expiry)
+    focus = _FOCUS * zero_variance_score(model, expiry)
     centre, rising = middle * (1 - focus), 1 + 0.6 * focus * jnp.minimum(model.rho, 0)
     core = jnp.minimum(variance, 0.25) * (1 - focus) ** 2
     scale = 0.8 * jnp.sqrt(core + (high - low) ** 2 / 16)
@@ -128,17 +128,17 @@ def stock_axis(
     marks = jnp.stack([middle - below, middle + above, 0 * middle])
     bottom, top, at = jnp.arcsinh((marks - centre[None]) / scale[None])
     step = (top - bottom) / (steps - 1)
-    home = jnp.round((at - bottom) / step) + 1
+    spot_index = jnp.round((at - bottom) / step) + 1
     index = np.arange(steps + 1, dtype=spot.dtype)[:, None]
-    rise = jnp.exp(at[None] + (index - home[None]) * step[None])
+    rise = jnp.exp(at[None] + (index - spot_index[None]) * step[None])
     logs = centre[None] + scale[None] * (rise - 1 / rise) / 2
-    nodes = stored(jnp.where(index > 0, spot[None] * jnp.exp(logs), 0))
+    nodes = materialised(jnp.where(index > 0, spot[None] * jnp.exp(logs), 0))
 
     # Five nodes are of fourth order, but unstable where each cell is far wider than the last.
     width = (scale * step)[None] * (rise + 1 / rise) / 2
     share = jnp.where((index > 2) & (index < steps - 1), jnp.clip(3 - 6 * width, 0, 1), 0)
     near = _stencils(nodes, jnp.zeros_like(share))[1][1:4]
-    return StockAxis(nodes, home.astype(jnp.int32), *_stencils(nodes, share), near)
+    return StockAxis(nodes, spot_index.astype(jnp.int32), *_stencils(nodes, share), near)
 
 
 @cached
@@ -157,11 +157,11 @@ def differences(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def variance_axis(model: Heston, expiry: Array, count: int) -> VarianceAxis:
-    lasting = memory(model, expiry)
-    final = jnp.maximum(model.v0 + (model.theta - model.v0) * model.kappa * lasting, 0)
+    effective_time = decay_integral(model, expiry)
+    final = jnp.maximum(model.v0 + (model.theta - model.v0) * model.kappa * effective_time, 0)
     least, most = jnp.minimum(model.v0, final), jnp.maximum(model.v0, final) + 1e-8
     # √v moves about like a Brownian motion with this deviation.
-    noise = model.sigma * jnp.sqrt(lasting) / 2
+    noise = model.sigma * jnp.sqrt(effective_time) / 2
     low = jnp.maximum(0.8 * jnp.sqrt(least) - (_VARIANCE_REACH + 1) * noise, 0) ** 2
     high = (1.1 * jnp.sqrt(most) + _VARIANCE_REACH * noise) ** 2
     offset = 0.45 * (least + most + 0.4 * noise**2)
@@ -174,7 +174,7 @@ def variance_axis(model: Heston, expiry: Array, count: int) -> VarianceAxis:
     warp = jnp.where(warp < 2.1, warp, 1)
     shares = points / (points + warp[None] * (1 - points))
     nodes = low[None] + (low + offset)[None] * jnp.expm1(shares * width[None])
-    return VarianceAxis(stored(nodes), offset, width, warp)
+    return VarianceAxis(materialised(nodes), offset, width, warp)
 
 
 def variance_terms(axis: VarianceAxis, model: Heston) -> VarianceTerms:

@@ -13,7 +13,7 @@ from jax import Array
 
 from ...models.heston import Heston
 from ...numerics.complex_pairs import Complex
-from ...numerics.stored import stored
+from ...numerics.materialise import materialised
 
 # The integral stops where the log of the integrand has fallen by this much.
 _FALL = 22.0
@@ -62,4 +62,6 @@ def contour(
     rise = jnp.exp((np.arange(points) + 0.5).astype(x.dtype)[:, None] * step[None])
     sinh, cosh = (rise - 1 / rise) * scale[None] / 2, (rise + 1 / rise) * scale[None] / 2
     sin, cos = sin[None], cos[None]
-    return stored(Complex(sinh * cos, cosh * sin)), Complex(cosh * cos, sinh * sin) * step[None]
+    return materialised(Complex(sinh * cos, cosh * sin)), Complex(cosh * cos, sinh * sin) * step[
+        None
+    ]

@@ -15,7 +15,7 @@ from ...models.heston import Heston, log_moment, total_variance
 from ...numerics import complex_pairs as pairs
 from ...numerics.complex_pairs import Complex
 from ...numerics.pytrees import pytree, static
-from ...numerics.safe import lifted
+from ...numerics.safe import floor_value_only
 from ...numerics.sums import product
 from ..analytic.black_scholes import black, present_values
 from ..base import Evaluation, Method
@@ -29,8 +29,8 @@ def european_value(
     """As `black`: its value at the expected variance, plus Lewis's integral of the difference."""
     variance = total_variance(model, expiry)
     tiny = float(jnp.finfo(asset.dtype).eps)
-    certain = (variance <= tiny**1.5) | (asset <= tiny * cash) | (cash <= tiny * asset)
-    a, c, t, v0 = (jnp.where(certain, 1, x) for x in (asset, cash, expiry, model.v0))
+    degenerate = (variance <= tiny**1.5) | (asset <= tiny * cash) | (cash <= tiny * asset)
+    a, c, t, v0 = (jnp.where(degenerate, 1, x) for x in (asset, cash, expiry, model.v0))
     model = replace(model, v0=v0)
     given = model, t, total_variance(model, t), jnp.log(a / c)
     # Any contour gives the same integral, so it has no part in a derivative.
@@ -40,9 +40,9 @@ def european_value(
     z, phase = u * u + 0.25, Complex(-u.imag, u.real) * x
     gap = pairs.exp(phase - z * (w / 2)) - pairs.exp(phase + log_moment(model, t, u))
     integral = product(np.ones(points), (gap * (weights * pairs.reciprocal(z))).real)
-    correction = jnp.where(certain, 0, jnp.sqrt(a * c) / math.pi * integral)
+    correction = jnp.where(degenerate, 0, jnp.sqrt(a * c) / math.pi * integral)
     value = black(side, asset, cash, variance) + correction
-    return lifted(value, jnp.maximum(side * (asset - cash), 0))
+    return floor_value_only(value, jnp.maximum(side * (asset - cash), 0))
 
 
 @pytree()

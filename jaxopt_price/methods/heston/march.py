@@ -17,19 +17,19 @@ from ...market import Market
 from ...market.curves import accrued
 from ...market.state import carry, jump_drift
 from ...models.heston import Heston
-from ...numerics.reversal import there_and_back
+from ...numerics.materialise import materialised
+from ...numerics.reverse_mode import forward_and_adjoint
 from ...numerics.safe import at_least
-from ...numerics.stored import stored
 from ...numerics.tridiagonal import previous
 from ..jumps import jump_generator
 from ..pde.events import Segments, may_stop, pick
-from ..pde.schedule import Timing, block, block_counts, most_blocks
+from ..pde.schedule import Timing, block, block_counts, max_blocks
 from ..schedule import is_escrowed
-from .axes import StockAxis, VarianceAxis, VarianceTerms, stillness
+from .axes import StockAxis, VarianceAxis, VarianceTerms, zero_variance_score
 from .stepping import Equation, Scheme, State, equation_adjoints, make_scheme, step, transposed_step
 
 # The most steps that `steps_a_year` may ask for.
-MOST_STEPS = 4000
+MAX_STEPS = 4000
 # The adjoint keeps the tapes of this many steps, if the dates ask for no more.
 _STEPS_KEPT = 96
 
@@ -66,7 +66,7 @@ def steps_a_year(market: Market, expiry: Any, xp: Any = jnp) -> Any:
 
 def refinement(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
     """The factor, from 1 to 2, on the steps: the finer cells of a still stock need shorter ones."""
-    return 1 + stillness(model, expiry, xp) ** 3
+    return 1 + zero_variance_score(model, expiry, xp) ** 3
 
 
 def _risky(problem: Problem, segment: Array) -> Array:
@@ -86,7 +86,7 @@ def _proceeds(problem: Problem, segment: Array, t: Array) -> Array:
         stock *= jnp.exp(jump_drift(market, t))[None]
     if is_escrowed(market):
         stock += (pick(dates.later, segment) / option.strike)[None]
-    growth = jnp.exp(carry(market, t)) * pick(dates.kept, segment)
+    growth = jnp.exp(carry(market, t)) * pick(dates.retained_share, segment)
     discount = sign(option) * jnp.exp(-accrued(market.rate, t))
     return (discount[None] * (stock * growth[None] - 1))[:, None]
 
@@ -110,7 +110,7 @@ def _block_counts(problem: Problem, timing: Timing) -> Array:
     option, market, dates = problem[:3]
     pace = steps_a_year(market, option.expiry)
     wanted = lax.stop_gradient(pace[None] * (dates.top - dates.bottom))
-    refused = ~(wanted.sum(axis=0) <= MOST_STEPS + 1)
+    refused = ~(wanted.sum(axis=0) <= MAX_STEPS + 1)
     needed = jnp.ceil(jnp.where(refused[None], 0, wanted) / timing.size)
     factor = lax.stop_gradient(refinement(market.vol, option.expiry))
     usual = block_counts(timing, dates).astype(factor.dtype)
@@ -166,14 +166,14 @@ def _advance(
 ) -> tuple[State, Any]:
     """The state after a block, and the block's tape."""
     stage, event = _stage(problem, timing, counts, index)
-    stage = stored(stage)
+    stage = materialised(stage)
     scheme = _scheme(problem, stage)
     state, tapes = lax.scan(lambda s, x: step(scheme, s, *x), state, (stage.lengths, stage.floors))
     return event(state, stage.proceeds), (tapes, state[0] if len(counts) > 1 else None)
 
 
 def _start(problem: Problem) -> State:
-    values = stored(_terminal_values(problem)) + jnp.zeros_like(problem.variance.nodes)[None]
+    values = materialised(_terminal_values(problem)) + jnp.zeros_like(problem.variance.nodes)[None]
     return values, jnp.zeros_like(values)
 
 
@@ -206,7 +206,7 @@ def _adjoint(
     def retreat(index: Array, tape: Any, carried: tuple[State, list[Array]]) -> Any:
         (tapes, before), (adjoint, slopes) = tape, carried
         stage, pull = jax.vjp(lambda x: _stage(moved(x), timing, counts, index)[0], inputs)
-        stage, proceeds = stored(stage), jnp.zeros_like(stage.proceeds)
+        stage, proceeds = materialised(stage), jnp.zeros_like(stage.proceeds)
         if before is not None:
             event = _stage(problem, timing, counts, index)[1]
             adjoint, proceeds = jax.vjp(event, (before, before), stage.proceeds)[1](adjoint)
@@ -225,14 +225,14 @@ def _adjoint(
         (more,) = pull(Stage(terms, risky, jumps, lengths, floors, proceeds))
         return adjoint, jax.tree.map(jnp.add, slopes, more)
 
-    usual = most_blocks(timing, problem.dates, None)
-    today, ((terminal, _), slopes) = there_and_back(
+    usual = max_blocks(timing, problem.dates, None)
+    today, ((terminal, _), slopes) = forward_and_adjoint(
         functools.partial(_advance, problem, timing, counts),
         retreat,
         _start(problem),
         ((weights, jnp.zeros_like(weights)), [jnp.zeros_like(x) for x in inputs]),
         counts.sum(axis=0, dtype=jnp.int32).max(),
-        most=2 * usual + MOST_STEPS // timing.size + len(counts) + 1,
+        most=2 * usual + MAX_STEPS // timing.size + len(counts) + 1,
         kept=max(usual, _STEPS_KEPT // timing.size),
     )
     pull = jax.vjp(lambda x: _terminal_values(moved(x)), inputs)[1]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...numerics import dense, tridiagonal
-from ...numerics.stored import stored
+from ...numerics.materialise import materialised
 from ...numerics.tridiagonal import Factors, Tridiagonal
 from ..jumps import applied
 from .axes import StockAxis, VarianceTerms, along, differences, transposed
@@ -70,13 +70,13 @@ def make_scheme(equation: Equation, weight: Array, transpose: bool = False) -> S
     generator = terms.second[:, None] * second + terms.first[:, None] * first
     inverse = dense.inverse(jnp.eye(len(first), dtype=weight.dtype)[..., None] - weight * generator)
     slope, curvature = stock.slope * risky[None], stock.curvature * risky[None] ** 2
-    near = stored(stock.near_curvature * risky[None] ** 2)[:, :, None]
+    near = materialised(stock.near_curvature * risky[None] ** 2)[:, :, None]
     lower, middle, upper = -weight[None] * (near * half[None])
     matrix = Tridiagonal(lower, 1 + middle, upper)
     if transpose:
         slope, curvature, inverse = transposed(slope), transposed(curvature), inverse.swapaxes(0, 1)
         matrix = matrix.transposed()
-    slope, curvature, inverse = stored((slope[:, :, None], curvature[:, :, None], inverse))
+    slope, curvature, inverse = materialised((slope[:, :, None], curvature[:, :, None], inverse))
     return Scheme(equation, slope, curvature, weight, inverse, tridiagonal.factor(matrix))
 
 
@@ -101,12 +101,12 @@ def step(scheme: Scheme, state: State, dt: Array, floor: Array | None) -> tuple[
         mixed = along(scheme.slope, _differentiated(first, middle))
         flow = half * along(scheme.curvature, middle) + terms.mixed[None] * mixed
         flow = flow if jumps is None else flow + applied(jumps, middle)
-        rhs = stored(values - free + dt * flow + share * middle)
+        rhs = materialised(values - free + dt * flow + share * middle)
         rhs = _across(scheme.inverse, rhs) - share * middle
         return free + tridiagonal.solve_factored(scheme.factors, rhs)
 
     guess = corrected(values if floor is None else values - dt * multiplier, values)
-    middle = stored((values + raised(guess)) / 2)
+    middle = materialised((values + raised(guess)) / 2)
     free = corrected(guess, middle)
     if floor is None:
         return (free, multiplier), Tape(middle, None)
@@ -127,11 +127,11 @@ def transposed_step(
 
     def corrected(free: Array) -> tuple[Array, Array]:
         solved = tridiagonal.solve_factored(scheme.factors, free)
-        rhs = stored(_across(scheme.inverse, solved))
+        rhs = materialised(_across(scheme.inverse, solved))
         mixed = terms.mixed[None] * along(scheme.slope, rhs)
         flow = half * along(scheme.curvature, rhs) + _differentiated(first, mixed)
         flow = flow if jumps is None else flow + applied(jumps.mT, rhs)
-        return rhs, stored(dt * flow + share * (rhs - solved))
+        return rhs, materialised(dt * flow + share * (rhs - solved))
 
     early, late = tape.exercised or (False, False)
     added = _per_year(multiplier, dt) if tape.exercised else 0

@@ -25,7 +25,7 @@ from jax import Array, lax
 
 from ...numerics import dense
 from ...numerics.normal import cdf, pdf
-from ...numerics.sums import product, spread
+from ...numerics.sums import broadcast_leading, product
 from .scheme import Scheme, tables, term_values
 
 
@@ -61,7 +61,7 @@ class _Guess(NamedTuple):
     ceiling: Array | float
 
 
-def held_where(held: Array, x: Array) -> Array:
+def stop_gradient_where(held: Array, x: Array) -> Array:
     """`x` (..., contract), through which no derivative of the `held` contracts passes, even NaN."""
     return jnp.where(jnp.broadcast_to(held, x.shape), lax.stop_gradient(x), x)
 
@@ -78,7 +78,7 @@ class _Equation(NamedTuple):
     drift: Array  # its part of d
     decay: Array
     top: Array  # r / X / s
-    least_gain: Array  # (r / X - q) / s
+    min_gain: Array  # (r / X - q) / s
     d_expiry: Array  # (node, contract), were y zero
     income: Array  # (node, contract): the yield accrued to expiry
 
@@ -89,29 +89,29 @@ def _equation(scheme: Scheme, rates: Rates, start: Array) -> _Equation:
     r, q, drift = as_terms(rates)
     if scheme.terms == 1:
         # Not top - q, which XLA may fuse with the product behind q and so leave its rounding error.
-        top, least_gain = jnp.where(q > r, q, r), jnp.where(q > r, 0, r - q)
+        top, min_gain = jnp.where(q > r, q, r), jnp.where(q > r, 0, r - q)
     else:
         top = r * jnp.exp(-start)[None]
-        least_gain = top - q
+        min_gain = top - q
     local, mean, to_expiry = (
         functools.partial(product, x)
         for x in (table.rate_at_points, table.mean_to_points, table.mean_to_expiry)
     )
     return _Equation(
-        spread(s, *table.root_t.shape),
+        broadcast_leading(s, *table.root_t.shape),
         local(q),
         mean(drift) * root_t,
         jnp.exp(-mean(q) * root_t**2),
         local(top / s[None]),
-        local(least_gain / s[None]),
-        spread(start / s, scheme.nodes) * (1 / root_tau) + to_expiry(drift) * root_tau,
+        local(min_gain / s[None]),
+        broadcast_leading(start / s, scheme.nodes) * (1 / root_tau) + to_expiry(drift) * root_tau,
         to_expiry(q) * root_tau**2,
     )
 
 
 def _linearise(scheme: Scheme, y: Array, equation: _Equation) -> tuple[Array, Array]:
     """The residual (node, contract) and its Jacobian in y."""
-    table, (s, q, drift, decay, top, least_gain, d_expiry, accrued) = tables(scheme), equation
+    table, (s, q, drift, decay, top, min_gain, d_expiry, accrued) = tables(scheme), equation
     root_tau, root_t = (x[..., None].astype(y.dtype) for x in (table.root_tau, table.root_t))
 
     def integral(x: Array) -> Array:
@@ -120,9 +120,9 @@ def _linearise(scheme: Scheme, y: Array, equation: _Equation) -> tuple[Array, Ar
     earlier = product(table.onto_points, y)
     if scheme.terms == 1:
         earlier = jnp.where(earlier < 0, 0, earlier)  # an early iterate may overshoot X
-    d = (earlier - spread(y * root_tau, scheme.points)) * (1 / root_t) + drift
+    d = (earlier - broadcast_leading(y * root_tau, scheme.points)) * (1 / root_t) + drift
     density = decay * pdf(d)
-    gain = top * jnp.expm1(s * earlier) + least_gain  # (r / B - q) / s
+    gain = top * jnp.expm1(s * earlier) + min_gain  # (r / B - q) / s
     income = integral(q * decay * root_t * cdf(d))
 
     discount, earns = jnp.exp(-accrued), accrued > 0
@@ -221,7 +221,7 @@ def solve_boundary(scheme: Scheme, rates: Rates) -> Boundary:
     return Boundary(start, horizon, _root(scheme, within, start, depth), change[-1])
 
 
-def solve_sloped_boundary(scheme: Scheme, rates: Rates) -> tuple[Rates, Boundary]:
+def solve_boundary_on_curves(scheme: Scheme, rates: Rates) -> tuple[Rates, Boundary]:
     """As `solve_boundary`, for rates that are polynomials in time, with r above zero.
 
     Each node starts from the boundary of a flat market at the rates that weigh most on it. Where
@@ -248,7 +248,7 @@ def solve_sloped_boundary(scheme: Scheme, rates: Rates) -> tuple[Rates, Boundary
     guess = jnp.maximum(guess, floor + 0.2)
     depth, change = _newton(scheme, rates, start, _Guess(guess, floor, np.inf))
     correction = product(table.root_tau, change)
-    rates = jax.tree.map(lambda x: held_where(correction != correction, x), rates)
+    rates = jax.tree.map(lambda x: stop_gradient_where(correction != correction, x), rates)
     start = start_at(np.zeros(()), rates.r, rates.q)
     return rates, Boundary(start, jnp.ones_like(s), _root(scheme, rates, start, depth), correction)
 
@@ -258,7 +258,7 @@ def log_boundary_now(boundary: Boundary, s: Array) -> Array:
     return boundary.start - s * jnp.sqrt(boundary.horizon) * boundary.depth[-1]
 
 
-def fall(scheme: Scheme, boundary: Boundary, tau: Array) -> Array:
+def scaled_depth(scheme: Scheme, boundary: Boundary, tau: Array) -> Array:
     """√τ y(τ) at `tau` (point, contract), which must not be differentiated."""
     horizon = boundary.horizon[None]
     root = jnp.sqrt(jnp.minimum(tau, horizon))
@@ -270,7 +270,7 @@ def fall(scheme: Scheme, boundary: Boundary, tau: Array) -> Array:
         degrees = np.arange(len(chebyshev), dtype=x.dtype)[:, None, None]
         basis = jnp.cos(degrees * jnp.arccos(jnp.clip(lax.stop_gradient(x) / 2, -1, 1))[None])
         return root * jnp.sum(chebyshev[:, None] * basis, axis=0)
-    coefficients = [spread(c, len(tau)) for c in chebyshev]
+    coefficients = [broadcast_leading(c, len(tau)) for c in chebyshev]
     # Clenshaw's recurrence.
     near, far = coefficients[-1], jnp.zeros_like(x)
     for c in coefficients[-2:0:-1]:

@@ -82,7 +82,7 @@ class IntegralEquation(Method):
             return value(scheme, as_put(option, replace(market, spot=spot)), rates, boundary)
 
         prices = at(spots[0])[None] if len(spots) == 1 else lax.map(at, spots)
-        prices = self._mended(prices, option, market, spots)
+        prices = self._with_fallback(prices, option, market, spots)
         return prices, jnp.where(has_one_boundary(put), boundary.correction, 0)
 
     def solve(self, option: Option, market: Market) -> IntegralEvaluation:
@@ -95,12 +95,12 @@ class IntegralEquation(Method):
         # For one contract, scheduling the operations would cost many times their arithmetic.
         leaves, treedef = jax.tree.flatten((option, market))
         prices = map_batch(_lone_contract(self.accuracy, treedef), leaves)[None]
-        return self._mended(prices, option, market, market.spot[None])[0]
+        return self._with_fallback(prices, option, market, market.spot[None])[0]
 
-    def _mended(self, prices: Array, option: Option, market: Market, spots: Array) -> Array:
+    def _with_fallback(self, prices: Array, option: Option, market: Market, spots: Array) -> Array:
         if not self._grid_fallback:
             return prices
-        return two_boundaries.mend_prices(prices, option, market, spots)
+        return two_boundaries.with_grid_prices(prices, option, market, spots)
 
     def ladder(self, option: Option, market: Market, spots: Array) -> Array:
         return self._prices(option, market, spots.T)[0].T
@@ -123,7 +123,11 @@ class IntegralEquation(Method):
             strike, absent = option.strike[None], edges == 0
             mirrored = jnp.where(absent, jnp.inf, strike / jnp.where(absent, 1, edges))
             edges = jnp.where(option.is_call[None], mirrored, strike * edges)
-            return two_boundaries.mend_edges(edges, then, market) if self._grid_fallback else edges
+            return (
+                two_boundaries.with_grid_edges(edges, then, market)
+                if self._grid_fallback
+                else edges
+            )
 
         near, far = lax.map(at, times.T).transpose(1, 2, 0)
         return near, far

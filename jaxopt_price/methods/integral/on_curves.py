@@ -16,9 +16,9 @@ from ..base import Method
 from ..derivatives import Greeks
 from ..pde.grid_method import GridEvaluation
 from ..takes import Takes
-from .handover import hand_over
+from .curve_put import MAX_CORRECTION, solve_put, value
+from .fallback import with_fallback
 from .scheme import ON_CURVES
-from .sloped_put import MOST_CORRECTION, solve_put, value
 
 
 def _grid(option: Option) -> AdaptiveGrid:
@@ -62,7 +62,7 @@ class CurveIntegral(Method):
     takes: ClassVar[Takes] = Takes(exercise=(American,), rate_curves=True)
     _reverse: ClassVar[bool] = True
     _accuracy: ClassVar[str] = "standard"
-    _most_correction: ClassVar[float] = MOST_CORRECTION
+    _max_correction: ClassVar[float] = MAX_CORRECTION
 
     @classmethod
     def presets(cls) -> dict[str, Method]:
@@ -79,12 +79,12 @@ class CurveIntegral(Method):
 
     def _finished(self, results: Any, trusted: Array, task: Callable[..., Any], *rows: Any) -> Any:
         """`results`, with those of `task(option, market, ...)` where they are not `trusted`."""
-        return hand_over(task, ~trusted, results, rows, AdaptiveGrid._reverse)
+        return with_fallback(task, ~trusted, results, rows, AdaptiveGrid._reverse)
 
     def _prices(self, option: Option, market: Market, spots: Array) -> tuple[Array, Array]:
         """Prices at `spots` (rung, contract) from one boundary, and which are trusted."""
         scheme = ON_CURVES[self._accuracy]
-        solved = solve_put(scheme, option, market, self._most_correction)
+        solved = solve_put(scheme, option, market, self._max_correction)
         if spots.ndim == 1:
             return value(scheme, solved, option, spots)
         return lax.map(lambda spot: value(scheme, solved, option, spot), spots)
@@ -131,7 +131,7 @@ class _Rough(FirstPass):
     """A start for an implied vol, however doubtful."""
 
     _accuracy: ClassVar[str] = "fast"
-    _most_correction: ClassVar[float] = np.inf
+    _max_correction: ClassVar[float] = np.inf
 
     def rough(self) -> None:
         return None

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...numerics.normal import cdf, pdf
-from ...numerics.sums import product, spread
-from .boundary import Boundary, Rates, as_terms, fall, log_boundary_now
+from ...numerics.sums import broadcast_leading, product
+from .boundary import Boundary, Rates, as_terms, log_boundary_now, scaled_depth
 from .scheme import Scheme, sine_rule, term_means, term_values
 
 
@@ -38,14 +38,14 @@ def premium(scheme: Scheme, rates: Rates, boundary: Boundary, log_spot: Array) -
         low, high = _window(scheme.reach, *lax.stop_gradient((rates, gap, gap - height)))
 
     def each(x: Array) -> Array:
-        return spread(x, scheme.price_points)
+        return broadcast_leading(x, scheme.price_points)
 
     nodes, weights = sine_rule(scheme.price_points)
     local = functools.partial(product, term_values(scheme, 1 - nodes**2))
     mean = functools.partial(product, term_means(scheme, 1 - nodes**2, np.ones(())))
     root_t = low[None] + (high - low)[None] * nodes[:, None].astype(s.dtype)
     t, per_root_t = root_t * root_t, 1 / root_t
-    distance = each(height) + fall(scheme, boundary, (1 - root_t) * (1 + root_t))
+    distance = each(height) + scaled_depth(scheme, boundary, (1 - root_t) * (1 + root_t))
     d = distance * per_root_t + mean(drift) * root_t
     interest = local(r) * jnp.exp(-mean(r) * t) * cdf(each(s) * root_t - d)
     dividends = local(q * spot[None]) * jnp.exp(-mean(q) * t) * cdf(-d)

@@ -83,4 +83,4 @@ def value(scheme: Scheme, put: Put, rates: Rates, boundary: Boundary) -> Array:
     held = at_expiry + put.strike * premium(
         scheme, rates, boundary, jnp.where(exercised, edge, log_spot)
     )
-    return jnp.where(usable & ~exercised, safe.lifted(held, floor), floor)
+    return jnp.where(usable & ~exercised, safe.floor_value_only(held, floor), floor)

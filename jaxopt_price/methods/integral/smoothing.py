@@ -28,7 +28,7 @@ class _Rule(NamedTuple):
     to_terms: np.ndarray  # (term, point): accrued less its chord, to the terms of the rate
     to_accrued: np.ndarray  # (point, term): the terms to the rate accrued by t
     to_rate: np.ndarray  # (point, term)
-    to_fall: np.ndarray  # (point, node): y to √τ y(τ)
+    to_scaled_depth: np.ndarray  # (point, node): y to √τ y(τ)
     to_intercept: np.ndarray  # (point, node): y to today's value of the tangent to that
     half_slope: np.ndarray  # (point, point): a derivative of order ½, which looks forward in time
 
@@ -43,12 +43,14 @@ def _rule(scheme: Scheme) -> _Rule:
     tests = term_values(scheme, 1 - t)[:, :-1].T * weight * (1 - t) ** -0.4
     to_terms = np.linalg.solve(tests @ to_accrued[:, 1:], tests)
 
-    def fall(tau: np.ndarray) -> np.ndarray:
+    def scaled_depth(tau: np.ndarray) -> np.ndarray:
         at = interpolation_matrix(tables(scheme).z, tau ** (1 / scheme.root))
         return np.sqrt(tau)[:, None] * at
 
     tau, step = 1 - t, 1e-4
-    slope = (fall(tau * (1 + step)) - fall(tau * (1 - step))) / (2 * step * tau[:, None])
+    slope = (scaled_depth(tau * (1 + step)) - scaled_depth(tau * (1 - step))) / (
+        2 * step * tau[:, None]
+    )
     # Of the broken line through the points, which ends at zero at expiry.
     ends = np.append(t, 1)
     reach = np.diff(np.sqrt(np.maximum(ends - t[:, None], 0))) * 2 / np.sqrt(np.pi) / np.diff(ends)
@@ -58,8 +60,8 @@ def _rule(scheme: Scheme) -> _Rule:
         np.vstack([0 * t, to_terms]),
         to_accrued,
         term_values(scheme, tau),
-        fall(tau),
-        fall(tau) + t[:, None] * slope,
+        scaled_depth(tau),
+        scaled_depth(tau) + t[:, None] * slope,
         -np.diff(reach, prepend=0),
     )
 
@@ -68,7 +70,7 @@ class Smoothed(NamedTuple):
     """A rate or a yield over the life of a contract."""
 
     terms: Array  # (term, contract)
-    ripple: Array  # (point, contract): the accrued rate, less that of the terms
+    remainder: Array  # (point, contract): the accrued rate, less that of the terms
     least: Array  # forward rate, times the expiry
     most: Array
 
@@ -107,10 +109,14 @@ def smoothed(scheme: Scheme, rate: Any, expiry: Array) -> Smoothed:
     )
 
 
-def ripple_value(
-    scheme: Scheme, rates: Rates, ripples: tuple[Array, Array], boundary: Boundary, log_spot: Array
+def remainder_value(
+    scheme: Scheme,
+    rates: Rates,
+    remainders: tuple[Array, Array],
+    boundary: Boundary,
+    log_spot: Array,
 ) -> tuple[Array, Array]:
-    """What the `ripples` of r and q add to the price of a put, and how far that may be wrong.
+    """What the `remainders` of r and q add to the price of a put, and how far that may be wrong.
 
     To first order the holder exercises as before, for a strike and a stock that are discounted a
     little differently. The second order is what they gain by moving the boundary. The density of
@@ -122,21 +128,21 @@ def ripple_value(
     # In standard deviations, from the stock's mean path to the boundary.
     path = jnp.concatenate([((log_spot - boundary.start) / s)[None], boundary.depth, drift])
     bend = rule.to_accrued - rule.t[:, None] * rule.to_rate
-    distance = product(np.hstack([ones, rule.to_fall, rule.to_accrued]), path)
+    distance = product(np.hstack([ones, rule.to_scaled_depth, rule.to_accrued]), path)
     intercept = product(np.hstack([ones, rule.to_intercept, bend]), path)
     density = intercept * jnp.exp(-distance * distance * (0.5 / t) - r[:1] * t)
     weight = INV_SQRT_2PI * rule.weight * rule.t**-1.5
 
     logs = jnp.concatenate([boundary.start[None], s[None] * boundary.depth])
-    level = jnp.exp(product(np.hstack([ones, -rule.to_fall]), logs))
-    ripple = level * ripples[1] - ripples[0]
+    level = jnp.exp(product(np.hstack([ones, -rule.to_scaled_depth]), logs))
+    remainder = level * remainders[1] - remainders[0]
     gain = product(rule.to_rate, r) - product(rule.to_rate, q) * level
     # Near expiry the polynomial can stray past the level at which exercise gains nothing.
     gain = larger(gain, (0.2 * r[0] * s / (1 + s))[None] * jnp.sqrt(1 - t))
-    regained = product(rule.half_slope, ripple) ** 2 / (2 * gain)
+    regained = product(rule.half_slope, remainder) ** 2 / (2 * gain)
     # The shares are fitted to the errors against a fine grid. From a spot next to the boundary,
     # exercise comes before the first point.
-    worth = product(weight, density * (ripple + regained))
-    doubt = product(weight, abs(density) * (0.008 * abs(ripple) + 0.6 * regained))
-    doubt += 0.05 * abs(worth) + jnp.where(distance[0] < 0.05, 0.5 * regained[0], 0)
-    return worth, lax.stop_gradient(doubt)
+    worth = product(weight, density * (remainder + regained))
+    error_estimate = product(weight, abs(density) * (0.008 * abs(remainder) + 0.6 * regained))
+    error_estimate += 0.05 * abs(worth) + jnp.where(distance[0] < 0.05, 0.5 * regained[0], 0)
+    return worth, lax.stop_gradient(error_estimate)

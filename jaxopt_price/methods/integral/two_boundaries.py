@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ...contracts import Option
 from ...market import Market
-from ...numerics.safe import lifted
+from ...numerics.safe import floor_value_only
 from ...runtime.memo import cached
 from ...runtime.tiling import Kernel
 from ...runtime.transforms import map_batch
@@ -42,7 +42,7 @@ def _grouped(task: Callable[..., Array], treedef: Any) -> Kernel:
     return Kernel(group, _GROUP, fused=(8,) if task is _prices else ())
 
 
-def _mend(
+def _solve_on_grid(
     task: Callable[..., Array], option: Option, market: Market, extra: Array
 ) -> tuple[Array, Array]:
     """Which contracts need the grid, and its results for them, shaped like `extra`."""
@@ -58,12 +58,12 @@ def _mend(
     return needed[None], results
 
 
-def mend_prices(floors: Array, option: Option, market: Market, spots: Array) -> Array:
+def with_grid_prices(floors: Array, option: Option, market: Market, spots: Array) -> Array:
     """`floors` (rung, contract) are prices, but only lower bounds under two boundaries."""
-    needed, prices = _mend(_prices, option, replace(market, spot=option.strike), spots)
-    return jnp.where(needed, lifted(prices, floors), floors)
+    needed, prices = _solve_on_grid(_prices, option, replace(market, spot=option.strike), spots)
+    return jnp.where(needed, floor_value_only(prices, floors), floors)
 
 
-def mend_edges(edges: Array, option: Option, market: Market) -> Array:
-    needed, found = _mend(_edges, option, market, lax.stop_gradient(edges))
+def with_grid_edges(edges: Array, option: Option, market: Market) -> Array:
+    needed, found = _solve_on_grid(_edges, option, market, lax.stop_gradient(edges))
     return jnp.where(needed, found, edges)

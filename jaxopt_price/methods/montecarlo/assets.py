@@ -77,7 +77,7 @@ def correlation_limits(matrix: Array | None) -> Iterator[Limit]:
     yield Limit("correlation", least, least < -slack, "must have no negative eigenvalue")
 
 
-def soundness(limits: Iterable[Limit], inputs: Any, dtype: Any) -> Array:
+def validity_factor(limits: Iterable[Limit], inputs: Any, dtype: Any) -> Array:
     """1, or NaN if an input is NaN or a traced one breaks a limit. A concrete one raises."""
     bad = jnp.array(False)
     for limit in limits:

@@ -12,7 +12,7 @@ from ...numerics.least_squares import combine, regress
 from ...numerics.polynomials import Polynomials
 from ..analytic.black_scholes import black
 from .noise import correlated, normals
-from .policy import Look
+from .policy import Observation
 from .timeline import Timeline, advance, per_asset, stock
 
 
@@ -88,15 +88,15 @@ class Vanilla:
         unit = self.strike + spots[0]
         return [spots[0] / unit], unit
 
-    def look(self, k: Array, state: Array) -> Look:
+    def observe(self, k: Array, state: Array) -> Observation:
         spots, control = stock(self.line, self.model, k, state), self.control(k, state)
         worth = self.worth(k, state)
         eligible = self.open[k] & self._eligible(k, state, worth, control)
-        look = Look(worth - control, eligible, *self._regressors(spots))
+        observed = Observation(worth - control, eligible, *self._regressors(spots))
         if self.model != "spot":
-            return look
+            return observed
         pays = jnp.append(self.line.pays, False)
-        return look._replace(
+        return observed._replace(
             on_arrival=jnp.where(pays[k], control, 0), on_leaving=jnp.where(pays[k + 1], control, 0)
         )
 

@@ -20,7 +20,7 @@ _KERNEL_WIDTH = 0.7
 _CELLS = 1024
 
 
-class Chart(NamedTuple):
+class PolicyTable(NamedTuple):
     """A one-asset policy as a table, which costs a path far less than the rule's European value.
 
     Cells are even in x / (1 + x), over the states that the training paths reached at each date.
@@ -37,7 +37,7 @@ class Simulation:
 
     claim: Vanilla
     lower: Array | None
-    chart: Chart | None = None
+    policy_table: PolicyTable | None = None
 
     @property
     def dates(self) -> int:
@@ -48,15 +48,17 @@ class Simulation:
 
     def stops(self, policy: Rule, k: Array, state: Array) -> Array:
         """Where the policy exercises at date `k`."""
-        if self.chart is None:
-            look = self.claim.look(k, state)
-            return look.eligible & (advantage(look, rule_at(policy, k), self.claim.basis) > 0)
-        low, width, table = (x[k] for x in self.chart)
+        if self.policy_table is None:
+            observed = self.claim.observe(k, state)
+            return observed.eligible & (
+                advantage(observed, rule_at(policy, k), self.claim.basis) > 0
+            )
+        low, width, table = (x[k] for x in self.policy_table)
         place = (state[0] / (1 + state[0]) - low) * jnp.where(width > 0, _CELLS / width, 0)
         cell = jnp.clip(place, 0, _CELLS - 1).astype(jnp.int32)
         return jnp.take(table, cell, mode="clip") & (self.claim.worth(k, state) > 0)
 
-    def charted(self, policy: Rule, history: Array) -> "Simulation":
+    def tabulated(self, policy: Rule, history: Array) -> "Simulation":
         ends = lax.stop_gradient(
             jnp.stack([history.min(axis=(1, 2, 3)), history.max(axis=(1, 2, 3))])
         )
@@ -68,7 +70,7 @@ class Simulation:
             return self.stops(policy, k, (u / (1 - u))[None])
 
         table = lax.map(row, jnp.arange(self.dates, dtype=jnp.int32))
-        return Simulation(self.claim, self.lower, Chart(low, high - low, table))
+        return Simulation(self.claim, self.lower, PolicyTable(low, high - low, table))
 
 
 def fan_out(start: Array, shape: tuple[int, int]) -> Array:
@@ -83,9 +85,9 @@ def train(simulation: Simulation, key: Array, state: Array) -> tuple[Simulation,
 
     last, history = lax.scan(forward, state, jnp.arange(simulation.dates, dtype=jnp.int32))
     claim = simulation.claim.trained(last)
-    policy, _ = fit_policy(lambda k: claim.look(k, history[k]), simulation.dates, claim.basis)
+    policy, _ = fit_policy(lambda k: claim.observe(k, history[k]), simulation.dates, claim.basis)
     trained = Simulation(claim, simulation.lower)
-    return trained.charted(policy, history) if len(last) == 1 else trained, policy
+    return trained.tabulated(policy, history) if len(last) == 1 else trained, policy
 
 
 def _switching(gain: Array, width: Array) -> Array:
@@ -112,10 +114,10 @@ def follow(
         state = jnp.where(alive[None], simulation.step(key, k, state), state)
         stops = simulation.stops(policy, k, state) | (k == last)
         # Computed only for spot-model dividends and for derivatives.
-        look, rule = claim.look(k, state), rule_at(policy, k)
-        gain = advantage(look, rule, claim.basis)
-        corner = _switching(gain, _KERNEL_WIDTH * rule.margin * look.unit)
-        flow = look.on_arrival - jnp.where(stops, 0, look.on_leaving)
+        observed, rule = claim.observe(k, state), rule_at(policy, k)
+        gain = advantage(observed, rule, claim.basis)
+        corner = _switching(gain, _KERNEL_WIDTH * rule.margin * observed.unit)
+        flow = observed.on_arrival - jnp.where(stops, 0, observed.on_leaving)
         extra += jnp.where(alive, flow + jnp.where(claim.open[k] & (k < last), corner, 0), 0)
         return state, jnp.where(alive & stops, k, until), extra
 
@@ -138,7 +140,7 @@ def spot_terms(simulation: Simulation, policy: Rule, key: Array, start: Array, n
     draws = normals(key, jnp.int32(0), slopes.shape, slopes.dtype)
     if simulation.lower is not None:
         draws = correlated(jnp.linalg.inv(simulation.lower).T, draws)
-    spread = claim.line.deviation[0] * still
+    spread = claim.line.step_std[0] * still
     random = spread > float(jnp.finfo(spread.dtype).eps) ** 0.5 * jnp.maximum(still, 1e-6)
     score = draws * per_asset(jnp.where(random, 1 / jnp.where(random, spread, 1), 0), draws)
 
@@ -169,13 +171,13 @@ def duality_gaps(
     def step(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
         state, regret, worst = carry
         state = simulation.step(outer_key, k, state)
-        look = claim.look(k, state)
+        observed = claim.observe(k, state)
         stops = simulation.stops(policy, k, state)
-        matters = look.eligible | stops
+        matters = observed.eligible | stops
         first = jnp.where(matters.any(), k + 1, simulation.dates)
         nested = jax.random.fold_in(inner_key, k)
         held = follow(simulation, policy, nested, fan_out(state, inner), first)[0]
-        gain = look.reward - (held.mean(axis=(-2, -1)) - look.on_leaving)
+        gain = observed.reward - (held.mean(axis=(-2, -1)) - observed.on_leaving)
         here = jnp.where(matters, regret + jnp.where(stops, 0, gain), -jnp.inf)
         return (state, regret - jnp.where(stops, gain, 0), jnp.maximum(worst, here)), None
 

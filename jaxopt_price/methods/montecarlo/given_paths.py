@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from ...numerics.pytrees import Numbers, as_leaf, pytree
 from .noise import mean_and_error
-from .policy import Look, advantage, fit_policy, rule_at
+from .policy import Observation, advantage, fit_policy, rule_at
 
 
 @pytree(kw_only=True)
@@ -66,28 +66,30 @@ def longstaff_schwartz(
         )
     to_today = jnp.cumprod(jnp.broadcast_to(discount, dates))
 
-    def looker(paths: Array) -> Callable[[Array], Look]:
+    def observer(paths: Array) -> Callable[[Array], Observation]:
         by_date = jnp.moveaxis(paths, 1, 0)
 
-        def look_at(k: Array) -> Look:
+        def observe_at(k: Array) -> Observation:
             worth, columns = (jnp.asarray(f(by_date[k]), paths.dtype) for f in (payoff, basis))
             if worth.shape != paths.shape[:1] or columns.shape[:-1] != worth.shape:
                 raise ValueError(
                     f"payoff must return (path,) and basis (path, function), for {len(paths)} "
                     f"paths: got {worth.shape} and {columns.shape}"
                 )
-            return Look(jnp.where(worth < 0, 0, worth) * to_today[k], worth > 0, list(columns.T))
+            return Observation(
+                jnp.where(worth < 0, 0, worth) * to_today[k], worth > 0, list(columns.T)
+            )
 
-        return look_at
+        return observe_at
 
-    policy, _ = fit_policy(looker(training.astype(paths.dtype)), dates, _unchanged)
-    look_at = looker(paths)
+    policy, _ = fit_policy(observer(training.astype(paths.dtype)), dates, _unchanged)
+    observe_at = observer(paths)
 
     def back(later: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        look = look_at(k)
-        gain = advantage(look, rule_at(policy, k), _unchanged)
-        stops = look.eligible & ((gain > 0) | (k == dates - 1))
-        value = jnp.where(gain != gain, jnp.nan, jnp.where(stops, look.reward, later[0]))
+        observed = observe_at(k)
+        gain = advantage(observed, rule_at(policy, k), _unchanged)
+        stops = observed.eligible & ((gain > 0) | (k == dates - 1))
+        value = jnp.where(gain != gain, jnp.nan, jnp.where(stops, observed.reward, later[0]))
         return (
             jnp.where(later[0] != later[0], jnp.nan, value),
             jnp.where(stops, k + 1, later[1]),

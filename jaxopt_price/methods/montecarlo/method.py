@@ -120,7 +120,7 @@ class LeastSquaresMC(Method):
         if stepped.is_needed(market):
             steps = stepped.steps_a_year(market) * option.expiry
             rule = "is too long for this model: a path would need {:.0f} steps"
-            yield Limit("expiry", option.expiry, steps > stepped.MOST_STEPS, rule, steps)
+            yield Limit("expiry", option.expiry, steps > stepped.MAX_STEPS, rule, steps)
 
     def tile(self) -> int:
         return 1
@@ -176,7 +176,7 @@ class LeastSquaresMC(Method):
 
         def settled(value: Array) -> Array:
             return unit * jnp.where(
-                open_now & (value <= now) & (now > 0), now, safe.lifted(value, 0 * now)
+                open_now & (value <= now) & (now > 0), now, safe.floor_value_only(value, 0 * now)
             )
 
         result = MonteCarloEvaluation(price=settled(held), standard_error=unit * error)

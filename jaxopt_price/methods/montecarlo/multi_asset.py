@@ -17,7 +17,7 @@ from ...runtime.batch import is_traced
 from ...runtime.changes import up_to_date
 from ...runtime.memo import cached
 from . import noise
-from .assets import as_rows, asset_rows, correlation_limits, soundness
+from .assets import as_rows, asset_rows, correlation_limits, validity_factor
 from .claims import MultiAsset
 from .method import LeastSquaresMC, MonteCarloEvaluation
 
@@ -55,8 +55,8 @@ def _evaluate(
         method, option = row
         expiries = jnp.broadcast_to(option.expiry, weights.shape)
         limits = [*_option_limits(option), *escrow_limits(market, expiries)]
-        sound = soundness(limits, option, weights.dtype)
-        return jax.tree.map(lambda y: sound * y, method.estimate(option, market, lower, claim))
+        validity = validity_factor(limits, option, weights.dtype)
+        return jax.tree.map(lambda y: validity * y, method.estimate(option, market, lower, claim))
 
     return lax.map(one, rows)
 
@@ -109,7 +109,7 @@ def evaluate_multi_asset(
     if not is_traced(rows[1]) and rows[1].expiry.size:
         raise_first(_option_limits(rows[1]), batch)
         limits += escrow_limits(assets, jnp.full_like(weights, rows[1].expiry.max()))
-    sound = soundness(limits, (assets, matrix, weights), dtype)
+    validity = validity_factor(limits, (assets, matrix, weights), dtype)
     with up_to_date(jax.tree.structure((rows, assets)), (rows, assets)):
         result = _compiled(on)(rows, assets, matrix, weights)
-    return jax.tree.map(lambda y: (sound * y).reshape(batch), result)
+    return jax.tree.map(lambda y: (validity * y).reshape(batch), result)

@@ -13,7 +13,7 @@ from ...market.state import Market, escrow_limits, market_limits
 from ...numerics import safe
 from ...numerics.pytrees import Numbers, as_leaf
 from . import noise
-from .assets import as_correlation, asset_rows, correlation_limits, soundness
+from .assets import as_correlation, asset_rows, correlation_limits, validity_factor
 from .timeline import advance, build_timeline, dividend_model, first_state, stock
 
 
@@ -45,11 +45,11 @@ def _brownian(
 ) -> Array:
     lower = None if matrix is None else noise.factor(matrix)
     shape = (1 if matrix is None else len(matrix), *noise.sample_shape(paths, antithetic))
-    deviation = safe.sqrt(jnp.diff(times, prepend=0))
+    step_std = safe.sqrt(jnp.diff(times, prepend=0))
 
     def step(level: Array, k: Array) -> tuple[Array, Array]:
         draws = noise.normals(noise.as_key(words), k, shape, times.dtype)
-        level += deviation[k] * noise.correlated(lower, draws)
+        level += step_std[k] * noise.correlated(lower, draws)
         return level, level
 
     dates = jnp.arange(len(times), dtype=jnp.int32)
@@ -72,8 +72,8 @@ def brownian_paths(
     words, times = _checked(key, times, paths)
     matrix = None if correlation is None else as_correlation(correlation, 2, times.dtype)
     limits = [*_time_limits(times), *correlation_limits(matrix)]
-    sound = soundness(limits, (times, matrix), times.dtype)
-    motion = sound * _brownian(words, times, matrix, paths, antithetic)
+    validity = validity_factor(limits, (times, matrix), times.dtype)
+    motion = validity * _brownian(words, times, matrix, paths, antithetic)
     return motion[..., 0] if matrix is None else motion
 
 
@@ -125,6 +125,6 @@ def gbm_paths(
         *escrow_limits(market, jnp.broadcast_to(times[-1], market.spot.shape)),
         *correlation_limits(matrix),
     ]
-    sound = soundness(limits, (market, times, matrix), times.dtype)
-    spots = sound * _geometric(words, market, times, matrix, paths, antithetic)
+    validity = validity_factor(limits, (market, times, matrix), times.dtype)
+    spots = validity * _geometric(words, market, times, matrix, paths, antithetic)
     return spots if several else spots[..., 0]

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ...numerics.least_squares import combine, regress
 
 
-class Look(NamedTuple):
+class Observation(NamedTuple):
     """The paths at one date, in today's money.
 
     Where a control martingale is in use, values are net of it. It may jump when a dividend is
@@ -38,36 +38,40 @@ class Rule(NamedTuple):
 Basis = Callable[[Sequence[Array], Array, Array], Sequence[Array]]
 
 
-def advantage(look: Look, rule: Rule, basis: Basis) -> Array:
+def advantage(observed: Observation, rule: Rule, basis: Basis) -> Array:
     """Stopping less holding. The fit's derivatives are those of its targets alone."""
-    columns, unit = lax.stop_gradient((basis(look.variables, rule.low, rule.high), look.unit))
-    return look.reward - unit * combine(columns, rule.coefficients)
+    columns, unit = lax.stop_gradient(
+        (basis(observed.variables, rule.low, rule.high), observed.unit)
+    )
+    return observed.reward - unit * combine(columns, rule.coefficients)
 
 
-def fit_policy(look_at: Callable[[Array], Look], dates: int, basis: Basis) -> tuple[Rule, Array]:
+def fit_policy(
+    observe_at: Callable[[Array], Observation], dates: int, basis: Basis
+) -> tuple[Rule, Array]:
     """The rules for every date, and each path's value under them. All stop at the last date."""
 
     def back(later: Array, k: Array) -> tuple[Array, Rule]:
-        look = look_at(k)
-        held, used = later - look.on_leaving, look.eligible & (k < dates - 1)
-        variables = lax.stop_gradient(look.variables)
+        observed = observe_at(k)
+        held, used = later - observed.on_leaving, observed.eligible & (k < dates - 1)
+        variables = lax.stop_gradient(observed.variables)
         low, high = (
             jnp.where(
                 used.any(), jnp.stack([end(x, where=used, initial=far) for x in variables]), 0
             )
             for end, far in ((jnp.min, jnp.inf), (jnp.max, -jnp.inf))
         )
-        target = held / lax.stop_gradient(look.unit)
+        target = held / lax.stop_gradient(observed.unit)
         coefficients = regress(basis(variables, low, high), target, used)
-        gain = advantage(look, Rule(coefficients, low, high, low[0]), basis)
+        gain = advantage(observed, Rule(coefficients, low, high, low[0]), basis)
         wins = used & (gain > 0)
         count = jnp.maximum(wins.sum().astype(gain.dtype), 1)
-        margin = lax.stop_gradient(jnp.sum(gain / look.unit, where=wins) / count)
-        value = look.on_arrival + jnp.where(wins | (k == dates - 1), look.reward, held)
+        margin = lax.stop_gradient(jnp.sum(gain / observed.unit, where=wins) / count)
+        value = observed.on_arrival + jnp.where(wins | (k == dates - 1), observed.reward, held)
         return value, Rule(coefficients, low, high, margin)
 
     order = jnp.arange(dates, dtype=jnp.int32)
-    shape = jax.eval_shape(look_at, order[0]).reward
+    shape = jax.eval_shape(observe_at, order[0]).reward
     values, policy = lax.scan(back, jnp.zeros(shape.shape, shape.dtype), order, reverse=True)
     return policy, values
 

@@ -14,11 +14,11 @@ from ...models.interfaces import Jumps, SimulatedModel
 from ..analytic.black_scholes import black
 from .claims import Vanilla
 from .noise import normals
-from .policy import Look
+from .policy import Observation
 
-MOST_STEPS = 20_000
+MAX_STEPS = 20_000
 # A step expects at most half a jump, so more than this many come once in 1e14 steps.
-_MOST_JUMPS = 12
+_MAX_JUMPS = 12
 
 
 def is_needed(market: Market) -> bool:
@@ -35,17 +35,17 @@ def _jumped(jumps: Jumps, key: Array, years: Array, like: Array) -> Array:
     """The factor by which a step's jumps move each stock against its forward."""
     expected = jumps.intensity * years
     # The count is Poisson: what is left of a uniform draw after the chances of 0, 1, 2... jumps.
-    chance = jnp.exp(-expected)
-    left = jax.random.uniform(key, like.shape, like.dtype) - chance
+    probability = jnp.exp(-expected)
+    left = jax.random.uniform(key, like.shape, like.dtype) - probability
 
     def one_more(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, chance, left, total = state
+        count, probability, left, total = state
         sizes = jumps.sample(jax.random.fold_in(key, count), like.shape)
-        chance *= expected / count.astype(like.dtype)
-        return count + 1, chance, left - chance, total + jnp.where(left > 0, sizes, 0)
+        probability *= expected / count.astype(like.dtype)
+        return count + 1, probability, left - probability, total + jnp.where(left > 0, sizes, 0)
 
-    start: tuple[Array, ...] = jnp.int32(1), chance, left, jnp.zeros_like(like)
-    end = lax.while_loop(lambda x: (x[2] > 0).any() & (x[0] <= _MOST_JUMPS), one_more, start)
+    start: tuple[Array, ...] = jnp.int32(1), probability, left, jnp.zeros_like(like)
+    end = lax.while_loop(lambda x: (x[2] > 0).any() & (x[0] <= _MAX_JUMPS), one_more, start)
     return jnp.exp(end[3] - jumps.compensator() * years)
 
 
@@ -99,11 +99,11 @@ class Stepped(Vanilla):
 
     def advance(self, key: Array, k: Array, state: Array, lower: Array | None) -> Array:
         line, market, key = self.line, self.market, jax.random.fold_in(key, k)
-        span, variance = jnp.diff(line.times, prepend=0)[k], line.deviation[k, 0] ** 2
+        span, variance = jnp.diff(line.times, prepend=0)[k], line.step_std[k, 0] ** 2
         count = jnp.ceil(
             span * jnp.maximum(self.steps / line.times[-1], steps_a_year(market)) - 1e-3
         )
-        count = jnp.where((span > 0) & (count <= MOST_STEPS + self.steps), jnp.maximum(count, 1), 0)
+        count = jnp.where((span > 0) & (count <= MAX_STEPS + self.steps), jnp.maximum(count, 1), 0)
 
         def substep(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             risky, v, gain = carry
@@ -137,9 +137,9 @@ class Stepped(Vanilla):
         (share,), unit = super()._regressors(spots)
         return [share, jnp.sqrt(spots[1])] if self._is_simulated else [share], unit
 
-    def look(self, k: Array, state: Array) -> Look:
+    def observe(self, k: Array, state: Array) -> Observation:
         level, worth = self.control(k, state), self.worth(k, state)
         eligible = self.open[k] & self._eligible(k, state[:1], worth, jnp.zeros_like(worth))
         owed = self.line.owed[k, 0] if self.model == "escrowed" else 0
         variables, unit = self._regressors(state.at[0].add(owed))
-        return Look(worth - level, eligible, variables, unit, level - state[2], level)
+        return Observation(worth - level, eligible, variables, unit, level - state[2], level)

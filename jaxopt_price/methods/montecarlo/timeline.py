@@ -26,7 +26,7 @@ class Timeline(NamedTuple):
     growth: Array  # of the forward since today, before cash dividends
     variance: Array  # since today
     drift: Array  # of the log state over the step
-    deviation: Array
+    step_std: Array
     drop: Array  # the step's dividend
     owed: Array  # what the dividends still to come are worth at the date
 
@@ -76,7 +76,7 @@ def build_timeline(dates: Array, horizon: Array, market: Market) -> Timeline:
         growth=growth,
         variance=total,
         drift=jnp.diff(carried, axis=0, prepend=0) - step / 2,
-        deviation=safe.sqrt(step),
+        step_std=safe.sqrt(step),
         drop=drop,
         owed=jnp.pad(to_come[1:], ((0, 1), (0, 0))) * growth,
     )
@@ -93,10 +93,8 @@ def first_state(line: Timeline, model: str | None, spot: Array) -> Array:
 
 def advance(line: Timeline, model: str | None, k: Array, state: Array, draws: Array) -> Array:
     """The state at date `k`, from the one before."""
-    drift, deviation, drop = (
-        per_asset(x[k], state) for x in (line.drift, line.deviation, line.drop)
-    )
-    state = state * jnp.exp(drift + deviation * draws)
+    drift, step_std, drop = (per_asset(x[k], state) for x in (line.drift, line.step_std, line.drop))
+    state = state * jnp.exp(drift + step_std * draws)
     return jnp.where(state < drop, 0, state - drop) if model == "spot" else state
 
 

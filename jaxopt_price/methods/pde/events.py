@@ -26,7 +26,7 @@ class Segments(NamedTuple):
     top: Array
     bottom: Array
     dividend: Array  # paid at the bottom
-    kept: Array  # the share of the stock that earlier proportional dividends leave
+    retained_share: Array  # the share of the stock that earlier proportional dividends leave
     exercise: Array  # whether the bottom is a Bermudan date
     kinked: Array  # whether the value at the top has a kink from exercise
     later: Array  # today's value of the dividends after the segment
@@ -73,8 +73,8 @@ def segments(option: Option, market: Market) -> Segments:
     if len(bottom) > 1:
         order = jnp.argsort(-bottom, axis=0, stable=True)
         bottom, dividend = (jnp.take_along_axis(x, order, axis=0) for x in (bottom, dividend))
-    kept = retained(market.dividends, bottom)
-    today = dividend * jnp.exp(-carry(market, bottom)) / kept
+    retained_share = retained(market.dividends, bottom)
+    today = dividend * jnp.exp(-carry(market, bottom)) / retained_share
     exercise = (bottom > 0) & is_exercise_date(option, bottom)
     top = jnp.concatenate([expiry[None], bottom[:-1]])
     # The payoff's kink is still sharp after a date on or just before expiry.
@@ -83,7 +83,7 @@ def segments(option: Option, market: Market) -> Segments:
         top=top,
         bottom=bottom,
         dividend=dividend,
-        kept=kept,
+        retained_share=retained_share,
         exercise=exercise,
         kinked=jnp.concatenate([none == 0, may_stop(option, exercise)[:-1]]) | sharp,
         later=jnp.cumsum(today, axis=0) - today,
@@ -97,7 +97,7 @@ def pick(x: Array, segment: Array) -> Array:
     return x[0] if len(x) == 1 else jnp.take_along_axis(x, segment[None], axis=0)[0]
 
 
-class Chances(NamedTuple):
+class ExerciseCandidates(NamedTuple):
     """Dates on which exercise may be best at zero vol: (date, ..., contract)."""
 
     since: Array  # the first segment, counted from expiry, that has the date ahead of it
@@ -106,53 +106,65 @@ class Chances(NamedTuple):
     discount: Array
 
 
-def exercise_chances(option: Option, market: Market, dates: Segments) -> Chances:
+def exercise_candidates(option: Option, market: Market, dates: Segments) -> ExerciseCandidates:
     count = len(dates.top)
     since = jnp.broadcast_to(jnp.arange(count, dtype=jnp.int32)[:, None], dates.top.shape)
-    times, later, kept = dates.top, dates.later, dates.kept
+    times, later, retained_share = dates.top, dates.later, dates.retained_share
     if isinstance(option.exercise, American):
         times, since = jnp.concatenate([times, dates.bottom]), jnp.concatenate([since, since + 1])
-        later, kept = jnp.concatenate([later, later]), jnp.concatenate([kept, kept])
+        later, retained_share = (
+            jnp.concatenate([later, later]),
+            jnp.concatenate([retained_share, retained_share]),
+        )
     else:
         listed = jnp.concatenate([jnp.ones_like(dates.exercise[:1]), dates.exercise[:-1]])
         since = jnp.where(listed, since, count)
-    growth, discount = jnp.exp(carry(market, times)) * kept, jnp.exp(-accrued(market.rate, times))
-    return Chances(since, later, growth, discount)
+    growth, discount = (
+        jnp.exp(carry(market, times)) * retained_share,
+        jnp.exp(-accrued(market.rate, times)),
+    )
+    return ExerciseCandidates(since, later, growth, discount)
 
 
-def exercise_value(option: Option, market: Market, chance: Chances, pure: Array) -> Array:
-    """Today's value of exercise at zero vol; `pure` is as for `certain_value`."""
-    stock = pure + chance.later
+def exercise_value(
+    option: Option, market: Market, candidate: ExerciseCandidates, net_spot: Array
+) -> Array:
+    """Today's value of exercise at zero vol; `net_spot` is as for `zero_vol_value`."""
+    stock = net_spot + candidate.later
     stock = stock if is_normal(market) else at_least(stock, 0)
-    return chance.discount * payoff(option, stock * chance.growth)
+    return candidate.discount * payoff(option, stock * candidate.growth)
 
 
 def _open_values(
-    option: Option, market: Market, chances: Chances, segment: Array, pure: Array
+    option: Option, market: Market, candidates: ExerciseCandidates, segment: Array, net_spot: Array
 ) -> Array:
-    chances = Chances(*(jnp.expand_dims(x, range(1, pure.ndim)) for x in chances))
-    values = exercise_value(option, market, chances, pure[None])
-    return jnp.where(chances.since <= jnp.expand_dims(segment, range(pure.ndim)), values, 0)
+    candidates = ExerciseCandidates(
+        *(jnp.expand_dims(x, range(1, net_spot.ndim)) for x in candidates)
+    )
+    values = exercise_value(option, market, candidates, net_spot[None])
+    return jnp.where(candidates.since <= jnp.expand_dims(segment, range(net_spot.ndim)), values, 0)
 
 
-def best_chance(
-    option: Option, market: Market, chances: Chances, segment: Array, pure: Array
-) -> Chances:
-    """For each of `pure` (spot, contract), the date that `certain_value` would choose."""
-    best = jnp.argmax(_open_values(option, market, chances, segment, pure), axis=0)
-    return Chances(*(jnp.take_along_axis(x, best, axis=0) for x in chances))
+def best_candidate(
+    option: Option, market: Market, candidates: ExerciseCandidates, segment: Array, net_spot: Array
+) -> ExerciseCandidates:
+    """For each of `net_spot` (spot, contract), the date that `zero_vol_value` would choose."""
+    best = jnp.argmax(_open_values(option, market, candidates, segment, net_spot), axis=0)
+    return ExerciseCandidates(*(jnp.take_along_axis(x, best, axis=0) for x in candidates))
 
 
-def certain_value(
-    option: Option, market: Market, dates: Segments, segment: Array, pure: Array
+def zero_vol_value(
+    option: Option, market: Market, dates: Segments, segment: Array, net_spot: Array
 ) -> Array:
     """Today's value of the best exercise on any date after `segment`, were the vol zero.
 
-    `pure` (..., contract) is the stock less its remaining cash dividends, both discounted to today
+    `net_spot` (..., contract) is the stock less its remaining cash dividends, both discounted to today
     as the stock grows.
     It is what the price tends to far from the strike.
     """
-    values = _open_values(option, market, exercise_chances(option, market, dates), segment, pure)
+    values = _open_values(
+        option, market, exercise_candidates(option, market, dates), segment, net_spot
+    )
     # Not `max`: its derivative looks for the largest by equality, which rounding can defeat.
     while len(values) > 1:
         half = (len(values) + 1) // 2

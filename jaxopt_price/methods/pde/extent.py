@@ -16,7 +16,7 @@ from ..schedule import is_escrowed
 from .events import Segments
 
 # Default edges lie at these quantiles of the terminal distribution, 3e-6 from either end.
-_DEVIATIONS = 4.5
+_REACH_IN_STDS = 4.5
 # However high the vol, the value is linear in spot to 1e-6 this far away in log spot.
 _WIDEST = 14.0
 # The most drift, in deviations over the life, that central differences resolve on a default grid.
@@ -33,16 +33,16 @@ class Extent(NamedTuple):
     high: Array
     # These three are lengths in the grid's space: log spot, or spot.
     scale: Array  # within which cells stay small
-    deviation: Array  # at expiry
+    total_std: Array  # at expiry
     least: Array  # a scale any smaller would turn rounding into gamma
-    kept: Array | None  # as in `Grid`
+    residual_drift: Array | None  # as in `Grid`
 
 
 def _least(spot: Array) -> float:
     return 1e-4 if spot.dtype == jnp.float64 else 2e-3
 
 
-def _local_deviation(option: Option, market: Market, spots: Array) -> Array:
+def _local_std(option: Option, market: Market, spots: Array) -> Array:
     """The root of a life's local variance, along the forwards of `spots` (node, contract)."""
     vol, expiry = market.vol, option.expiry
 
@@ -55,33 +55,33 @@ def _local_deviation(option: Option, market: Market, spots: Array) -> Array:
     return jnp.sqrt(squares.mean(axis=0) * expiry[None])
 
 
-def _local_deviations(option: Option, market: Market, spot: Array) -> tuple[Array, Array, Array]:
-    """As `_deviations`. Each stretch of log spot counts in units of its own local deviation.
+def _local_stds(option: Option, market: Market, spot: Array) -> tuple[Array, Array, Array]:
+    """As `_total_stds`. Each stretch of log spot counts in units of its own local deviation.
 
     Where the vol rises fast enough, the count never gets to the edge's: the stock can then reach
     zero, and the grid goes as far as any does.
     """
-    middle = _local_deviation(option, market, spot[None])[0]
+    middle = _local_std(option, market, spot[None])[0]
     first = jnp.clip(middle / 2, _least(spot), 1)[None]
     ends = first * (_WIDEST / first) ** np.linspace(0, 1, _PROBES, dtype=spot.dtype)[:, None]
     widths = jnp.diff(ends, axis=0, prepend=0)
     probes = spot[None] * jnp.exp(jnp.concatenate([widths / 2 - ends, ends - widths / 2]))
-    local = _local_deviation(option, market, probes).reshape(2, *ends.shape)
+    local = _local_std(option, market, probes).reshape(2, *ends.shape)
     # A model need not be defined further out than the stock goes, so a NaN ends the count. If
     # the grid meets it too, the price is NaN.
     local = jnp.where(local == local, local, 0)
     counts = widths[None] / jnp.clip(local, _THINNEST * middle[None, None] + 1e-9, 1e6)
-    left = _DEVIATIONS - (jnp.cumsum(counts, axis=1) - counts)
-    below, above = jnp.sum(widths[None] * jnp.clip(left / counts, 0, 1), axis=1) / _DEVIATIONS
+    left = _REACH_IN_STDS - (jnp.cumsum(counts, axis=1) - counts)
+    below, above = jnp.sum(widths[None] * jnp.clip(left / counts, 0, 1), axis=1) / _REACH_IN_STDS
     # Cells must suit the quieter side of the money.
     return below, jnp.sqrt(middle * jnp.clip(local[:, 0].min(axis=0), middle / 16, middle)), above
 
 
-def _deviations(option: Option, market: Market, spot: Array) -> tuple[Array, Array, Array]:
+def _total_stds(option: Option, market: Market, spot: Array) -> tuple[Array, Array, Array]:
     """The standard deviation of the terminal log spot: below, at and above the money."""
     vol, expiry = market.vol, option.expiry
     if isinstance(vol, LocalVarianceModel):
-        return _local_deviations(option, market, spot)
+        return _local_stds(option, market, spot)
     if isinstance(vol, NonlinearVol):
         peak = option.strike / jnp.maximum(vol.vol * jnp.sqrt(2 * jnp.pi * expiry), 1e-6)
         squared = vol.variance(peak[None], option.strike[None], jnp.ones_like(spot))[0]
@@ -94,49 +94,52 @@ def lognormal_extent(
 ) -> Extent:
     """`free` says that no bound is given, so the nodes may move."""
     spot, expiry, least = spots[0], option.expiry, _least(spots)
-    below, middle, above = (jnp.maximum(x, least) for x in _deviations(option, market, spot))
+    below, middle, above = (jnp.maximum(x, least) for x in _total_stds(option, market, spot))
 
     if market.jumps is not None:
         spread = jnp.sqrt(market.jumps.variance_a_year() * expiry)
         below, above = (
-            jnp.hypot(x, jnp.maximum(spread, one_jump / _DEVIATIONS))
+            jnp.hypot(x, jnp.maximum(spread, one_jump / _REACH_IN_STDS))
             for x, one_jump in zip((below, above), jump_reach(market.jumps), strict=True)
         )
         middle = jnp.hypot(middle, spread / 2)
 
-    growth, kept = drift(market, expiry), None
+    growth, residual_drift = drift(market, expiry), None
     if space == "heat":
-        growth, kept = middle**2 / 2, jnp.zeros_like(spot)
+        growth, residual_drift = middle**2 / 2, jnp.zeros_like(spot)
     elif space == "log" and free:
         # Nodes that follow the forward need no drift term, so any vol works. But a drift away from
         # the exercise region pins the boundary in place, which still nodes resolve better.
         pinned = (sign(option) * growth < 0) & isinstance(option.exercise, American)
         growth = jnp.where(pinned, jnp.clip(growth, -_DRIFT_KEPT * middle, _DRIFT_KEPT * middle), 0)
-        kept = growth / jnp.where(expiry > 0, expiry, 1)
+        residual_drift = growth / jnp.where(expiry > 0, expiry, 1)
 
     owed = jnp.zeros_like(spot) if is_escrowed(market) else dates.later[-1]
     lowest = spots.min(axis=0)
-    low = lowest * jnp.exp(-jnp.minimum(_DEVIATIONS * below - jnp.minimum(growth, 0), _WIDEST))
+    low = lowest * jnp.exp(-jnp.minimum(_REACH_IN_STDS * below - jnp.minimum(growth, 0), _WIDEST))
     wiped_out = jnp.minimum(low, _WIPED_OUT * lowest)
-    low = jnp.maximum(low - owed * jnp.exp(jnp.minimum(growth, 0)), wiped_out) * dates.kept[0]
+    low = (
+        jnp.maximum(low - owed * jnp.exp(jnp.minimum(growth, 0)), wiped_out)
+        * dates.retained_share[0]
+    )
     high = spots.max(axis=0) * jnp.exp(
-        jnp.minimum(_DEVIATIONS * above + jnp.maximum(growth, 0), _WIDEST)
+        jnp.minimum(_REACH_IN_STDS * above + jnp.maximum(growth, 0), _WIDEST)
     )
     middle = jnp.minimum(middle, 2)
-    scale = jnp.hypot(middle, jnp.minimum(owed / spot + 1 - dates.kept[0], 0.5))
+    scale = jnp.hypot(middle, jnp.minimum(owed / spot + 1 - dates.retained_share[0], 0.5))
     unit = spot if space == "spot" else jnp.ones_like(spot)
-    return Extent(low, high, scale * unit, middle * unit, least * unit, kept)
+    return Extent(low, high, scale * unit, middle * unit, least * unit, residual_drift)
 
 
 def normal_extent(option: Option, market: Market, spots: Array, free: bool) -> Extent:
     """Free nodes follow the forward, which leaves the heat equation."""
     growth = jnp.exp(carry(market, option.expiry))
-    deviation = market.vol.vol * jnp.sqrt(option.expiry)
-    deviation /= growth if free else jnp.minimum(growth, 1)
-    size = abs(spots[0]) + abs(option.strike) + deviation
+    total_std = market.vol.vol * jnp.sqrt(option.expiry)
+    total_std /= growth if free else jnp.minimum(growth, 1)
+    size = abs(spots[0]) + abs(option.strike) + total_std
     least = _least(spots) * jnp.where(size > 0, size, 1)
-    deviation = jnp.maximum(deviation, least)
+    total_std = jnp.maximum(total_std, least)
     spots = spots if free else jnp.concatenate([spots, spots * growth[None]])
-    reach = _DEVIATIONS * deviation
+    reach = _REACH_IN_STDS * total_std
     low, high = spots.min(axis=0) - reach, spots.max(axis=0) + reach
-    return Extent(low, high, deviation, deviation, least, jnp.zeros_like(low) if free else None)
+    return Extent(low, high, total_std, total_std, least, jnp.zeros_like(low) if free else None)

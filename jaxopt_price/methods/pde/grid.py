@@ -17,8 +17,8 @@ from ...contracts import Option, sign
 from ...market import Market
 from ...market.curves import VarianceCurve, variance
 from ...market.state import carry, drift
-from ...numerics.reversal import kept
-from ...numerics.stored import stored
+from ...numerics.materialise import materialised
+from ...numerics.reverse_mode import saved_for_backward
 from ..schedule import is_escrowed
 from .events import Segments, pick
 from .extent import lognormal_extent, normal_extent
@@ -50,7 +50,7 @@ class Grid(NamedTuple):
     placement: Placement
     # How much of the drift (per year) the operator keeps while the nodes follow the rest.
     # None for nodes that stand still.
-    kept: Array | None
+    residual_drift: Array | None
     # Which segments end so soon that they have nodes of their own, and where: (segment, contract).
     near: tuple[Array, Placement] | None = None
 
@@ -93,7 +93,7 @@ def build_grid(
         return Placement(centre, scale, -shift * step, step)
 
     placement = place(spot, extent.scale)
-    grid = Grid(spacing, _nodes(spacing, placement), placement, extent.kept)
+    grid = Grid(spacing, _nodes(spacing, placement), placement, extent.residual_drift)
     if not spacing.zooms or len(dates.top) == 1:
         return grid
     # A kink that is hours away has spread over less than a cell by today. So each segment that
@@ -101,12 +101,12 @@ def build_grid(
     on_curve = isinstance(market.vol, VarianceCurve)
     elapsed = variance(market.vol, dates.top) if on_curve else dates.top
     share = jnp.sqrt(elapsed / jnp.where(elapsed[:1] > 0, elapsed[:1], 1))
-    centres = spot[None] * dates.kept
+    centres = spot[None] * dates.retained_share
     if not is_escrowed(market):
-        centres -= (dates.later[-1:] - dates.later) * dates.kept
+        centres -= (dates.later[-1:] - dates.later) * dates.retained_share
     if not spacing.normal:
         centres = jnp.maximum(centres, jnp.sqrt(low * spot)[None])
-    scales = jnp.maximum(1.5 * share * extent.deviation[None], 4 * extent.least[None])
+    scales = jnp.maximum(1.5 * share * extent.total_std[None], 4 * extent.least[None])
     near = (share < _NEAR) & (elapsed[:1] > 0) & (scales < extent.scale[None])
     return grid._replace(near=(near, jax.vmap(partial(place, cover=True))(centres, scales)))
 
@@ -136,7 +136,7 @@ def coarsened(grid: Grid) -> Grid:
 
     spacing = grid.spacing._replace(intervals=grid.spacing.intervals // 2)
     near = grid.near and (grid.near[0], doubled(grid.near[1]))
-    return Grid(spacing, grid.points[::2], doubled(grid.placement), grid.kept, near)
+    return Grid(spacing, grid.points[::2], doubled(grid.placement), grid.residual_drift, near)
 
 
 def zoomed(grid: Grid, segment: Array, entering: Array) -> tuple[Grid, Array]:
@@ -157,11 +157,11 @@ def zoomed(grid: Grid, segment: Array, entering: Array) -> tuple[Grid, Array]:
 
 def frame(grid: Grid, market: Market, t: Array) -> Array:
     """The log of the factor by which the nodes have moved at `t` (..., contract)."""
-    if grid.kept is None:
+    if grid.residual_drift is None:
         return jnp.zeros_like(t)
     if grid.spacing.space == "heat":
         return carry(market, t) - variance(market.vol, t) / 2
-    return drift(market, t) - jnp.broadcast_to(grid.kept, t.shape) * t
+    return drift(market, t) - jnp.broadcast_to(grid.residual_drift, t.shape) * t
 
 
 def position(grid: Grid, x: Array) -> Array:
@@ -194,18 +194,22 @@ def newton_form(
 def interpolate(grid: Grid, values: Array, x: Array) -> Array:
     """The cubic through the nodes around `x` (..., contract); below the grid, a straight line."""
     points, (count, width) = grid.points, values.shape
-    row = jnp.clip(jnp.floor(kept(stored(position(grid, x))) - 1).astype(jnp.int32), 0, count - 4)
+    row = jnp.clip(
+        jnp.floor(saved_for_backward(materialised(position(grid, x))) - 1).astype(jnp.int32),
+        0,
+        count - 4,
+    )
     rows = row[None] + np.arange(4, dtype=np.int32)[:, None, None]
     index = rows * width + np.arange(width, dtype=np.int32)[None, None]
     # Lagrange's form is linear in what is looked up, so its transpose is one scatter.
     nodes, found = (y.ravel().at[index].get(mode="promise_in_bounds") for y in (points, values))
-    nodes = stored(nodes)
+    nodes = materialised(nodes)
     shares = [
         math.prod(x - nodes[j] for j in range(4) if j != k)
         / math.prod(nodes[k] - nodes[j] for j in range(4) if j != k)
         for k in range(4)
     ]
-    cubic = stored(sum(x * y for x, y in zip(shares, jnp.unstack(found), strict=True)))
+    cubic = materialised(sum(x * y for x, y in zip(shares, jnp.unstack(found), strict=True)))
     low, next_low, value, next_value = (
         jnp.where(grid.placement.step > 0, y[k], y[-1 - k])[None]
         for y in (points, values)

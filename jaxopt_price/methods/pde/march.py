@@ -13,22 +13,30 @@ from ...market import Market
 from ...market.curves import accrued, variance
 from ...market.dividends import has_fractions
 from ...market.state import carry, drift, is_lognormal
-from ...numerics.reversal import recomputed
+from ...numerics.materialise import materialised
+from ...numerics.reverse_mode import recomputed
 from ...numerics.safe import at_least
-from ...numerics.stored import stored
 from ...numerics.tridiagonal import neighbours
 from ..jumps import jump_generator
 from ..schedule import is_escrowed
 from .clock import Clock
-from .events import Chances, Segments, best_chance, exercise_chances, exercise_value, may_stop, pick
+from .events import (
+    ExerciseCandidates,
+    Segments,
+    best_candidate,
+    exercise_candidates,
+    exercise_value,
+    may_stop,
+    pick,
+)
 from .grid import Grid, frame, interpolate, zoomed
-from .operator import Moment, Stencil, is_edge, make_stencil, weights
-from .schedule import Block, Timing, block, block_counts, most_blocks
+from .operator import MarketAtTime, Stencil, is_edge, make_stencil, weights
+from .schedule import Block, Timing, block, block_counts, max_blocks
 from .stepping import Step
 
 Advance = Callable[[Step, Array], tuple[Array, Array]]
 # The market at the late end, the middle and the early end of each step of a block.
-Thirds = list[Moment]
+StepMarkets = list[MarketAtTime]
 # On the default nodes. A vol model is dear to evaluate again, so it keeps four times as many.
 _STEPS_KEPT = 128
 
@@ -59,12 +67,12 @@ class Solution(NamedTuple):
     levels: Levels | None
 
 
-def _moments(problem: Problem, segments: Array, t: Array) -> Moment:
+def _market_at(problem: Problem, segments: Array, t: Array) -> MarketAtTime:
     """The market at times `t` (block, time, contract), within `segments` (block, contract)."""
     option, market, dates, grid = problem[:4]
     interest, grown, moved = accrued(market.rate, t), carry(market, t), frame(grid, market, t)
-    owed = jnp.take_along_axis(dates.later * dates.kept, segments, axis=0)[:, None]
-    return Moment(
+    owed = jnp.take_along_axis(dates.later * dates.retained_share, segments, axis=0)[:, None]
+    return MarketAtTime(
         t=t,
         interest=interest,
         carry=grown,
@@ -77,25 +85,27 @@ def _moments(problem: Problem, segments: Array, t: Array) -> Moment:
     )
 
 
-def _with_edges(problem: Problem, chances: Chances, segment: Array, thirds: Thirds) -> Thirds:
+def _with_edges(
+    problem: Problem, candidates: ExerciseCandidates, segment: Array, markets: StepMarkets
+) -> StepMarkets:
     """A block's moments, with values at the grid's edges that share one date of exercise."""
     option, market, dates, grid = problem[:4]
-    ends = grid.points[:: len(grid.points) - 1] / pick(dates.kept, segment)[None]
+    ends = grid.points[:: len(grid.points) - 1] / pick(dates.retained_share, segment)[None]
     owed = 0 if is_escrowed(market) else pick(dates.later, segment)[None, None]
 
-    def pure(at: Moment) -> Array:
+    def net_spot(at: MarketAtTime) -> Array:
         return ends[None] * jnp.exp(at.frame - at.carry)[:, None] - owed
 
-    best = best_chance(option, market, chances, segment, pure(thirds[-1])[-1])
-    best = Chances(*(x[None] for x in best))
-    values = (exercise_value(option, market, best, pure(at)) for at in thirds)
+    best = best_candidate(option, market, candidates, segment, net_spot(markets[-1])[-1])
+    best = ExerciseCandidates(*(x[None] for x in best))
+    values = (exercise_value(option, market, best, net_spot(at)) for at in markets)
     return [
         at._replace(edges=value * jnp.exp(at.interest)[:, None])
-        for at, value in zip(thirds, values, strict=True)
+        for at, value in zip(markets, values, strict=True)
     ]
 
 
-def stock(grid: Grid, at: Moment) -> Array:
+def stock(grid: Grid, at: MarketAtTime) -> Array:
     return grid.points * jnp.exp(at.frame)[None] + at.escrow[None]
 
 
@@ -104,12 +114,12 @@ def proceeds(option: Option, spots: Array) -> Array:
     return sign(option)[None] * (spots - option.strike[None])
 
 
-def _exercised(values: Array, proceeds: Array) -> Array:
+def _cell_averaged_max(values: Array, proceeds: Array) -> Array:
     """The larger of the two, averaged over each cell.
 
     A kink then causes the same error wherever it falls, which extrapolation can remove.
     """
-    values = stored(values)
+    values = materialised(values)
     gain = proceeds - values
     before, after = neighbours(gain)
     top, bottom = is_edge(len(gain))
@@ -123,16 +133,16 @@ def terminal_values(problem: Problem) -> tuple[Array, Array]:
     """The spots and the values at expiry."""
     option, grid = problem.option, problem.grid
     spots = grid.points * jnp.exp(frame(grid, problem.market, option.expiry))[None]
-    return spots, _exercised(jnp.zeros_like(spots), proceeds(option, spots))
+    return spots, _cell_averaged_max(jnp.zeros_like(spots), proceeds(option, spots))
 
 
-def _event(problem: Problem, part: Block, at: Moment, values: Array) -> tuple[Grid, Array]:
+def _event(problem: Problem, part: Block, at: MarketAtTime, values: Array) -> tuple[Grid, Array]:
     """The nodes and the values just before the ex-date or the exercise date that ends a block."""
     option, market, dates, late = problem[:4]
-    earlier = jnp.minimum(part.segment + 1, len(dates.kept) - 1)
+    earlier = jnp.minimum(part.segment + 1, len(dates.retained_share) - 1)
     grid, moved = zoomed(late, earlier, part.closes)
     amount, spots = pick(dates.dividend, part.segment), stock(grid, at)
-    left = (pick(dates.kept, part.segment) / pick(dates.kept, earlier))[None]
+    left = (pick(dates.retained_share, part.segment) / pick(dates.retained_share, earlier))[None]
     cash = (amount * jnp.exp(-at.frame))[None]
     if is_escrowed(market):
         spots += ((at.escrow + amount)[None] / left) - at.escrow[None]
@@ -151,19 +161,21 @@ def _event(problem: Problem, part: Block, at: Moment, values: Array) -> tuple[Gr
     elif grid.near is not None:
         before = lax.cond(moved.any(), read_off, lambda v: v, values)
     may = pick(may_stop(option, dates.exercise), part.segment)
-    before = jnp.where(may[None], _exercised(before, proceeds(option, spots)), before)
+    before = jnp.where(may[None], _cell_averaged_max(before, proceeds(option, spots)), before)
     return grid, jnp.where(part.closes[None], before, values)
 
 
-def _over_blocks(problem: Problem, visit: Callable[[Any, Block, Thirds], Any], state: Any) -> Any:
+def _over_blocks(
+    problem: Problem, visit: Callable[[Any, Block, StepMarkets], Any], state: Any
+) -> Any:
     """Scan `visit(state, block, moments)`. The curves are read once, outside the loop."""
     timing, dates, clock = plan = problem.timing, problem.dates, problem.clock
-    indices = jnp.arange(most_blocks(*plan), dtype=jnp.int32)
+    indices = jnp.arange(max_blocks(*plan), dtype=jnp.int32)
     parts = jax.vmap(partial(block, timing, dates, block_counts(*plan), clock=clock))(indices)
-    ends, middle = (_moments(problem, parts.segment, parts.times[:, k::2]) for k in (0, 1))
+    ends, middle = (_market_at(problem, parts.segment, parts.times[:, k::2]) for k in (0, 1))
     late, early = (jax.tree.map(lambda x, k=k: x[:, k:][:, : timing.size], ends) for k in (0, 1))
 
-    def one_block(state: Any, item: tuple[Block, Thirds]) -> Any:
+    def one_block(state: Any, item: tuple[Block, StepMarkets]) -> Any:
         return visit(state, *item)
 
     # Reverse mode keeps two levels a step, or on a long march one level a block.
@@ -177,7 +189,7 @@ def _over_steps(
     problem: Problem,
     stencil: Stencil | None,
     part: Block,
-    thirds: Thirds,
+    markets: StepMarkets,
     visit: Callable[[Any, Step], Any],
     state: Any,
 ) -> Any:
@@ -195,12 +207,12 @@ def _over_steps(
         )
         return visit(state, step)
 
-    return lax.scan(recomputed(one_step), state, (thirds, part.since_kink, part.to_go))
+    return lax.scan(recomputed(one_step), state, (markets, part.since_kink, part.to_go))
 
 
 def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = False) -> Solution:
     """Today's values; with `audit` the solver's largest residual; with `keep` every level."""
-    has_events, chances = len(problem.dates.top) > 1, exercise_chances(*problem[:3])
+    has_events, candidates = len(problem.dates.top) > 1, exercise_candidates(*problem[:3])
     stencil = make_stencil(problem.grid, problem.edges) if problem.grid.near is None else None
 
     def with_jumps(grid: Grid) -> Array | None:
@@ -221,12 +233,12 @@ def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = 
         level = Levels(step.early.t, stock(step.grid, step.early), values) if keep else None
         return (values, jnp.maximum(state[1], residual) if audit else state[1]), level
 
-    def visit(carried: Any, part: Block, thirds: Thirds) -> Any:
+    def visit(carried: Any, part: Block, markets: StepMarkets) -> Any:
         nodes, state = carried
         here = problem._replace(grid=problem.grid._replace(**nodes[0]), **nodes[1])
 
         def steps(state: Any) -> Any:
-            at = _with_edges(here, chances, part.segment, thirds)
+            at = _with_edges(here, candidates, part.segment, markets)
             return _over_steps(here, stencil, part, at, one_step, state)
 
         uneven = has_events or problem.clock is not None
@@ -240,7 +252,7 @@ def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = 
         values = jnp.where(part.active[None], values, state[0]) if uneven else values
 
         def event(values: Array) -> Any:
-            grid, values = _event(here, part, jax.tree.map(lambda x: x[-1], thirds[-1]), values)
+            grid, values = _event(here, part, jax.tree.map(lambda x: x[-1], markets[-1]), values)
             return nodes_of(grid), values
 
         if has_events:
@@ -273,7 +285,7 @@ def stiffness(problem: Problem) -> Array:
         diagonal = jnp.max(lower + upper, axis=0) / jnp.where(dt > 0, dt, jnp.inf)
         return jnp.maximum(worst, diagonal), None
 
-    def visit(worst: Array, part: Block, thirds: Thirds) -> Any:
-        return _over_steps(problem, None, part, thirds, rate, worst)
+    def visit(worst: Array, part: Block, markets: StepMarkets) -> Any:
+        return _over_steps(problem, None, part, markets, rate, worst)
 
     return _over_blocks(problem, visit, jnp.zeros_like(values[0]))[0]

@@ -15,9 +15,9 @@ from jax import Array, lax
 from ...market import Market
 from ...market.state import is_normal
 from ...models.interfaces import LocalVarianceModel, NonlinearVol
-from ...numerics.reversal import kept
+from ...numerics.materialise import materialised
+from ...numerics.reverse_mode import saved_for_backward
 from ...numerics.safe import at_least
-from ...numerics.stored import stored
 from ...numerics.surrogate import slopes_only
 from ...numerics.tridiagonal import following, previous
 from .grid import Grid
@@ -36,7 +36,7 @@ class Stencil(NamedTuple):
     cells: tuple[Array, Array]  # half the signed relative widths on either side
 
 
-class Moment(NamedTuple):
+class MarketAtTime(NamedTuple):
     """The market at one time, per contract."""
 
     t: Array
@@ -108,8 +108,8 @@ def step_variance(
     grid: Grid,
     stencil: Stencil,
     market: Market,
-    span: tuple[Moment, Moment],
-    at: Moment,
+    span: tuple[MarketAtTime, MarketAtTime],
+    at: MarketAtTime,
     values: Array,
 ) -> tuple[Array, Array]:
     """The variance over the step `span`, with the vol as it is `at` one moment of it.
@@ -125,13 +125,13 @@ def step_variance(
     if isinstance(vol, LocalVarianceModel):
         # The edge rows have no diffusion, and a model may be singular at zero spot.
         inner = vol._on_nodes(spots[1:-1], at.escrow, at.t, (span[1].t, span[0].t))
-        return (jnp.pad(stored(kept(inner)) * dt, [(1, 1), (0, 0)]),) * 2
+        return (jnp.pad(materialised(saved_for_backward(inner)) * dt, [(1, 1), (0, 0)]),) * 2
     if is_normal(market):
         return ((vol.vol / at.to_forward)[None] ** 2 * dt,) * 2
     return ((span[0].variance - span[1].variance)[None],) * 2
 
 
-def step_drift(grid: Grid, span: tuple[Moment, Moment]) -> Array:
+def step_drift(grid: Grid, span: tuple[MarketAtTime, MarketAtTime]) -> Array:
     """The drift over a step that the nodes do not follow."""
     late, early = span
     return (late.drift - early.drift) - (late.frame - early.frame)

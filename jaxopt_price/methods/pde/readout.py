@@ -8,10 +8,10 @@ from jax import Array, lax
 from ...contracts import American, payoff, sign
 from ...market.curves import accrued
 from ...market.state import is_normal
-from ...numerics.safe import at_least, is_positive, lifted
+from ...numerics.safe import at_least, floor_value_only, is_positive
 from ...numerics.surrogate import slopes_only
 from ..schedule import SAME_DATE, is_escrowed, may_exercise_now
-from .events import certain_value, has_negative_yield
+from .events import has_negative_yield, zero_vol_value
 from .grid import newton_form, position, smallest_spot
 from .march import Problem, Solution, proceeds
 
@@ -72,17 +72,17 @@ def read_prices(problem: Problem, solved: list[Solution], spots: Array) -> Array
     offset = x - lax.stop_gradient(x)
     price = value + offset * (slope + offset * bend)
 
-    certain = certain_value(option, market, dates, dates.last, spots - dates.later[-1][None])
+    at_zero_vol = zero_vol_value(option, market, dates, dates.last, spots - dates.later[-1][None])
     # That is a lower bound wherever the payoff is convex in spot. A put's is not if a dividend
     # can wipe out the stock.
     convex = option.is_call | (dates.later[-1] == 0) | is_escrowed(market)
-    price = lifted(price, jnp.where(convex[None], certain, 0))
+    price = floor_value_only(price, jnp.where(convex[None], at_zero_vol, 0))
     linear = (x < smallest_spot(option)[None]) & (not is_normal(market))
     off_grid = linear | (option.expiry == 0)[None]
-    price, now = jnp.where(off_grid, certain, price), payoff(option, spots)
+    price, now = jnp.where(off_grid, at_zero_vol, price), payoff(option, spots)
     if not isinstance(option.exercise, American):
         return jnp.where(may_exercise_now(option)[None], at_least(price, now), price)
-    return jnp.where(jnp.where(off_grid, price <= now, stopped), now, lifted(price, now))
+    return jnp.where(jnp.where(off_grid, price <= now, stopped), now, floor_value_only(price, now))
 
 
 def _excess(problem: Problem, solved: Solution) -> tuple[Array, Array]:
@@ -93,7 +93,7 @@ def _excess(problem: Problem, solved: Solution) -> tuple[Array, Array]:
 def _goes_ex_now(problem: Problem) -> Array:
     """Calls whose holder must decide this instant whether to take a dividend."""
     dates = problem.dates
-    drops = (dates.dividend > 0) | (dates.kept < 1)
+    drops = (dates.dividend > 0) | (dates.retained_share < 1)
     return problem.option.is_call & (drops & (dates.bottom <= SAME_DATE)).any(axis=0)
 
 

@@ -62,7 +62,7 @@ def block_counts(plan: Timing, dates: Segments, clock: Clock | None = None) -> A
     return jnp.where(index <= dates.last[None], jnp.where(share > 1, share, 1), 0).astype(jnp.int32)
 
 
-def most_blocks(plan: Timing, dates: Segments, clock: Clock | None) -> int:
+def max_blocks(plan: Timing, dates: Segments, clock: Clock | None) -> int:
     count, lives = len(dates.top), 1 if clock is None else 2
     share: float = lives
     if plan.graded:

@@ -8,13 +8,18 @@ from jax import Array, lax
 from ...market import Market
 from ...models.interfaces import NonlinearVol
 from ...numerics import tridiagonal
-from ...numerics.complementarity import ComplementaritySolver, Obstacle, paste, residual
+from ...numerics.complementarity import (
+    ComplementaritySolver,
+    Obstacle,
+    project_smooth_fit,
+    residual,
+)
 from ...numerics.surrogate import slopes_only
 from ...numerics.tridiagonal import Tridiagonal
 from ..jumps import applied
 from .grid import Grid
 from .operator import (
-    Moment,
+    MarketAtTime,
     Stencil,
     apply,
     is_edge,
@@ -37,14 +42,14 @@ class Step(NamedTuple):
     jumps: Array | None  # their generator
     market: Market
     dirichlet: bool
-    late: Moment
-    middle: Moment
-    early: Moment
+    late: MarketAtTime
+    middle: MarketAtTime
+    early: MarketAtTime
     obstacle: Array | None
     since_kink: Array
     to_go: Array
 
-    def variance(self, at: Moment, values: Array) -> tuple[Array, Array]:
+    def variance(self, at: MarketAtTime, values: Array) -> tuple[Array, Array]:
         return step_variance(
             self.grid, self.stencil, self.market, (self.late, self.early), at, values
         )
@@ -52,20 +57,20 @@ class Step(NamedTuple):
     def drift(self) -> Array:
         return step_drift(self.grid, (self.late, self.early))
 
-    def discount(self, at: Moment) -> Array:
+    def discount(self, at: MarketAtTime) -> Array:
         return jnp.exp(self.early.interest - at.interest)[None]
 
-    def change(self, at: Moment, values: Array) -> Array:
+    def change(self, at: MarketAtTime, values: Array) -> Array:
         """The explicit Euler increment."""
         inner = apply(weights(self.stencil, self.variance(at, values)[0], self.drift()), values)
         return inner if self.dirichlet else inner + tied(self.stencil, inner)
 
-    def pinned(self, at: Moment, values: Array) -> Array:
+    def pinned(self, at: MarketAtTime, values: Array) -> Array:
         return with_edges(values, at.edges * self.discount(at)) if self.dirichlet else values
 
     def finish(self, values: Array) -> tuple[Array, Array]:
         values = self.pinned(self.early, values)
-        values = values if self.obstacle is None else paste(values, self.obstacle)
+        values = values if self.obstacle is None else project_smooth_fit(values, self.obstacle)
         return values, jnp.zeros_like(values[0])
 
 

@@ -74,8 +74,8 @@ def leisen_reimer(step: Step) -> Branching:
     cash, stock = z * jnp.sqrt(exprel(-z * z))  # twice each probability, less one
     up = jnp.log1p((stock - cash) / (1 + cash))
     down = jnp.log1p((cash - stock) / (1 - cash))
-    chance = jnp.where(usable, (1 + cash) / 2, 2)
-    return Branching(step.growth + (up + down) / 2, up - down, (1 - chance, chance))
+    probability = jnp.where(usable, (1 + cash) / 2, 2)
+    return Branching(step.growth + (up + down) / 2, up - down, (1 - probability, probability))
 
 
 def binomial_on_forward(step: Step) -> Branching:
@@ -106,12 +106,14 @@ def trinomial_on_forward(step: Step) -> Branching:
     return Branching(step.growth, spacing, (1 / 3 - up, jnp.full_like(up, 2 / 3), up))
 
 
-def mend(rule: Rule, fallback: Rule, step: Step) -> tuple[Branching, Array]:
+def with_fallback(rule: Rule, fallback: Rule, step: Step) -> tuple[Branching, Array]:
     """`rule` where all its probabilities lie in [0, 1]; elsewhere `fallback`, and True."""
-    certain = step.variance <= float(jnp.finfo(step.variance.dtype).eps) ** 2
-    wanted = rule(step._replace(variance=jnp.where(certain, 1, step.variance)))
-    mended = certain | ~jnp.all(jnp.stack(wanted.probabilities) >= 0, axis=0)
-    return jax.tree.map(lambda a, b: jnp.where(mended, a, b), fallback(step), wanted), mended
+    degenerate = step.variance <= float(jnp.finfo(step.variance.dtype).eps) ** 2
+    wanted = rule(step._replace(variance=jnp.where(degenerate, 1, step.variance)))
+    used_fallback = degenerate | ~jnp.all(jnp.stack(wanted.probabilities) >= 0, axis=0)
+    return jax.tree.map(
+        lambda a, b: jnp.where(used_fallback, a, b), fallback(step), wanted
+    ), used_fallback
 
 
 BINOMIAL_RULES: dict[str, Rule] = {

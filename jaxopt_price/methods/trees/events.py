@@ -16,7 +16,7 @@ from ...market.dividends import counted_amounts
 from ...numerics import safe
 from ...numerics.surrogate import slopes_only
 from .. import schedule
-from .lattice import Lattice, better, sharpness
+from .lattice import Lattice, max_with_smooth_slope, sharpness
 
 
 class Dates(NamedTuple):
@@ -58,8 +58,8 @@ def _interpolated(lattice: Lattice, values: Array, nodes: Array, spots: Array) -
     spacing, centre = lattice.branching.spacing, len(nodes) // 2
     eps = float(jnp.finfo(spacing.dtype).eps)
     # Without diffusion the nodes coincide, and have followed the one path there is.
-    certain = (spacing < 100 * eps) | (nodes[centre : centre + 1] < eps)
-    spacing, nodes = jnp.where(certain, 1, spacing), jnp.where(certain, 1, nodes)
+    degenerate = (spacing < 100 * eps) | (nodes[centre : centre + 1] < eps)
+    spacing, nodes = jnp.where(degenerate, 1, spacing), jnp.where(degenerate, 1, nodes)
     place = lax.stop_gradient(jnp.log(spots / nodes[centre : centre + 1]) / spacing + centre)
     below = jnp.clip(jnp.floor(place), 0, len(nodes) - 2).astype(jnp.int32)
     wide = _extended(lattice, values)
@@ -71,7 +71,7 @@ def _interpolated(lattice: Lattice, values: Array, nodes: Array, spots: Array) -
     left, right = (c - b - (a - b) / at_a) / (1 - at_a), ((d - c) / (at_d - 1) - c + b) / at_d
     inside = jnp.where((x > -0.01) & (x < 1.01), x, 0)
     bend = inside * (inside - 1) * (left + (right - left) * (inside - at_a) / (at_d - at_a))
-    return jnp.where(certain, values, safe.at_least(b + x * (c - b) + bend, 0))
+    return jnp.where(degenerate, values, safe.at_least(b + x * (c - b) + bend, 0))
 
 
 def roll_back_through_events(
@@ -129,7 +129,7 @@ def roll_back_through_events(
             asset, cash = jnp.exp(-lattice.dividend_yield * late), jnp.exp(-lattice.rate * late)
             worth = lattice.side * (spots * asset - cash)
             sharp = sharpness(jnp.abs(jnp.asarray(jnp.gradient(worth - values, axis=0))))
-            return jnp.where(allowed, better(values, worth, sharp), values)
+            return jnp.where(allowed, max_with_smooth_slope(values, worth, sharp), values)
 
         # A date that ties with an ex-date is open on both sides of it.
         first = jnp.min(jnp.where(due, ex_dates.at, jnp.inf), axis=0, keepdims=True)

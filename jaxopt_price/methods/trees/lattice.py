@@ -25,25 +25,27 @@ def log_range(dtype: Any) -> float:
 
 
 def sharpness(blur: Array) -> Array:
-    """For `better`: round a corner over `blur` either side, or not at all if that is nothing."""
+    """For `max_with_smooth_slope`: round a corner over `blur` either side, or not at all if that is nothing."""
     some = blur > float(jnp.finfo(blur.dtype).eps)
     return lax.stop_gradient(jnp.where(some, 1 / blur, 0))
 
 
 @jax.custom_jvp
-def better(hold: Array, exercise: Array, sharp: Array) -> Array:
+def max_with_smooth_slope(hold: Array, exercise: Array, sharp: Array) -> Array:
     """The larger value, with the derivatives of a rounded corner."""
     return jnp.where(hold < exercise, exercise, hold)
 
 
-@better.defjvp
-def _better_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+@max_with_smooth_slope.defjvp
+def _max_with_smooth_slope_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     hold, exercise, sharp = primals
     z = (exercise - hold) * sharp
     # The integral of a hat function, whose copies at the nodes sum to one wherever the corner is.
     rounded = 0.5 + z - 0.5 * z * jnp.abs(z)
     share = jnp.where((jnp.abs(z) < 1) & (sharp > 0), rounded, (hold < exercise).astype(z.dtype))
-    return better(*primals), share * tangents[1] + (1 - share) * tangents[0]
+    return max_with_smooth_slope(*primals), share * tangents[1] + (1 - share) * tangents[0]
 
 
 class Lattice(NamedTuple):
@@ -79,8 +81,8 @@ class Lattice(NamedTuple):
         """The worth of holding for one step, on a row that is `spread` nodes shorter."""
         count, discount = len(values) - self.spread, jnp.exp(-self.rate)
         first, *rest = (
-            discount * chance * values[i : i + count]
-            for i, chance in enumerate(self.branching.probabilities)
+            discount * probability * values[i : i + count]
+            for i, probability in enumerate(self.branching.probabilities)
         )
         return sum(rest, first)
 
@@ -93,7 +95,7 @@ class Lattice(NamedTuple):
         return sharpness(self.side * cost)
 
     def exercise(self, hold: Array, spots: Array) -> Array:
-        return better(hold, self.gain(spots), self.boundary_sharpness(spots))
+        return max_with_smooth_slope(hold, self.gain(spots), self.boundary_sharpness(spots))
 
     def last_values(self, spots: Array, smoothing: bool) -> Array:
         """The payoff, or with `smoothing` the Black-Scholes value of the last step."""
@@ -103,10 +105,10 @@ class Lattice(NamedTuple):
         return safe.at_least(self.gain(spots), 0)
 
 
-def held_still(spot: Array, deviation: Array) -> Array:
+def tree_root(spot: Array, step_std: Array) -> Array:
     """Where to root the tree. Nodes too close to tell apart move with the spot instead."""
     eps = float(jnp.finfo(spot.dtype).eps)
-    apart = (deviation > eps**0.45) & (spot > eps**0.25)
+    apart = (step_std > eps**0.45) & (spot > eps**0.25)
     return jnp.where(apart, lax.stop_gradient(spot), spot)
 
 

@@ -20,13 +20,13 @@ from ..schedule import may_exercise_now
 from ..takes import Takes
 from . import branching
 from .events import roll_back_through_events
-from .lattice import Lattice, held_still, log_range, read
+from .lattice import Lattice, log_range, read, tree_root
 from .rollback import roll_back
 
 
 @pytree(kw_only=True)
 class TreeEvaluation(Evaluation):
-    """`mended` marks the trees that were centred on the forward to keep probabilities valid."""
+    """`used_fallback` marks the trees that were centred on the forward to keep probabilities valid."""
 
     mended: Array
 
@@ -54,9 +54,9 @@ class Tree(Method):
         return int(self.steps), int(self.steps) // 2, 1
 
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
-        deviation = market.vol * abs(option.expiry) ** 0.5
+        total_std = market.vol * abs(option.expiry) ** 0.5
         drift = abs(market.rate - market.dividend_yield) * option.expiry
-        reach = deviation * (deviation + 5) + 2 * drift
+        reach = total_std * (total_std + 5) + 2 * drift
         rule = "is too long for a tree at this vol and carry: its nodes would overflow"
         yield Limit("expiry", option.expiry, reach > log_range(reach.dtype), rule)
 
@@ -72,11 +72,11 @@ class Tree(Method):
         owed = escrow(market, option.expiry, jnp.zeros_like(dt))
         escrowed = market.dividends is not None and market.dividends.model == "escrowed"
         spot = (market.spot - owed if escrowed else market.spot) / option.strike
-        root = held_still(spot, 2 * safe.sqrt(variance))
+        root = tree_root(spot, 2 * safe.sqrt(variance))
 
         moneyness = jax.lax.stop_gradient(safe.at_least(market.spot - owed, 0) / option.strike)
         step = branching.Step(rate - dividend_yield, variance, moneyness, steps)
-        shape, mended = branching.mend(*self._rules(), step)
+        shape, used_fallback = branching.with_fallback(*self._rules(), step)
         lattice = Lattice(shape, sign(option), rate, dividend_yield, variance)
         lattice = jax.tree.map(lambda x: x[None], lattice)
         if market.dividends is None and not isinstance(option.exercise, Bermudan):
@@ -84,27 +84,29 @@ class Tree(Method):
             values = roll_back(lattice, root[None], steps - smoothing, smoothing, american)
         else:
             values = roll_back_through_events(lattice, root[None], steps, smoothing, option, market)
-        return option.strike * read(values, root, shape.spacing, spot), mended
+        return option.strike * read(values, root, shape.spacing, spot), used_fallback
 
     def _value(self, option: Option, market: Market, smoothing: bool) -> tuple[Array, Array]:
         fine, coarse, order = self._sizes(option)
-        value, mended = self._on_tree(option, market, fine, smoothing)
+        value, used_fallback = self._on_tree(option, market, fine, smoothing)
         if not self.richardson:
-            return value, mended
-        rough, also_mended = self._on_tree(option, market, coarse, smoothing)
+            return value, used_fallback
+        rough, coarse_used_fallback = self._on_tree(option, market, coarse, smoothing)
         value += (value - rough) / ((fine / coarse) ** order - 1)
-        return safe.lifted(value, jnp.zeros_like(value)), mended | also_mended
+        return safe.floor_value_only(
+            value, jnp.zeros_like(value)
+        ), used_fallback | coarse_used_fallback
 
     def solve(self, option: Option, market: Market) -> TreeEvaluation:
-        value, mended = self._value(option, market, True)
+        value, used_fallback = self._value(option, market, True)
         if not self.smoothing:
-            textbook, mended = self._value(*jax.lax.stop_gradient((option, market)), False)
+            textbook, used_fallback = self._value(*jax.lax.stop_gradient((option, market)), False)
             value = textbook + slopes_only(value)
         # The parabola would blur the Greeks of an option that is exercised at once.
         now = payoff(option, market.spot)
         rounding = 2 * float(jnp.finfo(now.dtype).eps) * (market.spot + option.strike)
         exercised = may_exercise_now(option) & (now > 0) & (value <= now + rounding)
-        return TreeEvaluation(price=jnp.where(exercised, now, value), mended=mended)
+        return TreeEvaluation(price=jnp.where(exercised, now, value), mended=used_fallback)
 
 
 @pytree()

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .lattice import Lattice, better
+from .lattice import Lattice, max_with_smooth_slope
 
 _PAIRS_PER_BAND = 48
 # In standard deviations at expiry: how far a pruned tree reaches, and how far its mean may drift.
@@ -26,7 +26,7 @@ def _band(
         hold = lattice.expect(values)
         if not american:
             return hold
-        return better(hold, signed[which] * growth - lattice.side, sharp[which])
+        return max_with_smooth_slope(hold, signed[which] * growth - lattice.side, sharp[which])
 
     # Each step of a pair writes over the other's input; one step a turn would cost a copy.
     def pair(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -66,12 +66,12 @@ def roll_back(lattice: Lattice, root: Array, last: int, smoothing: bool, america
     def up_to(widest: int) -> Array:
         return _roll_back(lattice, root, last, smoothing, american, widest)
 
-    deviation = math.sqrt(last) / 2  # in nodes
-    widest = last % 2 + 2 * math.ceil(_REACH * deviation)
+    std_in_nodes = math.sqrt(last) / 2  # in nodes
+    widest = last % 2 + 2 * math.ceil(_REACH * std_in_nodes)
     if smoothing or lattice.spread != 1 or widest > 0.7 * last:
         return up_to(last)
     # A call's worth lies above the mean: a quarter of the spacing further each step.
     shape = lattice.branching
     drift = last * (jnp.abs(shape.probabilities[1] - 0.5) + shape.spacing / 4)
-    far = jnp.any(drift > _DRIFT * deviation)
+    far = jnp.any(drift > _DRIFT * std_in_nodes)
     return lax.cond(far, lambda: up_to(last), lambda: up_to(widest))

@@ -35,7 +35,7 @@ def _grouped(task: Callable[..., Any], treedef: Any, reverse: bool) -> Kernel:
     return Kernel(group, _GROUP, reverse)
 
 
-def hand_over(
+def with_fallback(
     task: Callable[..., Any], needed: Array, results: Any, rows: tuple[Any, ...], reverse: bool
 ) -> Any:
     """`results`, with `task(*rows)` where it is `needed`. All have the contract on the first axis.

@@ -11,18 +11,24 @@ from ...contracts import Option
 from ...market import Market
 from ...numerics import safe
 from ...numerics.normal import cdf
-from .boundary import Boundary, Rates, held_where, log_boundary_now, solve_sloped_boundary
+from .boundary import (
+    Boundary,
+    Rates,
+    log_boundary_now,
+    solve_boundary_on_curves,
+    stop_gradient_where,
+)
 from .premium import premium
 from .put import Put, european, is_random
 from .scheme import Scheme
-from .smoothing import Smoothed, ripple_value, smoothed
+from .smoothing import Smoothed, remainder_value, smoothed
 
 # The most that a price may be in doubt by, and a premium that is nothing, as shares of the spot.
-_MOST_DOUBT, _NO_PREMIUM = 2e-6, 1e-11
+_MAX_ERROR, _NO_PREMIUM = 2e-6, 1e-11
 # The largest last Newton step that shows convergence, in standard deviations.
-MOST_CORRECTION = 0.015
+MAX_CORRECTION = 0.015
 # Beyond this rate of decay towards the perpetual boundary, the fixed points are too few.
-_MOST_STIFFNESS = 16
+_MAX_STIFFNESS = 16
 
 
 class Solved(NamedTuple):
@@ -41,19 +47,19 @@ def _exchanged(option: Option, a: Array, b: Array) -> tuple[Array, Array]:
     return jnp.where(is_call, b, a), jnp.where(is_call, a, b)
 
 
-def solve_put(scheme: Scheme, option: Option, market: Market, most_correction: float) -> Solved:
+def solve_put(scheme: Scheme, option: Option, market: Market, max_correction: float) -> Solved:
     """Contracts without one boundary throughout get a stand-in."""
     curves = (smoothed(scheme, x, option.expiry) for x in (market.rate, market.dividend_yield))
     pairs = (_exchanged(option, *x) for x in zip(*curves, strict=True))
     r, q = map(Smoothed._make, zip(*pairs, strict=True))
     s = market.vol * safe.sqrt(option.expiry)
     carry = jnp.maximum(r.most - q.least, q.most - r.least)
-    regular = (r.least > 0) & ((carry / s + s / 2) ** 2 + 2 * r.most < _MOST_STIFFNESS)
+    regular = (r.least > 0) & ((carry / s + s / 2) ** 2 + 2 * r.most < _MAX_STIFFNESS)
     first = np.eye(scheme.terms, 1, dtype=s.dtype)
     rate, income = (jnp.where(regular[None], x.terms, y * first) for x, y in ((r, 0.05), (q, 0)))
     stand_in = Rates(rate, income, jnp.where(regular, s, 0.2))
-    rates, boundary = solve_sloped_boundary(scheme, stand_in)
-    return Solved(r, q, s, regular & (boundary.correction < most_correction), rates, boundary)
+    rates, boundary = solve_boundary_on_curves(scheme, stand_in)
+    return Solved(r, q, s, regular & (boundary.correction < max_correction), rates, boundary)
 
 
 def _is_european(put: Put, r: Smoothed, q: Smoothed) -> Array:
@@ -61,9 +67,9 @@ def _is_european(put: Put, r: Smoothed, q: Smoothed) -> Array:
     never = (r.most <= 0) & (r.most <= q.least)
     highest = jnp.where((q.least > r.most) & (r.most > 0), r.most / q.least, 1)
     fall = jnp.maximum(q.most - r.least, 0) + put.s * put.s / 2
-    chance = cdf((jnp.log(highest * put.strike / put.spot) + fall) / put.s)
+    probability = cdf((jnp.log(highest * put.strike / put.spot) + fall) / put.s)
     gain = (jnp.maximum(r.most, 0) + jnp.maximum(-q.least, 0)) * jnp.exp(jnp.maximum(-r.least, 0))
-    return never | ((chance < 0.5) & (gain * chance < _NO_PREMIUM))
+    return never | ((probability < 0.5) & (gain * probability < _NO_PREMIUM))
 
 
 def value(scheme: Scheme, solved: Solved, option: Option, spot: Array) -> tuple[Array, Array]:
@@ -76,17 +82,17 @@ def value(scheme: Scheme, solved: Solved, option: Option, spot: Array) -> tuple[
     held = _is_european(*lax.stop_gradient((put, r, q)))
     solves = ordinary & regular & ~held
 
-    strike, ripples = jax.tree.map(
-        lambda x: held_where(~solves, x), (put.strike, (r.ripple, q.ripple))
+    strike, remainders = jax.tree.map(
+        lambda x: stop_gradient_where(~solves, x), (put.strike, (r.remainder, q.remainder))
     )
     log_spot = jnp.log(jnp.where(solves, put.spot, 1) / jnp.where(solves, strike, 1))
     edge = log_boundary_now(boundary, rates.s)
     exercised = ~safe.is_positive(log_spot - edge)
     log_spot = jnp.where(exercised, edge, log_spot)
-    ripple, doubt = ripple_value(scheme, rates, ripples, boundary, log_spot)
-    alive = at_expiry + strike * (premium(scheme, rates, boundary, log_spot) + ripple)
+    remainder, error_estimate = remainder_value(scheme, rates, remainders, boundary, log_spot)
+    alive = at_expiry + strike * (premium(scheme, rates, boundary, log_spot) + remainder)
     floor = safe.at_least(at_expiry, proceeds)
-    price = jnp.where(solves & ~exercised, safe.lifted(alive, floor), floor)
+    price = jnp.where(solves & ~exercised, safe.floor_value_only(alive, floor), floor)
     # A grid's error grows with the strike too.
-    allowed = _MOST_DOUBT * jnp.maximum(spot, option.strike / 4)
-    return price, (ordinary & held) | (solves & (strike * doubt < allowed))
+    allowed = _MAX_ERROR * jnp.maximum(spot, option.strike / 4)
+    return price, (ordinary & held) | (solves & (strike * error_estimate < allowed))

@@ -12,7 +12,7 @@ def _quotient(x: Array, like: Array) -> Array:
 
 
 @jax.custom_jvp
-def stored(tree: Any) -> Any:
+def materialised(tree: Any) -> Any:
     """The same arrays, with derivatives that are stored too.
 
     XLA repeats sums and products, and drops barriers, but it keeps a quotient.
@@ -20,7 +20,7 @@ def stored(tree: Any) -> Any:
     return jax.tree.map(_quotient, tree, tree)
 
 
-@stored.defjvp
-def _stored_slope(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    results = stored(*primals)
+@materialised.defjvp
+def _materialised_slope(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    results = materialised(*primals)
     return results, jax.tree.map(_quotient, tangents[0], results)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 
-def kept(x: Array) -> Array:
+def saved_for_backward(x: Array) -> Array:
     """Marks a result that is slow to find, so that `recomputed` stores it."""
     return checkpoint_name(x, "kept")
 
@@ -32,7 +32,7 @@ def _written(room: Any, index: Array, tree: Any) -> Any:
     return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, index, 0), room, tree)
 
 
-def there_and_back(
+def forward_and_adjoint(
     forward: Callable[[Array, Any], tuple[Any, Any]],
     backward: Callable[[Array, Any, Any], Any],
     state: Any,
