@@ -1,4 +1,4 @@
-"""What is priced."""
+"""Option contracts and their exercise styles."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -23,11 +23,15 @@ class European:
 
 @pytree()
 class Bermudan:
-    """Exercise at `times` (years from now, on the last axis, in any order) and at expiry.
+    """Exercise on given dates, and at expiry.
 
-    A time of zero is now. Times in the past or after a contract's expiry do not count, so one
-    schedule can serve many expiries, and schedules of different lengths can be padded. A time that
-    is also an ex-date is open both just before the dividend and after it.
+    Times in the past or after a contract's expiry are ignored, so one schedule can serve many
+    expiries, and schedules of different lengths can be padded. If an exercise date is also an
+    ex-date, the holder may exercise just before or just after the dividend.
+
+    Attributes:
+        times: the exercise dates in years from now, in any order, with shape (..., date). A time of
+            zero allows exercise today.
     """
 
     times: Numbers = series()
@@ -35,7 +39,18 @@ class Bermudan:
 
 @pytree(kw_only=True)
 class Option:
-    """A call or a put, or an array of them. `expiry` is in years."""
+    """A call or a put, or an array of them.
+
+    Each number may be a scalar, a list or an array. They broadcast against each other and against
+    the numbers of the `Market`, and results have the broadcast shape.
+
+    Attributes:
+        strike: the strike, in the currency of the spot. It must be positive, except under
+            `NormalVol`.
+        expiry: the time to expiry, in years. It must not be negative.
+        is_call: True (or 1) for a call, and False (or 0) for a put.
+        exercise: `American()`, which is the default, `European()` or `Bermudan(times)`.
+    """
 
     strike: Numbers
     expiry: Numbers
@@ -49,7 +64,15 @@ def sign(option: Option) -> Array:
 
 
 def payoff(option: Option, spot: Array) -> Array:
-    """The value of exercising at `spot`, whose last axis is the contract."""
+    """The value of exercising at once.
+
+    Args:
+        option: the contracts, with arrays for fields, as `Method.solve` receives them.
+        spot: an array of stock prices, with shape (..., contract).
+
+    Returns:
+        max(S - K, 0) for a call and max(K - S, 0) for a put, in the shape of `spot`.
+    """
     side, strike = (jnp.broadcast_to(x, spot.shape) for x in (sign(option), option.strike))
     return at_least(side * (spot - strike), 0)
 

@@ -1,4 +1,4 @@
-"""From a user's values to a method's rows and back: choice of method, checks and NaN masks."""
+"""Run a method on a user's inputs: choose it, check the inputs, and mask bad rows with NaN."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -31,12 +31,12 @@ from .runtime.booleans import with_booleans
 from .runtime.layout import lay_out
 from .runtime.second_pass import can_look_at_results, recompute_rows
 
-# A function of rows: (method, option, market, *extras) to a pytree of arrays.
+# A task maps (method, option, market, *extras), with one row a contract, to a pytree of arrays.
 Task = Callable[..., Any]
 
 
 def prepare(option: Option, market: Market, method: Method | None) -> tuple[Method, Option, Market]:
-    """Check the kinds of the arguments, and settle on a method that suits them."""
+    """Check the types of the arguments, and choose a method if none is given."""
     for name, given, kind in (("option", option, Option), ("market", market, Market)):
         if not isinstance(given, kind):
             raise TypeError(f"{name} must be a jaxopt_price.{kind.__name__}, not {given!r}")
@@ -64,7 +64,8 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
     if is_normal(market) and has_fractions(market.dividends):
         method.refuse("price proportional dividends under NormalVol", "cash amounts or a yield")
     option = with_booleans(option, "is_call", "strike")
-    # Before its yield is tied to the rate, a future is known to have one exercise boundary.
+    # Specialise before `as_stock` sets a future's yield to the rate, which would hide that a future
+    # has only one exercise boundary.
     return method.specialised(option, market), option, as_stock(market)
 
 
@@ -87,7 +88,7 @@ def bad_rows(method: Method, option: Option, market: Market) -> Array:
 
 
 def mask_rows(bad: Array, outputs: Any) -> Any:
-    """NaN in the bad rows of each float output. A product, so that derivatives are NaN too."""
+    """Put NaN in the bad rows of each float output. Multiplying makes the derivatives NaN too."""
 
     def mask(y: Array) -> Array:
         if not jnp.issubdtype(y.dtype, jnp.floating):
@@ -97,7 +98,7 @@ def mask_rows(bad: Array, outputs: Any) -> Any:
     return jax.tree.map(mask, outputs)
 
 
-# Not `cached`: it holds no trace, and must stay the same key when those are dropped mid-call.
+# This is not `cached`, because its result is a cache key that must survive `jax.clear_caches()`.
 @functools.lru_cache(maxsize=256)
 def _guarded(task: Task) -> Task:
     return lambda *args: mask_rows(bad_rows(*args[:3]), task(*args))
@@ -110,7 +111,7 @@ def _concrete_rows(args: tuple[Any, ...]) -> tuple[Any, tuple[int, ...]]:
 
 
 def map_method(task: Task, args: tuple[Any, ...], scalar: bool = False, pooled: int = 1) -> Any:
-    """`task(method, option, market, *extras)` on `pooled` of the method's tiles at a time."""
+    """Run `task(method, option, market, *extras)`, on `pooled` of the method's tiles at a time."""
     method = args[0]
     return map_rows(task, args, pooled * method.tile(), scalar and method._reverse, _workload)
 
@@ -118,7 +119,7 @@ def map_method(task: Task, args: tuple[Any, ...], scalar: bool = False, pooled: 
 def in_passes(
     call: Callable[[tuple[Any, ...]], Any], args: tuple[Any, ...], unfinished: Callable[[Any], Any]
 ) -> Any:
-    """`call(args)`, in the method's two passes if it has them and the values are concrete."""
+    """Run `call(args)`, split into the method's `two_passes` if the values are concrete."""
     passes = args[0].two_passes()
     if passes is None or not can_look_at_results(args):
         return call(args)
@@ -164,7 +165,7 @@ def _raise_cause(args: tuple[Any, ...]) -> None:
 
 
 def check_values(option: Option, market: Market, method: Method | None) -> None:
-    """Raise what `run` would for bad concrete values, without pricing them."""
+    """Raise the error that `run` would raise for bad concrete values, without pricing them."""
     args = prepare(option, market, method)
     if not is_traced(args):
         with jax.ensure_compile_time_eval():

@@ -26,6 +26,18 @@ from .runtime.each_row import each_row
 
 
 class ImpliedVolStatus(enum.IntEnum):
+    """The outcome of the search for an implied vol, as held in `ImpliedVol.status`.
+
+    Attributes:
+        OK: the vol was found.
+        BELOW_BOUND: the quote is below the price at every vol.
+        ABOVE_BOUND: the quote is at or above the no-arbitrage upper bound.
+        NOT_IDENTIFIABLE: the quote does not determine a vol, because it is at intrinsic value, or
+            vega is too small, or two vols fit.
+        BAD_INPUT: the quote or another input is NaN, or an input is out of range.
+        NOT_CONVERGED: the search ended without finding a vol.
+    """
+
     OK = 0
     BELOW_BOUND = 1
     ABOVE_BOUND = 2
@@ -35,6 +47,7 @@ class ImpliedVolStatus(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """The status in words, as the `status` column of a book shows it."""
         return (
             "ok",
             "below the no-arbitrage bound: check the rate, the dividends and the quote's age",
@@ -47,7 +60,13 @@ class ImpliedVolStatus(enum.IntEnum):
 
 @pytree(kw_only=True)
 class ImpliedVol:
-    """`vol` is NaN unless `status` is 0, `ImpliedVolStatus.OK`."""
+    """The result of `implied_vol`. Both arrays have the broadcast shape of the inputs.
+
+    Attributes:
+        vol: the annual vol as a decimal, or in units of price for a normal vol. It is NaN unless
+            the status is 0, `ImpliedVolStatus.OK`.
+        status: the `ImpliedVolStatus` of each quote, as integers.
+    """
 
     vol: Array
     status: Array
@@ -75,7 +94,7 @@ def _price(contracts: Contracts, vol: Array) -> Array:
 
 
 def _scales(option: Option, market: Market, quote: Array) -> tuple[Array, Array | float]:
-    """The size of the prices, and of a vol of 100%."""
+    """The scale of the prices, and the scale of the vol: 1, or for a normal vol that of prices."""
     if not is_normal(market):
         return option.strike, 1.0
     size = abs(market.spot) + abs(option.strike) + abs(quote)
@@ -83,7 +102,7 @@ def _scales(option: Option, market: Market, quote: Array) -> tuple[Array, Array 
 
 
 def _european(option: Option, market: Market, quote: Array) -> tuple[Array, Array]:
-    """The closed form's vol and vega."""
+    """The vol and the vega that the quote implies by the European closed form."""
     root_t = jnp.sqrt(option.expiry)
     asset, cash = present_values(option, market)
     if is_normal(market):
@@ -101,9 +120,10 @@ def _european(option: Option, market: Market, quote: Array) -> tuple[Array, Arra
 
 
 def _guess(option: Option, market: Market, given: _Quote) -> tuple[Array, Array, Array]:
-    """A vol and its vega, and whether they are close.
+    """A first guess of the vol and its vega, and whether the guess is close.
 
-    The European vol is off by the early-exercise premium, which is much the same for a neighbour.
+    The European vol is wrong by the effect of early exercise. That effect is nearly the same for a
+    neighbouring quote of the same contract, so a neighbour's vol can correct it.
     """
     close, root_t = jnp.zeros(given.quote.shape, bool), jnp.sqrt(option.expiry)
     if (near := given.neighbour) is None:
@@ -113,6 +133,7 @@ def _guess(option: Option, market: Market, given: _Quote) -> tuple[Array, Array,
         (vol, near_vol), (vega, near_vega) = both(jnp.stack([given.quote, near.quote]))
         scale = near.vega / near_vega
         change = (vol - near_vol) / scale
+        # The correction is linear in the change of vol, so it is trusted only for a small one.
         close = abs(change) < 0.2 * near.vol
         vol, vega = jnp.where(close, near.vol + change, vol), jnp.where(close, vega * scale, vega)
     size, unit = _scales(option, market, given.quote)
@@ -125,7 +146,7 @@ def _guess(option: Option, market: Market, given: _Quote) -> tuple[Array, Array,
 def _search(
     contracts: Contracts, given: _Quote, bounds: tuple[Array, Array], side_by_side: bool | None
 ) -> tuple[Array, Array, Array]:
-    """The vol, its vega and the status."""
+    """Find each quote's vol, its vega and its status."""
     (method, option, market), quote = contracts, given.quote
     eps, error = float(jnp.finfo(quote.dtype).eps), method.price_error(option)
     at_zero_vol, upper = bounds
@@ -162,8 +183,8 @@ def _search(
             (below, ImpliedVolStatus.BELOW_BOUND),
             (ambiguous, ImpliedVolStatus.NOT_IDENTIFIABLE),
         ]
-    # Neither the quote's last digit nor the terms that a method drops may be worth much vol, nor
-    # the method's own error a whole point.
+    # The vol is not identifiable if rounding in the quote, or terms that the method drops, would
+    # move it much, or if the method's own error would move it by a whole vol point.
     flat = (vega * unit < jnp.maximum(eps**0.6 * quote, eps * size)) | (0.01 * vega * unit < error)
     flat |= quote - lower < (0 if exact else 1e-11) * size
     known += [(~found, ImpliedVolStatus.NOT_CONVERGED), (flat, ImpliedVolStatus.NOT_IDENTIFIABLE)]
@@ -180,7 +201,7 @@ def _search_one(row: Any, side_by_side: bool) -> tuple[Array, ...]:
 
 @jax.custom_jvp
 def _implicit(vol: Array, contracts: Contracts, quote: Array) -> Array:
-    """`vol`, with the derivative that keeps the price equal to the quote."""
+    """Return `vol`, with the derivatives that the implicit function theorem gives it."""
     return vol
 
 
@@ -207,12 +228,27 @@ def _implied_rows(
 def implied_vol(
     quote: Numbers, option: Option, market: Market, method: Method | None = None
 ) -> ImpliedVol:
-    """The flat vol at which `method` prices each option at `quote`.
+    """The flat vol at which a method prices each option at its quote.
 
-    `market.vol` is not used, except that any `NormalVol` there asks for a normal vol.
+    The vol is differentiable in the quote and in every other input. Where it is NaN its derivatives
+    are zero, so such rows can be masked in a loss.
 
-    Bad values get a status and do not raise. The vol is differentiable in the quote and in every
-    other input; where it is NaN its derivatives are zero, so such rows can be masked in a loss.
+    Args:
+        quote: the option prices, in the currency of the spot. They broadcast against the option and
+            the market.
+        option: one contract, or an array of them.
+        market: the market. Its `vol` may be left out. It is ignored, except that a `NormalVol`
+            there asks for a normal vol. Any `jumps` are kept, and the vol is the one to go with
+            them.
+        method: how to price. By default, the fastest method that is accurate for the inputs.
+
+    Returns:
+        An `ImpliedVol`, with a vol and a status for each quote. A bad value gives a status and does
+        not raise.
+
+    Raises:
+        UnsupportedError: if the method cannot price this kind of contract or market.
+        TypeError: if an argument is not of the expected class.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)
@@ -231,10 +267,11 @@ def implied_near(
     method: Method | None,
     draft: bool = False,
 ) -> tuple[ImpliedVol, Array | None]:
-    """As `implied_vol`. A method that gains from a `neighbour` also gives the vega, roughly.
+    """Like `implied_vol`, but the search may start from the vol of a `neighbour`.
 
-    A `draft` may be off by a thousandth of the vol, and spares the costliest solves. It is for a
-    caller who wants the Greeks too, and can take the last Newton step from those.
+    The second result is an approximate vega, or None if the method makes no use of a neighbour. A
+    `draft` vol may be off by a thousandth of its value, and skips the costliest solves. It suits a
+    caller that wants the Greeks too, and can take the last Newton step from those.
     """
     if isinstance(market, Market):
         market = with_flat_vol(market, 0.2)
@@ -245,7 +282,7 @@ def implied_near(
         pooled = 1 if isinstance(args[0], BlackScholes) or args[0]._in_turn else 8
         return map_method(_implied_rows, args, True, pooled)
 
-    # One step from a neighbour's vol is good enough only beside the error of a grid.
+    # A single step from a neighbour's vol leaves an error that only a grid's own error hides.
     gains = method._in_turn or isinstance(method, CurveIntegral)
     args = method, option, market, _Quote(quote, neighbour if gains else None, draft and gains)
     return in_passes(call, args, lambda found: is_unfinished(found[0].status))

@@ -21,34 +21,37 @@ from .runtime.transforms import map_batch
 
 Contracts = tuple[Method, Option, Market]
 
-# The range of σ√T that is searched, and the points of it at which a price that may dip is probed.
+# The range of σ√T that is searched. A price that may not be monotonic in the vol (see `may_dip`) is
+# first evaluated at each of the probes.
 MIN_TOTAL_STD, MAX_TOTAL_STD = 1e-6, 30.0
 _PROBES = np.append(MIN_TOTAL_STD, np.geomspace(0.02, MAX_TOTAL_STD, 23))
-# A second vol that fits the quote makes it ambiguous, unless it is above this.
+# A second vol that fits the quote makes it ambiguous, unless that vol is above this one.
 _PLAUSIBLE_VOL = 2.0
+# Only rows that fail to converge use this many steps, so it bounds the time and not the accuracy.
 _MAX_STEPS = 48
-# A rough method's usual error, as a share of the prices' size; and a draft's, of its vol.
+# The usual error of `Method.rough` as a share of the price scale, and the largest error allowed in
+# a draft as a share of its vol.
 _ROUGH_ERROR, _DRAFT_ERROR = 5e-6, 1e-3
 
 
 class ImpliedVolProblem(NamedTuple):
-    """For each row."""
+    """What the search needs to know, with one entry for each row."""
 
     wanted: Array
     lower: Array  # a price that no vol goes below
     target: Array  # the quote, less that
-    vol: Array  # a guess
+    vol: Array  # the first guess
     vega: Array
     close: Array  # whether the guess is so good that one step will do
     draft: Array  # whether the caller will take the last step
     dips: Array | None  # whether the price may fall to the quote as vol rises; None if never
-    size: Array  # of the prices
-    unit: Array | float  # of the range of vols: 1, or for a normal vol the size of the prices
+    size: Array  # the scale of the prices
+    unit: Array | float  # the scale of the vol: 1, or for a normal vol that of the prices
 
 
 class SearchResult(NamedTuple):
     vol: Array
-    vega: Array  # its size
+    vega: Array  # in absolute value
     found: Array
     below: Array  # whether every vol gives more than the quote
     ambiguous: Array
@@ -60,16 +63,17 @@ class _Start(NamedTuple):
     direction: Array  # 1 if the price rises through the quote, or -1
     wanted: Array
     from_rough: Array  # whether the guess is the rough method's
-    accept_draft: Array  # whether that will do
+    accept_draft: Array  # whether the rough method's vol is accurate enough for a draft
 
 
 def _residual(rows: Any, vol: Array, busy: Array) -> Array:
+    """The relative error of the root of the time value at `vol`, signed to rise with the vol."""
     (method, option, market), lower, target, direction = rows
     if len(vol) > 1:  # a grid has no steps to take for a contract that has expired
         option = replace(option, expiry=jnp.where(busy, option.expiry, 0))
     market = with_flat_vol(market, vol)
     excess = method.price(option, market) - lower
-    for limit in method.limits(option, market):  # the only ones that another vol can break
+    for limit in method.limits(option, market):  # a new vol can break only these limits
         excess = mask_rows(by_row(limit.broken), excess)
     # The time value is quadratic in vol where exercise stops being optimal, so its root is nearly
     # linear there as well as at the money.
@@ -79,7 +83,10 @@ def _residual(rows: Any, vol: Array, busy: Array) -> Array:
 def _bracket_from_probes(
     start: _Start, dips: Array, vols: Array, residuals: Array
 ) -> tuple[_Start, Array, Array]:
-    """From the `residuals` at `vols` (probe, row): a start at the first root; below; ambiguous."""
+    """Bracket the first root from the `residuals` at the probe `vols` (probe, row).
+
+    Also return which quotes are below the price at every vol, and which are ambiguous.
+    """
     crosses = (residuals[:-1] > 0) != (residuals[1:] > 0)
     first, some = jnp.argmax(crosses, axis=0)[None], crosses.any(axis=0)
     low, high, at_low, at_high = (
@@ -110,7 +117,7 @@ def _residual_kernel(treedef: Any, tile: int) -> Kernel:
 def _roots(
     rows: Any, start: Search, fan: tuple[Array, Array], max_steps: Any, side_by_side: bool | None
 ) -> Search:
-    """By the search that suits the platform, if `side_by_side` is None."""
+    """Run the root search. If `side_by_side` is None, the platform decides which one."""
     tile = rows[0][0].tile()
     if side_by_side:
         return find_roots_side_by_side(_residual, rows, start, fan, max_steps)
@@ -131,21 +138,23 @@ def _roots(
 def find_vols(
     contracts: Contracts, problem: ImpliedVolProblem, side_by_side: bool | None
 ) -> SearchResult:
-    """With the method's rough version first, if it has one."""
+    """Search with the method's `rough` version first, if it has one, and then with the method."""
     method, option, market = contracts
     root_t, no = jnp.sqrt(option.expiry), jnp.zeros_like(problem.wanted)
+    # Relative to the vol. The last secant step is still taken, so the final error is smaller.
     tolerance = max(2e-6, 500 * float(jnp.finfo(root_t.dtype).eps))
     bracket = MIN_TOTAL_STD * problem.unit / root_t, MAX_TOTAL_STD * problem.unit / root_t
     guess = problem.vol, problem.vega / (2 * problem.target)
     start = _Start(guess, bracket, jnp.ones_like(root_t), problem.wanted, no, no)
 
     def rough_error(vol: Array, slope: Array) -> Array:
-        """Of a vol that the rough method gives, relative to it."""
+        """The relative error of a vol that the rough method gives."""
         return _ROUGH_ERROR * problem.size / (2 * problem.target * slope * vol)
 
     def search(stage: Method, start: _Start, last: Any, max_steps: Any, probe: Any = no) -> Search:
         rows = (stage, option, market), problem.lower, problem.target, start.direction
         wanted = start.wanted & jnp.where(last, ~start.accept_draft, ~problem.close)
+        # A rough search, a draft or a close guess stops early, since its last step is still taken.
         fine = jnp.where(problem.close | problem.draft, 1e-3, tolerance)
         enough = jnp.where(last, fine, jnp.where(problem.draft, 5e-3, 1e-2))
         state = begin(start.guess, start.bracket, wanted, enough.astype(root_t.dtype))

@@ -1,4 +1,4 @@
-"""Which values are acceptable, said once for exceptions, NaN masks and row statuses alike."""
+"""Rules on input values. Exceptions, NaN masks and row statuses all come from the same rules."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -12,10 +12,19 @@ class UnsupportedError(ValueError):
 
 
 class Limit(NamedTuple):
-    """A rule on `field`, and where it is `broken`, with one leading row per contract.
+    """A rule on one input, and the contracts that break it.
 
-    A NaN input must not count as broken: it gives a NaN result and no exception.
-    `rule` completes a sentence that starts with the field. It may hold `{}` for `detail`.
+    The `limits` of a method or a model yields these. A broken limit raises a `ValueError` in a
+    plain call, and gives NaN for that contract under `jit` or `vmap`.
+
+    Attributes:
+        field: the name of the input, such as "vol.rho".
+        values: the input's values, in the shape of `broken`. The error message quotes the bad one.
+        broken: booleans with one leading row for each contract, True where the rule is broken. A
+            NaN input must not count as broken, since it gives a NaN result and no exception.
+        rule: the rest of a sentence that starts with the field, such as "must be positive". It may
+            hold one `{}`, which is filled from `detail`.
+        detail: optional numbers for the message, in the shape of `broken`.
     """
 
     field: str
@@ -25,14 +34,14 @@ class Limit(NamedTuple):
     detail: Any = None
 
     def reason(self, index: tuple[int, ...]) -> str:
-        """What is wrong at `index`, an index into `broken`."""
+        """The sentence that says what is wrong at `index`, which is an index into `broken`."""
         rule = self.rule
         if self.detail is not None:
             rule = rule.format(np.asarray(self.detail)[index].item())
         return f"{self.field} {rule}"
 
 
-# These use operators alone, so they serve NumPy arrays and tracers.
+# These use only Python operators, so they work on NumPy arrays and on tracers.
 def finite(field: str, x: Any) -> Limit:
     return Limit(field, x, abs(x) == math.inf, "must be finite")
 

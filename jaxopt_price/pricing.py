@@ -48,7 +48,7 @@ def higher_greek_rows(method: Method, option: Option, market: Market) -> Greeks:
 
 
 def _has_reverse_mode(method: Method) -> bool:
-    """The closed form's few Greeks are quicker in forward mode, but not a whole market's slopes."""
+    """Black-Scholes takes its Greeks in forward mode, but a whole market's slopes in reverse."""
     return method._reverse or isinstance(method, BlackScholes)
 
 
@@ -57,7 +57,7 @@ def slope_rows(method: Method, option: Option, market: Market) -> Market:
 
 
 def future_slope_rows(method: Method, option: Option, _: Market, given: Market) -> Market:
-    """A future's yield is the rate, so the slopes are taken in the market as it was `given`."""
+    """Differentiate in the market as `given`, so that a future's yield moves with the rate."""
     slopes = market_slopes(
         lambda x: method.price(option, as_stock(x)), given, _has_reverse_mode(method)
     )
@@ -82,7 +82,22 @@ def surface_rows(method: GridMethod, option: Option, market: Market) -> ValueSur
 
 
 def price(option: Option, market: Market, method: Method | None = None) -> Array:
-    """The value of each option. With no method, the best one for the inputs is used.
+    """The value of each option.
+
+    Args:
+        option: one contract, or an array of them.
+        market: the market. Its numbers broadcast against those of the option.
+        method: how to price. By default, the fastest method that is accurate for the inputs.
+
+    Returns:
+        The price of an option on one unit of the underlying, in the currency of the spot. It has
+        the broadcast shape of the inputs, and is differentiable in their numbers.
+
+    Raises:
+        ValueError: for a bad value, such as a negative vol. Under `jit` or `vmap`, the result for
+            that contract is NaN instead.
+        UnsupportedError: if the method cannot price this kind of contract or market.
+        TypeError: if an argument is not of the expected class.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)
@@ -93,14 +108,46 @@ def price(option: Option, market: Market, method: Method | None = None) -> Array
 
 
 def evaluate(option: Option, market: Market, method: Method | None = None) -> Any:
-    """An `Evaluation`: `.price`, and the diagnostics that the method's docstring lists."""
+    """The value of each option, with the method's diagnostics.
+
+    Args:
+        option: one contract, or an array of them.
+        market: the market. Its numbers broadcast against those of the option.
+        method: how to price. By default, the fastest method that is accurate for the inputs.
+
+    Returns:
+        An `Evaluation`. It has `.price`, and the diagnostics that the method's docstring lists,
+        each in the broadcast shape of the inputs.
+
+    Raises:
+        ValueError: for a bad value, such as a negative vol. Under `jit` or `vmap`, the result for
+            that contract is NaN instead.
+        UnsupportedError: if the method cannot price this kind of contract or market.
+        TypeError: if an argument is not of the expected class.
+    """
     return run(evaluation_rows, option, market, method)
 
 
 def greeks(
     option: Option, market: Market, method: Method | None = None, *, higher: bool = False
 ) -> Greeks:
-    """The price and its derivatives; with `higher`, also vanna, volga and charm.
+    """The price of each option, and its Greeks.
+
+    Args:
+        option: one contract, or an array of them.
+        market: the market. Its numbers broadcast against those of the option.
+        method: how to price. By default, the fastest method that is accurate for the inputs.
+        higher: whether to add vanna, volga and charm.
+
+    Returns:
+        A `Greeks`, whose arrays have the broadcast shape of the inputs. Vega and the rhos are per
+        1.00, not per point, and theta is per year.
+
+    Raises:
+        ValueError: for a bad value, such as a negative vol. Under `jit` or `vmap`, the result for
+            that contract is NaN instead.
+        UnsupportedError: if the method cannot price this kind of contract or market.
+        TypeError: if an argument is not of the expected class.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)
@@ -114,7 +161,7 @@ def greeks(
 def find_greeks(
     option: Option, market: Market, method: Method | None, higher: bool = False, strict: bool = True
 ) -> Greeks:
-    """`greeks`; unless `strict`, bad values give NaN."""
+    """Like `greeks`, but bad values give NaN and do not raise if `strict` is False."""
     found = run(higher_greek_rows if higher else greek_rows, option, market, method, strict=strict)
     if market.is_future is False:
         return found
@@ -153,7 +200,7 @@ def sensitivities(option: Option, market: Market, method: Method | None = None) 
 def find_sensitivities(
     option: Option, market: Market, method: Method | None, strict: bool = True
 ) -> Market:
-    """`sensitivities`; unless `strict`, bad values give NaN."""
+    """Like `sensitivities`, but bad values give NaN and do not raise if `strict` is False."""
     if not isinstance(market, Market) or market.is_future is False:
         slopes = run(slope_rows, option, market, method, strict=strict)
     else:
@@ -173,12 +220,28 @@ def exercise_boundary(
     *,
     far: bool = False,
 ) -> Array:
-    """The spot at which exercise becomes optimal, at each time to expiry (the last axis).
+    """The spot at which early exercise becomes optimal.
 
-    A put is exercised below it and a call above it; where exercise never pays it is 0 for a put
-    and infinity for a call. At negative rates the exercise region can end at a second boundary,
-    further from the strike, which `far=True` gives. At an ex-date a call's boundary is the one
-    just before the drop.
+    A put is exercised below the boundary and a call above it. On an ex-date, a call's boundary is
+    the one just before the dividend.
+
+    Args:
+        option: one American or Bermudan contract, or an array of them.
+        market: the market. Its numbers broadcast against those of the option.
+        times_to_expiry: the years left to expiry, as one number or with shape (..., time).
+        method: how to solve. By default, the method that `price` would use.
+        far: whether to give the second boundary, further from the strike, at which the exercise
+            region can end when rates are negative.
+
+    Returns:
+        Spots with shape (..., time), or without the last axis if one number was given. Where there
+        is no such boundary, the result is infinity for a call, and 0 for a put (minus infinity
+        under `NormalVol`).
+
+    Raises:
+        ValueError: for a bad value or a negative time. Under `jit` or `vmap`, the result is NaN
+            instead.
+        UnsupportedError: for a European option, or if the method gives no boundary.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)
@@ -196,7 +259,21 @@ def exercise_boundary(
 
 
 def value_surface(option: Option, market: Market, method: Method | None = None) -> ValueSurface:
-    """The value V(S, t) on the whole grid of a `FiniteDifference` or `MethodOfLines` solve."""
+    """The option's value V(S, t) at every node of a finite-difference grid.
+
+    Args:
+        option: one contract, or an array of them.
+        market: the market. Its numbers broadcast against those of the option.
+        method: a `FiniteDifference`, which is the default, or a `MethodOfLines`.
+
+    Returns:
+        A `ValueSurface`. Its values are those of the fine grid, without Richardson extrapolation.
+
+    Raises:
+        ValueError: for a bad value. Under `jit` or `vmap`, the result for that contract is NaN
+            instead.
+        UnsupportedError: for any other method, or inputs that the method cannot price.
+    """
     method = FiniteDifference() if method is None else method
     if not isinstance(method, GridMethod):
         method.refuse("give a value surface")

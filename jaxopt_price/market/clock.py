@@ -10,16 +10,17 @@ from ..limits import Limit, not_negative
 from ..numerics.pytrees import Numbers, pytree, series
 from .curves import VarianceCurve, accumulate
 
-# Each length of table compiles anew, so they come in multiples of this: over two years of weeks.
+# Each length of table is compiled separately, so tables are padded to a multiple of this. With two
+# pillars a week it covers more than two years.
 PILLARS = 256
 
 
 @pytree()
 class ClockVol(VarianceCurve):
-    """By each of `times` the variance is vol² `elapsed` + `added`, and it is linear between them.
+    """A vol on a trading clock, whose total variance at `times` is vol² `elapsed` + `added`.
 
-    `elapsed` is trading time in years, and `added` the variance of events. Vega and implied vols
-    are those of `vol` alone.
+    `elapsed` is trading time in years, and `added` is the variance of events such as earnings. The
+    total variance is linear between the times. Vega and implied vols refer to `vol` alone.
     """
 
     vol: Numbers
@@ -30,7 +31,7 @@ class ClockVol(VarianceCurve):
 
     @staticmethod
     def padded(times: Any, elapsed: Any, added: Any, xp: Any, width: int = 0) -> tuple[Any, ...]:
-        """One table, with calendar time carrying on; by default to a multiple of `PILLARS`."""
+        """Extend a table in calendar time to `width`, by default a multiple of `PILLARS`."""
         width = width or (len(times) // PILLARS + 1) * PILLARS
         later = xp.arange(1, width - len(times) + 1)
         pairs = (times, later), (elapsed, later), (added, 0 * later)

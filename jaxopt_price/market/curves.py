@@ -20,7 +20,7 @@ _FAR = 1_000
 
 
 def accumulate(times: Array, totals: Array, start: Array, t: Array) -> Array:
-    """The rise over [start, start + t] of the broken line through the origin and the pillars."""
+    """The increase over [start, start + t] of `totals`, interpolated linearly from the origin."""
     if times.shape[-1] == 1:
         return jnp.broadcast_to(totals[:, 0] / times[:, 0], t.shape) * t
     slopes = jnp.diff(totals, prepend=0) / jnp.diff(times, prepend=0)
@@ -47,10 +47,16 @@ def _pillar_limits(field: str, times: Any, start: Any) -> Iterator[Limit]:
 
 @pytree()
 class RateCurve(Model):
-    """Continuously compounded zero `rates` (or yields) at `times`, on the last axis.
+    """A term structure of interest rates or dividend yields.
 
-    The forward rate is constant between pillars, and the last one carries on. `start` is the
-    time that has passed since the curve's date.
+    The forward rate is constant between pillars, and the last forward rate continues beyond them.
+
+    Attributes:
+        times: the pillars in years from the curve's date, positive and increasing, with shape (...,
+            pillar).
+        rates: the continuously compounded zero rates to those times, as decimals, with shape (...,
+            pillar).
+        start: the years that have passed since the curve's date.
     """
 
     times: Numbers = series()
@@ -66,7 +72,7 @@ class RateCurve(Model):
 
 
 def lengthened(curve: RateCurve, pillars: int, xp: Any) -> RateCurve:
-    """The same curve, with its last forward rate carried on; `xp` is NumPy or JAX's."""
+    """The same curve on more `pillars`, by extrapolation. `xp` is `numpy` or `jax.numpy`."""
     times, rates = xp.broadcast_arrays(xp.atleast_1d(curve.times), xp.atleast_1d(curve.rates))
     steps = xp.arange(1, pillars - times.shape[-1] + 1).reshape((1,) * (times.ndim - 1) + (-1,))
     later, totals = times[..., -1:] + _FAR * steps, times * rates
@@ -77,7 +83,7 @@ def lengthened(curve: RateCurve, pillars: int, xp: Any) -> RateCurve:
 
 
 class VarianceCurve(Model):
-    """A vol whose total variance is linear between `times`, of which `start` has passed."""
+    """A vol whose total variance is linear between `times`. `start` years have already passed."""
 
     times: Numbers
     start: Numbers
@@ -89,10 +95,16 @@ class VarianceCurve(Model):
 
 @pytree()
 class VolCurve(VarianceCurve):
-    """Black-Scholes `vols` to `times`, on the last axis.
+    """A term structure of Black-Scholes vols.
 
-    The forward variance is constant between pillars, and the last one carries on. `start` is the
-    time that has passed since the curve's date.
+    The forward variance is constant between pillars, and the last forward variance continues beyond
+    them. Total variance must not fall from one pillar to the next.
+
+    Attributes:
+        times: the pillars in years from the curve's date, positive and increasing, with shape (...,
+            pillar).
+        vols: the annual vols to those times, as decimals, with shape (..., pillar).
+        start: the years that have passed since the curve's date.
     """
 
     times: Numbers = series()

@@ -9,8 +9,8 @@ from jax import Array
 from ..limits import Limit, finite, not_negative
 from ..numerics.pytrees import Numbers, pytree, series, static
 
-# Lists of dividends and of a curve's pillars are padded up to one of these. Each length compiles
-# anew, which costs far more than the padding does.
+# Lists of dividends and of pillars are padded up to one of these lengths. Each length is compiled
+# separately, which costs far more than the padding does.
 LIST_LENGTHS = (0, 16, 64, 256)
 
 
@@ -20,14 +20,20 @@ def padded_length(count: int) -> int:
 
 @pytree()
 class CashDividends:
-    """Cash `amounts` with ex-dates `times`, on the last axis, in any order; pad with zero amounts.
+    """Discrete dividends. A dividend counts when `0 < time <= expiry`.
 
-    A dividend counts when `0 < time <= expiry`. In the `"spot"` model the stock drops to
-    `max(S - D, 0)` on the ex-date and the holder may exercise just before. In the `"escrowed"`
-    model the vol applies to the stock less the present value of the dividends up to expiry.
+    Attributes:
+        times: the ex-dates in years from now, in any order, with shape (..., dividend).
+        amounts: the cash per share, with shape (..., dividend). Pad shorter lists with zeros.
+        model: "spot" or "escrowed". In the spot model, the stock drops to `max(S - D, 0)` on the
+            ex-date, and the holder may exercise just before. In the escrowed model, the vol applies
+            to the stock less the present value of the dividends up to expiry.
+        fractions: optional proportional dividends, at least 0 and below 1, with shape (...,
+            dividend). The stock then drops to `max(S (1 - fraction) - D, 0)`. If several dividends
+            share a date, all the fractions come off before the cash.
 
-    With `fractions` the stock drops to `max(S (1 - fraction) - D, 0)`. Where several dividends
-    share a date, all the fractions come off first.
+    Raises:
+        ValueError: if `model` is neither of the two.
     """
 
     times: Numbers = series()
@@ -61,7 +67,7 @@ def pays(dividends: CashDividends) -> Array:
 
 
 def retained(dividends: CashDividends | None, t: Array) -> Array:
-    """The share of the stock that the fractions up to and at `t` (..., contract) leave."""
+    """The share of the stock left by the proportional dividends up to `t` (..., contract)."""
     if dividends is None or dividends.fractions is None:
         return jnp.ones_like(t)
     times, logs = (

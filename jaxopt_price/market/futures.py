@@ -1,4 +1,4 @@
-"""A future, which has no drift, as a stock whose yield is the rate (Black, 1976)."""
+"""Treat a future, which has no drift, as a stock whose yield is the rate (Black, 1976)."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,13 +15,13 @@ from .state import Market
 
 
 def broadcast_where(where: Any, a: Any, b: Any) -> Array:
-    """`where`, for arrays of any ranks."""
+    """`jnp.where` for arrays of different ranks, even if rank promotion is turned off."""
     where, a, b = jnp.broadcast_arrays(where, a, b)
     return jnp.where(where, a, b)
 
 
 def _payouts(market: Market) -> dict[str, Any]:
-    """What a future must not have, with each contract's numbers on the last axis."""
+    """The payouts that must be zero for a future, with each contract's numbers on the last axis."""
     given, cash = market.dividend_yield, market.dividends
     found = {"dividend_yield": given.rates if isinstance(given, RateCurve) else given}
     if cash is not None:
@@ -34,7 +34,7 @@ def _payouts(market: Market) -> dict[str, Any]:
 
 
 def _either(where: Array, first: Any, second: Any) -> Any:
-    """`where`, for rates that may be curves."""
+    """`jnp.where` for rates that may be curves."""
     if not any(isinstance(x, RateCurve) for x in (first, second)):
         return broadcast_where(where, first, second)
     curves = [
@@ -50,7 +50,10 @@ def _either(where: Array, first: Any, second: Any) -> Any:
 
 
 def as_stock(market: Market) -> Market:
-    """The market that methods see. A future that pays raises, or if traced gets a NaN spot."""
+    """The market as methods see it, in which a future is a stock that yields the rate.
+
+    A future with a yield or dividends raises a ValueError, or gets a NaN spot if it is traced.
+    """
     if market.is_future is False:
         return market
     market = with_booleans(market, "is_future", "spot")

@@ -1,4 +1,4 @@
-"""What a rate, yield or vol must offer when it is more than a number."""
+"""The base class of a rate, yield or vol that is more than a number."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,9 +11,10 @@ from ..limits import Limit
 
 
 class Model(ABC):
-    """The base of curves, vol models and jumps. Each is a `pytree`.
+    """The base class of curves, vol models and jumps.
 
-    Inside a method, every field of a model has one leading entry for each contract.
+    A subclass is decorated with `pytree()`. Its numbers broadcast with the contracts, so inside a
+    method every field has one leading entry for each contract.
     """
 
     # Whether it is a vol in units of price, under which spots and strikes may be negative.
@@ -21,17 +22,31 @@ class Model(ABC):
 
     @abstractmethod
     def moved(self, level: Array, years: Array) -> Self:
-        """The model shifted in parallel by `level`, and seen `years` later.
+        """Shift the model in parallel, and move it forward in time.
 
         This defines vega, or rho for a rate, and the model's part in theta.
+
+        Args:
+            level: the shift of the vol or the rate, as a decimal, for each contract.
+            years: the time that passes, for each contract.
+
+        Returns:
+            The changed model, of the same class.
         """
 
     def limits(self, field: str) -> Iterable[Limit]:
-        """The rules on its numbers. `field` is its name in the market, such as "vol"."""
+        """The rules that the model's numbers must obey. By default there are none.
+
+        Args:
+            field: the model's name in the market, such as "vol", for use in messages.
+
+        Returns:
+            One `Limit` for each rule.
+        """
         return ()
 
     def _at_flat_vol(self, vol: Any) -> Any:
-        """What takes its place while a vol is being implied."""
+        """The value that replaces the model while a flat `vol` is being implied."""
         return vol
 
     def _least_shift(self) -> Any:
@@ -39,5 +54,5 @@ class Model(ABC):
         return -math.inf
 
     def _prepared(self) -> Self:
-        """The form in which methods get it."""
+        """The model in the form that methods receive."""
         return self

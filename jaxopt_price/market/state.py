@@ -1,4 +1,4 @@
-"""The market, and what methods ask of it."""
+"""The market, and the quantities that methods derive from it."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,13 +17,22 @@ from .model import Model
 
 @pytree(kw_only=True)
 class Market:
-    """Spot, rates and vol: numbers, arrays or models.
+    """The spot, rates, dividends and vol under which options are priced.
 
-    `rate` and `dividend_yield` are continuously compounded decimals, or a `RateCurve`. `vol` is a
-    decimal, a `VolCurve` or a model such as `Heston` or `LocalVol`; only `implied_vol` does
-    without it. A currency's yield is the foreign rate. With `is_future` the spot is a futures
-    price, which has no drift and takes no yield or dividends; rho is then taken at a fixed futures
-    price. `jumps`, such as `MertonJumps`, come on top of the vol.
+    Each number may be a scalar, a list or an array. They broadcast against each other and against
+    the numbers of the `Option`. Values are checked when the market is used, not when it is made.
+
+    Attributes:
+        spot: the price of the underlying. It may be negative only under `NormalVol`.
+        rate: the continuously compounded interest rate as a decimal (0.05 is 5%), or a `RateCurve`.
+        vol: the annual vol as a decimal, a `VolCurve`, or a model such as `Heston` or `LocalVol`.
+            Only `implied_vol` works without it.
+        dividend_yield: the continuously compounded yield as a decimal, or a `RateCurve`. For a
+            currency, it is the foreign interest rate.
+        dividends: discrete dividends, which are paid in addition to the yield.
+        is_future: whether the spot is a futures price, which has no drift and must have no yield or
+            dividends. Rho is then taken at a fixed futures price.
+        jumps: jumps in the stock in addition to the vol, such as `MertonJumps` or `KouJumps`.
     """
 
     spot: Numbers
@@ -51,7 +60,7 @@ def is_normal(market: Market) -> bool:
 
 
 def with_flat_vol(market: Market, vol: Numbers) -> Market:
-    """The market at a flat vol, which is a normal one, or on a clock, if the market's is."""
+    """The market at a flat `vol`. A normal vol stays normal, and a trading clock is kept."""
     model = market.vol
     return replace(market, vol=model._at_flat_vol(vol) if isinstance(model, Model) else vol)
 
@@ -70,7 +79,7 @@ def carry(market: Market, t: Array) -> Array:
 
 
 def jump_drift(market: Market, t: Array) -> Array:
-    """The drift from now to `t` (..., contract) that makes up for the mean of the jumps."""
+    """The drift from now to `t` (..., contract) that compensates for the mean of the jumps."""
     if market.jumps is None:
         return jnp.zeros_like(t)
     return -jnp.broadcast_to(market.jumps.compensator(), t.shape) * t
@@ -89,7 +98,7 @@ def growth(market: Market, t: Array) -> Array:
 def escrow(market: Market, expiry: Array, t: Array) -> Array:
     """The value at `t` (..., contract) of the cash dividends in (t, expiry].
 
-    They are discounted as the stock grows, so both dividend models have the same forward.
+    They are discounted at the stock's growth rate, so both dividend models have the same forward.
     """
     if market.dividends is None:
         return jnp.zeros_like(t)

@@ -1,4 +1,4 @@
-"""The prices at zero and at infinite vol, between which a quote must nearly always lie."""
+"""The no-arbitrage bounds on a price, which are its limits at zero and at infinite vol."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,16 +24,17 @@ def _max_discount(rate: Array | RateCurve, option: Option) -> Array:
 
 
 def value_now(option: Option, market: Market) -> Array:
-    """What the holder can have at once."""
+    """The payoff of exercising today, or zero if that is not allowed."""
     return jnp.where(may_exercise_now(option), payoff(option, market.spot), 0)
 
 
 def may_dip(option: Option, market: Market) -> Array | None:
-    """The puts whose price may fall below its value at zero vol; None if none can.
+    """Which puts may be worth less at some vol than at zero vol; None if none can be.
 
-    Vol takes value from a put where the stock cannot pay its dividends in full, and adds value
-    where it passes the strike. The first is the further away, in log spot, unless the dividends
-    are a large part of the spot; the test here has a margin of two.
+    Vol lowers a put's value on paths where the stock falls too far to pay its dividends in full,
+    and raises it on paths where the stock passes the strike. The first kind of path is the less
+    likely unless the dividends are a large part of the spot. The test has a margin of a factor of
+    two.
     """
     if market.dividends is None or is_escrowed(market):
         return None
@@ -43,7 +44,10 @@ def may_dip(option: Option, market: Market) -> Array | None:
 
 
 def price_bounds(option: Option, market: Market) -> tuple[Array, Array]:
-    """No price lies outside these, unless it `may_dip`. They may not be the tightest."""
+    """A lower and an upper bound on the price at any vol, which may not be the tightest.
+
+    A put that `may_dip` can fall below the lower bound.
+    """
     dates = segments(option, market)
     lower = zero_vol_value(option, market, dates, dates.last, market.spot - dates.later[-1])
     lower = at_least(lower, value_now(option, market))

@@ -1,4 +1,4 @@
-"""The choice of a method, and the refusal of one, both from what the methods declare."""
+"""Choose a default method, or refuse a given one, from what the methods declare in `takes`."""
 
 from ..contracts import Option
 from ..limits import UnsupportedError
@@ -32,7 +32,7 @@ DEFAULTS: tuple[type[Method], ...] = (
 
 @cached
 def _lack(method: type[Method], takes: Takes, needs: Needs) -> str | None:
-    """`takes` is part of the key, since a class may be given another."""
+    """`takes` is an argument only to be part of the cache key, since a class's may be replaced."""
     return method._lacks(needs)
 
 
@@ -42,10 +42,10 @@ def _suitable(needs: Needs) -> tuple[type[Method], ...]:
 
 
 def _advice(needs: Needs) -> str:
-    """Which methods do take these inputs."""
+    """Advice for an error message, which names the methods that do take these inputs."""
     if suitable := _suitable(needs):
         return "use " + " or ".join(dict.fromkeys(x.__name__ for x in (suitable[0], suitable[-1])))
-    # It needs a random key, so it is no default, and is imported only here.
+    # Monte Carlo needs a random key, so it is never a default, and is imported only when needed.
     from .montecarlo.method import LeastSquaresMC
 
     if LeastSquaresMC._lacks(needs) is None:

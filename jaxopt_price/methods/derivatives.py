@@ -13,10 +13,23 @@ from ..numerics.pytrees import pytree
 
 @pytree(kw_only=True)
 class Greeks:
-    """The price and its plain derivatives.
+    """The result of `greeks`. Each array has the broadcast shape of the inputs.
 
-    Vega and the rhos are per 1.00 (a parallel shift, for curves and models). Theta and charm are
-    per year of calendar time passing. The last three are None unless `higher=True`.
+    The Greeks are plain derivatives: divide vega and the rhos by 100 for one point, and theta by
+    365 for one day. For a curve or a model, vega and the rhos are the slopes in a parallel shift.
+
+    Attributes:
+        price: the value of the option.
+        delta: the slope of the price in the spot.
+        gamma: the slope of delta in the spot.
+        vega: the slope of the price in the vol, per 1.00.
+        theta: the change in the price as calendar time passes, per year.
+        rho: the slope of the price in the rate, per 1.00. For a future, it is taken at a fixed
+            futures price.
+        dividend_rho: the slope of the price in the yield, per 1.00. It is zero for a future.
+        vanna: the slope of vega in the spot. It is None unless `higher=True`, as are the next two.
+        volga: the slope of vega in the vol, per 1.00.
+        charm: the change in delta as calendar time passes, per year.
     """
 
     price: Array

@@ -23,7 +23,8 @@ from .analytic.black_scholes import black, present_values
 from .base import Evaluation, Method
 from .takes import Takes
 
-# The most that the estimate of the error may be, as a share of the root of stock times strike.
+# The largest error estimate that is accepted, as a share of √(stock × strike) in today's money.
+# That is 0.002 at the money on a spot of 100, a fifth of a cent.
 _MAX_ERROR = 2e-5
 _VOLS = (float, VarianceCurve, CharacteristicModel)
 
@@ -53,8 +54,14 @@ class Fourier(Method):
     """European options by Lewis's (2001) integral, with rate curves and escrowed dividends.
 
     It takes a flat vol, a `VolCurve` or any `CharacteristicModel`, each with or without jumps.
-    The integral has `panels` panels of 12 points. `evaluate` adds an estimate of its `error`, and
-    a contract is refused if that exceeds 2e-5 of the spot.
+    `evaluate` adds `.error`, an estimate of the integration error in currency. A contract is
+    refused if that exceeds 2e-5 of the geometric mean of the discounted forward and strike.
+
+    Attributes:
+        panels: the number of panels in the integral, each of 12 points.
+
+    Raises:
+        ValueError: if there are fewer than 8 panels.
 
     >>> import jaxopt_price as jp
     >>> vol, jumps = jp.Heston(0.04, 2.0, 0.04, 0.25, -0.5), jp.MertonJumps(0.2, -0.5, 0.4)
@@ -90,7 +97,7 @@ class Fourier(Method):
         return 1e-9 * option.strike
 
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
-        # A program has the NaN from `solve`, and would only repeat the integral here.
+        # Under tracing, `solve` already gives NaN, and this would only repeat the integral.
         if not is_traced((option, market)):
             _, error, is_rough = jax.jit(self._integral)(option, market)
             rule = (
@@ -106,7 +113,8 @@ class Fourier(Method):
         degenerate = (option.expiry == 0) | (asset <= tiny * cash) | (cash <= tiny * asset)
         a, c, expiry = (jnp.where(degenerate, 1, x) for x in (asset, cash, option.expiry))
         moneyness = jnp.log(a / c)[None]
-        # A law with an atom has a transform that never ends. This much added variance ends it.
+        # If the distribution has an atom, its characteristic function never decays. This small
+        # added variance makes it decay.
         min_variance = 2e-12 if asset.dtype == jnp.float64 else 1e-8
 
         def log_integrand(u: Array) -> Complex:

@@ -8,9 +8,10 @@ from jax import Array, lax
 from ..models.interfaces import Jumps
 from ..numerics.safe import floor_value_only
 
-# A grid covers all but this share of single jumps on either side. What lies beyond is valued on a
-# straight line, whose error is small too, and the two multiply.
+# A grid covers all but this share of single jumps on either side. The rest are valued by linear
+# extrapolation, so the error is this share times that of the extrapolation.
 _UNCOVERED = 1e-3
+# The jump sizes, in the log of the stock, at which the tails are examined.
 _SIZES = np.geomspace(0.01, 8, 40)
 
 
@@ -60,8 +61,8 @@ def jump_generator(jumps: Jumps, nodes: Array) -> Array:
     has_width = abs(width) > 0
     per_width = jnp.where(has_width, 1 / jnp.where(has_width, width, 1), 0)
 
-    # How far the parabola lies under the chord, for a curvature of 1. Rounding must not take it
-    # out of its range, since the weights of a curvature are large.
+    # How far the parabola lies under the chord, for a curvature of 1. It is clipped to its exact
+    # range, because the large weights of a curvature would magnify rounding errors.
     sag = ((start + end) * mean - start * end * probability - square) / 2
     sag = -floor_value_only(-floor_value_only(sag, 0 * sag), -abs(probability) * width**2 / 8)
     cell = np.arange(len(nodes) - 1)[None, None]
@@ -78,5 +79,5 @@ def jump_generator(jumps: Jumps, nodes: Array) -> Array:
 
 
 def applied(generator: Array, values: Array) -> Array:
-    """The product with `values` (node, ..., contract)."""
+    """Multiply `values` (node, ..., contract) by each contract's `generator` matrix."""
     return jnp.einsum("cij,j...c->i...c", generator, values, precision=lax.Precision.HIGHEST)

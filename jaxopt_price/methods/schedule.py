@@ -14,7 +14,7 @@ from ..market import CashDividends, Market
 from ..market.dividends import in_life, pays
 from ..market.state import is_normal
 
-# Years within which two dates are the same one.
+# Dates closer than this many years, about 0.03 seconds, count as the same date.
 SAME_DATE = 1e-9
 
 
@@ -26,7 +26,7 @@ class Events(NamedTuple):
 
 
 def ex_dates(dividends: CashDividends, expiry: Array, zeros: Array | bool = False) -> Events:
-    """A dividend of zero is padding, unless `zeros` is set."""
+    """The ex-dates in the contract's life. A dividend of zero is padding, unless `zeros` is set."""
     return Events(dividends.times, in_life(dividends, expiry) & (pays(dividends) | zeros))
 
 
@@ -56,6 +56,6 @@ def may_exercise_now(option: Option) -> Array:
 
 
 def is_escrowed(market: Market) -> bool:
-    """Under normal vol a drop changes no later move, so the two dividend models are one."""
+    """Whether dividends are escrowed. Under normal vol the two dividend models are the same."""
     dividends = market.dividends
     return dividends is not None and (dividends.model == "escrowed" or is_normal(market))

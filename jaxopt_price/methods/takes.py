@@ -57,7 +57,7 @@ class Takes:
     dividends: tuple[Dividends, ...] = ()
 
     def _lacks(self, needs: Needs) -> str | None:
-        """The first thing that it cannot price, in words."""
+        """The first of the `needs` that is not covered, in words; or None."""
         vol = "a flat vol" if needs.vol is float else needs.vol.__name__
         if not any(offers(needs.vol, x) for x in self.vols):
             return f"under {vol}"

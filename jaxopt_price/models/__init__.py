@@ -1,1 +1,1 @@
-"""A file for each model of the stock, behind the interfaces by which methods know it."""
+"""The models of the stock, one in each file, and the interfaces through which methods use them."""

@@ -50,9 +50,14 @@ def _psi_slope(primals: Any, tangents: Any) -> Any:
 
 @pytree()
 class BarlesSoner(NonlinearVol):
-    """Barles and Soner (1998): σ² (1 + Ψ(e^(rτ) a² S² Γ)).
+    """Barles and Soner (1998): the price for a risk-averse seller who pays to hedge.
 
-    `a` is the proportional cost times the root of risk aversion times the options sold.
+    The variance is σ² (1 + Ψ(e^(rτ) a² S² Γ)), where Ψ solves the paper's differential equation.
+
+    Attributes:
+        vol: the annual vol σ without costs, as a decimal.
+        a: the proportional cost of trading, times the square root of the product of risk aversion
+            and the number of options sold. It must not be negative.
     """
 
     a: Numbers

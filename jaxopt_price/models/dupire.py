@@ -11,14 +11,15 @@ from ..numerics import safe
 from ..numerics.pytrees import pytree
 from .local import LocalVol
 
-# Years. The vol at an instant is the mean over this long.
+# The vol at an instant is taken as the mean over this many years.
 _INSTANT = 1e-4
 
 
 class VarianceTable(NamedTuple):
-    """Columns lie at even steps of asinh(k / scale) up to ±`reach`, with k = log(stock / forward).
+    """Dupire's local variance, by time and by k = log(stock / forward).
 
-    The last row carries on in time, and the outer columns carry on in k.
+    Columns lie at even steps of asinh(k / scale), up to ±`reach`. The variance is extrapolated flat
+    beyond the last row and the outer columns.
     """
 
     times: Array  # (row + 1), from zero
@@ -54,7 +55,7 @@ def tabulated_vol(table: VarianceTable, spot: Array, time: Array) -> Array:
 
 @pytree()
 class DupireVol(LocalVol):
-    """What `VolSurface.local_market` gives: `params` is a `VarianceTable`.
+    """The local vol of `VolSurface.local_market`, whose `params` is a `VarianceTable`.
 
     The vol jumps at each of the surface's expiries, so a time step needs its mean, not a sample.
     """

@@ -1,4 +1,4 @@
-"""Frey and Patie's model of a stock that hedging moves."""
+"""Frey and Patie's model of an illiquid stock, whose price is moved by hedging."""
 
 import math
 from collections.abc import Iterator
@@ -10,15 +10,21 @@ from ..limits import Limit, not_negative
 from ..numerics.pytrees import Numbers, pytree
 from .interfaces import NonlinearVol
 
+# A cap nearer to 1 is truer to the model but stiffer. This one limits the variance to 44 σ².
 _FEEDBACK_CAP = 0.85
 
 
 @pytree()
 class FreyPatie(NonlinearVol):
-    """Frey and Patie (2002): σ² / (1 - ρ S Γ)², where `rho` measures illiquidity.
+    """Frey and Patie (2002): the seller's price when hedging moves an illiquid stock.
 
-    The equation is ill-posed where |ρ S Γ| reaches 1, as it does at the payoff's kink, so ρ S Γ
-    is capped at ±0.85. A `rho` at which that cap would still bind today is refused.
+    The variance is σ² / (1 - ρ S Γ)². The equation is ill-posed where |ρ S Γ| reaches 1, as it does
+    at the payoff's kink, so ρ S Γ is capped at ±0.85.
+
+    Attributes:
+        vol: the annual vol σ of a liquid market, as a decimal.
+        rho: the illiquidity ρ. It must lie between 0 and 0.85 σ √(2πT), above which the cap would
+            still bind today.
     """
 
     rho: Numbers

@@ -22,10 +22,18 @@ from .interfaces import CharacteristicModel, SimulatedModel
 
 @pytree()
 class Heston(CharacteristicModel, SimulatedModel):
-    """Heston (1993): the variance starts at `v0`, and dv = κ (θ - v) dt + σ √v dW.
+    """Heston (1993): a stochastic variance that follows dv = κ (θ - v) dt + σ √v dW.
 
-    `rho` is the correlation of W with the stock. 2κθ may be below σ². Vega is the slope when √v0
-    and √θ rise together, so at `sigma=0` and `v0=theta` it is Black and Scholes's.
+    Give it as `Market.vol`. Feller's condition, 2κθ ≥ σ², need not hold. Vega is the slope when √v0
+    and √θ rise together, so at `sigma=0` and `v0=theta` it is the Black-Scholes vega.
+
+    Attributes:
+        v0: today's variance, which is the square of a vol: 0.04 for 20%.
+        kappa: the speed of mean reversion κ, per year.
+        theta: the long-run variance θ.
+        sigma: the vol of the variance σ.
+        rho: the correlation of W with the stock, from -1 to 1. It is the only parameter that may be
+            negative.
 
     >>> import jaxopt_price as jp
     >>> vol = jp.Heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
@@ -72,7 +80,7 @@ class Heston(CharacteristicModel, SimulatedModel):
 
 
 def decay_integral(model: Heston, t: Array) -> Array:
-    """The integral of exp(-κ s) up to `t`: for how long today's variance counts."""
+    """The integral of exp(-κ s) up to `t`, which is the weight of v0 in the total variance."""
     return t * exprel(-model.kappa * t)
 
 
@@ -126,16 +134,17 @@ def _quadratic_exponential(
     ratio = jnp.maximum(
         sigma**2 * effective_time * (v * (1 - pull) + theta * pull / 2) / mean**2, 1e-16
     )
-    # The stock's share of the variance's noise is read off the variance itself.
+    # The part of the stock's noise that is correlated with the variance is inferred from the
+    # variance's own move.
     tie = rho / sigma * (1 + kappa * dt / 2) - rho**2 * dt / 4
 
-    # Away from zero: a (b + z)².
+    # The quadratic branch, for a variance away from zero: a (b + z)².
     inverse = 2 / jnp.minimum(ratio, 1.5)
     b2 = inverse - 1 + jnp.sqrt(inverse) * jnp.sqrt(inverse - 1)
     a = mean / (1 + b2)
     c = tie * a
     square = a * (2 * jnp.sqrt(b2) * z + z * z - 1), 2 * c * c * b2 / (1 - 2 * c) - c
-    # Near it: zero, or with this chance an exponential.
+    # The exponential branch, near zero: an exponential with this probability, and otherwise zero.
     probability = 2 / (1 + jnp.maximum(ratio, 1.5))
     size = mean / probability
     exponential = size * jnp.log(jnp.maximum(probability / cdf(-z), 1)) - mean

@@ -1,6 +1,6 @@
-"""What a model can do. A method declares which of these it can use, and knows no model by name.
+"""The interfaces of models. A method declares those that it can use, in its `takes`.
 
-Unless stated, every argument and every field of the model has one entry for each contract.
+Unless stated otherwise, every argument and every field of a model has one entry for each contract.
 """
 
 import dataclasses
@@ -20,16 +20,27 @@ from ..numerics.pytrees import Numbers, pytree
 
 
 class LocalVarianceModel(Model):
-    """A vol that depends on the stock and the time. The general grids price it."""
+    """The interface of a vol that depends on the stock and the time.
+
+    Define `local_variance` and `moved`. `FiniteDifference` and `MethodOfLines` then price it.
+    """
 
     @abstractmethod
     def local_variance(self, spot: Array, time: Array) -> Array:
-        """The squared vol, a year, when the stock is at `spot` in `time` years."""
+        """The instantaneous variance of the stock's returns.
+
+        Args:
+            spot: the stock price, for each contract.
+            time: the years from now, for each contract.
+
+        Returns:
+            The square of the annual vol, for each contract.
+        """
 
     def _on_nodes(self, risky: Array, owed: Array, time: Array, span: tuple[Array, Array]) -> Array:
-        """The variance at `risky` (node, contract) plus an escrow `owed`.
+        """The variance where the stock is `risky` (node, contract) plus the escrow `owed`.
 
-        It stands for the whole time step `span`, of which `time` is one moment.
+        The result is used for the whole time step `span`, which contains `time`.
         """
         return jax.vmap(lambda x: self.local_variance(x + owed, time))(risky)
 
@@ -39,66 +50,116 @@ class LocalVarianceModel(Model):
 
 
 class CharacteristicModel(Model):
-    """A law of the stock at expiry that is known by its transform. `Fourier` prices it."""
+    """The interface of a model that has a known characteristic function.
+
+    Define `log_characteristic` and `moved`. `Fourier` then prices European options under it.
+    """
 
     @abstractmethod
     def log_characteristic(self, u: Array, expiry: Array) -> Array:
-        """log E exp(iuX), where X is the log of the stock at `expiry` over its forward.
+        """log E exp(iuX), where X is the log of the stock at expiry over its forward.
 
-        `u` is complex, with an imaginary part between -1 and 0. The result is zero at u = -i.
+        Args:
+            u: a complex number for each contract, with an imaginary part between -1 and 0.
+            expiry: the time to expiry in years, for each contract.
+
+        Returns:
+            A complex number for each contract. It must be zero at u = -i, and its imaginary part
+            must be continuous in u.
         """
 
 
 class SimulatedModel(Model):
-    """A stock with a random variance, which can take a step. `LeastSquaresMC` prices it."""
+    """The interface of a stochastic variance that can be simulated step by step.
+
+    Define `initial_variance`, `step` and `moved`. `LeastSquaresMC` then prices it.
+    """
 
     @abstractmethod
     def initial_variance(self) -> Array:
-        """Today's squared vol."""
+        """Today's variance, which is the square of the annual vol."""
 
     @abstractmethod
     def step(self, variance: Array, years: Array, normals: Array, key: Array) -> tuple[Array, ...]:
-        """One step of many paths of one contract, so here the fields and `years` are scalars.
+        """Advance many paths of one contract by one step. Here the fields are scalars.
 
         Args:
-            variance: that of each path before the step.
-            years: the length of the step.
+            variance: the variance of each path before the step.
+            years: the length of the step, a scalar.
             normals: two independent standard normal draws for each path, on the first axis.
             key: a random key for any other draws.
 
         Returns:
-            The variance after the step, that less its expected value, and the factor by which the
-            stock has moved against its forward. The factor must have a mean of 1.
+            The variance after the step, the same less its expected value, and the factor by which
+            the stock has moved against its forward. Each has the shape of `variance`, and the
+            factor must have a mean of 1.
         """
 
     def expected_variance(self, variance: Array, years: Array) -> Array:
-        """The expected total variance over `years`. A rough value only makes prices noisier."""
+        """The expected integral of the variance, for use in the control variate.
+
+        An approximation adds noise to prices, but no bias.
+
+        Args:
+            variance: the current variance of each path.
+            years: the length of the period, a scalar.
+
+        Returns:
+            The total variance for each path. By default, `variance * years`.
+        """
         return variance * years
 
     def steps_a_year(self) -> Array | float:
-        """The fewest steps that keep `step` accurate."""
+        """The fewest steps in a year that keep `step` accurate. By default there is no minimum."""
         return 0.0
 
 
 class Jumps(Model):
-    """Jumps in the log of the stock, `intensity` times a year, each of an independent size J.
+    """The interface of compound Poisson jumps in the log of the stock, for `Market.jumps`.
 
-    The drift makes up for their mean, so that they leave the forward as it is.
+    Each jump has an independent size J. The drift compensates for their mean, so they do not change
+    the forward. A subclass defines `characteristic`, `partial_moment` and `sample`.
+
+    Attributes:
+        intensity: the expected number of jumps in a year. A subclass declares it as a field.
     """
 
     intensity: Numbers
 
     @abstractmethod
     def characteristic(self, u: Array) -> Array:
-        """E exp(iuJ), for a complex `u` with an imaginary part between -1 and 0."""
+        """The characteristic function of one jump.
+
+        Args:
+            u: a complex number for each contract, with an imaginary part between -1 and 0.
+
+        Returns:
+            E exp(iuJ), for each contract.
+        """
 
     @abstractmethod
     def partial_moment(self, power: int, size: Array) -> Array:
-        """E[exp(power J); J ≤ size], for a `power` of 0, 1 or 2."""
+        """A moment of exp(J) over the jumps up to a given size, which the grids need.
+
+        Args:
+            power: 0, 1 or 2.
+            size: the upper limit of J, for each contract.
+
+        Returns:
+            E[exp(power J); J ≤ size], for each contract.
+        """
 
     @abstractmethod
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """Independent draws of J for one contract, so here the fields are scalars."""
+        """Draw the sizes of jumps for one contract. Here the fields are scalars.
+
+        Args:
+            key: a JAX random key.
+            shape: the shape of the result.
+
+        Returns:
+            Independent draws of J.
+        """
 
     def moved(self, level: Array, years: Array) -> Self:
         return self
@@ -107,19 +168,28 @@ class Jumps(Model):
         yield from not_negative(f"{field}.intensity", self.intensity)
 
     def compensator(self) -> Array:
-        """What jumps add to the stock's growth in a year: `intensity` times E exp(J) - 1."""
+        """The growth rate that jumps add to the stock, per year: `intensity` (E exp(J) - 1)."""
         zero = jnp.zeros_like(self.intensity)
         return self.intensity * (self.characteristic(jax.lax.complex(zero, zero - 1)).real - 1)
 
     def log_characteristic(self, u: Array, expiry: Array) -> Array:
-        """What they add to that of the log of the stock over its forward."""
+        """The term that the jumps add to `CharacteristicModel.log_characteristic`.
+
+        Args:
+            u: a complex number for each contract, with an imaginary part between -1 and 0.
+            expiry: the time to expiry in years, for each contract.
+
+        Returns:
+            A complex number for each contract. It includes the compensating drift.
+        """
         return expiry * (
             self.intensity * (self.characteristic(u) - 1) - 1j * u * self.compensator()
         )
 
     def variance_a_year(self) -> Array:
-        """About `intensity` times E J², from the transform near zero. It only sets scales."""
+        """Approximately `intensity` times E J². It only sizes grids and control variates."""
         zero = jnp.zeros_like(self.intensity)
+        # 1 - E cos(uJ) is about u² E J² / 2, which is E J² / 8 at u = ½.
         fall = 1 - self.characteristic(jax.lax.complex(zero + 0.5, zero)).real
         return self.intensity * 8 * abs(fall)
 
@@ -132,10 +202,19 @@ class NonlinearVol(Model):
 
     @abstractmethod
     def variance(self, cash_gamma: Array, spot: Array, growth: Array) -> Array:
-        """The squared vol at S²Γ = `cash_gamma` (node, contract); `growth` is e^(rτ)."""
+        """The squared vol at each node.
+
+        Args:
+            cash_gamma: the option's S²Γ, with shape (node, contract).
+            spot: the stock price, with the same shape.
+            growth: e^(rτ) for the time τ to expiry, for each contract.
+
+        Returns:
+            The annual variance, with shape (node, contract).
+        """
 
     def horizon_limits(self, expiry: Array) -> Iterator[Limit]:
-        """Rules that involve the contract."""
+        """The rules that depend on each contract's `expiry`, in years."""
         yield from ()
 
     def moved(self, level: Array, years: Array) -> Self:
@@ -146,7 +225,7 @@ class NonlinearVol(Model):
 
 
 def _defining_methods(kind: type) -> set[str]:
-    """The methods by which the interfaces among `kind` and its parents state a law."""
+    """The abstract methods by which the interfaces of the class `kind` define a model."""
     names = {name for parent in kind.__mro__ for name in getattr(parent, "__abstractmethods__", ())}
     return names - Model.__abstractmethods__
 

@@ -14,9 +14,15 @@ from .interfaces import NonlinearVol
 
 @pytree()
 class Leland(NonlinearVol):
-    """Leland (1985): the seller's price under a round-trip `cost`, hedged every `interval` years.
+    """Leland (1985): the seller's price when each hedge has a proportional cost.
 
-    σ² (1 + Le sign Γ), with the Leland number Le = √(2/π) cost / (σ √interval).
+    The variance is σ² (1 + Le sign Γ), with the Leland number Le = √(2/π) cost / (σ √interval). Le
+    must be below 1, or the equation is ill-posed.
+
+    Attributes:
+        vol: the annual vol σ without costs, as a decimal.
+        cost: the cost of a round trip, as a share of the value traded.
+        interval: the time between hedges, in years.
     """
 
     cost: Numbers

@@ -14,18 +14,25 @@ from ..numerics.pytrees import Numbers, pytree, shared, static
 from ..runtime.changes import Call, HasFunction
 from .interfaces import LocalVarianceModel
 
-# Parameters are copied for each contract, which for any more numbers would cost more than it saves.
+# The most closed-over numbers that are moved into `params`. Parameters are copied for each
+# contract, so moving more would cost more memory than it saves.
 _MAX_CLOSED_OVER = 1024
 
 
 @pytree()
 class LocalVol(LocalVarianceModel, HasFunction):
-    """The vol `function(params, spot, time)`, written for one spot and one time in years.
+    """A vol that is a function of the stock price and the time.
 
-    `params` is any pytree of numbers, shared by all contracts of a call. What is to be
-    differentiated or mapped over is best put there, but may be closed over. Define `function`
-    once: a new function object compiles anew, and so does one that reads something which has
-    changed since the last call. `shift` is added to the vol and `start` to the time.
+    Define the function once. A new function object is compiled again, and so is a function that
+    reads something which has changed since the last call.
+
+    Attributes:
+        function: `function(params, spot, time)` gives the annual vol as a decimal, for one spot and
+            one time in years. JAX must be able to trace it.
+        params: any pytree of numbers, shared by all contracts of a call. Values that you
+            differentiate in or map over are best put here, though the function may close over them.
+        shift: a parallel shift that is added to the vol. Vega is the slope in it.
+        start: the years that are added to the time.
     """
 
     function: Callable[[Any, Array, Array], Array] = static()
@@ -48,10 +55,7 @@ class LocalVol(LocalVarianceModel, HasFunction):
         return (jnp.asarray(vol).astype(spot.dtype) + self.shift) ** 2
 
     def _prepared(self) -> Self:
-        """With the traced values that its function closes over among its `params`.
-
-        Each contract then gets its own slopes in them, so a gradient's memory stays bounded.
-        """
+        """Move the traced values that the function closes over into `params`.+"""
         if type(self) is not LocalVol or not is_tracing():
             return self
         explicit, hidden = closure_converted(self.function, self.params, 1.0, 1.0)

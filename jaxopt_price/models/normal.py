@@ -13,9 +13,12 @@ from ..numerics.pytrees import Numbers, pytree
 
 @pytree()
 class NormalVol(Model):
-    """Bachelier (1900): the forward to the option's expiry is a Brownian motion with this `vol`.
+    """Bachelier (1900): the forward to the option's expiry is a Brownian motion.
 
-    The vol is in units of price per root year. Spot and strike may be zero or negative.
+    Give it as `Market.vol`. The spot and the strike may then be zero or negative.
+
+    Attributes:
+        vol: the normal vol, in units of price per square root of a year.
 
     >>> import jaxopt_price as jp
     >>> put = jp.Option(strike=-30.0, expiry=0.25, is_call=False, exercise=jp.European())

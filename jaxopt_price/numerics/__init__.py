@@ -1,1 +1,1 @@
-"""Numerical building blocks that know nothing of finance."""
+"""Numerical building blocks that do not depend on finance."""

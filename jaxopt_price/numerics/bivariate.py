@@ -15,6 +15,7 @@ from . import normal
 from .quadrature import gauss_legendre
 from .sums import product
 
+# The quadrature rules of `_wedge`. With these sizes, `cdf` has the accuracy that it states.
 _NEAR = gauss_legendre(13)
 _FAR = np.polynomial.laguerre.laggauss(14)
 _HUGE = 1e9  # as good as infinite, and its square is finite in float32
@@ -46,10 +47,7 @@ def _along_first_axis(nodes: np.ndarray, like: Array) -> np.ndarray:
 
 
 def _wedge(h: Array, k: Array, log_scale: Array, tail: Array) -> Array:
-    """The scaled chance that X > h and Y > X k / h, for independent normals and h, k ≥ 0.
-
-    That is T(h, ∞) - T(h, k / h) in Owen's function; `tail` is the scaled Φ(-h).
-    """
+    """The scaled probability that X > h and Y > X k / h, for independent normals and h, k ≥ 0.+"""
     swap = k > h
     long, short = jnp.where(swap, k, h), jnp.where(swap, h, k)
     slope, exponent = short / long, log_scale - 0.5 * long * long

@@ -1,7 +1,8 @@
 """The adjoint of a loop of unknown length, in bounded memory.
 
-The loop advances a page at a time, and a tape holds what one page computed. Pages are then taken
-back in reverse, each recomputed from the latest saved state before it (Griewank, 1992).
+The loop advances in chunks, called pages, and a tape records what one page computed. The pages are
+then transposed in reverse order, and each is first recomputed from the latest checkpoint before it
+(Griewank, 1992).
 """
 
 from collections.abc import Callable
@@ -14,8 +15,9 @@ from jax import Array, lax
 
 from .loops import element, with_element
 
-# The state is saved at the last so many pages, and at as many multiples of it. One page is then
-# computed once, up to 32 twice and up to 1,024 three times. More are slower, and no less right.
+# Checkpoints are kept for this many recent pages, and for as many multiples of this number. A loop
+# of one page is then computed once, up to 32 pages twice, and up to 1,024 three times. Longer loops
+# are slower, but still correct.
 _SAVED = 32
 
 
@@ -38,7 +40,7 @@ def _slot(page: Array) -> Array:
 
 
 def forward_and_adjoint(pages: Pages, start: Any, tape: Any, saved: Any) -> tuple[Any, Any, Any]:
-    """The slopes at the `start`. The tape and the room for checkpoints come back for reuse."""
+    """The slopes at the `start`. The tape and the checkpoint buffers are returned for reuse."""
 
     def one_page_back(loop: Any) -> Any:
         target, numbers, slopes, tape, saved = loop

@@ -19,10 +19,10 @@ def is_tracing() -> bool:
 def closure_converted(
     fn: Callable[..., Array], *args: Any
 ) -> tuple[Callable[..., Array], list[Array]]:
-    """`fn` with a new first argument, and its value: the traced values that `fn` closes over.
+    """Return `fn` with its traced closure as a new first argument, and that argument's value.
 
-    The new function takes arguments shaped like `args`. Unlike `jax.closure_convert`, this also
-    finds values that are traced but not differentiated.
+    The other arguments are shaped like `args`. Unlike `jax.closure_convert`, this also finds values
+    that are traced but not differentiated.
     """
     # A new function each time, so that JAX does not answer with an earlier trace.
     traced = jax.make_jaxpr(lambda *args: fn(*args))(*args)

@@ -21,7 +21,7 @@ from .tridiagonal import Tridiagonal, following, neighbours, previous, sweep
 
 @pytree(kw_only=True)
 class ObstacleSolution:
-    """The solution, and the most that any row still asks its own unknown to move."""
+    """The solution `x`, and the largest `residual` of any row, in the units of `x`."""
 
     x: Array
     residual: Array
@@ -48,10 +48,10 @@ class Obstacle(NamedTuple):
 
 
 def _overhang(matrix: Tridiagonal, force: Array, x: Array, floor: Array, curve: Array) -> Array:
-    """For the last row in contact, its share in a movement of the next row; elsewhere zero.
+    """The share of the next row's change that the last row in contact follows; zero elsewhere.
 
-    Movements die out linearly towards the true edge, which is up to half a cell to either side.
-    The next row's gap places it: it takes over none of the force at one end and all at the other.
+    A perturbation falls linearly to zero at the true edge of contact, which is up to half a cell to
+    either side of that row. The next row's gap above the obstacle tells where the edge lies.
     """
     offset = floor - curve
     pull = -matrix.upper * (neighbours(x - curve)[1] - 2 * offset + neighbours(offset)[0])
@@ -66,7 +66,7 @@ def _overhang(matrix: Tridiagonal, force: Array, x: Array, floor: Array, curve: 
 def _solved(
     sampled: bool, x: Array, matrix: Tridiagonal, rhs: Array, floor: Array, curve: Array
 ) -> Array:
-    """`x`, with the derivatives that the solution has."""
+    """Return `x`, with the derivatives of the exact solution."""
     return x
 
 
@@ -75,9 +75,9 @@ def _solved_slope(sampled: bool, primals: Any, tangents: Any) -> Any:
     (_, matrix, rhs, floor, curve), (_, d_matrix, d_rhs, d_floor, d_curve) = primals, tangents
     x = _solved(sampled, *primals)
     free = is_positive(x - floor - _rounding(floor) / 64)
-    # First derivatives hold the edge of contact still, but second ones must see it move between
-    # nodes. So the last row in contact leans on its free neighbour, by a share that is zero but
-    # grows as the neighbour's gap takes over the force on the row.
+    # First derivatives can treat the edge of contact as fixed, but second derivatives must see it
+    # move between nodes. So the last row in contact is coupled to its free neighbour, by a
+    # coefficient whose value is zero but whose derivative is not.
     beside = neighbours(x)
     fixed, force = lax.stop_gradient((matrix, jnp.where(free, 0, matrix.times(x, beside) - rhs)))
     force = materialised(force)
@@ -91,7 +91,7 @@ def _solved_slope(sampled: bool, primals: Any, tangents: Any) -> Any:
     lower, upper = slopes_only(lower), slopes_only(upper)
     held, moving = d_floor + lower * previous(d_curve) + upper * following(d_curve), free
     if sampled:
-        # Held at a row instead, a derivative is off by the order of a cell, not of its square.
+        # With the edge fixed at a row, a derivative would be only of first order in the cell.
         rest = (1 - share) * previous(d_floor - d_curve) + d_curve - share * following(d_curve)
         upper, held = upper - share, jnp.where(share != 0, held - d_floor + rest, held)
         moving = free | (share > 0)
@@ -103,7 +103,7 @@ def _solved_slope(sampled: bool, primals: Any, tangents: Any) -> Any:
 
 
 def project(x: Array, obstacle: Array) -> Array:
-    """The larger of the two, with the second derivative that a crossing between nodes has."""
+    """max(x, obstacle), with the second derivative of a crossing that lies between two nodes."""
     gap = x - obstacle
     fixed = lax.stop_gradient(gap)
     noise = _rounding(obstacle)
@@ -115,7 +115,7 @@ def project(x: Array, obstacle: Array) -> Array:
 
 
 def project_smooth_fit(x: Array, obstacle: Array) -> Array:
-    """As `project`, for steps so short that `x` leaves the obstacle as a parabola."""
+    """Like `project`, for steps so short that `x` leaves the obstacle as a parabola."""
     gap = at_least(x - obstacle, 0)
     fixed = lax.stop_gradient(gap)
     noise = _rounding(obstacle)
@@ -137,9 +137,21 @@ class ComplementaritySolver(ABC):
         obstacle: Numbers,
         guess: Numbers = None,
     ) -> ObstacleSolution:
-        """Solve with rows on the first axis; `lower[0]` and `upper[-1]` lie outside the matrix.
+        """Find x with x ≥ obstacle and A x ≥ rhs, where each row has one of the two as an equality.
 
-        The arguments broadcast, and the solution is differentiable in all of them.
+        The arguments broadcast, with the rows on the first axis and independent problems on any
+        others. The solution is differentiable in the matrix, the right-hand side and the obstacle.
+
+        Args:
+            lower: the band of A below the diagonal. Its first entry is ignored.
+            diagonal: the diagonal of A.
+            upper: the band of A above the diagonal. Its last entry is ignored.
+            rhs: the right-hand side.
+            obstacle: the lower bound on x.
+            guess: where an iterative solver starts. By default, at the obstacle.
+
+        Returns:
+            An object with the solution `.x`, and the largest `.residual` of any row.
         """
         given = (lower, diagonal, upper, rhs, obstacle, obstacle if guess is None else guess)
         arrays = jnp.broadcast_arrays(*map(jnp.asarray, given))
@@ -149,19 +161,31 @@ class ComplementaritySolver(ABC):
         return ObstacleSolution(x=x, residual=residual(matrix, rhs, obstacle, x))
 
     def limits(self) -> Iterable[Limit]:
+        """The rules on the solver's own settings, as `Limit`s."""
         return ()
 
     @abstractmethod
     def step(self, matrix: Tridiagonal, rhs: Array, obstacle: Obstacle, guess: Array) -> Array:
-        """The solution alone, from arrays of one shape."""
+        """Solve one time step of a grid. Unlike `solve`, this does not broadcast.
+
+        Args:
+            matrix: the three bands of A, each in the shape of `rhs`.
+            rhs: the right-hand side, with the rows on the first axis.
+            obstacle: the lower bound, and what is known of where the solution touches it.
+            guess: where an iterative solver starts.
+
+        Returns:
+            The solution, in the shape of `rhs`.
+        """
 
 
 @pytree()
 class BrennanSchwartz(ComplementaritySolver):
-    """The direct solver of Brennan and Schwartz (1977): exact if contact is one interval.
+    """The direct solver of Brennan and Schwartz (1977), and the default of `FiniteDifference`.
 
-    A sweep is exact from the contact interval onwards and too low before it, so the larger of
-    the two opposite sweeps is exact everywhere.
+    It has no settings, and is exact if the exercise region is one interval. A sweep is exact from
+    that interval onwards and too low before it, so the larger of two opposite sweeps is exact
+    everywhere.
     """
 
     def step(self, matrix: Tridiagonal, rhs: Array, obstacle: Obstacle, guess: Array) -> Array:
@@ -180,7 +204,11 @@ class BrennanSchwartz(ComplementaritySolver):
 
 @pytree()
 class SolveThenProject(ComplementaritySolver):
-    """Solve by LU (Thomas), then lift onto the obstacle: first order in the time step."""
+    """Solve the linear system (Thomas), then take the larger of that and the obstacle.
+
+    It has no settings. As the `solver` of `FiniteDifference`, it is of first order in the time
+    step.
+    """
 
     def step(self, matrix: Tridiagonal, rhs: Array, obstacle: Obstacle, guess: Array) -> Array:
         return project(tridiagonal.solve(matrix, rhs), obstacle.floor)
@@ -197,8 +225,16 @@ def _best_omega(matrix: Tridiagonal) -> Array:
 class PSOR(ComplementaritySolver):
     """Projected successive over-relaxation (Cryer, 1971), in red-black order.
 
-    It runs `iterations` sweeps from the guess, which in a grid is the previous time level.
-    `omega` is chosen from the matrix unless given; 1 is Gauss-Seidel.
+    As the `solver` of `FiniteDifference`, it starts from the previous time level, and
+    `evaluate(...).residual` shows how far it has converged.
+
+    Attributes:
+        iterations: the fixed number of sweeps.
+        omega: the relaxation factor, between 0 and 2, where 1 is Gauss-Seidel. By default it is
+            chosen from the matrix.
+
+    Raises:
+        ValueError: if `iterations` is below 1.
     """
 
     iterations: int = static(default=60)

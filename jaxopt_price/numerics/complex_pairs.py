@@ -18,7 +18,7 @@ from .pytrees import pytree
 
 @pytree()
 class Complex:
-    """In arithmetic, a real operand goes on the right."""
+    """A complex array as two real ones. In arithmetic, a real operand must be on the right."""
 
     real: Array
     imag: Array
@@ -58,7 +58,7 @@ def reciprocal(z: Complex) -> Complex:
 
 @jax.custom_jvp
 def sqrt(z: Complex) -> Complex:
-    """The root with a positive real part, of anything but zero."""
+    """The square root with a positive real part. `z` must not be zero."""
     large = jnp.sqrt((jnp.sqrt(z.norm()) + abs(z.real)) / 2)
     small = z.imag / (2 * large)
     return where(
@@ -86,7 +86,7 @@ def _odd_series(x: Array, sign: int, terms: int) -> Array:
 
 
 def real_log(x: Array) -> Array:
-    """Of a finite positive number. It has no derivative."""
+    """The logarithm of a finite positive number. It cannot be differentiated."""
     whole, digits = np.dtype(f"int{8 * x.dtype.itemsize}"), jnp.finfo(x.dtype).nmant
     bits = lax.bitcast_convert_type(x, whole)
     power = (bits - np.array(math.sqrt(0.5), x.dtype).view(whole)) >> digits

@@ -24,8 +24,8 @@ def _eliminate(matrix: Array, rhs: Array) -> Array:
 def solve(matrix: Array, rhs: Array) -> Array:
     """Solve `matrix` (n, n, system) for `rhs` (n, system) by Gauss-Jordan elimination.
 
-    There is no pivoting, so the diagonal must carry the weight. LAPACK would be called once per
-    system; this runs across systems in SIMD lanes.
+    There is no pivoting, so the diagonal must dominate. This runs across the systems in SIMD lanes,
+    whereas LAPACK would be called once for each.
     """
     return lax.custom_linear_solve(
         lambda x: jnp.sum(matrix * x[None], axis=1),
@@ -36,7 +36,7 @@ def solve(matrix: Array, rhs: Array) -> Array:
 
 
 def inverse(matrix: Array) -> Array:
-    """Of `matrix` (n, n, system), by the same elimination, done in place."""
+    """The inverse of `matrix` (n, n, system), by the same elimination, done in place."""
     rows = jnp.arange(len(matrix))[:, None, None]
     columns = rows.swapaxes(0, 1)
 

@@ -18,8 +18,9 @@ from .complex_pairs import Complex
 from .materialise import materialised
 from .sums import product
 
-_POINTS = 12  # in a panel
-# The integrand is looked at in so many places, a factor of two apart, to see where it ends.
+_POINTS = 12  # Gauss-Legendre points in each panel
+# To find where the integrand has decayed, it is sampled at this many points, each twice as far out
+# as the last.
 _PROBES = 24
 
 

@@ -34,20 +34,20 @@ def as_one_kernel(fn: Callable[..., Any], *args: Any) -> Any:
 
 
 def larger(a: Any, b: Any) -> Array:
-    """`maximum` in one instruction instead of three. Only a NaN in `a` comes through."""
+    """`maximum` in one instruction instead of three. It propagates a NaN in `a`, but not in `b`."""
     return jnp.where(a < b, b, a)
 
 
 def smaller(a: Any, b: Any) -> Array:
-    """As `larger`, for `minimum`."""
+    """Like `larger`, for `minimum`."""
     return jnp.where(a > b, b, a)
 
 
 def element(x: Array, index: Array | int) -> Array:
-    """`x[index]`, without the code for negative indices. Past the end it is the last."""
+    """`x[index]`, without the code for negative indices. An index past the end gives the last."""
     return lax.dynamic_index_in_dim(x, jnp.uint32(index), keepdims=False)
 
 
 def with_element(x: Array, index: Array | int, value: Any) -> Array:
-    """`x.at[index].set(value)`, as `element` is `x[index]`."""
+    """`x.at[index].set(value)`, without the code for negative indices."""
     return lax.dynamic_update_index_in_dim(x, value, jnp.uint32(index), 0)

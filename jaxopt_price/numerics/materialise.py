@@ -13,9 +13,10 @@ def _quotient(x: Array, like: Array) -> Array:
 
 @jax.custom_jvp
 def materialised(tree: Any) -> Any:
-    """The same arrays, with derivatives that are stored too.
+    """The same arrays, which XLA must store and not recompute. Their derivatives are stored too.
 
-    XLA repeats sums and products, and drops barriers, but it keeps a quotient.
+    XLA repeats sums and products, and drops optimisation barriers, but it stores a quotient. So
+    each array is divided by a 1 that XLA cannot simplify away.
     """
     return jax.tree.map(_quotient, tree, tree)
 

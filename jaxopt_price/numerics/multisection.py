@@ -1,4 +1,4 @@
-"""The search of `secant.py` for an accelerator, where a round costs the same however wide it is.
+"""The root search of `secant.py` for an accelerator, where more points in a round cost little.
 
 The slowest row then sets the time, so each unfinished row tries several points in every round.
 """
@@ -13,8 +13,10 @@ from jax import Array, lax
 from .secant import FLAT, Residual, Search, advance, find_roots, on_busy_rows
 
 _OFFSETS = np.linspace(-1, 1, 7)
-# So many rows at once leave an accelerator waiting for launches, not for arithmetic.
+# Up to about this many rows, an accelerator's time is assumed to go on kernel launches and not on
+# arithmetic.
 _FREE_ROWS = 4096
+# A round's points lie within a factor of exp(0.6) = 1.8 of their middle.
 WIDEST_SPREAD = 0.6
 
 
@@ -29,7 +31,7 @@ def _narrowed(
     def at(x: Array, index: Array) -> Array:
         return jnp.sum(jnp.where(number == index[None], x, 0), axis=0)
 
-    # A point on the flat says nothing of how far the root is.
+    # A point where the function is flat says nothing about the distance to the root.
     flat = inside & (at(f, right - 1) < FLAT)
     left = jnp.clip(right - 1 + flat, 0, last - 1)
     near = left + (abs(at(f, left + 1)) < abs(at(f, left)))

@@ -45,14 +45,19 @@ _FAMILIES: dict[str, Recurrence] = {
 
 @dataclass(frozen=True)
 class Polynomials:
-    """A regression basis: the polynomials of one family, from the constant up to `degree`.
+    """A regression basis: the polynomials of one family, from the constant up to a degree.
 
-    `family` is "monomial", "laguerre", "weighted-laguerre", "hermite", "legendre", "chebyshev",
-    "gegenbauer" (which takes `alpha`) or "jacobi" (`alpha` and `beta`). The weighted family is
-    Longstaff and Schwartz's: a constant, then exp(-x / 2) times the first `degree` polynomials.
+    Attributes:
+        family: "monomial", "laguerre", "weighted-laguerre", "hermite", "legendre", "chebyshev",
+            "gegenbauer" or "jacobi". The weighted family is Longstaff and Schwartz's: a constant,
+            then exp(-x / 2) times the first `degree` Laguerre polynomials.
+        degree: the highest degree, at least 0.
+        alpha: the parameter of "gegenbauer" (above -½, not zero), or the first of "jacobi" (above
+            -1).
+        beta: the second parameter of "jacobi" (above -1).
 
-    Called on (path,) it gives (path, function). On (path, variable) it gives every product of
-    the variables' polynomials whose degrees sum to at most `degree`.
+    Raises:
+        ValueError: for an unknown family, or a degree or parameter out of range.
 
     >>> Polynomials("chebyshev", 3)(jnp.array([0.5])).tolist()
     [[1.0, 0.5, -0.5, -1.0]]
@@ -83,7 +88,7 @@ class Polynomials:
         return values[1:]
 
     def columns(self, variables: Sequence[Array]) -> list[Array]:
-        """The functions as separate arrays, lowest degree first."""
+        """The basis at `variables`, one array each, as a list of arrays by rising degree."""
         tables = [self._of_one(x) for x in variables]
         columns = [tables[0][0]]
         for total in range(1, self.degree + 1):
@@ -93,6 +98,18 @@ class Polynomials:
         return columns
 
     def __call__(self, x: ArrayLike) -> Array:
+        """Evaluate the basis.
+
+        Args:
+            x: the points, with shape (path,) or (path, variable).
+
+        Returns:
+            An array of shape (path, function). With several variables, the functions are all the
+            products of their polynomials whose degrees sum to at most `degree`.
+
+        Raises:
+            ValueError: if `x` has more than two axes.
+        """
         x = jnp.asarray(x)
         x = x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
         if x.ndim > 2:

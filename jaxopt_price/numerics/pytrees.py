@@ -16,7 +16,16 @@ Numbers: TypeAlias = Any
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """A size or a choice: part of the compiled program, not a leaf."""
+    """Declare a field of a `pytree` as a fixed setting, such as a size or a choice.
+
+    Its value must be hashable. It is part of the compiled program, so each value compiles anew.
+
+    Args:
+        default: the field's default value. Without one, the field is required.
+
+    Returns:
+        A dataclass field, as in `steps: int = static(default=100)`.
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -94,8 +103,16 @@ def _register(cls: type[T], kw_only: bool) -> type[T]:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, series, shared, flag, switch))
 def pytree(*, kw_only: bool = False) -> Callable[[type[T]], type[T]]:
-    """Make a class a frozen dataclass and register it with JAX.
+    """Make a class a frozen dataclass and register it with JAX, as in `@pytree()`.
 
-    JAX rebuilds instances around placeholders, so `__post_init__` may check static fields only.
+    Each field holds numbers that broadcast with the contracts, unless it is declared `static`. A
+    list becomes an array. JAX rebuilds instances around placeholders, so `__post_init__` may check
+    only static fields.
+
+    Args:
+        kw_only: whether the fields must be given by keyword.
+
+    Returns:
+        The class decorator.
     """
     return lambda cls: _register(cls, kw_only)

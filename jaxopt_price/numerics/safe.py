@@ -11,11 +11,11 @@ from .surrogate import slopes_only
 
 
 def is_positive(x: Array) -> Array:
-    """`x > 0`, decided once.
+    """`x > 0`, evaluated only once.
 
     XLA repeats cheap expressions wherever they are used, and may round each copy differently. If
-    `x` can be rounding noise, the copies of a comparison then disagree and mix two branches. A
-    quotient is not repeated.
+    `x` can be rounding noise, the copies of a comparison then disagree and mix two branches. XLA
+    does not repeat a quotient, so this is written as one.
     """
     x = lax.stop_gradient(x)
     return jnp.where(x > 0, x, 0) / jnp.where(x > 0, x, 1) != 0
@@ -44,5 +44,5 @@ def sqrt(x: Array) -> Array:
 
 
 def floor_value_only(x: Array, floor: Array) -> Array:
-    """`x` raised to a bound that only discretisation error can break, keeping `x`'s slopes."""
+    """max(x, floor) with the derivatives of `x`, for a bound that only numerical error breaks."""
     return lax.stop_gradient(jnp.maximum(x, floor)) + slopes_only(x)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# A relative error of (rows, x, busy). Its value for a row that is not busy is not used.
+# A function of (rows, x, busy) that gives a relative error, which is zero at the root. Its value is
+# ignored for a row that is not busy.
 Residual = Callable[[Any, Array, Array], Array]
-# Below this error the function is all but nil, and may be flat.
+# Below this relative error the underlying function is nearly zero, and may be flat.
 FLAT = -0.999
 
 
@@ -34,10 +35,12 @@ def advance(state: Search, f: Array, max_steps: Array | int) -> Search:
     x, tolerance = state.x, state.tolerance
     low, high = jnp.where(f < 0, x, state.low), jnp.where(f > 0, x, state.high)
     secant = (f - state.last_f) / (x - state.last_x)
-    # The guessed slope is that at the root, and the functions are square roots.
+    # The guessed slope is the one at the root. The functions behave like square roots, so it is
+    # scaled down above the root.
     slope = jnp.where(state.steps > 0, secant, state.slope / jnp.maximum(1 + f, 1))
     proposal = x - f / slope
-    # Bisecting now and then bounds the count when a function has steps or flats.
+    # After eight steps every other one bisects, which bounds the count if a function has jumps or
+    # flat parts.
     patient = (state.steps < 8) | (state.steps % 2 == 0)
     usable = (slope > 0) & (f > FLAT) & (proposal >= low) & (proposal <= high)
     target = jnp.where(usable & patient, proposal, jnp.sqrt(low * high))
@@ -72,11 +75,12 @@ def begin(
 def on_busy_rows(
     turn: Callable[[Any, Any], Any], state: Any, busy: Array, rows: Any, width: int
 ) -> Any:
-    """`state`, with `turn(state, rows)` of its first `width` busy rows."""
+    """Update the first `width` busy rows of `state` by `turn(state, rows)`."""
     size = len(busy)
     if size <= width:
         return jax.tree.map(lambda a, b: jnp.where(busy, a, b), turn(state, rows), state)
-    # Not `nonzero`: JAX 0.12 lowers its `cumsum` for CUDA to what a CPU cannot run and check.
+    # This avoids `nonzero`: JAX 0.12 lowers its `cumsum` for CUDA to code that cannot be checked on
+    # a CPU.
     places = lax.associative_scan(jnp.add, busy.astype(jnp.int32)) - 1
     places, index = jnp.where(busy, places, width), np.arange(size, dtype=np.int32)
     chosen = jnp.full(width, size, jnp.int32).at[places].set(index, mode="drop")

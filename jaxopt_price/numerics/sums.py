@@ -1,8 +1,8 @@
 """Sums and broadcasts over a leading axis that stay vectorised on a CPU.
 
-XLA fuses a `sum` with the special functions that feed it and then runs the lot as scalar code,
-several times slower. It leaves matrix products alone, so these are written as products. `broadcast_leading`
-matters in reverse mode, where each broadcast turns into a sum.
+XLA fuses a `sum` with the special functions that feed it, and then runs them all as scalar code,
+several times slower. It leaves matrix products alone, so these are written as products.
+`broadcast_leading` matters in reverse mode, where each broadcast turns into a sum.
 """
 
 import math

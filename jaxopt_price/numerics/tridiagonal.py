@@ -25,7 +25,7 @@ def following(x: Array) -> Array:
 
 
 def neighbours(x: Array) -> tuple[Array, Array]:
-    """`previous` and `following`, stored: XLA runs a long formula with a pad as scalar code."""
+    """`previous` and `following`, materialised, since XLA would not vectorise a fused pad."""
     padded = materialised(jnp.pad(x, [(1, 1)] + [(0, 0)] * (x.ndim - 1)))
     return padded[:-2], padded[2:]
 
@@ -77,7 +77,7 @@ def _sweep(matrix: Tridiagonal, rhs: Array, floor: Array | None, flip: bool) -> 
 
 @jax.custom_jvp
 def _solved(x: Array, matrix: Tridiagonal, rhs: Array) -> Array:
-    """`x`, with the derivatives that the solution has."""
+    """Return `x`, with the derivatives of the exact solution."""
     return x
 
 
@@ -93,7 +93,7 @@ def solve(matrix: Tridiagonal, rhs: Array) -> Array:
 
 
 def solve_linear(matrix: Tridiagonal, rhs: Array) -> Array:
-    """As `solve`, for a tangent: reverse mode transposes it."""
+    """Like `solve`, but linear in `rhs`, so that reverse mode can transpose it."""
     return lax.custom_linear_solve(
         matrix.times, rhs, lambda _, b: sweep(matrix, b), lambda _, b: sweep(matrix.transposed(), b)
     )
@@ -122,7 +122,7 @@ def _recur(rule: Callable[..., Array], x: Array, terms: Array, backwards: bool) 
 
 
 def _flat(x: Array) -> Array:
-    """Only loops over one long axis come out vectorised."""
+    """Merge all axes but the first, since XLA vectorises only a loop over one long axis."""
     return x.reshape(len(x), -1)
 
 
@@ -131,7 +131,7 @@ def _pivots(diagonal: Array, products: Array) -> Array:
 
 
 def factor(matrix: Tridiagonal) -> Factors:
-    """Without pivoting. The matrix counts as a constant under differentiation."""
+    """Eliminate without pivoting. The matrix counts as a constant under differentiation."""
     lower, diagonal, upper = lax.stop_gradient(matrix)
     pivots = as_one_kernel(_pivots, _flat(diagonal), _flat(upper * following(lower)))
     scale = 1 / pivots.reshape(diagonal.shape)
@@ -152,7 +152,7 @@ def _substituted(rhs: Array, lower: Array, upper: Array) -> Array:
 
 @jax.custom_jvp
 def solve_factored(factors: Factors, rhs: Array) -> Array:
-    """It has forward-mode derivatives in `rhs` alone."""
+    """Solve with a factored matrix. It has only forward-mode derivatives, and only in `rhs`."""
     scale, lower, upper = factors
     return _substituted(rhs * scale, lower, upper)
 

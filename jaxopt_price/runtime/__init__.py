@@ -1,1 +1,1 @@
-"""How programs are run: batches, tiles, threads, devices and the cache. It knows no finance."""
+"""How programs are run: batches, tiles, threads, devices and the cache. No finance is here."""

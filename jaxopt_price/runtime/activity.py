@@ -1,17 +1,17 @@
-"""Word of what the runtime is busy with, for a terminal to show. This does not import JAX."""
+"""Progress reports from the runtime, for a terminal to show. This does not import JAX."""
 
 import contextlib
 from collections.abc import Iterator
 
 
 class Watcher:
-    """Its methods are called from whichever thread does the work."""
+    """A receiver of progress reports, which is called from whichever thread does the work."""
 
     def compiling(self) -> None:
         """A program is about to be compiled."""
 
     def computed(self, rows: int, total: int) -> None:
-        """So many rows of a plain call are done."""
+        """A call outside `jit` has finished `rows` of its `total` rows."""
 
 
 watchers: list[Watcher] = []

@@ -21,11 +21,12 @@ from .threads import core_count, for_each
 from .tiling import Kernel, map_tiles, pad_rows
 from .transforms import map_batch
 
-# A plain call sends buffers of at most this size and says how much of each is in use, so that one
-# compiled program serves every batch size and memory does not grow with the batch.
+# A call outside `jit` sends buffers of at most this size, and says how much of each is in use. So
+# one compiled program serves every batch size, and memory does not grow with the batch. Larger
+# chunks would mean fewer calls, but more padding to copy for a small batch.
 _TILES_PER_CHUNK, _ROWS_PER_CHUNK, _BYTES_PER_CHUNK = 64, 8192, 2**24
 
-# From the arguments as NumPy rows to a key to group rows by, or None.
+# A function from the arguments, as NumPy rows, to a key by which to group the rows, or None.
 Workload = Callable[..., np.ndarray | None]
 
 
@@ -62,7 +63,7 @@ def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workl
     shares: list[Any] = [slice(i, min(i + stride, size)) for i in range(0, size, stride)]
     key = workload(*layout.treedef.unflatten(rows))
     if key is not None:
-        # Like goes with like inside a tile, and tiles are dealt out in turn to balance the cores.
+        # Similar rows share a tile, and the tiles are dealt out in turn to balance the cores.
         dealt = np.split(np.argsort(key), range(kernel.tile, size, kernel.tile))
         shares = [np.concatenate(dealt[i::chunks]) for i in range(min(chunks, tiles))]
 
@@ -108,7 +109,7 @@ def _cut(layout: Layout, outputs: Any) -> Any:
 
 
 def _power_of_two(rows: int) -> int:
-    """Padded to this, few sizes are ever compiled. Padding and cutting compile in no time."""
+    """Round up to a power of two, so that only a few batch sizes are ever compiled."""
     return 1 << (rows - 1).bit_length()
 
 
@@ -176,7 +177,7 @@ def map_rows(
 
 
 def _dispatch(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workload) -> Any:
-    # JAX's search for NaN would find it in the padding of the other ways.
+    # When debugging, the other routes would raise false alarms on NaNs in their padding.
     if layout.size <= 1 or is_traced(leaves) or is_debugging():
         return program(_whole, kernel, layout)(*leaves)
     placed = {i: x.sharding for i, x in enumerate(leaves) if isinstance(x, Array) and x.committed}

@@ -13,9 +13,9 @@ T = TypeVar("T")
 
 
 def with_booleans(record: T, field: str, marked: str) -> T:
-    """Accept 1 and 0 in `field`, but not -1, which elsewhere means a put.
+    """Convert `field` to booleans. 1 and 0 are accepted, but not -1, which elsewhere means a put.
 
-    Where another value is traced or NaN, the field `marked` becomes NaN.
+    Any other value raises a ValueError. If it is traced or NaN, the field `marked` becomes NaN.
     """
     given = getattr(record, field)
     if type(given) is bool or getattr(given, "dtype", None) == np.bool_:

@@ -1,7 +1,7 @@
 """The folder of saved programs. Importing this does not import JAX.
 
-What is read from here is run, so only a folder and files that nobody else can write are trusted.
-Any other trouble with the folder costs the time to compile, and nothing more.
+Files from this folder are executed, so the folder and its files are trusted only if nobody else can
+write to them. Any other trouble with the folder only means that programs are compiled again.
 """
 
 import contextlib
@@ -43,7 +43,7 @@ def _distrust(status: os.stat_result) -> str | None:
 
 
 def _checksum(name: str, content: bytes) -> bytes:
-    """The name counts too, so that one program cannot be passed off as another."""
+    """The checksum covers the name too, so that one program cannot be passed off as another."""
     return hashlib.sha256(name.encode() + content).digest()
 
 
@@ -67,13 +67,13 @@ class Cache:
             return None
 
     def read(self, name: str) -> bytes | None:
-        """What was written under this name, if it is there, whole and safe."""
+        """The content saved under `name`, or None if it is missing, damaged or unsafe."""
         path = self.folder / (name + _SUFFIX)
         try:
             if self.distrust():
                 return None
             with path.open("rb") as file:
-                # The open file is judged, since its name may pass to another at any moment.
+                # Check the open file, since the path could be pointed at another at any moment.
                 if _distrust(os.fstat(file.fileno())):
                     return None
                 checksum, content = file.read(32), file.read()
@@ -101,7 +101,7 @@ class Cache:
         return None
 
     def write(self, name: str, content: bytes) -> None:
-        """Other processes see all of it or none."""
+        """Save `content` atomically, so that other processes see all of it or none."""
         if len(content) + 32 > self.limit:
             return not_saved("it is larger than the cache's limit")
         draft = None
@@ -189,10 +189,19 @@ active: Cache | None = None
 def enable_cache(folder: str | os.PathLike | None = None) -> Path | None:
     """Keep compiled programs between processes, as the command line does. Call it before pricing.
 
-    Without a `folder` it is the command line's: `JAX_COMPILATION_CACHE_DIR`, or else one in the
-    user's cache folder. Returns the folder, or None if the environment turns the cache off or
-    if other users could write to the folder, which is also logged as a warning. JAX's own cache
-    is then turned off too, if it is in that folder.
+    A folder that other users could write to is not used, and a warning is logged. If JAX's own
+    cache is in that folder, it is turned off too.
+
+    Args:
+        folder: where to keep the programs. The default is the command line's folder, which is
+            `JAX_COMPILATION_CACHE_DIR` or else one in the user's cache folder.
+
+    Returns:
+        The folder, or None if it is unsafe or the environment turns the cache off.
+
+    Raises:
+        ValueError: if `JAX_COMPILATION_CACHE_MAX_SIZE` or
+            `JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS` is set to something that is not a number.
     """
     global active
     active = configured(folder)

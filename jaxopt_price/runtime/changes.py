@@ -23,11 +23,12 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "ml_dtypes")
 _MAX_RECORDS = 1024
 _ADDRESS = re.compile("0x[0-9a-f]+")
 
-# The code as it was when last looked over, and a count of its changes.
+# The patches that were last seen, and a `generation` that counts changes to them.
 _patches: list[Any] = []
 _libraries: list[str] = []  # their first digest, and their latest
 _irreversible = generation = 0
-# A user's code may count its own calls, which is no reason to trace it again.
+# A count of traces. Tracing may change a user's state, such as a call counter, and that must not
+# cause another trace.
 _traces = 0
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
@@ -42,7 +43,7 @@ class HasFunction(ABC):
 
 
 def is_patched() -> bool:
-    """Whether any code is patched. All traces are dropped if that is not as when last asked."""
+    """Whether any code is patched. If the patches have changed, all traces are dropped."""
     global _patches, _irreversible, generation
     found, irreversible, digest = sources.patches(), len(sources.irreversible), libraries.digest()
     first, latest = _libraries or (digest, digest)
@@ -61,7 +62,7 @@ def before_tracing() -> bool:
 
 
 def follow_patches() -> None:
-    """Next to no work unless a patch is known of, whose undoing must then be noticed."""
+    """Notice if a known patch has been undone. This is almost free when there is none."""
     if _patches or _irreversible != len(sources.irreversible) or _libraries[:1] != _libraries[1:]:
         is_patched()
 
@@ -73,9 +74,9 @@ def _is_users(module: str) -> bool:
 
 
 def _snapshot(roots: list[Any], skipped: Any = (), shallow: Any = ()) -> Snapshot:
-    """Of an installed library only the data is looked into, unless the roots are its own.
+    """Snapshot `roots`. In an installed library, inspect only data, unless the roots belong to it.
 
-    Its code leads to half of the interpreter, in which something is always changing.
+    A library's code refers to much of the interpreter, in which something is always changing.
     """
     given = [y for x in roots for y in (x if type(x) is tuple else getattr(x, "__mro__", [x]))]
     own = {str(getattr(x, "__module__", "")).partition(".")[0] for x in given}
@@ -181,7 +182,8 @@ class _Record:
         self._skipped = [fn for fn, _ in calls]
         self._functions = [_Function(*call) for call in calls if not _is_our_function(call[0])]
         self._roots = [*others, *(x for node in nodes for x in node)]
-        # Of our own code, only a method's is looked over at every call: all of it takes too long.
+        # In this package, only the method's classes are checked at every call. Checking all of it
+        # would take too long.
         methods = {base for kind, _ in nodes if hasattr(kind, "solve") for base in kind.__mro__}
         self._classes = [x for x in methods if sources.is_ours(x.__module__)]
         self.retake()
@@ -219,10 +221,10 @@ register_backend_cache(_records, "the state of users' code")
 def up_to_date(
     key: Hashable, tree: Any, *, calls: list[Call] | None = None, others: tuple[Any, ...] = ()
 ) -> Iterator[None]:
-    """Inside this, no `cached` trace is of code that has since changed, or whose state has.
+    """Ensure that no `cached` trace used in this block comes from code or state that has changed.
 
-    The code is that in the pytree `tree`, the functions of `calls`, which are quick to trace, and
-    any `others`. Those that have one `key` are taken to be the same.
+    It checks the code in the pytree `tree`, the functions in `calls`, which must be quick to trace,
+    and any `others`. Calls with the same `key` are assumed to involve the same code.
     """
     follow_patches()
     with _lock:
@@ -239,5 +241,6 @@ def up_to_date(
     before = _traces
     yield
     if _traces != before:
-        # All caches may have been cleared on the way, though not of what was traced after that.
+        # The records may have been cleared meanwhile, while later traces survive, so restore this
+        # one.
         _records.setdefault(key, record).retake()

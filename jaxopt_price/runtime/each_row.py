@@ -39,9 +39,10 @@ def _results(fn: Callable[..., Any], operands: Any) -> Any:
 
 
 def by_platform(fn: Callable[[Any, bool], Any], rows: Any) -> Any:
-    """`fn(rows, side_by_side)` for a pytree of rows, which it keeps apart. `fn` is a cache key.
+    """Run `fn(rows, side_by_side)` on a pytree of independent rows. `fn` is a cache key.
 
-    It must give the same results either way. In turn, it has the limits of `as_one_kernel`.
+    `side_by_side` is False on a CPU, where the limits of `as_one_kernel` apply, and True elsewhere.
+    The results must be the same either way.
     """
     leaves, treedef = jax.tree.flatten(rows)
     flat = _unpacked(fn, treedef)
@@ -81,7 +82,7 @@ def _types(*operands: Any, fn: Any, needs: Any) -> list[Any]:
 
 def _in_turn(*operands: Array, fn: Any, needs: Any) -> list[Array]:
     def loop(*operands: Array) -> Any:
-        # XLA aborts on a kernel that leaves an operand unread, so a corner of each is returned.
+        # XLA aborts on a kernel that leaves an operand unread, so one element of each is returned.
         corners = [x.ravel()[:1] for x in operands]
         return _traced_once(fn, False)(*operands), corners
 

@@ -12,14 +12,14 @@ class Effort(enum.IntEnum):
     LEAST = 2  # a quarter of the time to compile, and six times as long to run
 
 
-# Set by the command line. Elsewhere a program may go on to serve any number of calls.
+# The command line sets this. In a library, a program may go on to serve any number of calls.
 one_job_only = False
 
 current = contextvars.ContextVar("effort", default=Effort.FULL)
 
 
 def worthwhile(rows: float) -> Effort:
-    """A faster program than this would not repay its compile on so many rows."""
+    """The most effort that is repaid by running the program on this many rows."""
     if not one_job_only or rows > 10_000:
         return Effort.FULL
     return Effort.QUICK if rows > 32 else Effort.LEAST

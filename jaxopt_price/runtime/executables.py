@@ -1,4 +1,4 @@
-"""The machine code that a process holds: that of the programs last used, and no more."""
+"""A bounded table of the compiled programs that were used most recently."""
 
 import gc
 import itertools
@@ -10,12 +10,13 @@ from typing import Any
 import jax
 from jax.extend.backend import register_backend_cache
 
+# Holding more would save reloading, but each program takes memory and many memory mappings.
 MAX_HELD = 64
 _clock = itertools.count()
 
 
 class Slot:
-    """Where threads that want the same program meet, so that only one of them builds it."""
+    """One program's entry. Its lock ensures that only one thread builds the program."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -23,7 +24,7 @@ class Slot:
         self.used = next(_clock)
 
     def take(self) -> Any:
-        """The executable; None if it is not built yet, or has been let go."""
+        """The executable, or None if it is not built yet or has been released."""
         self.used = next(_clock)
         return self.executable
 
@@ -69,7 +70,10 @@ _share_left = 0.0
 
 
 def make_room() -> None:
-    """Call before compiling. A count of programs is no bound on large ones, or on JAX's own."""
+    """Clear JAX's caches if memory mappings are running out. Call this before compiling.
+
+    `MAX_HELD` alone is not enough, since programs vary in size and JAX holds others of its own.
+    """
     global _share_left
     # What clearing did not free is not JAX's, and is no reason to clear again.
     if _share_of_mappings() > (1 + _share_left) / 2:

@@ -1,4 +1,4 @@
-"""A file that appears whole or not at all."""
+"""Write a file atomically, so that it appears whole or not at all."""
 
 import contextlib
 import os

@@ -20,13 +20,14 @@ import numpy as np
 from . import libraries, sources
 
 _PLAIN = (type(None), bool, int, float, str, bytes, datetime.date, datetime.datetime)
-# Every other setting of JAX counts, so that one added by a later release is on the safe side.
+# Settings that do not affect a program. All others are part of the key, so that one added by a
+# later release of JAX is safe by default.
 _IDLE_SETTINGS = ("cache", "log", "traceback", "num_cpu_devices", "async_dispatch", "platform")
 _PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU part", "isa")
 
 
 class ForeignError(Exception):
-    """A value whose behaviour our source does not settle, such as a user's function."""
+    """A value, such as a user's function, whose behaviour this package's source does not fix."""
 
 
 def _class(cls: type) -> str:
@@ -39,7 +40,7 @@ def _class(cls: type) -> str:
 
 
 def _function(fn: types.FunctionType) -> str:
-    # Its globals say where it was written. Its name can be borrowed, as functools.wraps does.
+    # The globals show where it was defined. Its name could be copied, as by functools.wraps.
     module = fn.__globals__.get("__name__", "")
     if not sources.is_ours(module):
         raise ForeignError(fn)
@@ -91,7 +92,7 @@ def _installation() -> str:
 
 
 def key(description: str, devices: list[Any]) -> str | None:
-    """None if the source of the running code cannot be known."""
+    """The name for a program, or None if the source of the running code cannot be known."""
     if (source := sources.digest()) is None:
         return None
     code = source, libraries.digest(), _installation()

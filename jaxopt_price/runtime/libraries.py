@@ -1,4 +1,4 @@
-"""Whether the libraries that we trace through are as they were installed. This imports none."""
+"""Detect patches to the libraries that programs are traced through. This imports none of them."""
 
 import functools
 import hashlib
@@ -8,7 +8,7 @@ import types
 from typing import Any
 
 _LIBRARIES = frozenset(("jax", "jaxlib", "numpy", "ml_dtypes", "scipy", "opt_einsum"))
-# Importing JAX loads each of these, so every process can give the same account of them.
+# Importing JAX loads each of these, so their digest is the same in every unpatched process.
 _PUBLIC = (
     *("jax", "jax.numpy", "jax.numpy.linalg", "jax.lax", "jax.lax.linalg", "jax.random"),
     *("jax.tree", "numpy", "numpy.linalg", "math"),
@@ -22,7 +22,7 @@ def _origin(x: Any) -> tuple[str, str]:
     """The module that a value comes from, and which of its values it is."""
     kind = type(x)
     if kind is types.FunctionType:
-        # Its globals say where it was written. Its name can be borrowed, as functools.wraps does.
+        # The globals show where it was defined. Its name could be copied, as by functools.wraps.
         return str(x.__globals__.get("__name__")), x.__qualname__
     if kind is functools.partial:
         return _origin(x.func)
@@ -66,12 +66,12 @@ def patches() -> list[Any]:
 
 
 def digest() -> str:
-    """It differs if one of those names holds another number, or another of their own functions."""
+    """A digest that changes if a public name gets another number, or another library function."""
     return hashlib.sha256(b"".join(_inspect(name)[1] for name in _PUBLIC)).hexdigest()
 
 
 def inner_patches() -> list[str]:
-    """As `patches`, for the functions in every module of JAX. It is too slow to ask on loading."""
+    """Like `patches`, for every module of JAX. It is too slow to run when loading a program."""
     return [
         f"{name}.{key}"
         for name, module in list(sys.modules.items())

@@ -1,4 +1,4 @@
-"""Results kept in memory: bounded in number, and let go by `jax.clear_caches()`."""
+"""In-memory caches, which are bounded in size and emptied by `jax.clear_caches()`."""
 
 import functools
 import threading
@@ -20,15 +20,15 @@ _lock = threading.Lock()
 
 
 def trace_scope(name: Hashable) -> AbstractContextManager[None]:
-    """Traces made inside this share nothing, by JAX or `cached`, with those made outside."""
+    """A context whose traces are cached apart from those outside it, by JAX and by `cached`."""
     global _context
     with _lock:
-        # Making it has every jitted function of the process compile again, so it is put off.
+        # Creating this makes every jitted function in the process recompile, so it is done late.
         _context = _context or jax.make_user_context(None)  # type: ignore[no-untyped-call]
     return cast(AbstractContextManager[None], _context(name))
 
 
-# Where it is sure to be needed, it is best made before any thread of ours is using JAX.
+# If the context is sure to be needed, create it before any of our threads uses JAX.
 if cache.active:
     trace_scope(None)
 

@@ -42,7 +42,7 @@ def is_debugging() -> bool:
 
 
 def default_device() -> Any:
-    """Where JAX puts what has no place of its own."""
+    """The device on which JAX puts an array that is not committed to one."""
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)[0]
@@ -81,7 +81,7 @@ def _load(store: cache.Cache, name: str, devices: list[Any]) -> Any:
         code, given, results = pickle.loads(content)
         client = devices[0].client
         return serialize_executable.deserialize_and_load(code, given, results, client, devices)
-    except Exception as error:  # whatever it is, compiling is the cure
+    except Exception as error:  # whatever went wrong, the program can be compiled again
         cache.log.debug("cannot load the program %s: %r", name, error)
         return None
 
@@ -96,7 +96,7 @@ def _save(store: cache.Cache, name: str, executable: Any) -> None:
 
 
 def _fresh_wrapper(fn: Callable[..., Any], name: str | None = None) -> Callable[..., Any]:
-    """A function of its own, with which JAX lets go of whatever it has compiled from it."""
+    """Wrap `fn` in a new function, so that JAX frees its compiled code along with the wrapper."""
 
     def call(*args: Any) -> Any:
         changes.before_tracing()
@@ -177,8 +177,9 @@ class Program:
         if not store or not name or store.obstacle() or libraries.inner_patches():
             return jax.jit(_fresh_wrapper(self._fn)).lower(*args).compile(options or None)
         start = time.perf_counter()
-        # Under a name that JAX's own cache cannot know: what comes from there is saved without its
-        # code. And from no trace made elsewhere, which may be of a patch that has been undone.
+        # Use a random name so that JAX's own cache misses, since an executable from there would be
+        # saved without its code. Use a separate scope too, since an earlier trace may come from a
+        # patch that has since been undone.
         with trace_scope(generation):
             lowered = jax.jit(_fresh_wrapper(self._fn, f"program_{os.urandom(8).hex()}")).lower(
                 *args

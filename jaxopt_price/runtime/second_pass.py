@@ -1,4 +1,4 @@
-"""Do some rows of a finished call again in another way, which is compiled only if there are any."""
+"""Recompute some rows of a finished call by another program, which is compiled only if needed."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,12 +21,12 @@ def can_look_at_results(args: Any) -> bool:
 def recompute_rows(
     outputs: Any, unfinished: Any, args: tuple[Any, ...], call: Callable[[tuple[Any, ...]], Any]
 ) -> Any:
-    """`outputs`, with those of `call` on the rows of `args` where any of `unfinished` is true."""
+    """Replace the `unfinished` rows of `outputs` by running `call` on those rows of `args`."""
     if not (unfinished := np.asarray(unfinished)).any():
         return outputs
     leaves, layout = lay_out(args)
     index = np.flatnonzero(unfinished.reshape(layout.size, -1).any(axis=1))
-    # A single row would be compiled apart.
+    # Send at least two rows, since a single row would need a program of its own.
     chosen = np.resize(index, max(len(index), min(layout.size, 2)))
     rows = zip(layout.rows([np.asarray(x) for x in leaves], np), layout.dtypes, strict=True)
     parts = call(layout.treedef.unflatten(x[chosen].astype(dtype) for x, dtype in rows))

@@ -21,7 +21,7 @@ def leading(spec: Sequence[Any], rank: int) -> tuple[Any, ...]:
 
 
 def batch_spec(specs: Sequence[Sequence[Any]], rank: int) -> tuple[Any, ...]:
-    """How to split a batch whose leaves are split so. Where two disagree, the first one wins."""
+    """The sharding of a batch, from the `specs` of its leaves. If two disagree, the first wins."""
     joint: list[Any] = [None] * rank
     for spec in specs:
         for axis, entry in enumerate(leading(spec, rank)):
@@ -31,7 +31,7 @@ def batch_spec(specs: Sequence[Sequence[Any]], rank: int) -> tuple[Any, ...]:
 
 
 def with_common_sharding(leaves: Sequence[Array], rank: int) -> list[Array]:
-    """Traced leaves of one batch, given one type as to explicit and manual mesh axes."""
+    """Give the traced leaves of one batch the same explicit and manual mesh axes."""
     types = [jax.typeof(x) for x in leaves]
     meshes = [x.sharding.mesh for x in types if not x.sharding.mesh.empty]
     if not meshes:

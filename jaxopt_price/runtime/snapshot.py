@@ -23,7 +23,7 @@ _HOLDERS = (
 _BOOKKEEPING = ("__slotnames__", "__annotations__", "__annotations_cache__", "__warningregistry__")
 # Libraries whose functions give the same result for the same arguments.
 _PURE = ("jax", "jaxlib", "math", "builtins", _PACKAGE)
-# With these, a function can read what none of its names leads to.
+# A function that uses one of these can read state that a snapshot cannot see.
 _OPAQUE_READERS = frozenset(("open", "load", "input", "eval", "exec", "globals", "__import__"))
 _MAX_OBJECTS = 100_000
 _ABSENT = object()
@@ -50,7 +50,7 @@ def _namespace(x: Any) -> dict[str, Any]:
 
 
 def _content(x: Any) -> Any:
-    """Of an array, or of a library's object. None if that cannot be had."""
+    """A fingerprint of an array or of a library's object, or None if it cannot be taken."""
     if _is_array(x):
         return x.shape, x.dtype, hash(x.tobytes())
     import pickle
@@ -201,7 +201,7 @@ class Snapshot:
         return name not in _BOOKKEEPING
 
     def changes(self) -> list[Any]:
-        """Nothing if all is as it was. Otherwise, a list that tells one change from another."""
+        """An empty list if nothing has changed, and otherwise a list that identifies the change."""
         found: list[Any] = []
         if not _identical(held := self._read_held(), self._held):
             pairs = itertools.zip_longest(held, self._held, fillvalue=_ABSENT)

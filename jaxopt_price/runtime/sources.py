@@ -33,12 +33,12 @@ Stamp = tuple[int, ...]
 _files: dict[str, tuple[str, Stamp]] = {}
 _snapshots: dict[str, Snapshot] = {}
 _importing = threading.local()
-# What has happened that cannot be undone.
+# Changes to the code that cannot be undone, such as the reload of a module.
 irreversible: list[str] = []
 
 
 def stamp(path: str) -> Stamp:
-    """It changes if the file is written, or if its path comes to name another."""
+    """A file's identity, which changes if the file is written or the path is pointed at another."""
     try:
         status = os.stat(path)
     except OSError:
@@ -64,7 +64,7 @@ class _Loader(SourceFileLoader):
         finally:
             _importing.depth -= 1
         _snapshots[name] = Snapshot.of_module(module)
-        # What it took from a patch, it keeps when the patch is undone.
+        # A module keeps what it imported from a patch, even after the patch is undone.
         if not _importing.depth and not irreversible and patches():
             irreversible.append(f"{name} was imported under a patch")
 
@@ -120,7 +120,7 @@ def _digest_of(files: tuple[tuple[str, Stamp], ...]) -> str:
 
 
 def digest() -> str | None:
-    """Of the source on disk. None unless every module came from its file as that now is."""
+    """A digest of the source on disk, or None if any loaded module differs from its file."""
     stamps = _on_disk()
     for name, module in list(sys.modules.items()):
         if not is_ours(name):

@@ -39,7 +39,7 @@ def trace_tile(kernel: Kernel, rows: int, row: Sequence[jax.ShapeDtypeStruct]) -
     return _traced_once(kernel.fn).trace(*tile)
 
 
-# The working memory of an equation whose primitive keeps its program out of sight.
+# For primitives that hide their inner program, a function that gives their working memory.
 hidden_bytes: dict[core.Primitive, Callable[[Any], int]] = {}
 
 
@@ -66,7 +66,7 @@ def peak_bytes(jaxpr: Any) -> int:
 
 
 def tile_size(kernel: Kernel, rows: int, row: Sequence[jax.ShapeDtypeStruct], platform: str) -> int:
-    """The one place that knows that a CPU wants small tiles and an accelerator large ones."""
+    """The rows in a tile: the kernel's own on a CPU, and as many as fit on an accelerator."""
     tile = kernel.tile
     if platform != "cpu" and rows > tile:
         fitting = MEMORY_BUDGET // max(peak_bytes(trace_tile(kernel, tile, row).jaxpr.jaxpr), 1)

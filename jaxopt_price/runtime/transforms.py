@@ -60,7 +60,7 @@ def map_batch(kernel: Kernel, leaves: Sequence[Array], rank: int = 1) -> Any:
 
 @_rows_p.def_impl
 def _run(*leaves: Array, **params: Any) -> Any:
-    # Each of these would answer by running the primitive outside `jit`, which leads back here.
+    # Each of these modes would run the primitive outside `jit`, which would recurse to here.
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         return _eager(**params)(*leaves)
 
@@ -105,8 +105,8 @@ def _lower(platform: str, ctx: Any, *operands: Any, kernel: Kernel, rank: int, r
 
 mlir.register_lowering(_rows_p, functools.partial(_lower, "accelerator"))
 mlir.register_lowering(_rows_p, functools.partial(_lower, "cpu"), platform="cpu")
-# JAX tells a lowering of the devices only if asked here. Should a release move this, XLA will
-# gather sharded rows under `jit`, which is slower and no less right.
+# JAX passes the devices to a lowering only if it is registered here. If a release moves this set,
+# XLA will gather sharded rows under `jit`, which is slower but still correct.
 with contextlib.suppress(AttributeError):
     jax._src.dispatch.prim_requires_devices_during_lowering.add(_rows_p)
 

@@ -1,4 +1,4 @@
-"""A price's slope in any number of its inputs, from one march and its transpose."""
+"""The slopes of a price in any number of inputs, from one solve and its transpose."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,11 +22,11 @@ from .timeline import Date, Timeline, date_at, end_time, pillar_times, timeline
 
 
 class Inputs(NamedTuple):
-    """The numbers to differentiate in. A contract has one spot here."""
+    """The inputs to differentiate in: `of` reads them from a contract, and `replaced` sets them."""
 
     of: Callable[[Contract], Any]
     replaced: Callable[[Contract, Any], Contract]
-    # Whether they include the dividends, so that one of zero is not padding.
+    # Whether they include the dividends. If so, a dividend of zero is not treated as padding.
     dividends: bool
 
 
@@ -45,6 +45,8 @@ def _problem(inputs: Inputs, contract: Contract) -> Problem:
 
 
 def _seed(contract: Contract, problem: Problem, stage: Stage, values: Array) -> Slopes:
+    """The slopes of the price in today's values, from which the transposed solve starts."""
+
     def price(values: Array, strike: Array, paid: Array, spots: Array) -> tuple[Array, Any]:
         excess, exercised = excess_today(contract, problem, stage, values)
         moved = contract._replace(option=replace(contract.option, strike=strike), spots=spots)
@@ -58,7 +60,7 @@ def _seed(contract: Contract, problem: Problem, stage: Stage, values: Array) -> 
 
 
 def _date(contract: Contract, zeros: bool, line: Timeline, row: Array) -> Date:
-    """A date of the timeline, as a function of the contract alone."""
+    """One date of the timeline, recomputed from the contract so that it can be differentiated."""
     option, market = contract.option, contract.market
     t, previous = lax.stop_gradient((line.date(row).t, line.date(row - 1).t))
     times, cash, taken, drop = [end_time(option)[None]], *[jnp.zeros_like(t)] * 3
@@ -71,7 +73,7 @@ def _date(contract: Contract, zeros: bool, line: Timeline, row: Array) -> Date:
         if listed.fraction is not None:
             income = -jnp.log1p(-listed.fraction)
             taken, drop = (jnp.sum(jnp.where(x, income, 0)) for x in (earlier, here))
-    # The date moves with the first of these that it was taken from.
+    # The date takes its derivative from the first candidate time that equals it.
     candidates = jnp.concatenate(times + pillar_times(option, market))
     places = np.arange(len(candidates), dtype=np.int32)
     source = places == jnp.min(jnp.where(candidates == t, places, len(places)))
@@ -79,7 +81,7 @@ def _date(contract: Contract, zeros: bool, line: Timeline, row: Array) -> Date:
 
 
 def _solution(inputs: Inputs, contract: Contract, line: Timeline, slopes: Slopes) -> Solution:
-    """Take the slopes from the dates back to the inputs."""
+    """Apply the chain rule, from the slopes in the timeline's dates to those in the inputs."""
     at, (by_spots, derivatives, exercised) = inputs.of(contract), slopes.carried
 
     def add_date(done: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:

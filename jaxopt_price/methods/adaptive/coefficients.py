@@ -1,4 +1,4 @@
-"""The numbers that a stage computes with, from the two dates that it lies between."""
+"""The coefficients of one stage, computed from the two dates that it lies between."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from .timeline import Date, Timeline
 
 
 class ContractKind(NamedTuple):
-    """What is known of a contract while compiling."""
+    """The properties of a contract that are known at compile time."""
 
     american: bool
     escrowed: bool
@@ -31,13 +31,13 @@ def kind_of(option: Option, market: Market) -> ContractKind:
 
 
 class ContractTerms(NamedTuple):
-    """What holds for the whole life."""
+    """The numbers that stay the same over the contract's whole life."""
 
     side: Array
     strike: Array
     paid: Array  # all the cash dividends, in units of x
-    # 1, with a slope by which the cells follow a change in the variance. Forward mode then has
-    # the price's order of accuracy.
+    # Its value is 1, but its derivative makes the cells stretch with the variance. That gives
+    # forward-mode derivatives the same order of accuracy as the price.
     stretch: Array
 
     def grid(self, stage: Stage) -> Grid:
@@ -52,7 +52,7 @@ def terms_of(option: Option, line: Timeline) -> ContractTerms:
 
 
 class Drop(NamedTuple):
-    """The fall in x, and corrections at the two nodes around the x that it takes to zero."""
+    """A dividend's fall in x, with corrections at the two nodes around the x that falls to zero."""
 
     cash: Array
     above: Array
@@ -71,7 +71,7 @@ class Proceeds(NamedTuple):
 
 
 class JumpCondition(NamedTuple):
-    """What happens at the late end of a stage."""
+    """The dividend and the exercise proceeds on either side of it, at the late end of a stage."""
 
     before: Proceeds
     after: Proceeds
@@ -88,7 +88,7 @@ class Steps(NamedTuple):
 
 
 class StageCoefficients(NamedTuple):
-    """All that the nodes of one stage need."""
+    """Everything that is needed to compute the nodes of one stage."""
 
     american: bool
     side: Array
@@ -101,7 +101,7 @@ class StageCoefficients(NamedTuple):
 
 
 def _drop(cash: Array, grid: Grid) -> tuple[Drop, Array]:
-    """Where the dividend takes the whole stock, the value has a kink."""
+    """The dividend, with corrections for the kink where it takes the whole stock."""
     ruin = grid.position(larger(cash, 1e-30))
     first = lax.stop_gradient(jnp.ceil(ruin))
     return Drop(cash, *kink_corrections(first - ruin, cash * grid.cell, cash * grid.cell**2)), first

@@ -1,8 +1,9 @@
 """The transposed steps, which carry the price's slope in the excess from today towards expiry.
 
-That slope is the density of the paths that are not yet exercised. The slope in the cost of waiting
-is then the density's mass, and that in the variance is the density times the excess's curvature.
-A step is transposed as a plain one, and then corrected at the few nodes next to the boundary.
+That slope is the density of the paths that are not yet exercised. The price's slope in the cost of
+waiting is then the density's mass, and its slope in the variance is the density times the curvature
+of the excess. Each step is transposed as if there were no exercise boundary, and then corrected at
+the few nodes next to the boundary.
 """
 
 from typing import Any, NamedTuple
@@ -25,16 +26,14 @@ from .stepping import (
     weights_of,
 )
 
-# The slopes in the cost of so many steps are summed as if at their middle. The density and the
-# cost both change slowly, and the error is the product of the two changes.
+# The slopes in the cost of waiting are summed over this many steps, as if all were at the middle
+# one. A longer run saves work. Its error is the product of the changes in the density and in the
+# cost over the run, and both change slowly.
 _RUN = 8
 
 
 class _Sums(NamedTuple):
-    """Over steps and nodes: the slope in the cost of waiting, times the growth of that cost.
-
-    The `later` sums are weighted by the number of the step.
-    """
+    """Sums over steps and nodes of the slope in the cost of waiting, times that cost's growth.+"""
 
     stock: Any
     later_stock: Any
@@ -52,12 +51,12 @@ class _State(NamedTuple):
 
 
 def _times(density: Array, x: Array) -> Array:
-    """Off the nodes the density is zero, and `x` is anything that another contract left."""
+    """`density * x`, but zero off the nodes, where `x` may be a NaN left by another contract."""
     return jnp.where(density == 0, 0, density * x)
 
 
 class _Transposer:
-    """One stage's steps."""
+    """The transposed steps of one stage."""
 
     def __init__(self, coeffs: StageCoefficients, nodes: Nodes, tape: Tape, slots: Slots) -> None:
         self.coeffs, self.nodes, self.tape, self.slots = coeffs, nodes, tape, slots
@@ -65,7 +64,7 @@ class _Transposer:
         self.shrink = 1 / (1 + self.weights.income), 1 / (1 + self.weights.interest)
 
     def _both(self, block: Block, number: Array, shift: int = 0) -> tuple[Array, Array]:
-        """The even and the odd one of the excesses before and after a step."""
+        """The excess before and after a step, ordered as (even, odd) and not by time."""
         even, odd = (self.slots.at((number + k) >> 1) + shift for k in (1, 2))
         return block.read(self.tape.even, even), block.read(self.tape.odd, odd)
 
@@ -101,7 +100,7 @@ class _Transposer:
         return state._replace(flows=flows, by_cost=by_cost)
 
     def step_back(self, number: Array, state: _State) -> _State:
-        """From the density after the step of this number to that before it."""
+        """Transpose one step, taking the density from the step's result to its input."""
         state = state._replace(waiting=state.waiting.grown(*self.shrink))
         last, root = self.coeffs.stage.size - 1, self.weights.root
 
@@ -141,7 +140,7 @@ class _Transposer:
         return state._replace(density=density, curvature=curvature)
 
     def surviving(self, block: Block, number: Array, waiting: WaitingCost, density: Array) -> Array:
-        """The density before a step, less the exercised paths. None are where the stage starts."""
+        """Remove the exercised paths from the density. None are exercised at step zero."""
         if self.exercise is None:
             return density
         stopped = self.exercise & (number > 0) & self._step(block, number, waiting).exercised()
@@ -164,7 +163,7 @@ class _Transposer:
 def transpose_steps(
     coeffs: StageCoefficients, nodes: Nodes, tape: Tape, slots: Slots, density: Array
 ) -> tuple[Array, Steps]:
-    """From the density at the early end of a stage: that at the late end, and the slopes."""
+    """Carry the density from a stage's early end to its late end, and give the slopes too."""
     stage, dtype = _Transposer(coeffs, nodes, tape, slots), density.dtype
     count = jnp.asarray(2 * nodes.loop_length(coeffs.stage.pairs))
     first = first_waiting(coeffs, stage.weights)

@@ -1,8 +1,4 @@
-"""The price as JAX differentiates it, and the Greeks.
-
-Derivatives in the spot are read off the nodes, theta and charm come from the pricing equation, and
-all the rest from the adjoint.
-"""
+"""The price, with its rule of differentiation, and the Greeks.+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,12 +21,13 @@ from ..schedule import is_escrowed
 from .adjoint import Inputs, solve_with_slopes
 from .solve import Contract, solve
 
-# Relative to the vol. Any smaller, volga would show the boundary passing from node to node.
+# The bump for vanna and volga, relative to the vol. With a smaller one, volga would pick up noise
+# as the exercise boundary passes from node to node.
 _VOL_STEP = 0.02
 
 
 def ladder(contracts: Contract) -> Array:
-    """The prices (contract, spot). The solver's own derivatives stand in for those in the spot."""
+    """The prices (contract, spot). Their derivatives in the spot are read off the nodes."""
     fixed = lax.stop_gradient(contracts.spots)
     derivatives = by_platform(solve, contracts._replace(spots=fixed))
     price, delta, gamma, speed = jnp.unstack(derivatives, axis=1)
@@ -89,7 +86,7 @@ _slopes_in_shifts = partial(
 
 
 def _greeks(contracts: Contract) -> Greeks:
-    """With charm, but without vanna and volga."""
+    """The Greeks with charm, but without vanna and volga."""
     solution, spot = by_platform(_slopes_in_shifts, contracts), contracts.spots[:, 0]
     (price, delta, gamma, speed), first = solution.derivatives.T, solution.first
     r, q, squared = (x / first.t for x in (first.interest, first.income, first.variance))
@@ -103,7 +100,7 @@ def _greeks(contracts: Contract) -> Greeks:
 
 
 def greeks(contracts: Contract, higher: bool) -> Greeks:
-    """Vanna and volga are the changes of delta and vega between a lower and a higher vol."""
+    """The Greeks. Vanna and volga are central differences of delta and vega in the vol."""
     if not higher:
         return replace(_greeks(contracts), charm=None)
     life = larger(contracts.option.expiry, 0.02)

@@ -23,17 +23,17 @@ class Event(NamedTuple):
 
 class Events(NamedTuple):
     listed: Event
-    order: Array  # the places in the lists of those that count, earliest first
+    order: Array  # the indices of the events that count, earliest first
     n_events: Array
 
     def event(self, index: Array) -> Event:
-        """Past the last one, its time is infinite."""
+        """The event at `index` in order of time. Past the last one, the time is infinite."""
         event = jax.tree.map(lambda x: element(x, element(self.order, index)), self.listed)
         return event._replace(time=jnp.where(index < self.n_events, event.time, jnp.inf))
 
 
 def _sorted_order(times: Array, counts: Array) -> tuple[Array, Array]:
-    """By insertion, which passes once over a sorted list and never reaches trailing padding."""
+    """Insertion sort, which needs one pass if the list is sorted and skips trailing padding."""
 
     def insert(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         order, n_events = state
@@ -54,7 +54,7 @@ def _sorted_order(times: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def listed_events(option: Option, market: Market, zeros: bool) -> tuple[Event, Array] | None:
-    """All of them, and which count. Dividends of zero do if `zeros` is set."""
+    """All the events, and which of them count. Dividends of zero count only if `zeros` is set."""
     parts, counts = [], []
     if (dividends := market.dividends) is not None:
         # A dividend of zero is padding, unless its slope is wanted.

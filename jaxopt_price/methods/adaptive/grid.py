@@ -13,10 +13,11 @@ from ...numerics.loops import element
 
 T = TypeVar("T")
 
+# The most nodes in a grid. It sizes every buffer, and a contract that needs more gets wider cells.
 CAPACITY = 384
-# Nodes come in multiples of this.
+# Nodes come in multiples of this, so that each block fills whole vector registers.
 BLOCK = 16
-# Spare places before and after them, so that a block can overrun and read its neighbours.
+# Spare places before and after the nodes let a block read its neighbours and overrun the end.
 MARGIN, _OVERRUN = BLOCK, 2 * BLOCK
 WIDTH = MARGIN + CAPACITY + _OVERRUN
 
@@ -41,7 +42,7 @@ def buffer(dtype: Any, nodes: int = CAPACITY) -> Array:
 
 
 def _place(offset: Any) -> Array:
-    """Unsigned, which spares the code for negative indices."""
+    """An index into a buffer. It is unsigned, so XLA adds no code for negative indices."""
     return jnp.asarray(offset + MARGIN).astype(jnp.uint32)
 
 
@@ -76,7 +77,7 @@ class Block(NamedTuple):
 class OwnNodes(NamedTuple):
     """One contract's nodes, visited a block at a time. Work that it does not need is skipped.
 
-    A loop that runs zero times stands in for `cond`, around which XLA would copy the buffers.
+    A loop that may run zero times is used in place of `cond`, around which XLA would copy buffers.
     """
 
     size: Array
@@ -87,7 +88,7 @@ class OwnNodes(NamedTuple):
 
     @property
     def light_shape(self) -> tuple[int, ...]:
-        """LLVM unrolls a short and light loop instead of vectorising it, so that gets longer."""
+        """A longer block for cheap loop bodies, which LLVM would unroll and not vectorise."""
         return (2 * BLOCK,)
 
     def sweep(self, visit: Callable[[Block, T], T], state: T, light: bool = False) -> T:
@@ -99,21 +100,21 @@ class OwnNodes(NamedTuple):
         return lax.while_loop(lambda at: at[0] < self.size, next_block, (np.int32(0), state))[1]
 
     def only_if(self, condition: Any) -> "OwnNodes":
-        """These nodes, or none."""
+        """These nodes if `condition` holds, and otherwise none."""
         return OwnNodes(jnp.where(condition, self.size, 0))
 
     def spread(self, block: Block, values: Array, terms: Sequence[Array]) -> Array:
-        """Add three terms of a lone node to the one below it, itself and the one above."""
+        """Add three terms from one node to the node below it, itself and the node above."""
         three = jnp.concatenate(terms)
         return Block(block.start - 1, three).add(values, three)
 
     def sweep_where(
         self, wanted: Callable[[Block], Array], visit: Callable[[Block, T], T], state: T
     ) -> T:
-        """Visit the few `wanted` nodes one by one. Visiting another must change nothing."""
+        """Visit the few `wanted` nodes one by one. `visit` must do nothing at any other node."""
 
         def in_block(block: Block, state: T) -> T:
-            # One bit a node: a sum of integers stays vector code, where a search would not.
+            # Use one bit for each node, since a sum of integers vectorises and a search does not.
             bits = jnp.uint32(1) << lax.iota(np.uint32, block.indices.size)
             found = wanted(block) & block.between(0, self.size)
 
@@ -151,9 +152,9 @@ class OwnNodes(NamedTuple):
         return state
 
     def carried(self, value: T, table: Callable[[Any], T], number: Array) -> T:
-        """A `value` updated from step to step, or the same from a `table` of all the steps.
+        """A `value` that is updated from step to step. `PackedNodes` reads it from the `table`.
 
-        In unrolled steps XLA would repeat the whole chain of updates at every node.
+        Its steps are unrolled, and XLA would repeat the whole chain of updates at every node.
         """
         return value
 
@@ -252,10 +253,11 @@ class Tape(NamedTuple):
 
 
 class Slots(NamedTuple):
-    """Where a stage lies on the tape. With a `stride` of zero each pair overwrites the last.
+    """Where a stage lies on the tape. With a `stride` of zero, each pair overwrites the last.
 
-    Slot i of `even` has the excess after i pairs of steps, and of `odd` one step before that.
-    The first odd slot has what holding on gains over exercise, before the choice between them.
+    Slot i of `even` holds the excess after i pairs of steps, and slot i of `odd` holds it one step
+    earlier. The first odd slot holds the gain of holding over exercising, before the choice is
+    made.
     """
 
     first: Any = 0

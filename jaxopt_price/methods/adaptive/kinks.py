@@ -19,10 +19,11 @@ def _shared_out(theta: Array, mass: Array, moment: Array) -> tuple[Array, Array]
 
 
 def kink_corrections(theta: Array, slope: Array, bend: Array) -> tuple[Array, Array]:
-    """What to add to max(d, 0) at the two nodes around a root of d: the positive one, the other.
+    """The corrections to max(d, 0) at the two nodes around a root of d, the positive node first.
 
-    The positive node is `theta` cells from the root, where d has this slope and curvature. By the
-    Euler-Maclaurin formula, sums against any smooth density are then exact to the fourth order.
+    The positive node is `theta` cells from the root, and `slope` and `bend` are the derivatives of
+    d at the root. By the Euler-Maclaurin formula, sums against any smooth density are then exact to
+    the fourth order.
     """
     _, second, third = _bernoulli(theta)
     return _shared_out(theta, second / 2 * slope + third / 6 * bend, third / 3 * slope)
@@ -36,13 +37,13 @@ def _step_corrections(theta: Array, slope: Array, bend: Array) -> tuple[Array, A
 
 def _at_roots(corrections: Callable, d: Array, shift: Any, block: Block, size: Array) -> Array:
     """The `corrections` of each cell where d changes sign, on the nodes of a block."""
-    # Cell i lies before node i. Eight more cells than nodes make whole vectors.
+    # Cell i lies before node i. Taking eight more cells than nodes keeps the vectors whole.
     far_left, left, right, far_right = (block.window(d, shift + k, 8) for k in range(-2, 2))
     rises = right > 0
     crosses = (left > 0) != rises
     fall = jnp.where(crosses, abs(right - left), 1)
     theta = larger(left, right) / fall
-    # Taken at the root, so that nothing jumps when the root passes a node.
+    # The curvature is interpolated to the root, so that nothing jumps when the root passes a node.
     bends = far_left - 2 * left + right, left - 2 * right + far_right
     bend = bends[0] + jnp.where(rises, 1 - theta, theta) * (bends[1] - bends[0])
     tame = smaller(larger(bend, -fall), fall)

@@ -1,4 +1,4 @@
-"""One contract's march from expiry back to today, stage by stage, as a CPU takes it."""
+"""Solve one contract from expiry back to today, stage by stage. This is the CPU's version."""
 
 from typing import Any, NamedTuple
 
@@ -15,8 +15,9 @@ from .stage_pass import Problem, Seed, Slopes, StagePass
 from .stages import Progress, Stage, at_expiry, next_stage, unfinished
 from .timeline import Timeline
 
-# A page of the tape holds so many nodes, after even steps and again after odd ones, in so many
-# stages. That is the whole life of 99 in 100 listed options, and it fits a core's cache.
+# The adjoint records the solve in pages. A page holds this many nodes, for even steps and again for
+# odd ones, in this many stages. That covers the whole life of 99 in 100 listed options, and it fits
+# in a core's cache.
 _PAGE_NODES, _PAGE_STAGES = 24_576, 64
 
 
@@ -52,11 +53,11 @@ class _Position(NamedTuple):
 
 
 class _Page(NamedTuple):
-    """The tape starts with the excess, and the list with the stage, that the page starts from."""
+    """One page of the record. Its tape and its stages begin with the state that it starts from."""
 
     tape: Tape
     stages: Array
-    length: Array  # stages
+    length: Array  # the number of stages
     last: Array  # where the last stage's excess lies
 
 
@@ -66,7 +67,7 @@ def _start(line: Timeline) -> _Position:
 
 
 def workspace(dtype: Any) -> tuple[_Page, Any]:
-    """Memory for `march_with_adjoint`, which passes from one contract to the next uncleared."""
+    """Memory for `march_with_adjoint`, which is reused for each contract without being cleared."""
     none, nodes = jnp.zeros((), jnp.int32), buffer(dtype, _PAGE_NODES + CAPACITY)
     start = _start(Timeline(nodes, nodes, none, None))  # type: ignore[arg-type]
     stages = jnp.zeros((_PAGE_STAGES + 1, len(start.old)), dtype)

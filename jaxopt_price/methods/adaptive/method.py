@@ -25,10 +25,12 @@ from .solve import Contract
 class AdaptiveGrid(Method):
     """An explicit fourth-order grid, planned for each contract from its own dates and curves.
 
-    It takes any exercise, cash and proportional dividends in both models, and term structures.
-    `fineness`, from 0.5 to 4, multiplies the nodes to a standard deviation: the error falls, and
-    the time rises, with about its cube. `evaluate` adds the `residual` of the other grids, which
-    an explicit step leaves at zero.
+    It takes any exercise style, cash and proportional dividends in both models, and curves of rate,
+    yield and vol. `evaluate` adds `.residual` as the other grids do, and here it is always zero.
+
+    Attributes:
+        fineness: a factor, from 0.5 to 4, on the number of nodes per standard deviation. The error
+            falls, and the time rises, with about its cube. Changing it compiles nothing new.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=True)
@@ -61,6 +63,7 @@ class AdaptiveGrid(Method):
         return AdaptiveGrid(jnp.full_like(self.fineness, 0.5))
 
     def price_error(self, option: Option) -> Array:
+        # The error falls with about the cube of the fineness.
         return 5e-7 * option.strike / self.fineness**3
 
     def _contracts(self, option: Option, market: Market, spots: Array) -> Contract:

@@ -1,9 +1,10 @@
-"""Many contracts' marches at once, as an accelerator takes them.
+"""Solve many contracts at once. This is the accelerator's version.
 
-Contracts differ tenfold in their nodes and steps, so in lockstep most work would be padding.
-Instead every stage is planned first, and the march goes in rounds of a fixed number of steps. Each
-round packs the contracts' next stages, or what is left of them, end to end into one array until it
-is full. Those with the most rounds go first, so that all finish at about the same time.
+Contracts differ tenfold in their numbers of nodes and steps, so in lockstep most of the work would
+be padding. Instead, every stage is planned first, and the solve goes in rounds of a fixed number of
+steps. Each round packs the contracts' next stages, or what is left of them, end to end into one
+array until it is full. The contracts that need the most rounds go first, so that all finish at
+about the same time.
 """
 
 from typing import Any, NamedTuple
@@ -32,7 +33,7 @@ _MAX_BLOCKS = CAPACITY // BLOCK
 
 
 class _Schedule(NamedTuple):
-    """Contracts are in the order in which they get a place."""
+    """Every contract's stages, and the order in which the contracts get a place in a round."""
 
     stages: Array  # (stage, contract, field); the first stands before expiry, and the last is empty
     order: Array  # each one's place in the batch
@@ -169,7 +170,7 @@ def march(kind: ContractKind, problem: Problem) -> tuple[Stage, Array]:
 
 
 def march_with_adjoint(kind: ContractKind, problem: Problem, seed: Seed) -> Slopes:
-    """Each contract's slopes. A round is a page, whose tape also has the state that it began in."""
+    """Each contract's slopes. Each round is one page, which also records its starting state."""
     schedule, (start, tape) = _schedule(kind, problem), _start(problem, _PAIRS + 1)
     slots = Slots(0, BLOCK * _blocks(len(schedule.order)))
 

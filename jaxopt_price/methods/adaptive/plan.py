@@ -9,33 +9,42 @@ from ...contracts import American, Option
 from ...numerics.loops import larger, smaller
 from .timeline import Timeline, TimelineSummary
 
-# The edges lie at most this many standard deviations from the spot.
+# The edges lie at most this many standard deviations from the spot, which leaves a probability of
+# 3e-6 beyond each.
 REACH = 4.5
-# Cells to a standard deviation of the whole life: the fewest and the most.
+# The fewest and the most cells per standard deviation of the whole life. Steps grow with the square
+# of the cells, so the work grows with their cube.
 _CELLS = 6, 16
-# On a trading clock, those for each root of the number of pillars, and their range.
+# On a trading clock, the cells per standard deviation are this factor times the square root of the
+# number of dates, kept within this range.
 _CELLS_ON_CLOCK, _RANGE_ON_CLOCK = 1.6, (12, 32)
-# With a jump or the boundary nearby: cells to a standard deviation of the time that is left. And
-# for the boundary, the share of the variance to the first jump that is left for the last stage.
+# When an event or the exercise boundary is close to today's spot, the last stages use this many
+# cells per standard deviation of the time that is left. For the boundary, they go on shrinking
+# until only this share of the variance to the first event is left.
 _CELLS_UP_CLOSE, _LAST_SHARE = 4.5, 1 / 100
 
 
 class GridPlan(NamedTuple):
+    """The limits on one contract's grids, from which `next_stage` chooses each stage."""
+
     spots: tuple[Array, Array]  # the least and the greatest x today that must be served
-    edges: tuple[Array, Array]  # log x over the least spot: nothing beyond these reaches the price
+    edges: tuple[Array, Array]  # in log(x / lowest spot); nothing beyond these affects the price
     widest: Array  # cell
-    near: Array  # cells to a standard deviation of the time that is left
+    near: Array  # cells per standard deviation of the time that is left
     last: Array  # the most variance that may be left for the last stage
     opening: Array  # what the cell is divided by at expiry
 
 
 def min_cell(dtype: jnp.dtype) -> float:
-    """Any narrower would be lost in rounding."""
+    """The narrowest cell, in log x, whose differences are not lost in rounding."""
     return 1e-7 if dtype == jnp.float64 else 3e-5
 
 
 def widest_ladder(line: Timeline) -> Array:
-    """The range of log spots that one solve can resolve."""
+    """The range of log spots that one solve can resolve.
+
+    At 6 cells per standard deviation, these 40 deviations take 240 of a grid's 384 nodes.
+    """
     return 40 * jnp.sqrt(line.summary.first_event)
 
 
@@ -47,10 +56,10 @@ def _edges(
     paid: Array,
     total_std: Array,
 ) -> tuple[Array, Array]:
-    """In logs, relative to the least spot, as `strike`, `span` (of the spots) and `paid` are.
+    """The grid's edges in log(x / lowest spot). `strike`, `span` and `paid` share that scale.
 
-    Away from where the value is curved, an edge cuts off as much as the option is worth at the
-    spot's mirror image in it. Half the distance to where that is nothing is then enough.
+    By the reflection principle, the error from an edge is about the option's time value at the
+    spot's mirror image in that edge. So an edge need lie only halfway to where that value vanishes.
     """
     bottom = strike - summary.max_carry - jnp.where(is_call, 0, summary.depth)
     top = jnp.log(jnp.exp(strike - summary.min_carry) + paid) + jnp.where(is_call, summary.depth, 0)
@@ -71,10 +80,11 @@ def make_plan(
 
     cells, opening = jnp.full_like(low, _CELLS[0]), jnp.ones_like(low)
     last = summary.first_event
-    # A jump that comes early is resolved by the cells near today alone.
+    # An event in the first third of the variance is resolved only by the cells near today.
     near = jnp.where(last < end.variance / 3, _CELLS_UP_CLOSE, cells / 2)
     if isinstance(option.exercise, American):
-        # The error at the boundary is in proportion to this stake, over the cube of the cells.
+        # The error at the exercise boundary is proportional to this gain over the cube of the cells
+        # per deviation. So below, the cells grow with its cube root, which keeps the error level.
         exercise_gain = summary.forgone * jnp.where(
             option.is_call, 1, smaller(option.strike / high, 4)
         )
@@ -84,7 +94,7 @@ def make_plan(
         cells = larger(cells, larger(14 * jnp.cbrt(exercise_gain), 10 * total_std / layer))
         cells = smaller(cells, _CELLS[1])
         if on_clock:
-            # Exercise before each weekend leaves a kink, which a week's variance must spread.
+            # Exercise before each weekend leaves a kink, which one week's variance must resolve.
             wanted = _CELLS_ON_CLOCK * jnp.sqrt(line.last.astype(low.dtype))
             wanted = smaller(larger(wanted, _RANGE_ON_CLOCK[0]), _RANGE_ON_CLOCK[1])
             cells = jnp.where(summary.forgone > 0, larger(cells, wanted), cells)
@@ -95,7 +105,7 @@ def make_plan(
         last = smaller(jnp.where(nearby, last * _LAST_SHARE, last), layer**2 / 16)
     widest = smaller(total_std / cells, 0.1 + 0.02 * total_std) / fineness
     near = larger(near * fineness, 1.5)
-    # A rough price does without both refinements.
+    # The rough method, whose fineness is 0.5, skips the refinements near today and near expiry.
     last = jnp.where(fineness < 0.6, summary.first_event, last)
     opening = jnp.where(fineness < 0.6, 1, opening)
     return GridPlan(spots, edges, widest, near, larger(last, (near * least) ** 2), opening)

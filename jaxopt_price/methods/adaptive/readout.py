@@ -26,7 +26,7 @@ def _around(values: Array, j: Array) -> Array:
 
 
 def choose_stencil(grid: Grid, values: Array, x: Array, costly: Array) -> Stencil:
-    """The nearest nodes that are not exercised. `costly` says where that can happen at all."""
+    """Choose the nearest nodes that are not exercised. Exercise can pay only where `costly`."""
     nearest = jnp.round(lax.stop_gradient(grid.position(x))).astype(jnp.int32)
     stopped = costly[None] & (_around(values, nearest) <= 0)
     count = jnp.sum(stopped, axis=0, dtype=jnp.int32)
@@ -38,7 +38,7 @@ def choose_stencil(grid: Grid, values: Array, x: Array, costly: Array) -> Stenci
 def read(grid: Grid, values: Array, x: Array, stencil: Stencil) -> tuple[Array, Array]:
     """The excess's Taylor coefficients up to the cube (power, spot), and where it is exercised.
 
-    They are those of a polynomial in x, so that a linear value is exact.
+    The polynomial is in x and not in its log, so that a linear value is exact.
     """
     steps = np.arange(-2, 3, dtype=np.int32)[:, None]
     cells = (stencil.middle[None] + steps).astype(x.dtype) - grid.position(x)[None]

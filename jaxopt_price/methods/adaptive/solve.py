@@ -1,4 +1,4 @@
-"""Contracts' prices at a ladder of spots."""
+"""Price each contract at one or several spots."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ from .timeline import Timeline, timeline
 
 
 class Contract(NamedTuple):
-    """The market has no spot of its own."""
+    """The inputs of a solve. The market's own spot is None, and `spots` takes its place."""
 
     option: Option
     market: Market
@@ -34,13 +34,13 @@ class Contract(NamedTuple):
 
 
 def states(contract: Contract, line: Timeline) -> Array:
-    """Today's x at each spot, held still under derivatives."""
+    """Today's x at each spot, treated as a constant under differentiation."""
     escrow = line.event_info(line.last).paid if is_escrowed(contract.market) else 0
     return lax.stop_gradient(larger(contract.spots - escrow, smallest_spot(contract.option)))
 
 
 def problem_of(contract: Contract, line: Timeline, low: Array, high: Array) -> Problem:
-    """The march that serves x from `low` to `high`."""
+    """The problem whose solution covers today's x from `low` to `high`."""
     option, fineness = lax.stop_gradient((contract.option, contract.fineness))
     plan = make_plan(line, option, (low, high), fineness, is_on_clock(contract.market.vol))
     return Problem(terms_of(contract.option, line), line, plan)
@@ -81,7 +81,7 @@ def spot_derivatives(
 
 
 def _ladders(contract: Contract, each: Callable[[Callable], Callable], run: Callable) -> Array:
-    """`each` applies a function of one contract to as many as there are, and `run` marches them."""
+    """Price at every spot. `each` maps a function over the contracts, and `run` solves them."""
     kind, line = kind_of(*contract[:2]), each(timeline)(contract.option, contract.market)
     x = each(states)(contract, line)
 
@@ -100,7 +100,7 @@ def _ladders(contract: Contract, each: Callable[[Callable], Callable], run: Call
     if x.shape[-1] == 1:
         found = served(x[..., 0], x[..., 0])
     else:
-        # A ladder is one group, unless a date is so near that the cells must be tiny.
+        # One solve covers all the spots, unless a date is so near that the cells must be tiny.
         blank = jnp.stack([jnp.zeros_like(x)] * 4, axis=-2), jnp.zeros(x.shape, bool)
         found = lax.while_loop(lambda state: state[0].any(), next_group, (~blank[1], blank))[1]
     paid = each(lambda line: line.date(line.last).paid)(line)

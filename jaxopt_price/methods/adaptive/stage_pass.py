@@ -18,7 +18,7 @@ from .transfer import transfer, transpose_transfer, with_stock
 
 
 class Problem(NamedTuple):
-    """What a march is given."""
+    """The inputs of one contract's solve."""
 
     terms: ContractTerms
     line: Timeline
@@ -26,16 +26,16 @@ class Problem(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """Those of the price, as far as the transposed march has come."""
+    """The slopes of the price that the transposed solve has accumulated so far."""
 
     density: Array  # in the excess on the nodes
     dates: Array  # in `Timeline.dates`
     strike: Array
     paid: Array  # in `Terms.paid`
-    carried: Any  # whatever else the seed wants back
+    carried: Any  # anything else that the seed passes through to the end
 
 
-# Today's stage and the excess on its nodes, to the slopes there.
+# A seed maps today's stage, and the excess on its nodes, to the price's slopes in them.
 Seed = Callable[[Stage, Array], Slopes]
 
 
@@ -51,7 +51,7 @@ class StagePass(NamedTuple):
     def run(
         self, kind: ContractKind, nodes: Nodes, old: tuple[Array, Any], tape: Tape, slots: Slots
     ) -> Tape:
-        """`old` is a buffer with the old stage's excess, and where in it that lies."""
+        """Transfer and step. `old` is a buffer with the old stage's excess, and its offset."""
         coeffs = stage_coefficients(kind, *self)
         return take_steps(coeffs, nodes, transfer(coeffs, nodes, *old, tape, slots), slots)
 
@@ -65,9 +65,9 @@ class StagePass(NamedTuple):
         density: Array,
         into: tuple[Array, Any],
     ) -> tuple[Array, tuple[Array, ...]]:
-        """The old stage's density, added `into` a buffer, and the slopes in the stage's inputs.
+        """Add the old stage's density `into` a buffer, and give the slopes in the stage's inputs.
 
-        Those are the late date and the early one, as numbers, the strike and all that is paid.
+        Those inputs are the late date, the early date, the strike and the total of the dividends.
         """
 
         def numbers(

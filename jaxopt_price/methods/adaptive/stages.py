@@ -1,9 +1,10 @@
-"""How far back each stage reaches, and on which nodes.
+"""Divide a contract's life into stages, and choose the nodes of each.
 
-Three points give fourth-order accuracy only if a step's variance is a third of the squared cell,
-so each stage has a cell of its own, which makes a whole number of steps fit. Cells are finer just
-after a kink, until it has spread, and they shrink towards today with the range that the stock can
-still reach. That resolves a date minutes away, and the exercise boundary next to the spot.
+A three-point scheme is of fourth order only if a step's variance is a third of the squared cell. So
+each stage has its own cell size, chosen so that a whole number of steps fit. Cells are finer just
+after a kink, until diffusion has smoothed it. They also shrink towards today, with the range that
+the stock can still reach. That resolves a date that is minutes away, and an exercise boundary next
+to the spot.
 """
 
 from typing import Any, NamedTuple
@@ -16,25 +17,27 @@ from .grid import BLOCK, CAPACITY
 from .plan import REACH, GridPlan, min_cell
 from .timeline import Timeline
 
-# Near today each stage divides the variance that is left by this.
+# Near today, each stage divides the remaining variance by this, and so halves the cell.
 _ZOOM = 4
-# The most that a cell is divided by after a kink.
+# The most that a cell is divided by after a kink. The work per unit of variance grows with the cube
+# of this.
 _FINEST = 3
+# A cap on the steps of one stage, so that extreme inputs cannot hang the loop.
 _MAX_STEPS = 100_000
 
 
 class Progress(NamedTuple):
-    """The march has reached the point `share` of the way from date `row - 1` to date `row`."""
+    """The solve has reached the point `share` of the way from date `row - 1` to date `row`."""
 
     row: Array
     share: Array
-    settled: Array  # the variance at which the latest kink will have spread; infinite once it has
+    settled: Array  # the variance at which the latest kink is smooth; infinite once it is
     cell: Array
-    stages: Array  # how many are behind it
+    stages: Array  # the number of stages already done
 
 
 class Stage(NamedTuple):
-    """It runs back from the point `share` of the way from date `row - 1` to date `row`."""
+    """A run of steps on fixed nodes, back from `share` of the way from date `row - 1` to `row`."""
 
     centre: Array
     cell: Array
@@ -46,8 +49,9 @@ class Stage(NamedTuple):
     on_date: Array
     expires: Array
     kinked: Array  # whether exercise is decided where it starts
-    after_drop: Array  # whether it is, and only after any dividend there
-    # The old excess is known not to be negative. The corrections of a fresh kink can be.
+    after_drop: Array  # whether that decision comes only after any dividend there
+    # Whether the old excess can be floored at zero. The corrections of a fresh kink can be
+    # negative, so then it cannot.
     floored: Array
 
     def part(self, done: Array, most: Array | int) -> "Stage":
@@ -64,7 +68,7 @@ class Stage(NamedTuple):
         )
 
     def as_numbers(self) -> Array:
-        """On a new first axis, so that one operation stores or fetches them all."""
+        """Stack the fields on a new first axis, so that one operation stores or loads them all."""
         return jnp.stack([x.astype(self.cell.dtype) for x in self])
 
     @staticmethod
@@ -84,7 +88,7 @@ def at_expiry(line: Timeline) -> tuple[Progress, Stage]:
 
 
 def max_stages(dates: Any) -> Any:
-    """Only bad values reach this."""
+    """A bound on the number of stages, which ends the loop if an input is bad."""
     return 3 * dates + 64
 
 
@@ -106,7 +110,11 @@ def _span(plan: GridPlan, variance: Array, paid: Array) -> tuple[Array, Array]:
 def _near_kink(
     plan: GridPlan, line: Timeline, at: Progress, variance: Array, usual: Array
 ) -> tuple[Array, ...]:
-    """The cell; whether the last one is kept instead; whether it is finer than usual; `settled`."""
+    """Choose the cell after a kink.
+
+    Return the cell, whether to keep the last stage's cell instead, whether the cell is finer than
+    usual, and the new `Progress.settled`.
+    """
     late = line.event_info(at.row)
     # A kink needs finer cells if another follows soon, if the one at expiry is still sharp, or if
     # a boundary starts from it.
@@ -120,7 +128,7 @@ def _near_kink(
     refined = kink & (fine < usual)
     spread = jnp.where(refined & (at.row == line.last), 3 * usual**2, usual**2)
     settled = jnp.where(kink, variance - spread, at.settled)
-    # Until it has spread, a kink must stay on nodes of the same spacing.
+    # Until a kink is smooth, the nodes must keep the spacing that its corrections were made for.
     keeps = (at.settled < variance) & (at.cell < 1.5 * usual) & ~(refined & (fine < 0.7 * at.cell))
     return jnp.where(refined, fine, usual), keeps, refined, settled
 
@@ -151,7 +159,8 @@ def next_stage(
     share = jnp.where(stop > 0, (stop - early.variance) / rise, 0)
     share = jnp.where(share < at.share, share, 0)
     length = at.share - share
-    # Without vol, the steps are there to find the best time to exercise.
+    # At low vol, the steps must still be short enough to find the best time to exercise. So an
+    # American takes a pair for each 1% of accrued interest and yield.
     pairs = jnp.ceil(length * larger(rise / pair, 100 * late.rates if american else 0) - 1e-3)
     pairs = jnp.where(pairs > 1, smaller(pairs, _MAX_STEPS / 2), 1)
     step = length * rise / (2 * pairs)
@@ -160,7 +169,7 @@ def next_stage(
     cell = smaller(larger(cell, (top - bottom) / (CAPACITY - 2)), 1)
     blocks = jnp.ceil((top - bottom) / cell / BLOCK - 0.1)
     blocks = jnp.where(blocks > 1, smaller(blocks, CAPACITY // BLOCK), 1)
-    # On a lattice through the spot, which stays put for as long as the cell does.
+    # One node lies on the spot, so the nodes do not move for as long as the cell is the same.
     centre = plan.spots[0] * jnp.exp(jnp.round((top + bottom) / cell / 2 + 0.4) * cell)
     then = Progress(
         jnp.where(share > 0, at.row, at.row - 1),

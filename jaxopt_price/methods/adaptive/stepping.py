@@ -11,13 +11,15 @@ from ...numerics.loops import larger, smaller
 from .coefficients import StageCoefficients
 from .grid import Block, Nodes, Slots, Tape, gather
 
-# (2 - √(4 - t))² / t² on [0, 3], highest power first: exact in value and slope at 3.
+# A cubic that approximates (2 - √(4 - t))² / t² on [0, 3], highest power first. It is exact in
+# value and slope at 3.
 _GHOST = (0.00311584, -0.01320428, 0.03213504, 0.04941682)
+# The correction for a moving boundary, fitted on random contracts: see `BoundaryCorrection`.
 _BOOST, _TOP_SPEED = 26, 0.15
 
 
 class Weights(NamedTuple):
-    """A step adds `weight` times the differences to its neighbours, over and times `root`."""
+    """A step adds `weight` times its differences: upper over `root`, and lower times `root`."""
 
     weight: Array
     root: Array
@@ -27,7 +29,7 @@ class Weights(NamedTuple):
 
 
 def weights_of(coeffs: StageCoefficients) -> Weights:
-    """These give x and √x their exact expectations."""
+    """The weights that give x and √x their exact expectations over a step."""
     steps = coeffs.steps
     exponents = jnp.stack([coeffs.grid.cell / 4, -steps.variance / 8, steps.income, steps.interest])
     quarter, variance, income, interest = jnp.expm1(exponents)
@@ -55,7 +57,7 @@ def first_waiting(coeffs: StageCoefficients, weights: Weights) -> WaitingCost:
 
 
 def growth_by(coeffs: StageCoefficients, number: Any) -> WaitingCost:
-    """The growth of the cost of waiting by the step of a number, or by each of an array of them."""
+    """The growth factors of the cost of waiting at step `number`, which may be an array."""
     rates = jnp.stack([coeffs.steps.income, coeffs.steps.interest])
     number = jnp.asarray(number).astype(rates.dtype)
     rates = jnp.expand_dims(rates, range(1, number.ndim - rates.ndim + 2))
@@ -63,7 +65,7 @@ def growth_by(coeffs: StageCoefficients, number: Any) -> WaitingCost:
 
 
 def may_exercise(coeffs: StageCoefficients, stock: Array) -> Array | None:
-    """Whether waiting costs anything at some node and time, which it does first at a corner."""
+    """Whether waiting costs anything in this stage. Checking the grid's corners is enough."""
     if not coeffs.american:
         return None
     steps, stage = coeffs.steps, coeffs.stage
@@ -74,18 +76,19 @@ def may_exercise(coeffs: StageCoefficients, stock: Array) -> Array | None:
 
 
 def _parabola(both: Array, skew: Array) -> Array:
-    """What the first free node should see in place of the zero beside it, as a multiple of a.
+    """The ghost value that the first unexercised node uses for its exercised neighbour, over a.
 
-    z cells from the boundary the excess is a z², where a is the cost of waiting one step over
-    twice a neighbour's weight. The parabola goes on to a (1 - z)², and the sum of `both`
-    neighbours, a (1 + z)², tells what z is. The cubic term adds `skew` times 9 z (1 - z).
+    At z cells from the boundary the excess is a z², where a is the cost of waiting one step over
+    twice a neighbour's weight. Continued past the boundary, that parabola gives the ghost value a
+    (1 - z)². The sum of `both` neighbours, a (1 + z)², determines z. The cubic term of the excess
+    adds `skew` times 9 z (1 - z).
     """
     t = larger(4 - both, 0)
     return t * (t * horner(_GHOST, t) + skew * (3 - t))
 
 
 class Step:
-    """One step on a block, in the parts that its transpose needs too."""
+    """One step on a block of nodes, split into the parts that its transpose also needs."""
 
     def __init__(
         self,
@@ -112,7 +115,7 @@ class Step:
         return (self.own == 0) & (self.cost > 0)
 
     def near_boundary(self) -> Array:
-        """Elsewhere `BoundaryCorrection` corrects nothing."""
+        """The nodes at which `BoundaryCorrection` may change the step."""
         small = self.weights.weight * (self.lower + self.upper) < 2 * self.cost
         return small & (self.cost > 0) & self.inner
 
@@ -127,20 +130,22 @@ class BoundaryCorrection:
         self.both = (step.lower + step.upper) * per_a
         self.skew = skew - skew * step.fixed * self.per_cost
         self.parabola = _parabola(self.both, self.skew)
-        # Neither bound binds on the parabola. They keep it from an excess that is merely small.
+        # These bounds have no effect on a true parabola. They stop the correction where the excess
+        # is small for some other reason.
         self.bound = smaller(self.both, abs(step.upper - step.lower) * per_a)
         ghost = smaller(self.bound, self.parabola)
         self.ghost = jnp.where(step.inner & (cost > 0) & (ghost > 0), ghost, 0)
         self.towards = jnp.where(side > 0, 1 / root, root) / 2
         self.corrected = step.plain + self.ghost * (cost * self.towards)
-        # If the boundary moves, that node's change is 3 / (1 + 2z) times too small: about
-        # 1 + 2 ghost, and more for a brisk retreat, by constants fitted on random contracts.
+        # If the boundary moves, this node's change is too small by a factor of 3 / (1 + 2z). That
+        # is about 1 + 2 ghost, and more if the boundary retreats fast. The constants were fitted on
+        # random contracts.
         self.speed = smaller(larger(self.corrected * per_a, 0), _TOP_SPEED)
         self.boost = 2.4 + _BOOST * self.speed
         self.moved = (1 + self.ghost * self.boost) * self.corrected
 
     def slopes(self) -> tuple[Array, Array, Array]:
-        """What it adds to the slopes in the plain step, a neighbour (per weight) and the cost."""
+        """The correction's slopes in the plain step, a neighbour (per weight) and the cost."""
         used = (self.ghost > 0) & (self.moved >= self.plain)
         speeding = self.ghost * jnp.where(self.speed < _TOP_SPEED, _BOOST * self.speed, 0)
         gain, relative = 1 + self.ghost * self.boost + speeding, self.corrected * self.per_cost
@@ -160,14 +165,14 @@ class BoundaryCorrection:
 def _stepped(step: Step, exercise: bool) -> Array:
     if not exercise:
         return step.own + step.plain
-    # In a fast advance there is no parabola, and the plain step is the better one.
+    # Where the boundary advances fast, the excess is not a parabola and the plain step is better.
     moved = larger(BoundaryCorrection(step).moved, step.plain)
     # The corrections of a kink may be negative, and must be left to spread.
     return larger(step.own + moved, smaller(step.own + step.change, 0))
 
 
 def take_steps(coeffs: StageCoefficients, nodes: Nodes, tape: Tape, slots: Slots) -> Tape:
-    """From the first slot of the tape to the early end of the stage."""
+    """Step from the first slot of the tape back to the early end of the stage."""
     weights, pairs = weights_of(coeffs), coeffs.stage.pairs
     first, growth = first_waiting(coeffs, weights), (1 + weights.income, 1 + weights.interest)
 

@@ -1,8 +1,8 @@
 """The dates at which a contract's pricing equation changes: ex-dates, exercise dates, pillars.
 
-Rates and forward variance are constant between two of them. Each date is described twice: a
-`EventInfo` holds what the grids are planned from, and a `Date` what is computed with. Only the
-second carries derivatives, so the plan holds still under them.
+Rates and forward variance are constant between two dates. Each date is described twice. Its
+`EventInfo` is used to plan the grids, and its `Date` is used to compute the values. Only the `Date`
+carries derivatives, so differentiation does not move the grids.
 """
 
 from typing import Any, NamedTuple
@@ -19,11 +19,13 @@ from ...numerics.loops import element, larger, smaller, with_element
 from ..schedule import SAME_DATE
 from .events import Events, events
 
-# An option that expires now is marched for this long, which gives its Greeks their limits.
+# An option that expires now is given this many years, so that its Greeks take their limits.
 _INSTANT = 1e-12
 
 
 class Date(NamedTuple):
+    """The market at one date, as accrued from today."""
+
     t: Array
     interest: Array  # accrued from today
     income: Array  # the same for the yield and proportional dividends, up to just before the date
@@ -34,6 +36,8 @@ class Date(NamedTuple):
 
 
 class EventInfo(NamedTuple):
+    """What the planning of the grids needs to know about one date."""
+
     variance: Array
     paid: Array
     rates: Array  # the size of the interest and the income since the previous date
@@ -43,13 +47,13 @@ class EventInfo(NamedTuple):
 
 
 class TimelineSummary(NamedTuple):
-    """What the plan needs to know of the whole life."""
+    """What the planning of the grids needs to know about the contract's whole life."""
 
     first_event: Array  # the variance up to the first ex-date, exercise date or expiry
-    layer: Array  # variance over drift, today or once there is any; below zero if never
+    layer: Array  # variance over drift, which is the width of the boundary layer; negative if none
     break_even: Array  # in log spot, how far into the money exercise today can first pay
     forgone: Array  # the interest (for a call, the income) that waiting gives up, on one unit
-    dividends: Array  # how many
+    dividends: Array  # the number of ex-dates
     min_carry: Array
     max_carry: Array
     depth: Array  # in log spot, how far into the money the value can be curved at zero vol
@@ -76,7 +80,7 @@ class _Walk(NamedTuple):
 
 
 def _due(listed: Events | None, index: Array, t: Array) -> tuple[Array, ...]:
-    """The next index, and of the events at `t` the cash, the income and the right to exercise."""
+    """Merge the events at `t` into the next index, the cash, the income and an exercise flag."""
     zero = jnp.zeros_like(t)
     if listed is None:
         return index, zero, zero, zero
@@ -103,11 +107,11 @@ def _updated_summary(
     drops: Array,
     waits: Array,
 ) -> TimelineSummary:
-    """With one more date. `steps` are the interest and the yield since the one before."""
+    """Add one date to the summary. `steps` are the interest and yield since the previous date."""
     interest, income = steps
     lost, earned = jnp.where(side > 0, income, interest), jnp.where(side > 0, interest, income)
     layer = info.variance / larger(abs(lost - earned), 1e-15)
-    # Waiting breaks even where the two balance.
+    # Waiting breaks even at the spot where what is lost equals what is earned.
     depth = jnp.log(larger(earned, lost) / larger(lost, 1e-30))
     break_even = jnp.where(lost > 0, depth, jnp.where(earned < lost, 0, jnp.inf))
     break_even = jnp.where(summary.layer < 0, break_even, summary.break_even)
@@ -126,7 +130,7 @@ def _updated_summary(
 
 
 def _pillars(curve: RateCurve | VarianceCurve, option: Option, market: Market) -> Array:
-    """A clock has hundreds, which matter only where exercise can pay between the dates."""
+    """A curve's pillars. A trading clock's hundreds are dropped unless early exercise can pay."""
     times = curve.times[:-1] - curve.start
     if not is_on_clock(curve):
         return times
@@ -158,7 +162,7 @@ def date_at(market: Market, t: Array, cash: Array, taken: Array, drop: Array, pa
 
 
 def timeline(option: Option, market: Market, zeros: bool = False) -> Timeline:
-    """With `zeros`, dividends of zero get dates too."""
+    """List one contract's dates in order. With `zeros`, dividends of zero get dates too."""
     expiry, listed = end_time(option), events(option, market, zeros)
     pillars = pillar_times(option, market)
     rows = 2 + sum(map(len, pillars)) + (0 if listed is None else len(listed.order))

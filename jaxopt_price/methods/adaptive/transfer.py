@@ -1,4 +1,4 @@
-"""From one stage's nodes to the next one's, through a dividend and an exercise decision."""
+"""Move the values to the next stage's nodes, through any dividend and exercise decision."""
 
 import functools
 import operator
@@ -35,7 +35,7 @@ class _Quintic:
         *self.scales, self.below, self.above = 1 / jnp.stack([*products, *edges])
 
     def first_node(self, x: Array) -> Array:
-        """Only the cell is wanted, and the log in single precision is much the faster."""
+        """The first node of the stencil. A float32 log is much faster, and enough to find it."""
         grid, inside = lax.stop_gradient((self.grid, smaller(larger(x, self.low), self.high)))
         offset = (inside * (1 / grid.centre)).astype(jnp.float32)
         cells = jnp.floor(jnp.log(offset) * (1 / grid.cell).astype(jnp.float32))
@@ -70,7 +70,7 @@ def _waiting_gain(coeffs: StageCoefficients, jump: JumpCondition, x: Array, afte
 def _holding(
     coeffs: StageCoefficients, jump: JumpCondition, after: Array, interpolated: Any
 ) -> Array:
-    """What holding on gains over exercise after the drop."""
+    """The gain of holding over exercising, just after the dividend."""
     held = jnp.where(coeffs.stage.floored, larger(interpolated, 0), interpolated)
     proceeds = jump.after.price * jump.after.stock(after) - jump.after.strike
     return jnp.where(coeffs.stage.expires, -coeffs.side * proceeds, held)
@@ -117,9 +117,9 @@ def transpose_transfer(
     density: Array,
     into: tuple[Array, Any],
 ) -> tuple[Array, JumpCondition]:
-    """From the price's slope in the new excess, its slopes in the old one and in the jump.
+    """From the price's slopes in the new excess, find those in the old one and the jump condition.
 
-    The first are added `into` a buffer, at the place given with it.
+    The slopes in the old excess are added `into` a buffer, at the offset that is given with it.
     """
     quintic, stage = _Quintic(coeffs.old), coeffs.stage
 

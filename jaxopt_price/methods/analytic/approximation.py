@@ -37,16 +37,16 @@ class Approximation(Method):
 
     @abstractmethod
     def _held(self, put: Put, is_call: Array, depth: Array) -> tuple[Array, Array]:
-        """The value short of the boundary, and the boundary's depth.
+        """The value of holding, and the depth of the exercise boundary.
 
-        `put` is the contract, or the put that mirrors a call. A depth is the log of strike over
-        spot for that put: how far the option is in the money.
+        `put` is the contract, or for a call the put that is equivalent by put-call symmetry. A
+        depth is log(strike / spot) for that put, which is how far it is in the money.
         """
 
     def solve(self, option: Option, market: Market) -> CriticalEvaluation:
         put = puts.as_put(option, market)
         eps = float(jnp.finfo(put.s.dtype).eps)
-        # Any less vol is lost in the rounding of the formulas' exponents.
+        # A smaller vol would be lost in the rounding of the formulas' exponents.
         early = puts.has_one_boundary(put) & (put.s > 10 * eps**0.5 * jnp.abs(put.r - put.q))
         sized = (put.spot > eps**2 * put.strike) & (put.strike > eps**2 * put.spot)
         tame = Put(

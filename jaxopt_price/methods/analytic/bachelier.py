@@ -16,7 +16,7 @@ def bachelier(gain: Array, total_std: Array) -> Array:
     """The mean of the positive part of a normal `gain`."""
     tiny = float(jnp.finfo(gain.dtype).eps)
     degenerate = total_std <= tiny * (abs(gain) + tiny)
-    # By parity from the side that is out of the money, whose time value keeps all its digits.
+    # Use put-call parity and the out-of-the-money option, whose time value keeps all its digits.
     pays = is_positive(gain)
     intrinsic = floor_value_only(jnp.where(pays, gain, 0 * gain), jnp.zeros_like(gain))
     extra = _time_value(jnp.where(pays, gain, -gain), jnp.where(degenerate, 1, total_std))
@@ -24,9 +24,9 @@ def bachelier(gain: Array, total_std: Array) -> Array:
 
 
 def implied_normal_std(gain: Array, quote: Array) -> tuple[Array, Array]:
-    """The deviation at which `bachelier` gives `quote`, and the slope in it; NaN if there is none.
+    """The σ√T at which `bachelier` gives `quote`, and the slope in it; NaN if there is none.
 
-    The log of the time value is concave in the deviation, so Newton's method rises to it.
+    The log of the time value is concave in σ√T, so Newton's method converges from below.
     """
     distance, target = abs(gain), quote - jnp.maximum(gain, 0)
     target = jnp.where(target > 0, target, jnp.nan)

@@ -12,6 +12,7 @@ from ..base import Method
 from ..integral.put import Put, european, fixed_date_value
 from .approximation import Approximation, larger_root
 
+# Steps of the safeguarded Newton search for the boundary. Every contract pays for all of them.
 _STEPS = 12
 
 
@@ -19,7 +20,9 @@ _STEPS = 12
 class BaroneAdesiWhaley(Approximation):
     """Barone-Adesi and Whaley (1987): the European price plus a power of the spot.
 
-    Good for months, poor for years; it errs on both sides. `evaluate` also gives `.critical_spot`.
+    It approximates an American option in a flat market without cash dividends, and has no settings.
+    It is good for expiries of months and poor for years, and may be too high or too low. `evaluate`
+    adds `.critical_spot`, the spot at which exercise begins.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=80.0, expiry=0.25, is_call=False)
@@ -43,14 +46,14 @@ class BaroneAdesiWhaley(Approximation):
         tiny = float(jnp.finfo(s.dtype).tiny)
 
         def gain_and_loss(edge: Array, markup: Array | float) -> tuple[Array, Array]:
-            """Exercise value less European value is gain less loss; both are positive."""
+            """Two positive terms whose difference is the exercise value less the European value."""
             d, spot = (r - q - edge) / s, markup * jnp.exp(-edge)
             loss = spot * (jnp.exp(-q) * cdf(d + s / 2) + jnp.where(income < 0, 0, income))
             gain = interest - spot * jnp.where(income < 0, income, 0)
             return gain, loss - jnp.exp(-r) * cdf(d - s / 2)
 
         def mismatch(edge: Array) -> Array:
-            """Smooth pasting, in logs, where even a tiny rate leaves it close to linear."""
+            """The smooth-pasting condition in logs, which is nearly linear even at a tiny rate."""
             gain, loss = gain_and_loss(edge, 1 + 1 / power)
             return jnp.log(gain) - jnp.log(safe.at_least(loss, tiny))
 
@@ -60,8 +63,9 @@ class BaroneAdesiWhaley(Approximation):
         edge = bracketed_root(mismatch, jnp.zeros_like(s), high, start, _STEPS)
         gain, loss = gain_and_loss(edge, 1)
         premium = (gain - loss) * jnp.exp(power * jnp.where(depth < edge, depth - edge, 0))
-        # The formula does not tend to the true price as vol vanishes. This bound does: chance can
-        # add no more than the stock's expected worst shortfall against its forward.
+        # The formula does not tend to the true price as the vol vanishes, so it is capped by a
+        # bound that does. Vol can add no more than the stock's expected worst shortfall against its
+        # forward.
         at_expiry, shortfall = european(put), s * (0.8 + s / 2) * jnp.exp(safe.at_least(-q, 0))
         ceiling = fixed_date_value(put, at_expiry) + put.spot * shortfall
         value = at_expiry + put.strike * premium

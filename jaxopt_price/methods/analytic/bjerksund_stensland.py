@@ -37,7 +37,10 @@ class _Claims(NamedTuple):
 
 
 def _trigger(call: _Call, time: float, revised: bool) -> Array:
-    """Between the boundaries at expiry and for ever: B0 + (B∞ - B0)(1 - exp(h))."""
+    """The log of the trigger B0 + (B∞ - B0)(1 - exp(h)).
+
+    B0 is the exercise boundary at expiry, and B∞ is the perpetual one.
+    """
     dividend = call.rate - call.carry
     high = (call.carry > 0) & (dividend > 0)
     first = jnp.where(high, call.rate, 1) / jnp.where(high, dividend, 1)
@@ -106,9 +109,16 @@ def _between(values: Array) -> Array:
 
 @pytree()
 class BjerksundStensland(Approximation):
-    """Bjerksund and Stensland's lower bounds: one flat trigger (1993), or two (2002).
+    """Bjerksund and Stensland's closed-form lower bounds on an American option's value.
 
-    Puts are priced as the calls that mirror them. `evaluate` also gives `.critical_spot`.
+    It takes a flat market without cash dividends, and prices a put as a call by put-call symmetry.
+    `evaluate` adds `.critical_spot`, the spot at which exercise begins.
+
+    Attributes:
+        version: 1993 for one flat exercise trigger, or 2002 for a trigger with two steps.
+
+    Raises:
+        ValueError: for any other version.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=40.0, expiry=0.75, is_call=True)

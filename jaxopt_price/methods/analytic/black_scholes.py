@@ -20,14 +20,14 @@ from .bachelier import bachelier
 
 
 def black(side: Array | float, asset: Array, cash: Array, total_variance: Array) -> Array:
-    """The option to receive (`side` +1) or deliver (-1) an asset for cash, both as worth today."""
+    """Black's formula for a call (`side` +1) or a put (-1), from both legs' present values."""
     # Below this the time value is lost in rounding, and second derivatives would overflow.
     tiny = float(jnp.finfo(asset.dtype).eps) ** 2
     degenerate = (total_variance <= tiny) | (asset <= tiny * cash) | (cash <= tiny * asset)
     a, c, v = (jnp.where(degenerate, 1, x) for x in (asset, cash, total_variance))
     total_std = jnp.sqrt(v)
     d = jnp.log(a / c) / total_std + 0.5 * total_std
-    # By parity from the side that is out of the money, whose time value keeps all its digits.
+    # Use put-call parity and the out-of-the-money option, whose time value keeps all its digits.
     gain = side * (asset - cash)
     pays = is_positive(gain)
     intrinsic = floor_value_only(jnp.where(pays, gain, 0 * gain), jnp.zeros_like(gain))
@@ -47,6 +47,7 @@ def implied_total_std(
     target, distance = quote - at_least(sign(option) * (asset - cash), 0), jnp.log(large / small)
     share = jnp.where(target < small, target, jnp.nan) / jnp.sqrt(small * large)
     start = jnp.maximum(distance / jnp.sqrt(-2 * jnp.log(share)), share / INV_SQRT_2PI)
+    # Newton's method squares the error, so after a step this small only rounding is left.
     tolerance = float(jnp.finfo(quote.dtype).eps) ** 0.55
 
     def step(state: tuple) -> tuple:
@@ -63,7 +64,7 @@ def implied_total_std(
 
 
 def present_values(option: Option, market: Market) -> tuple[Array, Array]:
-    """Today's worth of the stock and of the strike, both delivered at expiry."""
+    """The present values of the stock and of the strike, both delivered at expiry."""
     expiry = option.expiry
     risky = market.spot - escrow(market, expiry, jnp.zeros_like(expiry))
     left = retained(market.dividends, expiry)
@@ -87,7 +88,8 @@ def european_price(option: Option, market: Market) -> Array:
 class BlackScholes(Method):
     """Black and Scholes (1973) with Merton's continuous yield: exact for European options.
 
-    Takes term structures and escrowed dividends. Under `NormalVol` it is Bachelier's formula.
+    It has no settings. It takes curves of rate, yield and vol, and escrowed and proportional
+    dividends. Under `NormalVol` it is Bachelier's formula.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=True, exercise=jp.European())

@@ -20,6 +20,7 @@ from ..takes import Takes
 from .approximation import CriticalEvaluation
 from .black_scholes import black, present_values
 
+# Steps of the safeguarded Newton search for the critical spot. Every contract pays for all of them.
 _STEPS = 12
 
 
@@ -34,10 +35,10 @@ def _dividend(option: Option, market: Market) -> tuple[Array, Array, Array]:
 
 
 def _critical(excess: Array, low: Array, income: Array, variance: Array) -> Array:
-    """The log of the ex-dividend spot at which exercise gains what holding is worth.
+    """The log of the ex-dividend spot at which exercising and holding are worth the same.
 
-    All is per unit of discounted strike. By parity, the put is then worth the dividend's `excess`
-    over the interest on the strike.
+    Amounts are per unit of discounted strike. By parity, the put at that spot is worth the
+    dividend's `excess` over the interest on the strike.
     """
     tiny = float(jnp.finfo(excess.dtype).tiny)
 
@@ -55,8 +56,9 @@ def _critical(excess: Array, low: Array, income: Array, variance: Array) -> Arra
 class RollGeskeWhaley(Method):
     """Roll (1977), Geske (1979) and Whaley (1981): the American call with one cash dividend.
 
-    It is exact in the escrowed model, and refuses the spot model, where it is not. `evaluate` also
-    gives `.critical_spot`, above which the call is exercised just before the ex-date.
+    It has no settings. It is exact in the escrowed model, and refuses the spot model. It needs a
+    flat market with no yield and a rate that is not negative. `evaluate` adds `.critical_spot`,
+    above which the call is exercised just before the ex-date.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=82.0, expiry=1 / 3, is_call=True)

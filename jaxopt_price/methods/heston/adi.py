@@ -30,7 +30,7 @@ _FURTHEST = 1e8
 
 
 def _problem(method: "HestonADI", option: Option, market: Market) -> tuple[Problem, Array]:
-    """The grid, and the spot in the terms of its nodes."""
+    """Build the grid, and convert the spot to the units of its nodes."""
     dates = segments(option, market)
     strike, jumps = 1 / growth(market, option.expiry), market.jumps
     if jumps is not None:
@@ -80,7 +80,7 @@ def _readout(problem: Problem, spot: Array, v0: Array) -> Array:
 
 
 def _is_exercised(problem: Problem, spot: Array, multiplier: Array) -> Array:
-    """Whether waiting costs something at the spot, and at the first variance from v0 upwards."""
+    """Whether the exercise multiplier is positive at the spot, on the first node at or above v0."""
     option, market, _, stock, variance = problem[:5]
     above = jnp.sum(variance.nodes[:-1] < 0.9999 * market.vol.v0[None], axis=0)
     cost = multiplier[stock.spot_index, above, np.arange(len(above))]
@@ -90,11 +90,19 @@ def _is_exercised(problem: Problem, spot: Array, multiplier: Array) -> Array:
 
 @pytree()
 class HestonADI(Method):
-    """Every exercise style under `Heston`, with jumps, rate curves and every kind of dividend.
+    """A grid in the stock and the variance, for every exercise style under `Heston`.
 
-    The stock has `space_steps` cells with fourth-order differences, and the variance
-    `variance_nodes` Chebyshev points. Time steps are those of Hundsdorfer and Verwer's alternating
-    directions, with Ikonen and Toivanen's multiplier for early exercise. Dates add steps.
+    It takes jumps, rate curves and every kind of dividend. It steps by Hundsdorfer and Verwer's
+    alternating directions, with Ikonen and Toivanen's multiplier for early exercise.
+
+    Attributes:
+        space_steps: the number of cells in the stock, at least 16. Differences are of fourth order.
+        variance_nodes: the number of Chebyshev points in the variance, at least 6.
+        time_steps: the number of steps over the contract's life, at least 4. Ex-dates, exercise
+            dates, jumps and extreme parameters add more.
+
+    Raises:
+        ValueError: if a count is below its minimum.
 
     >>> import jaxopt_price as jp
     >>> vol = jp.Heston(v0=0.0625, kappa=5.0, theta=0.16, sigma=0.9, rho=0.1)
@@ -146,7 +154,7 @@ class HestonADI(Method):
         problem, spot = _problem(self, option, market)
         dates = problem.dates if market.jumps is None else segments(option, market)
         weights = _readout(problem, spot, market.vol.v0)
-        # Ever shorter steps at the end damp the ripples that the exercise boundary leaves.
+        # Steps that shrink towards today damp the oscillations that the exercise boundary leaves.
         steps = timing(self.time_steps, graded=True)._replace(taper=0.1)
         value, multiplier = march(steps, problem, weights)
         at_zero_vol = zero_vol_value(

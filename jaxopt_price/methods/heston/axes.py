@@ -1,8 +1,8 @@
-"""The two axes of the grid, and derivatives along them. Neither moves under differentiation.
+"""The grid's two axes, and derivatives along them. Both are constants under differentiation.
 
-Stock nodes follow the forward: each is a value of today's spot, per unit of strike, and stands
-for the stock that it grows to at zero vol. So no rate enters the equation, and a dividend moves
-no value from one node to another.
+The stock nodes follow the forward. Each is a value of today's spot, per unit of strike, and stands
+for the price that this spot grows to at zero vol. So no rate enters the equation, and a dividend
+needs no interpolation between nodes.
 """
 
 import functools
@@ -20,9 +20,11 @@ from ...numerics.quadrature import barycentric_weights
 from ...runtime.memo import cached
 from ..jumps import jump_reach
 
-# How many deviations the axes reach, and the furthest that the log of the stock need ever go.
+# How many standard deviations each axis reaches, and a cap on the reach in log stock. A longer
+# reach cuts off less of the tails, but widens the cells.
 _STOCK_REACH, _VARIANCE_REACH, _FURTHEST = 5.0, 3.0, 14.0
-# The most by which the cells at the spot shrink, as a share of their width.
+# The largest share by which the cells at the spot shrink, when the variance is often near zero. It
+# resolves a sharp exercise boundary at the cost of wider cells in the tails.
 _FOCUS = 0.82
 # Central differences for the first and the second derivative, on three nodes and on five.
 _NARROW = np.array([[0, -1 / 2, 0, 1 / 2, 0], [0, 1, -2, 1, 0]])
@@ -33,7 +35,7 @@ class StockAxis(NamedTuple):
     """Stencils are (neighbour, node, contract), and zero at the ends, where the value is linear."""
 
     nodes: Array
-    spot_index: Array  # (contract): the index of the spot
+    spot_index: Array  # (contract,): the index of the node at the spot
     slope: Array
     curvature: Array
     near_curvature: Array  # on three nodes, for the implicit stages
@@ -94,9 +96,10 @@ def _spread(model: Heston, expiry: Any, xp: Any) -> tuple[Any, Any]:
 
 
 def zero_variance_score(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
-    """From 0 for a steady variance to 1 for one that mostly lies at zero; `xp` is NumPy or JAX's.
+    """A score from 0, for a steady variance, to 1, for a variance that is mostly near zero.
 
-    While it lies there the stock hardly moves, so kinks and the exercise boundary stay sharp.
+    While the variance is near zero the stock hardly moves, so kinks and the exercise boundary stay
+    sharp. `xp` is `numpy` or `jax.numpy`.
     """
     variance, tail = _spread(model, expiry, xp)
     return 10 * tail**2 / (variance + 10 * tail**2)
@@ -105,14 +108,15 @@ def zero_variance_score(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
 def stock_axis(
     model: Heston, jumps: Jumps | None, expiry: Array, spot: Array, strikes: Array, steps: int
 ) -> StockAxis:
-    """`strikes` are the lowest and the highest node that are ever at the money."""
+    """Place the stock nodes. `strikes` are the lowest and highest that are ever at the money."""
     variance, tail = _spread(model, expiry, jnp)
     reach = jnp.minimum(_STOCK_REACH * jnp.sqrt(variance + tail**2) + variance / 2, _FURTHEST)
     ends = jnp.clip(jnp.log(strikes / spot[None]), -0.6 * reach[None], 0.6 * reach[None])
     low, high = jnp.minimum(ends[0], 0), jnp.maximum(ends[1], 0)
     middle, reach = (low + high) / 2, reach + (high - low) / 4
-    # Cells are nearly even from the spot to the strike, and widen as a sinh beyond. The stiller
-    # the stock, the more they close in on the spot, and the less a negative ρ lets it rise.
+    # Cells are nearly even from the spot to the strike, and widen as a sinh beyond. The more time
+    # the variance spends near zero, the more they concentrate at the spot, and the less room a
+    # negative ρ needs above it.
     focus = _FOCUS * zero_variance_score(model, expiry)
     centre, rising = middle * (1 - focus), 1 + 0.6 * focus * jnp.minimum(model.rho, 0)
     core = jnp.minimum(variance, 0.25) * (1 - focus) ** 2
@@ -134,7 +138,8 @@ def stock_axis(
     logs = centre[None] + scale[None] * (rise - 1 / rise) / 2
     nodes = materialised(jnp.where(index > 0, spot[None] * jnp.exp(logs), 0))
 
-    # Five nodes are of fourth order, but unstable where each cell is far wider than the last.
+    # Five-point stencils are of fourth order, but unstable where the cells widen fast. There they
+    # are blended into three-point ones.
     width = (scale * step)[None] * (rise + 1 / rise) / 2
     share = jnp.where((index > 2) & (index < steps - 1), jnp.clip(3 - 6 * width, 0, 1), 0)
     near = _stencils(nodes, jnp.zeros_like(share))[1][1:4]
@@ -166,7 +171,8 @@ def variance_axis(model: Heston, expiry: Array, count: int) -> VarianceAxis:
     high = (1.1 * jnp.sqrt(most) + _VARIANCE_REACH * noise) ** 2
     offset = 0.45 * (least + most + 0.4 * noise**2)
     width, rise = jnp.log1p((jnp.stack([high, model.v0]) - low[None]) / (low + offset)[None])
-    # A polynomial ripples between its nodes near the exercise boundary, so one is moved to v0.
+    # The polynomial oscillates between its nodes near the exercise boundary, so the axis is warped
+    # to put a node at v0.
     points = chebyshev(count)[0].astype(low.dtype)[:, None]
     wanted = points[1:-1] / (1 - points[1:-1]) * ((width - rise) / rise)[None]
     nearest = jnp.argmin(jnp.maximum(wanted, 1 / wanted), axis=0)

@@ -15,7 +15,7 @@ from ...models.heston import Heston
 from ...numerics.complex_pairs import Complex
 from ...numerics.materialise import materialised
 
-# The integral stops where the log of the integrand has fallen by this much.
+# The integral stops where the log of the integrand has fallen by this much, a factor of 3e-10.
 _FALL = 22.0
 
 
@@ -32,8 +32,9 @@ def contour(
     reach = jnp.sqrt(_FALL / supply * (root + reversion) / flatness)
     turning = x - rho * sigma * _FALL / root
 
-    # Tilted against its phase the integrand grows, near the origin or in the tail, and beyond
-    # 45° the normal part does. Midway between the limits, the trapezoidal rule converges fastest.
+    # If the contour tilts against the phase, the integrand grows near the origin or in the tail.
+    # Beyond 45° its Gaussian part grows too. The trapezoidal rule converges fastest midway between
+    # the limits on the angle.
     near = jnp.arctan2(2 * jnp.sqrt(variance), jnp.sqrt(x * x + 4 * variance))
     tail = jnp.minimum(jnp.arctan2(_FALL, abs(turning) * reach), math.pi / 4)
     up, down = (
@@ -43,7 +44,7 @@ def contour(
         )
         for side in (1, -1)
     )
-    # As quotients, which XLA keeps: it would compute a sine again at every point.
+    # These are written as quotients, which XLA stores. It would recompute a sine at every point.
     tilt = jnp.tan((up - down) / 2)
     sin, cos = tilt / jnp.sqrt(1 + tilt**2), jnp.sqrt(1 / (1 + tilt**2))
 

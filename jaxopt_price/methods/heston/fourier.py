@@ -26,7 +26,7 @@ from .contour import contour
 def european_value(
     side: Array, asset: Array, cash: Array, model: Heston, expiry: Array, points: int
 ) -> Array:
-    """As `black`: its value at the expected variance, plus Lewis's integral of the difference."""
+    """Black's value at the expected variance, plus Lewis's integral of the difference."""
     variance = total_variance(model, expiry)
     tiny = float(jnp.finfo(asset.dtype).eps)
     degenerate = (variance <= tiny**1.5) | (asset <= tiny * cash) | (cash <= tiny * asset)
@@ -49,7 +49,13 @@ def european_value(
 class HestonFourier(Method):
     """European options under `Heston`, with rate curves and escrowed dividends.
 
-    Lewis's (2001) integral is taken at `points` points of a contour made for each contract.
+    It takes Lewis's (2001) integral along a contour that is chosen for each contract.
+
+    Attributes:
+        points: the number of points on the contour. More help when |`rho`| is near 1.
+
+    Raises:
+        ValueError: if there are fewer than 16 points.
     """
 
     points: int = static(default=56)

@@ -1,7 +1,4 @@
-"""From expiry back to today, and the adjoint's way from today to expiry.
-
-Values are (stock, variance, contract), per unit of strike.
-"""
+"""Step from expiry back to today, and step the adjoint from today to expiry.+"""
 
 import functools
 from collections.abc import Callable
@@ -28,9 +25,11 @@ from ..schedule import is_escrowed
 from .axes import StockAxis, VarianceAxis, VarianceTerms, zero_variance_score
 from .stepping import Equation, Scheme, State, equation_adjoints, make_scheme, step, transposed_step
 
-# The most steps that `steps_a_year` may ask for.
+# A contract is refused if `steps_a_year` asks for more steps than this. It bounds the time, and the
+# adjoint's room for checkpoints.
 MAX_STEPS = 4000
-# The adjoint keeps the tapes of this many steps, if the dates ask for no more.
+# The adjoint stores this many steps, or more if the dates need them. Earlier steps are recomputed
+# from checkpoints, so this trades memory for time.
 _STEPS_KEPT = 96
 
 
@@ -57,7 +56,7 @@ class Stage(NamedTuple):
 
 
 def steps_a_year(market: Market, expiry: Any, xp: Any = jnp) -> Any:
-    """A longer step would be unstable under fast reversion or many jumps, or miss much skew."""
+    """The fewest steps a year that are stable under reversion and jumps, and resolve the skew."""
     model = market.vol
     skew = model.sigma * abs(model.rho) / xp.sqrt(1 + model.kappa * expiry)
     pace = xp.maximum(model.kappa, 40 * skew)
@@ -65,12 +64,12 @@ def steps_a_year(market: Market, expiry: Any, xp: Any = jnp) -> Any:
 
 
 def refinement(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
-    """The factor, from 1 to 2, on the steps: the finer cells of a still stock need shorter ones."""
+    """A factor from 1 to 2 on the steps. A variance near zero has finer cells, which need more."""
     return 1 + zero_variance_score(model, expiry, xp) ** 3
 
 
 def _risky(problem: Problem, segment: Array) -> Array:
-    """The part of each node that has a vol, which is what spot-model dividends have left of it."""
+    """The part of each node that diffuses, which is what spot-model dividends have left of it."""
     option, market, dates, stock = problem[:4]
     if market.dividends is None or is_escrowed(market):
         return stock.nodes
@@ -79,7 +78,7 @@ def _risky(problem: Problem, segment: Array) -> Array:
 
 
 def _proceeds(problem: Problem, segment: Array, t: Array) -> Array:
-    """Today's worth of exercising at `t`, which may be negative: (stock, 1, contract)."""
+    """The present value of exercising at `t`, which may be negative: (stock, 1, contract)."""
     option, market, dates = problem[:3]
     stock = _risky(problem, segment)
     if market.jumps is not None:
@@ -92,10 +91,7 @@ def _proceeds(problem: Problem, segment: Array, t: Array) -> Array:
 
 
 def _larger(held: Array, exercised: Array) -> Array:
-    """The maximum, with what sampling a kink loses put back on the two nodes beside it.
-
-    By the Euler-Maclaurin formula this keeps the fourth order wherever the kink falls.
-    """
+    """The maximum, with a correction for its kink on the two nodes beside it.+"""
     gain = exercised - held
     left, right = gain[1:-1], gain[2:]
     jump = abs(right - left)
@@ -199,7 +195,7 @@ def march(timing: Timing, problem: Problem, weights: Array) -> tuple[Array, Arra
 def _adjoint(
     timing: Timing, moved: Callable[[list[Array]], Problem], inputs: list[Array], weights: Array
 ) -> tuple[State, list[Array]]:
-    """Today's state, and the weighted sum's slopes in the `inputs` of the problem `moved` makes."""
+    """Today's state, and the slopes of the weighted sum in `inputs`, given `moved(inputs)`."""
     problem = moved(inputs)
     counts = _block_counts(problem, timing)
 

@@ -15,7 +15,8 @@ from ...numerics.tridiagonal import Factors, Tridiagonal
 from ..jumps import applied
 from .axes import StockAxis, VarianceTerms, along, differences, transposed
 
-# Values in today's money, and the Lagrange multiplier of early exercise: what waiting costs a year.
+# The discounted values, and the Lagrange multiplier of early exercise, which is the cost of waiting
+# per year.
 State = tuple[Array, Array]
 
 
@@ -61,8 +62,9 @@ def _differentiated(matrix: np.ndarray, values: Array) -> Array:
 def make_scheme(equation: Equation, weight: Array, transpose: bool = False) -> Scheme:
     """The matrices for `step`, or with `transpose` for `transposed_step`.
 
-    The scheme is of second order whatever the implicit stages solve with: they only make it
-    stable. So one `weight` serves a block of steps, and there S has three nodes and not five.
+    The implicit stages only make the scheme stable, and it is of second order whatever matrices
+    they use. So one `weight` serves a whole block of steps, and S there has three points instead of
+    five.
     """
     stock, half, terms, risky, _ = equation
     weight = lax.stop_gradient(weight)[None, None]

@@ -20,13 +20,16 @@ from ...numerics import filon
 from ...numerics.complex_pairs import Complex
 from ...numerics.sums import product
 
+# The bracket on the log of the saddle's distance is at most 43 wide, so this leaves under 3e-12.
 _BISECTIONS = 44
 # The contour is a hyperbola with even steps in its parameter. Its vertex has this share of the
 # integrand's width, and its arms lean by this angle to the side on which the integrand decays.
 _POINTS, _STEP, _VERTEX, _TILT = 128, 0.1, 0.1, math.pi / 8
+# The panels of Filon's rule, which replaces the hyperbola when there are jumps.
 _PANELS = 32
 
-# From a power less the saddle's (point, contract), to the log of the integrand over its peak.
+# A function from the power less the saddle's, (point, contract), to the log of the integrand over
+# its peak.
 LogRatio = Callable[[Complex], Complex]
 
 
@@ -83,7 +86,7 @@ def _on_hyperbola(log_ratio: LogRatio, width: Array, lean: Array) -> Array:
 
 
 def _upright(log_ratio: LogRatio, width: Array) -> Array:
-    """The transform of jumps would soar on a contour that leans."""
+    """Integrate on a vertical line, since the jumps' transform would blow up on a tilted one."""
     return filon.integrate(lambda y: log_ratio(Complex(0 * y, y)), _VERTEX * width, _PANELS)[0]
 
 

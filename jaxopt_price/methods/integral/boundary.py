@@ -54,7 +54,7 @@ class Boundary(NamedTuple):
 
 
 class _Guess(NamedTuple):
-    """Of y, with the range that Newton's steps keep to."""
+    """A first guess of y, and the range within which Newton's steps must stay."""
 
     depth: Array
     floor: Array | float
@@ -62,7 +62,7 @@ class _Guess(NamedTuple):
 
 
 def stop_gradient_where(held: Array, x: Array) -> Array:
-    """`x` (..., contract), through which no derivative of the `held` contracts passes, even NaN."""
+    """`x` (..., contract), with no derivative, not even a NaN, for the `held` contracts."""
     return jnp.where(jnp.broadcast_to(held, x.shape), lax.stop_gradient(x), x)
 
 
@@ -71,7 +71,7 @@ def _start(r: Array, q: Array) -> Array:
 
 
 class _Equation(NamedTuple):
-    """What does not depend on y. The first six are (point, node, contract)."""
+    """The terms that do not depend on y. The first six are (point, node, contract)."""
 
     s: Array
     q: Array
@@ -79,7 +79,7 @@ class _Equation(NamedTuple):
     decay: Array
     top: Array  # r / X / s
     min_gain: Array  # (r / X - q) / s
-    d_expiry: Array  # (node, contract), were y zero
+    d_expiry: Array  # (node, contract): d₁ to expiry if y were zero
     income: Array  # (node, contract): the yield accrued to expiry
 
 
@@ -170,7 +170,7 @@ def _newton(scheme: Scheme, rates: Rates, start: Array, guess: _Guess) -> tuple[
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _root(scheme: Scheme, rates: Rates, start: Array, y: Array) -> Array:
-    """`y`, with the derivatives that keep the residual at zero."""
+    """Return `y`, with the derivatives that keep the residual at zero."""
     return y
 
 
@@ -192,7 +192,7 @@ def _perpetual(rates: Rates) -> tuple[Array, Array]:
     variance = s * s
     drift = r - q - variance / 2
     speed = jnp.sqrt(drift * drift + 2 * r * variance)
-    # In forms that do not cancel at small s.
+    # These forms avoid cancellation at small s.
     pull, larger = jnp.where(q > r, -drift - variance, drift), jnp.maximum(r, q)
     ratio = jnp.where(pull > 0, variance / (speed + pull), (speed - pull) / (2 * larger))
     return jnp.minimum(jnp.log1p(ratio), 40), speed
@@ -222,10 +222,10 @@ def solve_boundary(scheme: Scheme, rates: Rates) -> Boundary:
 
 
 def solve_boundary_on_curves(scheme: Scheme, rates: Rates) -> tuple[Rates, Boundary]:
-    """As `solve_boundary`, for rates that are polynomials in time, with r above zero.
+    """Like `solve_boundary`, for rates that are polynomials in time, with r above zero.
 
-    Each node starts from the boundary of a flat market at the rates that weigh most on it. Where
-    Newton's method ends in NaN, the rates come back cut off from their derivatives.
+    The first guess at each node is the boundary of a flat market, at the rates that matter most to
+    that node. The rates are returned too, with their derivatives stopped where the result is NaN.
     """
     table, (r, q, s) = tables(scheme), lax.stop_gradient(rates)
 

@@ -23,16 +23,18 @@ from .put import Put, european, is_random
 from .scheme import Scheme
 from .smoothing import Smoothed, remainder_value, smoothed
 
-# The most that a price may be in doubt by, and a premium that is nothing, as shares of the spot.
+# The largest error estimate that is accepted, and a premium small enough to ignore, both as shares
+# of the spot. A lower `_MAX_ERROR` sends more contracts to the slower grid.
 _MAX_ERROR, _NO_PREMIUM = 2e-6, 1e-11
 # The largest last Newton step that shows convergence, in standard deviations.
 MAX_CORRECTION = 0.015
-# Beyond this rate of decay towards the perpetual boundary, the fixed points are too few.
+# If the boundary approaches the perpetual one faster than this, the scheme's points are too few to
+# follow it, and the contract goes to the grid.
 _MAX_STIFFNESS = 16
 
 
 class Solved(NamedTuple):
-    """All that does not depend on the spot."""
+    """The part of the solution that does not depend on the spot."""
 
     r: Smoothed
     q: Smoothed
@@ -48,7 +50,7 @@ def _exchanged(option: Option, a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def solve_put(scheme: Scheme, option: Option, market: Market, max_correction: float) -> Solved:
-    """Contracts without one boundary throughout get a stand-in."""
+    """Solve for the boundary. Contracts without one boundary throughout get dummy rates."""
     curves = (smoothed(scheme, x, option.expiry) for x in (market.rate, market.dividend_yield))
     pairs = (_exchanged(option, *x) for x in zip(*curves, strict=True))
     r, q = map(Smoothed._make, zip(*pairs, strict=True))

@@ -1,6 +1,6 @@
-"""Hand the few contracts that the integral equation cannot price to a grid, inside a program.
+"""Send the few contracts that the integral equation cannot price to a grid, inside a program.
 
-Each hand-over sits behind a branch, so a batch without such contracts pays only for the test.
+The grid is behind a branch, so a batch without such contracts pays only for the test.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from ...runtime.memo import cached
 from ...runtime.tiling import Kernel
 from ...runtime.transforms import map_batch
 
+# The grid runs on groups of this many rows, and skips a group in which no row needs it.
 _GROUP = 8
 
 
@@ -38,14 +39,14 @@ def _grouped(task: Callable[..., Any], treedef: Any, reverse: bool) -> Kernel:
 def with_fallback(
     task: Callable[..., Any], needed: Array, results: Any, rows: tuple[Any, ...], reverse: bool
 ) -> Any:
-    """`results`, with `task(*rows)` where it is `needed`. All have the contract on the first axis.
+    """Replace `results` with `task(*rows)` where that is `needed`. Contracts are on the first axis.
 
-    `rows` begin with the option. `reverse` says that the task has a gradient in reverse mode.
+    `rows` begins with the option. `reverse` says whether the task has a gradient in reverse mode.
     """
     reverse &= isinstance(results, Array) and results.ndim == 1
 
     def on_grid(option: Any, *rest: Any) -> Any:
-        # The others fill up the last group, and cost least if they have expired.
+        # The other contracts pad the last group. They are set to expire now, which costs least.
         option = replace(option, expiry=jnp.where(needed, option.expiry, 0))
         order = jnp.argsort(~needed, stable=True)
         leaves, treedef = jax.tree.flatten((option, *rest))

@@ -32,12 +32,21 @@ class IntegralEvaluation(Evaluation):
 
 @pytree()
 class IntegralEquation(Method):
-    """The early-exercise boundary by spectral collocation, then the premium by quadrature.
+    """American options in a flat market, from the integral equation of the exercise boundary.
 
-    After Andersen, Lake and Offengenden (2016), "High-performance American option pricing".
-    A contract with two boundaries (a put with q < r < 0, a call with r < q < 0) goes to a grid.
-    `evaluate` adds `correction`, the last Newton step on today's boundary in standard deviations;
-    the error that remains is of the order of its square.
+    It finds the boundary by spectral collocation and the early-exercise premium by quadrature,
+    after Andersen, Lake and Offengenden (2016), "High-performance American option pricing". A
+    contract with two boundaries (a put with q < r < 0, a call with r < q < 0) is priced on a grid.
+
+    `evaluate` adds `.correction`, the last Newton step on today's boundary in standard deviations.
+    The error that remains is of the order of its square.
+
+    Attributes:
+        accuracy: "fast", "standard" or "high", which use 5, 9 and 20 collocation times. "fast" is
+            meant for listed options, and can be far off over decades.
+
+    Raises:
+        ValueError: for any other accuracy.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=10.0, expiry=1.0, is_call=False)
@@ -61,7 +70,7 @@ class IntegralEquation(Method):
         return {"fast": cls("fast"), "standard": cls("standard"), "high": cls("high")}
 
     def rough(self) -> Method | None:
-        # Ignoring a second boundary costs those rows a step or two, and spares a grid's compile.
+        # Ignoring a second boundary costs those rows a step or two, and avoids compiling a grid.
         return None if self.accuracy == "fast" else _OneBoundary("fast")
 
     def specialised(self, option: Option, market: Market) -> Method:
@@ -106,7 +115,7 @@ class IntegralEquation(Method):
         return self._prices(option, market, spots.T)[0].T
 
     def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
-        """Each time gets a solve that ends there, since the last node is the most accurate."""
+        """Solve separately for each time, since the last node of a solve is the most accurate."""
 
         def at(tau: Array) -> Array:
             then = replace(option, expiry=tau)
@@ -135,7 +144,7 @@ class IntegralEquation(Method):
 
 @pytree()
 class _OneBoundary(IntegralEquation):
-    """For inputs known not to need the grid, which then is not even compiled."""
+    """The method for inputs that are known to have one boundary, so that no grid is compiled."""
 
     _grid_fallback: ClassVar[bool] = False
 
@@ -145,5 +154,5 @@ def _lone_contract(accuracy: Any, treedef: Any) -> Kernel:
     def price(*leaves: Array) -> Array:
         return _OneBoundary(accuracy).solve(*treedef.unflatten(leaves)).price
 
-    # In a sixth direction, the sum behind the collocation points would pass 4,096 terms.
+    # With more than five tangents, a sum would exceed the 4,096 terms that `as_one_kernel` allows.
     return Kernel(functools.partial(as_one_kernel, price), 1, reverse=True, fused=(5, 5))

@@ -43,14 +43,13 @@ def _grid_higher_greeks(option: Option, market: Market) -> Greeks:
 
 @pytree()
 class CurveIntegral(Method):
-    """The integral equation on a `RateCurve` of rates or yields, at a flat vol.
+    """The integral equation for American options on a `RateCurve` of rates or yields.
 
-    It estimates each contract's error, and gives `AdaptiveGrid` those that it cannot price as
-    accurately: where forward rates jump far or change sign, or there are two boundaries.
-    `evaluate` adds that grid's `residual`, which is zero.
+    It has no settings, and takes a flat vol without cash dividends. It estimates each contract's
+    error, and passes to `AdaptiveGrid` the contracts that it cannot price as accurately. Those have
+    forward rates that jump far or change sign, or have two exercise boundaries.
 
-    Raises:
-        UnsupportedError: for European or Bermudan exercise, cash dividends or a vol model.
+    `evaluate` adds `.residual` as the grids do, and here it is always zero.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)
@@ -78,7 +77,7 @@ class CurveIntegral(Method):
         return _grid(option).price_error(option)
 
     def _finished(self, results: Any, trusted: Array, task: Callable[..., Any], *rows: Any) -> Any:
-        """`results`, with those of `task(option, market, ...)` where they are not `trusted`."""
+        """Replace the `results` that are not `trusted` with `task(option, market, ...)`."""
         return with_fallback(task, ~trusted, results, rows, AdaptiveGrid._reverse)
 
     def _prices(self, option: Option, market: Market, spots: Array) -> tuple[Array, Array]:
@@ -113,7 +112,7 @@ class CurveIntegral(Method):
 
 @pytree()
 class FirstPass(CurveIntegral):
-    """NaN in place of the grid, which then is not even compiled."""
+    """The integral equation alone. It leaves NaN where the grid is needed, and compiles no grid."""
 
     greeks = Method.greeks
 
@@ -121,14 +120,14 @@ class FirstPass(CurveIntegral):
         return None
 
     def _finished(self, results: Any, trusted: Array, task: Callable[..., Any], *rows: Any) -> Any:
-        # Through the spot, so that a gradient shows the NaN too.
+        # Multiply by the spot, so that a gradient is NaN too.
         blank = jnp.where(trusted, 0, jnp.nan).astype(results.dtype) * rows[1].spot
         return (results.T + jnp.broadcast_to(blank, results.T.shape)).T
 
 
 @pytree()
 class _Rough(FirstPass):
-    """A start for an implied vol, however doubtful."""
+    """A cheap price without the check on its error, to start the search for an implied vol."""
 
     _accuracy: ClassVar[str] = "fast"
     _max_correction: ClassVar[float] = np.inf

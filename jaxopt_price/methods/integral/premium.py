@@ -29,7 +29,7 @@ def _window(reach: float, rates: Rates, gap: Array, rise: Array) -> tuple[Array,
 
 
 def premium(scheme: Scheme, rates: Rates, boundary: Boundary, log_spot: Array) -> Array:
-    """Valid for spots at or above today's boundary."""
+    """The premium at `log_spot`, which must be at or above today's boundary."""
     (r, q, drift), s, flat = as_terms(rates), rates.s, scheme.terms == 1
     spot, edge = jnp.exp(log_spot), log_boundary_now(boundary, s)
     gap, height = (log_spot - edge) / s, (log_spot - boundary.start) / s

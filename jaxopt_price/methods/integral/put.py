@@ -48,7 +48,7 @@ def has_two_boundaries(put: Put) -> Array:
 
 
 def boundary_of(scheme: Scheme, put: Put) -> tuple[Rates, Boundary]:
-    """Puts without a single boundary get a stand-in, which keeps their derivatives finite."""
+    """Solve for the boundary. Puts without exactly one get dummy rates, to keep slopes finite."""
     usable = has_one_boundary(put)
     rates = Rates(*(jnp.where(usable, x, y) for x, y in ((put.r, 0.05), (put.q, 0), (put.s, 0.2))))
     return rates, solve_boundary(scheme, rates)
@@ -63,7 +63,8 @@ def fixed_date_value(put: Put, at_expiry: Array) -> Array:
     spot, strike, r, q, _ = lax.stop_gradient(put)
     turn = jnp.log(q * spot / (r * strike)) / (q - r)
     turn = jnp.where((turn > 0) & (turn < 1) & (r * (q - r) > 0), turn, 0)
-    # The date is optimal, so it moves only the second derivative; one Newton step carries that.
+    # The date is optimal, so its movement affects only second derivatives. One Newton step in the
+    # date supplies those.
     cash, asset = put.strike * jnp.exp(-put.r * turn), put.spot * jnp.exp(-put.q * turn)
     bend = lax.stop_gradient(jnp.where(turn > 0, r * (q - r) * cash, 1))
     slope = jnp.where((turn > 0) & (bend > 1e-12 * strike), put.q * asset - put.r * cash, 0)
@@ -72,7 +73,7 @@ def fixed_date_value(put: Put, at_expiry: Array) -> Array:
 
 
 def value(scheme: Scheme, put: Put, rates: Rates, boundary: Boundary) -> Array:
-    """The price, unless there are two boundaries: then only a lower bound."""
+    """The price, or only a lower bound on it if there are two boundaries."""
     at_expiry = european(put)
     floor = fixed_date_value(put, at_expiry)
     tiny = float(jnp.finfo(put.spot.dtype).eps) ** 2

@@ -21,10 +21,11 @@ class Scheme(NamedTuple):
     power: float
     # Terms below exp(-reach² / 2) are dropped, which bounds how stiff a problem can be.
     reach: float
-    # Legendre polynomials in τ that describe the rate, and the yield: one if they are flat.
+    # The number of Legendre polynomials in τ that describe the rate and the yield; 1 if flat.
     terms: int = 1
 
 
+# Each preset trades time for accuracy. docs/benchmarks.md has the error and the time of each.
 SCHEMES = {
     "fast": Scheme(5, 4, 2, 10, 4, 7, 4.5),
     "standard": Scheme(9, 9, 3, 24, 4, 7, 5.5),
@@ -44,12 +45,12 @@ def sine_rule(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def term_values(scheme: Scheme, tau: np.ndarray) -> np.ndarray:
-    """Takes a rate's terms, on a new last axis, to its values at `tau`."""
+    """The matrix from a rate's Legendre terms, on a new last axis, to its values at `tau`."""
     return legendre.legvander(2 * tau - 1, scheme.terms - 1).reshape(*tau.shape, scheme.terms)
 
 
 def term_means(scheme: Scheme, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """As `term_values`, for its means between two times."""
+    """Like `term_values`, for the rate's means between `low` and `high`."""
     nodes, weights = gauss_legendre(scheme.terms)
     return weights @ term_values(scheme, low[..., None] + (high - low)[..., None] * nodes)
 

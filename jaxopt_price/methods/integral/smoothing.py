@@ -1,9 +1,9 @@
-"""A curve as a polynomial in time, and the worth of what that leaves out.
+"""Approximate a curve by a polynomial in time, and value the remainder.
 
 A curve's forward rate jumps at each pillar, and the exercise boundary has a kink there, which no
-polynomial follows. So the boundary is solved for the nearest polynomial rates. What they leave of
-the accrued interest and yield is a small ripple, whose effect on the price is known to second
-order from the law of the time of exercise. Units are those of `boundary.py`.
+polynomial can follow. So the boundary is solved for the nearest polynomial rates. The accrued
+interest and yield then differ from the true ones by a small remainder. Its effect on the price is
+found to second order from the distribution of the exercise time. Units are as in `boundary.py`.
 """
 
 from typing import Any, NamedTuple
@@ -38,8 +38,8 @@ def _rule(scheme: Scheme) -> _Rule:
     nodes, weights = gauss_legendre(2 * scheme.terms**2)
     t, weight = np.sin(np.pi / 2 * nodes) ** 2, np.pi / 2 * np.sin(np.pi * nodes) * weights
     to_accrued = term_means(scheme, 1 - t, np.ones(())) * t[:, None]
-    # The ripple is made orthogonal to functions like the density of the time of exercise, which
-    # soars towards expiry.
+    # The remainder is made orthogonal to functions that resemble the density of the exercise time,
+    # which grows without bound towards expiry.
     tests = term_values(scheme, 1 - t)[:, :-1].T * weight * (1 - t) ** -0.4
     to_terms = np.linalg.solve(tests @ to_accrued[:, 1:], tests)
 
@@ -51,7 +51,8 @@ def _rule(scheme: Scheme) -> _Rule:
     slope = (scaled_depth(tau * (1 + step)) - scaled_depth(tau * (1 - step))) / (
         2 * step * tau[:, None]
     )
-    # Of the broken line through the points, which ends at zero at expiry.
+    # The half derivative is that of the piecewise linear curve through the points, which ends at
+    # zero at expiry.
     ends = np.append(t, 1)
     reach = np.diff(np.sqrt(np.maximum(ends - t[:, None], 0))) * 2 / np.sqrt(np.pi) / np.diff(ends)
     return _Rule(
@@ -76,7 +77,7 @@ class Smoothed(NamedTuple):
 
 
 def smoothed(scheme: Scheme, rate: Any, expiry: Array) -> Smoothed:
-    """`rate` is a number or a `RateCurve` for each contract."""
+    """Fit the polynomial to `rate`, which is a number or a `RateCurve` for each contract."""
     rule, dtype = _rule(scheme), expiry.dtype
     first = np.eye(scheme.terms, 1, dtype=dtype)
     if isinstance(rate, RateCurve) and rate.times.shape[1] == 1:
@@ -116,11 +117,11 @@ def remainder_value(
     boundary: Boundary,
     log_spot: Array,
 ) -> tuple[Array, Array]:
-    """What the `remainders` of r and q add to the price of a put, and how far that may be wrong.
+    """What the `remainders` of r and q add to the price of a put, and an estimate of its error.
 
-    To first order the holder exercises as before, for a strike and a stock that are discounted a
-    little differently. The second order is what they gain by moving the boundary. The density of
-    the time of exercise is Durbin's (1985): that of meeting the boundary's tangent.
+    To first order, the holder exercises as before, and only the discounting of the strike and the
+    stock changes. The second-order term is the gain from moving the boundary. The density of the
+    exercise time is Durbin's (1985) approximation, which replaces the boundary by its tangent.
     """
     rule, (r, q, s) = _rule(scheme), rates
     t, ones = rule.t[:, None].astype(s.dtype), np.ones((len(rule.t), 1))
@@ -140,8 +141,9 @@ def remainder_value(
     # Near expiry the polynomial can stray past the level at which exercise gains nothing.
     gain = larger(gain, (0.2 * r[0] * s / (1 + s))[None] * jnp.sqrt(1 - t))
     regained = product(rule.half_slope, remainder) ** 2 / (2 * gain)
-    # The shares are fitted to the errors against a fine grid. From a spot next to the boundary,
-    # exercise comes before the first point.
+    # The weights in the estimate were fitted to the errors against a fine grid. Its last term
+    # covers a spot next to the boundary, from which exercise comes before the first quadrature
+    # point.
     worth = product(weight, density * (remainder + regained))
     error_estimate = product(weight, abs(density) * (0.008 * abs(remainder) + 0.6 * regained))
     error_estimate += 0.05 * abs(worth) + jnp.where(distance[0] < 0.05, 0.5 * regained[0], 0)

@@ -1,6 +1,6 @@
-"""Contracts with two exercise boundaries, handed to the grid solver a few at a time.
+"""Send the contracts that have two exercise boundaries to a grid, a few at a time.
 
-Each hand-over sits behind a branch, so a batch without such contracts pays only for the test.
+The grid is behind a branch, so a batch without such contracts pays only for the test.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,7 @@ from .put import as_put, has_two_boundaries
 
 # One grid without extrapolation, because every traced call has to compile it.
 _GRID = FiniteDifference(space_steps=1000, time_steps=240, richardson=False)
+# The grid runs on groups of this many rows, and skips a group in which no row needs it.
 _GROUP = 16
 
 
@@ -59,7 +60,7 @@ def _solve_on_grid(
 
 
 def with_grid_prices(floors: Array, option: Option, market: Market, spots: Array) -> Array:
-    """`floors` (rung, contract) are prices, but only lower bounds under two boundaries."""
+    """Replace `floors` (rung, contract) with the grid's prices where there are two boundaries."""
     needed, prices = _solve_on_grid(_prices, option, replace(market, spot=option.strike), spots)
     return jnp.where(needed, floor_value_only(prices, floors), floors)
 

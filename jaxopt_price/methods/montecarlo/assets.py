@@ -55,7 +55,7 @@ def asset_rows(market: Market, correlation: Numbers) -> tuple[Market, Array | No
 
 
 def as_correlation(correlation: Numbers, assets: int, dtype: Any) -> Array:
-    """A matrix. One number is the correlation of every pair of `assets`, who are at least two."""
+    """The correlation as a matrix. One number applies to every pair of at least two `assets`."""
     given = jnp.asarray(as_leaf(correlation), dtype)
     if given.ndim == 0:
         return jnp.where(np.eye(max(assets, 2), dtype=bool), 1, given)
@@ -78,7 +78,10 @@ def correlation_limits(matrix: Array | None) -> Iterator[Limit]:
 
 
 def validity_factor(limits: Iterable[Limit], inputs: Any, dtype: Any) -> Array:
-    """1, or NaN if an input is NaN or a traced one breaks a limit. A concrete one raises."""
+    """1 for valid inputs, or NaN if one is NaN or a traced one breaks a limit.
+
+    A concrete input that breaks a limit raises a ValueError.
+    """
     bad = jnp.array(False)
     for limit in limits:
         if not is_traced((limit.broken, limit.values)):

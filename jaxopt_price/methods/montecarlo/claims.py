@@ -1,4 +1,4 @@
-"""Options as a simulation sees them: a payoff, a control martingale and things to regress on."""
+"""Options as a simulation sees them: a payoff, a control martingale and the regressors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from .timeline import Timeline, advance, per_asset, stock
 
 @dataclass(frozen=True)
 class Vanilla:
-    """A call or put on one asset, controlled by the European option with the same terms."""
+    """A call or put on one asset. Its control variate is the European with the same terms."""
 
     line: Timeline
     model: str | None
@@ -43,7 +43,7 @@ class Vanilla:
         return advance(self.line, self.model, k, state, draws)
 
     def trained(self, last_state: Array) -> Self:
-        """With anything that the control has to learn from the training paths."""
+        """The claim, with its control variate fitted to the training paths if it needs that."""
         return self
 
     def _europeans(self, k: Array | None, state: Array, strikes: Array) -> tuple[Array, Array]:
@@ -74,7 +74,7 @@ class Vanilla:
         return self._europeans(k, state, self.strike[None])[1][0]
 
     def _eligible(self, k: Array, state: Array, worth: Array, control: Array) -> Array:
-        """In the money, and worth more than two things that holding is sure to match."""
+        """Where exercise beats the next date's payoff and the European, which bound holding."""
         line, later = self.line, jnp.minimum(k + 1, len(self.open) - 1)
         expected = state * per_asset(line.growth[later] / line.growth[k], state)
         if self.model == "spot":
@@ -84,7 +84,8 @@ class Vanilla:
         return beats_next if self.model == "spot" else beats_next & (worth > control)
 
     def _regressors(self, spots: Array) -> tuple[Sequence[Array], Array | float]:
-        # Bounded, so a far-flung path has no leverage; and 1 and the spot are both in the span.
+        # This variable is bounded, so that an extreme path cannot dominate the fit. Constants and
+        # the spot itself are still in the span of the basis.
         unit = self.strike + spots[0]
         return [spots[0] / unit], unit
 
@@ -101,7 +102,7 @@ class Vanilla:
         )
 
     def _rescaled(self, variables: Sequence[Array], low: Array, high: Array) -> list[Array]:
-        """Each variable's fitted range onto [-1, 1], or [0, 2] for Laguerre. Beyond it, the end."""
+        """Map each variable's fitted range to [-1, 1], or [0, 2] for Laguerre, and clip to it."""
         width = high - low
         wide = width > 100 * float(jnp.finfo(width.dtype).eps) * jnp.abs(high)
         slope, shift = jnp.where(wide, 2 / width, 0), "laguerre" not in self.polynomials.family

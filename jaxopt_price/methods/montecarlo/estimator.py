@@ -13,15 +13,17 @@ from .noise import correlated, normals
 from .policy import Rule, advantage, fit_policy, rule_at
 from .timeline import per_asset
 
-# As a share of the mean gain from stopping, which is about the most that stopping can gain.
+# The half-width of the kernel in `_switching`, as a share of the mean gain from stopping. A wider
+# kernel gives second derivatives less noise and more bias.
 _KERNEL_WIDTH = 0.7
 
 
+# The cells of a `PolicyTable` at each date. The exercise boundary is rounded to one of them.
 _CELLS = 1024
 
 
 class PolicyTable(NamedTuple):
-    """A one-asset policy as a table, which costs a path far less than the rule's European value.
+    """A one-asset policy as a lookup table, which saves a European value on each path.
 
     Cells are even in x / (1 + x), over the states that the training paths reached at each date.
     """
@@ -74,7 +76,7 @@ class Simulation:
 
 
 def fan_out(start: Array, shape: tuple[int, int]) -> Array:
-    """One state, or an array of them, as the start of a sample each."""
+    """Repeat a starting state, or an array of them, for each path of a sample."""
     return jnp.broadcast_to(start[..., None, None], (*start.shape, *shape))
 
 
@@ -104,7 +106,7 @@ def _switching(gain: Array, width: Array) -> Array:
 def follow(
     simulation: Simulation, policy: Rule, key: Array, state: Array, first: Array | int = 0
 ) -> tuple[Array, Array]:
-    """What each path collects from date `first` on: net of the control, and as it is."""
+    """Each path's payoff under the policy from date `first` on, with and without the control."""
     claim, last = simulation.claim, simulation.dates - 1
 
     def step(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -128,10 +130,10 @@ def follow(
 
 
 def spot_terms(simulation: Simulation, policy: Rule, key: Array, start: Array, net: Array) -> Array:
-    """Zero, with the derivatives in `start` of the mean of `net`, which was simulated without any.
+    """Zero, with the derivatives in `start` of the mean of `net`, which itself carries none.
 
-    The first is pathwise. The second is the pathwise one times the likelihood ratio of the first
-    step, which moves no exercise decision.
+    Delta is pathwise. Gamma is the pathwise delta times the likelihood ratio of the first step, so
+    that no exercise decision needs to be differentiated.
     """
     claim, still, shape = simulation.claim, lax.stop_gradient(start), (net.shape[0], net.shape[1])
     slopes = jax.jacfwd(lambda x: follow(simulation, policy, key, fan_out(x, shape))[0])(still)

@@ -12,7 +12,7 @@ from .policy import Observation, advantage, fit_policy, rule_at
 
 @pytree(kw_only=True)
 class Stopping:
-    """What `longstaff_schwartz` found."""
+    """The result of `longstaff_schwartz`, whose docstring lists the fields."""
 
     price: Array
     standard_error: Array  # taking the paths to be independent
@@ -39,14 +39,29 @@ def longstaff_schwartz(
     *,
     training_paths: Numbers = None,
 ) -> Stopping:
-    """Value the right to take `payoff` on any date of `paths` (Longstaff and Schwartz, 2001).
+    """Value an early-exercise claim on your own paths (Longstaff and Schwartz, 2001).
 
-    `paths` is (path, date) or (path, date, state), without today. Given one date's states,
-    `payoff` returns (path,) and `basis` returns (path, function). `discount` is the factor over
-    one step: a number, or one for each date. The rule is fitted on the paths that are in the
-    money. With `training_paths` it is fitted on those, and the price is a true lower bound.
+    The exercise rule is fitted on the paths that are in the money. Derivatives hold each path's
+    exercise date fixed, so only first derivatives are meaningful.
 
-    Derivatives hold each path's exercise date fixed, so only the first are meaningful.
+    Args:
+        paths: the state on each exercise date, without today. The shape is (path, date) or (path,
+            date, state).
+        payoff: a function from one date's states to the exercise values, with shape (path,).
+        basis: a function from one date's states to the regressors, with shape (path, function). A
+            `Polynomials` will do.
+        discount: the discount factor over one step, as one number or one for each date.
+        training_paths: other paths, on the same dates, on which to fit the rule. The price is then
+            a true lower bound, up to sampling error.
+
+    Returns:
+        An object with four arrays. `.price` is the value, and `.standard_error` is its error if the
+        paths are independent. `.exercise_step` is each path's exercise date counted from 1, or 0 if
+        it is never exercised. `.coefficients` has shape (date, function), and holds the regression
+        for each date but the last, in the money of that date.
+
+    Raises:
+        ValueError: if an argument, or a result of `payoff` or `basis`, has the wrong shape.
 
     >>> import jaxopt_price as jp
     >>> paths = [[0.7, 0.9], [0.9, 0.6], [1.2, 0.8], [1.1, 1.3]]

@@ -29,7 +29,7 @@ from .timeline import Timeline, build_timeline, dividend_model, ex_dates, first_
 
 @pytree(kw_only=True)
 class MonteCarloEvaluation(Evaluation):
-    """The last two are None unless the method asks for the upper bound."""
+    """A simulated price. The upper bound and its error are None unless the method asks for them."""
 
     standard_error: Array
     upper_bound: Array | None = None
@@ -37,7 +37,7 @@ class MonteCarloEvaluation(Evaluation):
 
 
 def _schedule(option: Option, market: Market, steps: int) -> tuple[Timeline, Array, Array]:
-    """One contract's dates, which of them are open to exercise, and whether today is."""
+    """One contract's timeline, which of its dates allow exercise, and whether today does."""
     expiry, exercise = option.expiry, option.exercise
     dates = jnp.zeros(0, expiry.dtype)
     if (listed := exercise_dates(option)) is not None:
@@ -45,7 +45,7 @@ def _schedule(option: Option, market: Market, steps: int) -> tuple[Timeline, Arr
     elif isinstance(exercise, American):
         dates = jnp.arange(1, steps, dtype=expiry.dtype) * (expiry / steps)
         if market.dividends is not None:
-            # Dates give way to nearby ex-dates: a very short step would make theta very noisy.
+            # A date next to an ex-date moves onto it, since a very short step makes theta noisy.
             paid_on = ex_dates(market, expiry)[0]
             nearest = paid_on[jnp.argmin(jnp.abs(dates[:, None] - paid_on[None]), axis=1)]
             dates = jnp.where(jnp.abs(dates - nearest) < expiry / (2 * steps), nearest, dates)
@@ -59,15 +59,29 @@ def _schedule(option: Option, market: Market, steps: int) -> tuple[Timeline, Arr
 class LeastSquaresMC(Method):
     """Longstaff and Schwartz (2001): an exercise rule by regression, valued on fresh paths.
 
-    An American option may be exercised today, on `steps` evenly spaced dates and either side of
-    each ex-date; a Bermudan uses its own dates. The rule is fitted on `training_paths` (by default
-    a quarter of `paths`, but no fewer than 4,096) with polynomials of the family `basis`, up to
-    `degree`; `basis` may also be a `Polynomials`. Contracts that share a key share their draws.
-    Under jumps or a `SimulatedModel` such as `Heston`, paths take at least `steps` steps for any
-    exercise, and there are no Greeks.
+    An American option may be exercised today, on evenly spaced dates, and just before and after
+    each ex-date. A Bermudan uses its own dates. Under jumps or a `SimulatedModel` such as `Heston`,
+    there are no Greeks. `evaluate` adds `.standard_error`.
 
-    `evaluate` also gives `.standard_error`. With `upper_bound=True` it adds `.upper_bound` and
-    `.upper_standard_error`, from `outer_paths` paths with `inner_paths` nested at each date.
+    Attributes:
+        key: a JAX random key, or an array of keys that broadcasts with the contracts. Contracts
+            that share a key share their draws.
+        paths: the number of paths on which the rule is valued, at least 4.
+        steps: the number of an American option's exercise dates. Under jumps or a `SimulatedModel`,
+            paths take at least this many steps for any exercise style.
+        basis: the name of a family of `Polynomials` to regress on, or a `Polynomials`.
+        degree: the highest degree, if `basis` is a name.
+        training_paths: the number of paths on which the rule is fitted. By default it is a quarter
+            of `paths`, but at least 4,096.
+        antithetic: whether paths come in mirrored pairs.
+        control_variate: whether to reduce the noise with the European option's value.
+        upper_bound: whether `evaluate` adds Andersen and Broadie's (2004) `.upper_bound`, with its
+            `.upper_standard_error`.
+        outer_paths: the number of outer paths for the upper bound, at least 2.
+        inner_paths: the number of paths nested at each date of each outer path.
+
+    Raises:
+        ValueError: if a count is too small or not a whole number, or the basis is unknown.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=40.0, expiry=1.0, is_call=False)
@@ -142,7 +156,17 @@ class LeastSquaresMC(Method):
     def estimate(
         self, option: Option, market: Market, lower: Array | None, kind: Callable[..., Vanilla]
     ) -> MonteCarloEvaluation:
-        """Price one contract in a market with a row per asset, correlated by the factor `lower`."""
+        """Price one contract on one or several assets. Use `price` or `evaluate` instead.
+
+        Args:
+            option: one contract, with scalar fields.
+            market: the market, with a row for each asset.
+            lower: the Cholesky factor of the assets' correlation, or None if they are independent.
+            kind: the constructor of the claim that is simulated.
+
+        Returns:
+            The scalar price and its standard error, and the upper bound if it was asked for.
+        """
         # Per unit of strike, so that the strike inherits the spot's second derivatives.
         unit = jnp.where(option.strike > 0, option.strike, 1)
         strike = (option.strike > 0).astype(unit.dtype) + jnp.where(

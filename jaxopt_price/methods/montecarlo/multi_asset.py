@@ -75,12 +75,28 @@ def evaluate_multi_asset(
     weights: Numbers = None,
     correlation: Numbers = None,
 ) -> MonteCarloEvaluation:
-    """Price a call or put `on` several assets; the result is as from `evaluate`.
+    """Price a call or a put on several lognormal assets, by least-squares Monte Carlo.
 
-    The market's one axis is the asset, and its rate is common to all. Each asset is multiplied
-    by its weight, and the option is written on the largest, the smallest, the sum ("basket"), or
-    the first less the others ("spread"). Weights default to 1, or for a basket to the average.
-    `correlation` is a matrix or one number for every pair. The option may be an array.
+    Args:
+        option: one contract, or an array of them. The strike may be zero.
+        market: a market whose one axis is the asset. Its rate is common to all the assets.
+        method: the settings of the simulation.
+        on: what the option is written on, after each asset is multiplied by its weight: the largest
+            ("max"), the smallest ("min"), the sum ("basket"), or the first less the others
+            ("spread").
+        weights: one number for each asset. By default they are 1, or for a basket 1 over the number
+            of assets.
+        correlation: an (asset, asset) matrix, or one number for every pair. By default the assets
+            are independent.
+
+    Returns:
+        An `Evaluation` with `.price` and `.standard_error` in the shape of the option, and the
+        upper bound if the method asks for it.
+
+    Raises:
+        ValueError: for a bad value or shape. Under `jit` or `vmap`, a bad value gives NaN instead.
+        UnsupportedError: for a vol model, jumps or proportional dividends.
+        TypeError: if an argument is not of the expected class.
 
     >>> import jaxopt_price as jp
     >>> dates = jp.Bermudan([i / 3 for i in range(1, 10)])

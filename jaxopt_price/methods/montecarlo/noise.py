@@ -42,7 +42,7 @@ def normals(key: Array, step: Array, shape: tuple[int, ...], dtype: Any) -> Arra
 
 
 def factor(correlation: Array) -> Array:
-    """The Cholesky factor, nudged so that perfect correlation has one too."""
+    """The Cholesky factor, with a tiny ridge so that it exists at perfect correlation too."""
     nudge = 4 * len(correlation) * float(jnp.finfo(correlation.dtype).eps)
     eye = jnp.eye(len(correlation), dtype=correlation.dtype)
     return jnp.linalg.cholesky((correlation + nudge * eye) / (1 + nudge))

@@ -59,10 +59,21 @@ def _brownian(
 def brownian_paths(
     key: Any, times: Numbers, paths: int, *, correlation: Numbers = None, antithetic: bool = False
 ) -> Array:
-    """Standard Brownian motion at `times`, as (path, date).
+    """Simulate standard Brownian motion, which starts from zero at time zero.
 
-    With a `correlation` matrix, or one number for two motions, it is (path, date, motion). With
-    `antithetic`, the second half of the paths mirrors the first.
+    Args:
+        key: one JAX random key.
+        times: the dates, with shape (date,). They must not be negative or decrease.
+        paths: the number of paths.
+        correlation: a (motion, motion) matrix for several motions, or one number for two.
+        antithetic: whether the second half of the paths mirrors the first.
+
+    Returns:
+        An array of shape (path, date), or (path, date, motion) if a correlation is given.
+
+    Raises:
+        ValueError: for a bad value or shape. Under `jit` or `vmap`, a bad value gives NaN instead.
+        TypeError: if `key` is not a random key.
 
     >>> import jaxopt_price as jp
     >>> w = jp.brownian_paths(jax.random.key(0), [1.0, 4.0], 100_000)
@@ -104,11 +115,27 @@ def gbm_paths(
     correlation: Numbers = None,
     antithetic: bool = False,
 ) -> Array:
-    """Risk-neutral stock prices at `times`, as (path, date), with no discretisation error.
+    """Simulate risk-neutral lognormal stock prices, with no discretisation error.
 
-    The market may hold term structures and cash dividends; on an ex-date the price is the one
-    after the drop. If its numbers have an axis, that is the asset, the result is (path, date,
-    asset), and `correlation` is a matrix or one number for every pair.
+    Args:
+        key: one JAX random key.
+        market: the market, which may hold curves and cash dividends. If its numbers have an axis,
+            that axis is the asset.
+        times: the dates in years from now, with shape (date,). They must not be negative or
+            decrease.
+        paths: the number of paths.
+        correlation: an (asset, asset) matrix, or one number for every pair. By default the assets
+            are independent.
+        antithetic: whether the second half of the paths mirrors the draws of the first.
+
+    Returns:
+        Prices of shape (path, date), or (path, date, asset) if the market has an axis or a
+        correlation is given. On an ex-date, the price is the one after the dividend.
+
+    Raises:
+        ValueError: for a bad value or shape. Under `jit` or `vmap`, a bad value gives NaN instead.
+        UnsupportedError: for a vol model, jumps or proportional dividends.
+        TypeError: if `key` is not a random key.
 
     >>> import jaxopt_price as jp
     >>> market = jp.Market(spot=[100.0, 50.0], rate=0.05, vol=[0.2, 0.3])

@@ -11,16 +11,17 @@ from ...numerics.least_squares import combine, regress
 
 
 class Observation(NamedTuple):
-    """The paths at one date, in today's money.
+    """The paths at one date, with values discounted to today.
 
-    Where a control martingale is in use, values are net of it. It may jump when a dividend is
-    paid; a path collects `on_arrival` and, if held, gives up `on_leaving`, which makes that good.
+    If there is a control martingale, values are net of it. The control may jump when a dividend is
+    paid. To make up for that, a path collects `on_arrival`, and gives up `on_leaving` if it is
+    held.
     """
 
     reward: Array  # for stopping here
     eligible: Array  # where stopping might be best
     variables: Sequence[Array]  # what the value of holding is regressed on
-    unit: Array | float = 1.0  # and what it is measured in
+    unit: Array | float = 1.0  # the unit of that value in the regression
     on_arrival: Array | float = 0.0
     on_leaving: Array | float = 0.0
 
@@ -39,7 +40,7 @@ Basis = Callable[[Sequence[Array], Array, Array], Sequence[Array]]
 
 
 def advantage(observed: Observation, rule: Rule, basis: Basis) -> Array:
-    """Stopping less holding. The fit's derivatives are those of its targets alone."""
+    """The gain of stopping over holding. Only the regression's targets carry derivatives."""
     columns, unit = lax.stop_gradient(
         (basis(observed.variables, rule.low, rule.high), observed.unit)
     )

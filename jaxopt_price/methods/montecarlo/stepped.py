@@ -16,13 +16,14 @@ from .claims import Vanilla
 from .noise import normals
 from .policy import Observation
 
+# A contract is refused if its paths need more steps than this, which bounds the time.
 MAX_STEPS = 20_000
 # A step expects at most half a jump, so more than this many come once in 1e14 steps.
 _MAX_JUMPS = 12
 
 
 def is_needed(market: Market) -> bool:
-    """Otherwise one exact lognormal step leads from each date to the next."""
+    """Whether paths need small steps. If not, one exact lognormal step joins each pair of dates."""
     return isinstance(market.vol, SimulatedModel) or market.jumps is not None
 
 
@@ -51,7 +52,11 @@ def _jumped(jumps: Jumps, key: Array, years: Array, like: Array) -> Array:
 
 @jax.custom_jvp
 def without_derivatives(inputs: Any) -> Any:
-    """As the inputs move a path gains a jump, or its variance leaps to zero, so it has no slope."""
+    """Return `inputs`, and raise if they are differentiated.
+
+    A small change in the inputs can add a jump to a path or send its variance to zero, so pathwise
+    derivatives would be wrong.
+    """
     return inputs
 
 
@@ -67,9 +72,9 @@ def _refuse_derivatives(primals: Any, tangents: Any) -> Any:
 class Stepped(Vanilla):
     """A call or put whose state is the stock, the variance, and a hedge's gain since the last date.
 
-    Black's value at the expected variance is no martingale here, so it only serves as the level
-    that the regression starts from. The control is its hedge in the stock and the variance.
-    A lognormal vol is in the timeline, and leaves the state's variance at zero.
+    Black's value at the expected variance is not a martingale here, so it is only the baseline of
+    the regression. The control variate is the gain of its hedge in the stock and the variance. A
+    lognormal vol is part of the timeline, and leaves the state's variance at zero.
     """
 
     market: Market
@@ -108,7 +113,7 @@ class Stepped(Vanilla):
         def substep(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             risky, v, gain = carry
             draws = normals(key, i, (2 if self._is_simulated else 1, *v.shape), v.dtype)
-            # The normal draws take the numbers below this.
+            # The offset keeps these keys apart from those of the normal draws.
             own_key, jump_key = jax.random.split(jax.random.fold_in(key, i + 2**30))
             if self._is_simulated:
                 later, shock, growth = market.vol.step(v, span / count, draws, own_key)
@@ -130,7 +135,7 @@ class Stepped(Vanilla):
         return jnp.stack([risky, v, gain])
 
     def control(self, k: Array | None, state: Array) -> Array:
-        """Every date gives back what it collects of this, so none of it is left for today."""
+        """Black's value at date `k`. Today's is zero, since `observe` adds it back at each date."""
         return jnp.zeros_like(state[0]) if k is None else self._black(k, state[0], state[1])
 
     def _regressors(self, spots: Array) -> tuple[Sequence[Array], Array | float]:

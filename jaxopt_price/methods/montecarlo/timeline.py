@@ -83,7 +83,7 @@ def build_timeline(dates: Array, horizon: Array, market: Market) -> Timeline:
 
 
 def per_asset(x: Array, like: Array) -> Array:
-    """Line (asset,), or (..., asset) with a date for each path, up with states (asset, ...)."""
+    """Reshape `x`, which is (asset,) or (..., asset), to broadcast with states (asset, ...)."""
     return jnp.expand_dims(jnp.moveaxis(x, -1, 0), range(x.ndim, like.ndim))
 
 

@@ -13,12 +13,13 @@ from jax import Array, lax
 from ...market.curves import VarianceCurve
 from ...models.interfaces import LocalVarianceModel
 
-# Enough for all of a year's variance to come in an hour. Any more would only add rounding.
+# The clock's top speed, which allows a whole year's variance to come in an hour. A higher one would
+# only add rounding error.
 _FASTEST = 1e4
 
 
 class Clock(NamedTuple):
-    """A broken line, with one more speed than it has knots: (knot, contract)."""
+    """A piecewise linear function of time, with one more speed than knots: (knot, contract)."""
 
     knots: Array
     speeds: Array
@@ -34,7 +35,7 @@ class Clock(NamedTuple):
 
 
 def _speeds(times: Array, totals: Array, start: Array, expiry: Array) -> Clock:
-    """From the total variance at `times` (contract, pillar), of which `start` has passed."""
+    """The clock for a total variance at `times` (contract, pillar), after `start` years."""
     # The knots move with the pillars, so that theta does not see steps slide across them.
     knots = (times[:, :-1] - start[:, None]).T
     accrued = Clock(knots, (jnp.diff(totals, prepend=0) / jnp.diff(times, prepend=0)).T)
@@ -44,7 +45,7 @@ def _speeds(times: Array, totals: Array, start: Array, expiry: Array) -> Clock:
 
 
 def variance_clock(vol: Any, expiry: Array) -> Clock | None:
-    """None where it is the calendar."""
+    """The clock for this vol, or None if calendar time will do."""
     if isinstance(vol, VarianceCurve) and vol.times.shape[-1] > 1:
         return _speeds(vol.times, vol.totals(), vol.start, expiry)
     table = vol._total_variances() if isinstance(vol, LocalVarianceModel) else None
@@ -52,7 +53,8 @@ def variance_clock(vol: Any, expiry: Array) -> Clock | None:
         return None
     times, totals, start = table
     clock = _speeds(times[:, 1:], totals[:, 1:], start, expiry)
-    # Near today the smile narrows as the root of time, so half of this clock keeps that root.
+    # Near today the smile narrows with the square root of time, so half of this clock runs on that
+    # square root.
     roots = jnp.sqrt(jnp.maximum(times - start[:, None], 0)).T
     sums = roots[:-1] + roots[1:]
     early = jnp.sqrt(expiry)[None] / jnp.where(sums > 0, sums, jnp.inf)

@@ -35,7 +35,7 @@ class Segments(NamedTuple):
 
 
 def has_negative_yield(market: Market) -> Array:
-    """Only then can delta exceed 1 in size, and the exercise region have two boundaries."""
+    """Whether the yield is ever negative, which |delta| > 1 and a second boundary both need."""
     return forward_range(market.dividend_yield)[0] < 0
 
 
@@ -98,7 +98,7 @@ def pick(x: Array, segment: Array) -> Array:
 
 
 class ExerciseCandidates(NamedTuple):
-    """Dates on which exercise may be best at zero vol: (date, ..., contract)."""
+    """The dates on which exercise may be best at zero vol: (date, ..., contract)."""
 
     since: Array  # the first segment, counted from expiry, that has the date ahead of it
     later: Array  # today's value of the dividends after it
@@ -129,7 +129,7 @@ def exercise_candidates(option: Option, market: Market, dates: Segments) -> Exer
 def exercise_value(
     option: Option, market: Market, candidate: ExerciseCandidates, net_spot: Array
 ) -> Array:
-    """Today's value of exercise at zero vol; `net_spot` is as for `zero_vol_value`."""
+    """The present value of exercising at zero vol. See `zero_vol_value` for `net_spot`."""
     stock = net_spot + candidate.later
     stock = stock if is_normal(market) else at_least(stock, 0)
     return candidate.discount * payoff(option, stock * candidate.growth)
@@ -156,16 +156,15 @@ def best_candidate(
 def zero_vol_value(
     option: Option, market: Market, dates: Segments, segment: Array, net_spot: Array
 ) -> Array:
-    """Today's value of the best exercise on any date after `segment`, were the vol zero.
+    """The present value, at zero vol, of the best exercise on any date after `segment`.
 
-    `net_spot` (..., contract) is the stock less its remaining cash dividends, both discounted to today
-    as the stock grows.
-    It is what the price tends to far from the strike.
+    The price tends to this far from the strike. `net_spot` (..., contract) is the stock less its
+    remaining cash dividends, both discounted to today at the stock's growth rate.
     """
     values = _open_values(
         option, market, exercise_candidates(option, market, dates), segment, net_spot
     )
-    # Not `max`: its derivative looks for the largest by equality, which rounding can defeat.
+    # This avoids `max`, whose derivative finds the largest by equality, which rounding can defeat.
     while len(values) > 1:
         half = (len(values) + 1) // 2
         values = at_least(values[:half], values[-half:])

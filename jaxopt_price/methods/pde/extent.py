@@ -21,9 +21,10 @@ _REACH_IN_STDS = 4.5
 _WIDEST = 14.0
 # The most drift, in deviations over the life, that central differences resolve on a default grid.
 _DRIFT_KEPT = 6.0
-# Dividends can take the stock to zero, and the value is linear only well below one of them.
+# Dividends can take the stock to zero, and the value is linear only well below one dividend. So the
+# low edge may go down to this share of the spot.
 _WIPED_OUT = 1e-3
-# A local vol is read at so many spots on either side, and counts as at least this share of the
+# A local vol is sampled at this many spots on either side, and counts as at least this share of the
 # vol at the money.
 _PROBES, _THINNEST = 16, 0.5
 
@@ -34,7 +35,7 @@ class Extent(NamedTuple):
     # These three are lengths in the grid's space: log spot, or spot.
     scale: Array  # within which cells stay small
     total_std: Array  # at expiry
-    least: Array  # a scale any smaller would turn rounding into gamma
+    least: Array  # the smallest scale at which rounding does not show as gamma
     residual_drift: Array | None  # as in `Grid`
 
 
@@ -56,10 +57,10 @@ def _local_std(option: Option, market: Market, spots: Array) -> Array:
 
 
 def _local_stds(option: Option, market: Market, spot: Array) -> tuple[Array, Array, Array]:
-    """As `_total_stds`. Each stretch of log spot counts in units of its own local deviation.
+    """Like `_total_stds`, but each stretch of log spot counts in units of its own local vol.
 
-    Where the vol rises fast enough, the count never gets to the edge's: the stock can then reach
-    zero, and the grid goes as far as any does.
+    If the vol rises fast enough, the count never reaches `_REACH_IN_STDS`. The stock can then reach
+    zero, and the grid goes out to `_WIDEST`.
     """
     middle = _local_std(option, market, spot[None])[0]
     first = jnp.clip(middle / 2, _least(spot), 1)[None]
@@ -92,7 +93,7 @@ def _total_stds(option: Option, market: Market, spot: Array) -> tuple[Array, Arr
 def lognormal_extent(
     space: str, option: Option, market: Market, dates: Segments, spots: Array, free: bool
 ) -> Extent:
-    """`free` says that no bound is given, so the nodes may move."""
+    """The extent under a lognormal or local vol. If `free`, no bound is given and nodes move."""
     spot, expiry, least = spots[0], option.expiry, _least(spots)
     below, middle, above = (jnp.maximum(x, least) for x in _total_stds(option, market, spot))
 
@@ -109,7 +110,7 @@ def lognormal_extent(
         growth, residual_drift = middle**2 / 2, jnp.zeros_like(spot)
     elif space == "log" and free:
         # Nodes that follow the forward need no drift term, so any vol works. But a drift away from
-        # the exercise region pins the boundary in place, which still nodes resolve better.
+        # the exercise region pins the boundary in place, and fixed nodes resolve that better.
         pinned = (sign(option) * growth < 0) & isinstance(option.exercise, American)
         growth = jnp.where(pinned, jnp.clip(growth, -_DRIFT_KEPT * middle, _DRIFT_KEPT * middle), 0)
         residual_drift = growth / jnp.where(expiry > 0, expiry, 1)
@@ -132,7 +133,7 @@ def lognormal_extent(
 
 
 def normal_extent(option: Option, market: Market, spots: Array, free: bool) -> Extent:
-    """Free nodes follow the forward, which leaves the heat equation."""
+    """The extent under normal vol. Free nodes follow the forward, which gives the heat equation."""
     growth = jnp.exp(carry(market, option.expiry))
     total_std = market.vol.vol * jnp.sqrt(option.expiry)
     total_std /= growth if free else jnp.minimum(growth, 1)

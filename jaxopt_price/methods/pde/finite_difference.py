@@ -23,6 +23,8 @@ from .march import Advance, Problem
 from .schedule import Timing, timing
 from .stepping import Step, euler_step, theta_step
 
+# The default steps. The error in time falls with their square under Crank-Nicolson, and a multiple
+# of 4 lets Richardson's coarse grid have a whole number of steps at any theta.
 _TIME_STEPS = 48
 # Jumps are explicit, and a longer step than this would be unstable on the coarse grid.
 _STEPS_A_JUMP = 3
@@ -32,23 +34,35 @@ _STEPS_A_JUMP = 3
 class FiniteDifference(GridMethod):
     """The pricing equation on a grid: any exercise, cash dividends, curves, vol models and jumps.
 
-    Args:
-        space_steps: intervals in the stock price.
-        time_steps: steps over the contract's life; each ex-date or exercise date adds a few.
-            By default 48, or for `theta` below ½ enough to be stable on default bounds.
-        theta: 0 is explicit, ½ Crank-Nicolson and 1 implicit.
-        rannacher: fully implicit steps after expiry and each later kink (Rannacher, 1984), and one
-            to finish an American option. Default: 1 if graded, else 2. With 0 there are none.
-        graded: even steps in the root of time, not in time. Default: for Crank-Nicolson.
-        richardson: extrapolate from a grid half as fine. Default: for Crank-Nicolson, if both
-            step counts are even.
-        space: "log" spot, plain "spot", or the transformation to the "heat" equation.
-        concentrated: smaller cells near the spot. Default: in log spot, unless explicit.
-        spot_min, spot_max: the edges. Default: quantiles of the terminal distribution.
-        edges: asymptotic "dirichlet" values, "linear" extrapolation or "one-sided" differences.
-        solver: `BrennanSchwartz()`, `PSOR()` or `SolveThenProject()`.
+    `evaluate` adds `.residual`, the largest error that the solver left in any step, in currency.
 
-    `evaluate` adds `residual`: the most that the solver left unsolved in any step, in currency.
+    Attributes:
+        space_steps: the number of intervals in the stock price, at least 8.
+        time_steps: the number of steps over the contract's life. Each ex-date or exercise date adds
+            a few. The default is 48, or for `theta` below ½ enough to be stable on the default
+            bounds.
+        theta: the weight of the implicit part. 0 is explicit, ½ is Crank-Nicolson and 1 is
+            implicit.
+        rannacher: the number of fully implicit steps after expiry and after each later kink
+            (Rannacher, 1984). Unless it is 0, an American option's last step is implicit too. The
+            default is 1 if the steps are graded, and otherwise 2.
+        graded: whether the steps after a kink start evenly spaced in the square root of time. By
+            default they do for Crank-Nicolson.
+        richardson: whether to extrapolate from a grid half as fine. By default this is done for
+            Crank-Nicolson, if both step counts are even.
+        space: the coordinate of the grid: "log" spot, plain "spot", or that of the "heat" equation.
+        concentrated: whether cells are smaller near the spot. By default they are in log spot,
+            unless `theta` is below ½.
+        spot_min: the lowest node, as a stock price. By default it lies 4.5 standard deviations
+            below the spot, with room for drift and dividends.
+        spot_max: the highest node, which by default lies as far above the spot.
+        edges: the boundary condition: asymptotic "dirichlet" values, "linear" extrapolation or
+            "one-sided" differences.
+        solver: how early exercise is imposed: `BrennanSchwartz()`, `PSOR()` or
+            `SolveThenProject()`.
+
+    Raises:
+        ValueError: if a setting is out of range, or two settings conflict.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=True)
@@ -87,7 +101,7 @@ class FiniteDifference(GridMethod):
         return self.time_steps or (self._explicit_steps() if self.theta < 0.5 else _TIME_STEPS)
 
     def _ratio(self) -> int:
-        """How many times fewer steps make the time error four times larger."""
+        """The factor by which the steps must be cut to make the error in time four times larger."""
         return 2 if self.theta == 0.5 else 4
 
     def _can_halve(self) -> bool:
@@ -118,7 +132,8 @@ class FiniteDifference(GridMethod):
             if step.obstacle is not None and rannacher:
                 # The moving boundary keeps exciting the modes that Crank-Nicolson does not damp.
                 damped |= step.to_go == 1
-            # A quotient, which XLA computes once a contract and not again at every node.
+            # Written as a quotient, which XLA computes once for each contract and not at every
+            # node.
             theta = 1 / jnp.where(damped, 1, 1 / self.theta).astype(values.dtype)
             return theta_step(step, values, theta, self.solver, inside)
 

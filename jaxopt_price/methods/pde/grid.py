@@ -48,15 +48,15 @@ class Grid(NamedTuple):
     spacing: Spacing
     points: Array  # the spots today; at time t they are multiplied by exp(frame(t))
     placement: Placement
-    # How much of the drift (per year) the operator keeps while the nodes follow the rest.
-    # None for nodes that stand still.
+    # The drift per year that stays in the operator, while the nodes follow the rest. It is None if
+    # the nodes are fixed.
     residual_drift: Array | None
     # Which segments end so soon that they have nodes of their own, and where: (segment, contract).
     near: tuple[Array, Placement] | None = None
 
 
 def smallest_spot(option: Option) -> Array:
-    """Below this the value is linear in spot, and a grid would only add rounding noise."""
+    """The spot below which the value is taken as linear, since a grid would only add noise."""
     return float(jnp.finfo(option.strike.dtype).eps) ** 0.4 * option.strike
 
 
@@ -179,7 +179,7 @@ def newton_form(
     differences = [values]
     for k in range(1, width):
         differences.append(jnp.diff(differences[-1], axis=0) / (points[k:] - points[:-k]))
-    # Looking up is what costs, so everything that one polynomial needs lies side by side.
+    # Gathers are the main cost, so all that one polynomial needs is stored side by side.
     table = jnp.stack(
         [points[k:][:count] for k in range(width - 1)] + [d[:count] for d in differences], axis=-1
     )

@@ -1,4 +1,4 @@
-"""What every grid method shares: settings, checks, and the way from a march to results."""
+"""What the finite-difference methods share: settings, checks, and reading results off the grid."""
 
 import math
 from abc import abstractmethod
@@ -38,11 +38,16 @@ class GridEvaluation(Evaluation):
 
 @pytree(kw_only=True)
 class ValueSurface:
-    """The value at every node of every time level, from today to expiry.
+    """The result of `value_surface`: the value at every node, from today to expiry.
 
-    `times` is (..., level); `spots`, ascending, and `values` are (..., level, node). The nodes
-    may move with the forward, so each level has its own spots. At an ex-date or a Bermudan date
-    the level is the one just after it. Today is repeated where levels are left over.
+    The nodes may move with the forward, so each time level has its own spots. On an ex-date or a
+    Bermudan date, the level is the one just after the event. If a contract needs fewer levels than
+    the array has, today is repeated.
+
+    Attributes:
+        times: the years from now, with shape (..., level).
+        spots: the stock prices in ascending order, with shape (..., level, node).
+        values: the option's values at those spots, with the same shape.
     """
 
     times: Array
@@ -90,7 +95,7 @@ class GridMethod(Method):
         """The largest stable product of a time step and the operator's diagonal."""
 
     def _explicit_steps(self) -> int:
-        """Enough on default bounds, which span at least 8 deviations in even cells."""
+        """Enough steps to be stable on the default bounds, which span at least 8 deviations."""
         return 12 * math.ceil((self.space_steps / 8) ** 2 / self._stable_step() / 12)
 
     def _problem(self, option: Option, market: Market, spots: Array) -> Problem:
@@ -108,7 +113,17 @@ class GridMethod(Method):
     def prices(
         self, option: Option, market: Market, spots: Array, audit: bool = False
     ) -> tuple[Array, Array]:
-        """Prices at `spots` (rung, contract) on a grid centred on the first."""
+        """Price each contract at several spots, on one grid that is centred on the first.
+
+        Args:
+            option: the contracts, one in each row.
+            market: the market, with the same rows.
+            spots: the stock prices, with shape (rung, contract).
+            audit: whether to measure the solver's residual, which is otherwise zero.
+
+        Returns:
+            The prices in the shape of `spots`, and each contract's largest residual.
+        """
         fine = self._problem(option, market, spots)
         problems = [fine]
         problems += [
@@ -139,6 +154,8 @@ class GridMethod(Method):
         if self._stable_step() < math.inf:
             problem = self._problem(option, market, jnp.asarray(market.spot)[None])
             timing = problem.timing
+            # The slope of the grading in `schedule.block` peaks at 1.39, so the longest graded step
+            # is that many times the mean one.
             longest = option.expiry * (1.39 if timing.graded else 1)
             needed = jnp.ceil(lax.stop_gradient(stiffness(problem) * longest) / self._stable_step())
             steps = jnp.full(needed.shape, timing.blocks * timing.size)
@@ -173,6 +190,7 @@ class GridMethod(Method):
         return prices
 
     def surface(self, option: Option, market: Market) -> ValueSurface:
+        """The `ValueSurface` of each row of `option` and `market`. See `value_surface`."""
         problem = self._problem(option, market, jnp.stack([market.spot, option.strike]))
         levels = march(problem, self._advance(problem), keep=True).levels
         assert levels is not None
@@ -186,7 +204,7 @@ class GridMethod(Method):
         return ValueSurface(times=levels.times[::-1].T, spots=spots, values=values)
 
     def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
-        """Each time gets solves of its own: one finds the edges, and one for each refines it."""
+        """At each time, one solve finds both edges, and one more for each edge refines it."""
         lowest = -jnp.inf if is_normal(market) else 0
         absent = jnp.where(option.is_call, jnp.inf, lowest).astype(times.dtype)
         # An explicit scheme keeps the grid that its stability was checked on.

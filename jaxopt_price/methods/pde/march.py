@@ -1,4 +1,4 @@
-"""The march from expiry back to today."""
+"""Step the values on the grid from expiry back to today."""
 
 from collections.abc import Callable
 from functools import partial
@@ -37,7 +37,8 @@ from .stepping import Step
 Advance = Callable[[Step, Array], tuple[Array, Array]]
 # The market at the late end, the middle and the early end of each step of a block.
 StepMarkets = list[MarketAtTime]
-# On the default nodes. A vol model is dear to evaluate again, so it keeps four times as many.
+# Reverse mode stores up to this many steps of the default 160 intervals, and beyond that recomputes
+# each block. A vol model is costly to recompute, so it stores four times as many.
 _STEPS_KEPT = 128
 
 
@@ -115,10 +116,7 @@ def proceeds(option: Option, spots: Array) -> Array:
 
 
 def _cell_averaged_max(values: Array, proceeds: Array) -> Array:
-    """The larger of the two, averaged over each cell.
-
-    A kink then causes the same error wherever it falls, which extrapolation can remove.
-    """
+    """The larger of the values and the exercise proceeds, averaged over each cell.+"""
     values = materialised(values)
     gain = proceeds - values
     before, after = neighbours(gain)
@@ -219,7 +217,7 @@ def march(problem: Problem, advance: Advance, keep: bool = False, audit: bool = 
         jumps = problem.market.jumps
         return jumps and jump_generator(jumps, grid.points)
 
-    # Only what a zoom changes is carried, so that other grids stay constants of the loop.
+    # The loop carries only what a zoom changes, so that other grids stay constants of the loop.
     zooms = problem.grid.near is not None
     problem = problem._replace(jumps=None if zooms else with_jumps(problem.grid))
 

@@ -10,11 +10,22 @@ from .stepping import runge_kutta_step
 
 @pytree(kw_only=True)
 class MethodOfLines(GridMethod):
-    """Classical fourth-order Runge-Kutta on the grid of `FiniteDifference`.
+    """Classical fourth-order Runge-Kutta steps on the grid of `FiniteDifference`.
 
-    It takes that method's `space_steps`, `time_steps`, `space`, `concentrated`, `spot_min`,
-    `spot_max` and `edges`. Too few time steps to be stable are refused. Early exercise is applied
-    after each step.
+    Early exercise is applied after each step. It takes what `FiniteDifference` does, except jumps.
+
+    Attributes:
+        space_steps: the number of intervals in the stock price, at least 8.
+        time_steps: the number of steps over the contract's life. The default is enough to be stable
+            on the default bounds, and too few are refused.
+        space: the coordinate of the grid: "log" spot, plain "spot", or that of the "heat" equation.
+        edges: the boundary condition: "dirichlet", "linear" or "one-sided".
+        concentrated: whether cells are smaller near the spot. By default they are not.
+        spot_min: the lowest node, as a stock price. The default is that of `FiniteDifference`.
+        spot_max: the highest node, likewise.
+
+    Raises:
+        ValueError: if a setting is out of range, or two settings conflict.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=10.0, expiry=1.0, is_call=False)

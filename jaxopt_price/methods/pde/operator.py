@@ -146,7 +146,7 @@ def tied(stencil: Stencil, values: Array) -> Array:
 
 
 def with_edges(values: Array, edges: Array) -> Array:
-    # A choice by row is the faster to compute, and an update the faster to transpose.
+    # A `where` is faster to compute and an update is faster to transpose, so each does its part.
     top, bottom = is_edge(len(values))
     chosen = jnp.where(top, edges[:1], jnp.where(bottom, edges[1:], values))
     last = lax.dynamic_update_slice_in_dim(values, edges[1:], len(values) - 1, 0)

@@ -30,7 +30,7 @@ class _Reading(NamedTuple):
 def _read(problem: Problem, solved: Solution, x: Array) -> _Reading:
     """The parabola through the nodes nearest `x`.
 
-    Gamma jumps at an American's boundary, so next to that they come from the side where it is held.
+    Gamma jumps at an American's boundary, so next to it the nodes are taken from the holding side.
     """
     at = position(solved.grid, x)
     within = beside = close = jnp.zeros(at.shape, bool)
@@ -104,7 +104,7 @@ def _contact(problem: Problem, solved: Solution) -> Array:
     noise = 8 * float(jnp.finfo(spots.dtype).eps) * (abs(spots) + abs(option.strike)[None])
     if not isinstance(option.exercise, American):
         return (excess < -100 * noise) & may_exercise_now(option)[None]
-    # Waiting an instant must cost something, or deep in the money rounding would decide.
+    # Require that waiting costs something. Otherwise, deep in the money, rounding would decide.
     instant = jnp.full_like(option.strike, 1e-4)
     interest, income = (accrued(x, instant)[None] for x in (market.rate, market.dividend_yield))
     cost = sign(option)[None] * (income * spots - interest * option.strike[None])

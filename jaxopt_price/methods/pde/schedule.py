@@ -43,7 +43,7 @@ def timing(steps: int, graded: bool, multiple: int = 1) -> Timing:
 
 
 def block_counts(plan: Timing, dates: Segments, clock: Clock | None = None) -> Array:
-    """(segment, contract). No step is longer than it would be without the events."""
+    """The blocks (segment, contract). No step is longer than it would be without events."""
     length = dates.top - dates.bottom if clock is None else clock(dates.top) - clock(dates.bottom)
     length, expiry = lax.stop_gradient((jnp.maximum(length, 0), dates.top[:1]))
     share = length / jnp.where(expiry > 0, expiry, 1)

@@ -30,9 +30,9 @@ from .operator import (
     with_edges,
 )
 
-# Per time step, when the vol depends on gamma.
+# Newton iterations in each time step, when the vol depends on gamma. Each costs one more solve.
 _NEWTON_STEPS = 3
-# Jumps are taken from the last guess, and two guesses are of second order in time.
+# The jump term is evaluated at the previous guess. Two guesses make it of second order in time.
 _JUMP_GUESSES = 2
 
 
@@ -134,7 +134,7 @@ def theta_step(
     blend, left = lax.fori_loop(0, turns, implicit, start) if turns > 1 else implicit(0, start)
     new = (blend - old) * (1 / theta)
     if floor is not None and step.obstacle is not None:
-        # Exactly the payoff where exercised, so that rounding does not build up there.
+        # Use the exact payoff where exercised, so that rounding does not build up there.
         exact = jnp.where(blend <= floor, step.obstacle, new)
         new = lax.stop_gradient(exact) + slopes_only(new)
     return new, left

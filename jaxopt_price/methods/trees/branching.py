@@ -107,7 +107,7 @@ def trinomial_on_forward(step: Step) -> Branching:
 
 
 def with_fallback(rule: Rule, fallback: Rule, step: Step) -> tuple[Branching, Array]:
-    """`rule` where all its probabilities lie in [0, 1]; elsewhere `fallback`, and True."""
+    """Use `rule` where its probabilities lie in [0, 1], and elsewhere `fallback`. Say where too."""
     degenerate = step.variance <= float(jnp.finfo(step.variance.dtype).eps) ** 2
     wanted = rule(step._replace(variance=jnp.where(degenerate, 1, step.variance)))
     used_fallback = degenerate | ~jnp.all(jnp.stack(wanted.probabilities) >= 0, axis=0)

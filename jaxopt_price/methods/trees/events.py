@@ -46,7 +46,7 @@ def _extended(lattice: Lattice, values: Array) -> Array:
 
 
 def _diffused(lattice: Lattice, values: Array, steps: Array) -> Array:
-    """Values a small number of `steps` earlier, to first order, at the same forwards."""
+    """The values a small number of `steps` earlier, to first order, at the same forwards."""
     ratio, wide = jnp.exp(lattice.branching.spacing), _extended(lattice, values)
     bend = (wide[2:] - values - ratio * (values - wide[:-2])) / (1 + ratio)
     # The step's variance over the squared spacing.
@@ -121,8 +121,8 @@ def roll_back_through_events(
             _total(ex_dates.at, due) / jnp.maximum(_total(jnp.ones_like(today), due), 1),
             _total(dates.at, open_now) / jnp.maximum(_total(jnp.ones_like(dates.at), open_now), 1),
         )
-        # How far the events lie past this step. Its value is dropped and its slope kept, so that
-        # theta sees the dates come nearer although the price rounds them.
+        # How far the events lie past this step. Only its derivative is kept, so that theta sees the
+        # dates come nearer although the price rounds them to a step.
         late = slopes_only(jnp.where(pays | jnp.any(open_now, axis=0, keepdims=True), at, 0))
 
         def choose(values: Array, spots: Array, allowed: Array) -> Array:
@@ -131,7 +131,8 @@ def roll_back_through_events(
             sharp = sharpness(jnp.abs(jnp.asarray(jnp.gradient(worth - values, axis=0))))
             return jnp.where(allowed, max_with_smooth_slope(values, worth, sharp), values)
 
-        # A date that ties with an ex-date is open on both sides of it.
+        # On an exercise date that is also an ex-date, exercise is allowed before and after the
+        # drop.
         first = jnp.min(jnp.where(due, ex_dates.at, jnp.inf), axis=0, keepdims=True)
         final = jnp.max(jnp.where(due, ex_dates.at, -jnp.inf), axis=0, keepdims=True)
         open_after = jnp.any(open_now & (dates.at >= final), axis=0, keepdims=True)

@@ -1,10 +1,13 @@
 """The nodes of a tree, and what is done at them. Values are (node, contract), per unit of strike.
 
 A tree's price is piecewise linear in everything that moves its nodes, so its literal second
-derivatives are useless. Three devices give the real ones and leave the price as it is. The tree
-has a spare node either side of the spot, stays still when the spot moves, and is read through a
-parabola. Derivatives are taken on the tree whose last step is Black-Scholes. And each choice
-between holding and exercising is differentiated as if it were spread over the neighbouring nodes.
+derivatives are useless. Three devices give the true ones without changing the price:
+
+1. The tree has a spare node on either side of the spot, stays fixed when the spot moves, and is
+read through a parabola.
+2. Derivatives are taken on the tree whose last step is Black-Scholes.
+3. Each choice between holding and exercising is differentiated as if it were spread over the
+neighbouring nodes.
 """
 
 import math
@@ -25,7 +28,7 @@ def log_range(dtype: Any) -> float:
 
 
 def sharpness(blur: Array) -> Array:
-    """For `max_with_smooth_slope`: round a corner over `blur` either side, or not at all if that is nothing."""
+    """1 / `blur`, the half-width over which a corner is rounded; or zero for no rounding."""
     some = blur > float(jnp.finfo(blur.dtype).eps)
     return lax.stop_gradient(jnp.where(some, 1 / blur, 0))
 
@@ -90,7 +93,7 @@ class Lattice(NamedTuple):
         return self.side * spots - self.side
 
     def boundary_sharpness(self, spots: Array) -> Array:
-        """The American choice has a corner as deep as one step's wait is costly."""
+        """The rounding of the exercise decision, whose width is the cost of waiting one step."""
         cost = jnp.expm1(-self.rate) - spots * jnp.expm1(-self.dividend_yield)
         return sharpness(self.side * cost)
 
@@ -106,7 +109,10 @@ class Lattice(NamedTuple):
 
 
 def tree_root(spot: Array, step_std: Array) -> Array:
-    """Where to root the tree. Nodes too close to tell apart move with the spot instead."""
+    """Where to root the tree: at the spot, but as a constant under differentiation.
+
+    If the nodes are too close to tell apart, the root moves with the spot instead.
+    """
     eps = float(jnp.finfo(spot.dtype).eps)
     apart = (step_std > eps**0.45) & (spot > eps**0.25)
     return jnp.where(apart, lax.stop_gradient(spot), spot)

@@ -26,7 +26,7 @@ from .rollback import roll_back
 
 @pytree(kw_only=True)
 class TreeEvaluation(Evaluation):
-    """`used_fallback` marks the trees that were centred on the forward to keep probabilities valid."""
+    """A tree's price. `mended` is True where the tree centred on the forward was used instead."""
 
     mended: Array
 
@@ -113,13 +113,19 @@ class Tree(Method):
 class Binomial(Tree):
     """A recombining binomial tree, for any exercise style and either model of cash dividends.
 
-    `tree` is `"crr"` (Cox, Ross and Rubinstein, 1979), `"moment-matched"` (ud = 1 with the exact
-    variance), `"jarrow-rudd"` (1983), `"leisen-reimer"` (1996; an even `steps` is raised by one)
-    or `"tian"` (1993). `smoothing` takes the last step by Black-Scholes, and `richardson`
-    extrapolates from a tree of half the steps (both from Broadie and Detemple, 1996).
+    It needs a flat rate, yield and vol. `evaluate` adds `.mended`, which is True where a
+    probability would have left [0, 1], so that a tree centred on the forward was used instead.
 
-    `evaluate` also gives `.mended`: True where a probability would have left [0, 1], and a tree
-    centred on the forward was used instead.
+    Attributes:
+        steps: the number of time steps. Leisen and Reimer's tree raises an even number by one.
+        tree: "crr" (Cox, Ross and Rubinstein, 1979), "moment-matched" (ud = 1 with the exact
+            variance), "jarrow-rudd" (1983), "leisen-reimer" (1996) or "tian" (1993).
+        smoothing: whether the last step uses the Black-Scholes formula (Broadie and Detemple,
+            1996).
+        richardson: whether to extrapolate from a tree with half the steps.
+
+    Raises:
+        ValueError: for an unknown tree, or too few steps.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=50.0, expiry=5 / 12, is_call=False)
@@ -167,7 +173,15 @@ class Binomial(Tree):
 class Trinomial(Tree):
     """Boyle's (1988) trinomial tree, with nodes about σ√(3 dt) apart.
 
-    It takes the same contracts and options as `Binomial`, and reports `.mended` likewise.
+    It takes the same contracts and markets as `Binomial`, and `evaluate` adds the same `.mended`.
+
+    Attributes:
+        steps: the number of time steps.
+        smoothing: whether the last step uses the Black-Scholes formula.
+        richardson: whether to extrapolate from a tree with half the steps.
+
+    Raises:
+        ValueError: for too few steps.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)

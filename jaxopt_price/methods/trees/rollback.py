@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from .lattice import Lattice, max_with_smooth_slope
 
+# The triangle gets one band for each so many pairs of steps, up to a limit: see `_roll_back`.
 _PAIRS_PER_BAND = 48
 # In standard deviations at expiry: how far a pruned tree reaches, and how far its mean may drift.
 # A path then leaves it with a chance below 1e-11.
@@ -70,7 +71,7 @@ def roll_back(lattice: Lattice, root: Array, last: int, smoothing: bool, america
     widest = last % 2 + 2 * math.ceil(_REACH * std_in_nodes)
     if smoothing or lattice.spread != 1 or widest > 0.7 * last:
         return up_to(last)
-    # A call's worth lies above the mean: a quarter of the spacing further each step.
+    # A call's value comes from paths above the mean, by a quarter of the spacing for each step.
     shape = lattice.branching
     drift = last * (jnp.abs(shape.probabilities[1] - 0.5) + shape.spacing / 4)
     far = jnp.any(drift > _DRIFT * std_in_nodes)
