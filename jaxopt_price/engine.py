@@ -46,7 +46,7 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
         )
     check_market_types(market)
     if isinstance(market.vol, Jumps):
-        raise TypeError("jumps are no vol: give them as Market(vol=..., jumps=...)")
+        raise TypeError("jumps cannot be given as the vol: use Market(vol=..., jumps=...)")
     if not isinstance(market.jumps, Jumps | None):
         raise TypeError(f"jumps must be a value such as MertonJumps(...), not {market.jumps!r}")
     if market.vol is None:

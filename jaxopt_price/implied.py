@@ -247,6 +247,8 @@ def implied_vol(
         not raise.
 
     Raises:
+        ValueError: if shapes do not broadcast, if `is_call` is not true or false, or if a future
+            has a yield or dividends.
         UnsupportedError: if the method cannot price this kind of contract or market.
         TypeError: if an argument is not of the expected class.
 

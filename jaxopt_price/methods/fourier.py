@@ -101,8 +101,8 @@ class Fourier(Method):
         if not is_traced((option, market)):
             _, error, is_rough = jax.jit(self._integral)(option, market)
             rule = (
-                "leaves the stock's law so near a lattice that Fourier's error may be {:.1g}: "
-                "give it more panels, or use FiniteDifference"
+                "leaves the stock's distribution so nearly discrete that Fourier's error may be "
+                "{:.1g}: give it more panels, or use FiniteDifference"
             )
             yield Limit("expiry", option.expiry, is_rough, rule, error)
 

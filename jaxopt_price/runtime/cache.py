@@ -38,7 +38,7 @@ def _distrust(status: os.stat_result) -> str | None:
     if status.st_uid not in (os.geteuid(), 0):
         return "it belongs to another user"
     if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
-        return "other users can write to it (chmod go-w mends that)"
+        return "other users can write to it (chmod go-w fixes that)"
     return None
 
 

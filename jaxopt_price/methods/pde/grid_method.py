@@ -81,7 +81,7 @@ class GridMethod(Method):
         if self.time_steps is not None and self.time_steps < 1:
             raise ValueError(f"time_steps must be at least 1, not {self.time_steps}")
         if self.space == "heat" and self.concentrated:
-            raise ValueError("space='heat' has even cells: leave concentrated out")
+            raise ValueError("space='heat' needs even cells, so concentrated cannot be True")
 
     @abstractmethod
     def _timings(self) -> list[Timing]:
