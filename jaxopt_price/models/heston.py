@@ -107,7 +107,7 @@ def log_moment(model: Heston, expiry: Array, u: Complex) -> Complex:
     logarithm is continuous. It never divides by σ. Time is counted in lives of the option.
     """
     kappa, sigma = model.kappa * expiry, model.sigma * expiry
-    # With neither reversion nor noise, β + d below would be zero.
+    # With neither mean reversion nor vol of variance, β + d below would be zero.
     kappa = safe.floor_value_only(kappa, float(jnp.finfo(kappa.dtype).eps) ** 0.6 - sigma)
     z = u * u + 0.25
     beta = Complex(u.imag - 0.5, -u.real) * (model.rho * sigma) + kappa

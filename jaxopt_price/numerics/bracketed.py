@@ -10,11 +10,7 @@ Function = Callable[[Array], Array]
 
 
 def bracketed_root(f: Function, low: Array, high: Array, start: Array, steps: int) -> Array:
-    """Where `f` rises through zero between `low` and `high`.
-
-    Newton's method, bisecting whenever a step would leave the bracket or undo most of the last.
-    The root is differentiated implicitly, to any order, in whatever `f` closes over.
-    """
+    """The point between `low` and `high` at which `f` rises through zero.+"""
     low, high, start = lax.stop_gradient((low, high, start))
 
     def solve(f: Function, start: Array) -> Array:

@@ -57,10 +57,7 @@ def _narrowed(
 def find_roots_side_by_side(
     fn: Residual, rows: Any, start: Search, fan: tuple[Array, Array], max_steps: Array | int
 ) -> Search:
-    """As `find_roots`. `fan` is the middle of each row's first points, and their spread in logs.
-
-    A large batch takes plain steps until few rows are left, so that its work is not multiplied.
-    """
+    """Like `find_roots`. `fan` is the middle of each row's first points, and their log spread.+"""
     size, count = len(start.x), len(_OFFSETS)
     width = min(size, max(size // 8, _FREE_ROWS) // count)
     if width < size:

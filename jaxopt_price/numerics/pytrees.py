@@ -45,7 +45,7 @@ def flag(*, default: Any = dataclasses.MISSING) -> Any:
 
 
 def switch(*, default: bool) -> Any:
-    """As `flag`, but a plain True or False is static, so that `grad` and `vmap` pass over it."""
+    """Like `flag`, but a plain True or False is static, so that `grad` and `vmap` skip it."""
     return dataclasses.field(default=default, metadata={"dtype": np.bool_, "switch": True})
 
 

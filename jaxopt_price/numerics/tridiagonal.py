@@ -38,7 +38,7 @@ class Tridiagonal(NamedTuple):
     upper: Array
 
     def times(self, x: Array, beside: tuple[Array, Array] | None = None) -> Array:
-        """The product with `x`, whose `neighbours` may be at hand."""
+        """The product with `x`. Pass its `neighbours` as `beside` if they are already known."""
         before, after = beside or (previous(x), following(x))
         return self.lower * before + self.diagonal * x + self.upper * after
 

@@ -64,7 +64,7 @@ def _mapped(fn: Callable[[Any, bool], Any]) -> Callable[[Any, bool], Any]:
 
 
 def each_row(fn: Callable[[Any, bool], Any], rows: Any) -> Any:
-    """As `by_platform`, for a function of one row."""
+    """Like `by_platform`, for a function of one row."""
     return by_platform(_mapped(fn), rows)
 
 

@@ -11,7 +11,8 @@ from jax.extend import core
 
 from .memo import cached
 
-# An accelerator pays for each kernel launch, so it wants tiles as large as memory allows.
+# An accelerator pays for each kernel launch, so its tiles grow by up to this factor, for as long as
+# their working memory fits in this many bytes.
 _MAX_GROWTH, MEMORY_BUDGET = 1024, 2**30
 
 
@@ -23,8 +24,8 @@ class Kernel(NamedTuple):
     tile: int
     # Each output is one number a row, and reverse mode is the cheaper way to its gradient.
     reverse: bool = False
-    # For first derivatives, second ones and so on: in up to so many directions at once, those of a
-    # lone row fit `as_one_kernel`, which halves the time to compile them.
+    # For each order of derivative, the most directions in which a single row's derivatives still
+    # fit `as_one_kernel`. That halves the time to compile them.
     fused: tuple[int, ...] = ()
 
 

@@ -97,7 +97,7 @@ class StageCoefficients(NamedTuple):
     grid: Grid
     jump: JumpCondition
     steps: Steps
-    first_solvent: Array | None  # the first node that the drop leaves above zero
+    first_solvent: Array | None  # the first node that the dividend leaves above zero
 
 
 def _drop(cash: Array, grid: Grid) -> tuple[Drop, Array]:

@@ -30,7 +30,7 @@ def kink_corrections(theta: Array, slope: Array, bend: Array) -> tuple[Array, Ar
 
 
 def _step_corrections(theta: Array, slope: Array, bend: Array) -> tuple[Array, Array]:
-    """The same for the function that is 1 where d is positive and 0 elsewhere."""
+    """Like `kink_corrections`, for the function that is 1 where d is positive and 0 elsewhere."""
     first, second, _ = _bernoulli(theta)
     return _shared_out(theta, first, second / 2)
 

@@ -26,8 +26,8 @@ from .timeline import Date
 # Pairs of steps in a round. On listed options, this many make 30% of the steps padding. Fewer
 # would pad less, but each round also costs the launches of a transfer.
 _PAIRS = 12
-# The blocks in the array for each contract. With this many, the average listed option's share of
-# the work takes about as many rounds as the longest contract of a few hundred needs anyway.
+# The size of the array, in blocks for each contract. At this size, a batch of a few hundred listed
+# options takes about as many rounds as its longest contract needs anyway.
 _BLOCKS_PER_CONTRACT = 1.25
 _MAX_BLOCKS = CAPACITY // BLOCK
 
@@ -37,7 +37,7 @@ class _Schedule(NamedTuple):
 
     stages: Array  # (stage, contract, field); the first stands before expiry, and the last is empty
     order: Array  # each one's place in the batch
-    counts: Array  # of stages
+    counts: Array  # the number of stages of each
 
 
 class _Position(NamedTuple):

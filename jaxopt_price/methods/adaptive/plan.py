@@ -88,6 +88,7 @@ def make_plan(
         exercise_gain = summary.forgone * jnp.where(
             option.is_call, 1, smaller(option.strike / high, 4)
         )
+        # With dividends the gain counts 2.5 times, which gives about a third more cells.
         exercise_gain *= jnp.where(summary.dividends > 0, 2.5, 1).astype(low.dtype)
         # Where drift outweighs vol, the value changes within a thin layer of the boundary.
         layer = jnp.where(summary.forgone > 0, larger(summary.layer, least), jnp.inf)
@@ -98,11 +99,14 @@ def make_plan(
             wanted = _CELLS_ON_CLOCK * jnp.sqrt(line.last.astype(low.dtype))
             wanted = smaller(larger(wanted, _RANGE_ON_CLOCK[0]), _RANGE_ON_CLOCK[1])
             cells = jnp.where(summary.forgone > 0, larger(cells, wanted), cells)
+        # Where early exercise matters, halve the first cells, since the boundary moves fastest
+        # there.
         opening = jnp.where(exercise_gain > 0.005, 2, opening)
         depth, root = jnp.where(option.is_call, span - strike, strike), jnp.sqrt(last)
         nearby = (depth > 0.3 * root) & (depth > summary.break_even - root)
         near = larger(cells / 2, jnp.where(nearby, _CELLS_UP_CLOSE, near))
         last = smaller(jnp.where(nearby, last * _LAST_SHARE, last), layer**2 / 16)
+    # The cap keeps cells small in absolute terms when σ√T is large.
     widest = smaller(total_std / cells, 0.1 + 0.02 * total_std) / fineness
     near = larger(near * fineness, 1.5)
     # The rough method, whose fineness is 0.5, skips the refinements near today and near expiry.

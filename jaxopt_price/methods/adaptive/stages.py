@@ -81,7 +81,7 @@ _COUNTS, _FLAGS = (Stage._fields.index(name) for name in ("row", "on_date"))
 
 
 def at_expiry(line: Timeline) -> tuple[Progress, Stage]:
-    """Where the march starts, and a stage to stand for the one before the first."""
+    """The progress at expiry, and a dummy stage to stand before the first real one."""
     one, none = jnp.ones((), line.dates.dtype), jnp.zeros((), jnp.int32)
     stage = Stage(one, one, one, one, none + 1, none + BLOCK, none, *[none > 0] * 5)
     return Progress(line.last, one, one * jnp.inf, one, none), stage

@@ -138,6 +138,7 @@ class HestonADI(Method):
         yield Limit("expiry", option.expiry, steps > MAX_STEPS, rule, steps)
 
     def tile(self) -> int:
+        # Each contract has a whole two-dimensional grid, so few fit in the cache.
         return 8
 
     def workload(self, option: Option, market: Market) -> np.ndarray | None:

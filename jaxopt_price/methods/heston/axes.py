@@ -165,7 +165,7 @@ def variance_axis(model: Heston, expiry: Array, count: int) -> VarianceAxis:
     effective_time = decay_integral(model, expiry)
     final = jnp.maximum(model.v0 + (model.theta - model.v0) * model.kappa * effective_time, 0)
     least, most = jnp.minimum(model.v0, final), jnp.maximum(model.v0, final) + 1e-8
-    # √v moves about like a Brownian motion with this deviation.
+    # √v moves roughly like a Brownian motion with this standard deviation.
     noise = model.sigma * jnp.sqrt(effective_time) / 2
     low = jnp.maximum(0.8 * jnp.sqrt(least) - (_VARIANCE_REACH + 1) * noise, 0) ** 2
     high = (1.1 * jnp.sqrt(most) + _VARIANCE_REACH * noise) ** 2

@@ -59,6 +59,8 @@ def steps_a_year(market: Market, expiry: Any, xp: Any = jnp) -> Any:
     """The fewest steps a year that are stable under reversion and jumps, and resolve the skew."""
     model = market.vol
     skew = model.sigma * abs(model.rho) / xp.sqrt(1 + model.kappa * expiry)
+    # A step lasts at most the reversion time 1 / κ, and expects at most a sixth of a jump. The
+    # factor on the skew trades time for accuracy in the mixed term, which is explicit.
     pace = xp.maximum(model.kappa, 40 * skew)
     return pace if market.jumps is None else xp.maximum(pace, 6 * market.jumps.intensity)
 

@@ -36,7 +36,7 @@ def _weights(kind: str, weights: Numbers, assets: int, dtype: Any) -> Array:
 
 
 def _option_limits(option: Option) -> Iterator[Limit]:
-    """As for one asset, but a strike of zero makes sense: it is an exchange option."""
+    """The usual limits, except that the strike may be zero, which gives an exchange option."""
     yield from not_negative("strike", option.strike)
     yield from (limit for limit in option_limits(option) if limit.field != "strike")
 

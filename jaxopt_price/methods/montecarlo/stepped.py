@@ -85,7 +85,7 @@ class Stepped(Vanilla):
         return isinstance(self.market.vol, SimulatedModel)
 
     def _black(self, k: Array, risky: Array, v: Array, lead: Array | float = 0.0) -> Array:
-        """With the forward of date `k`, and the variance from `lead` before it."""
+        """Black's value at the forward of date `k`, with the variance from `lead` years earlier."""
         line, vol, jumps = self.line, self.market.vol, self.market.jumps
         growth, owed = line.growth[-1, 0] / line.growth[k, 0], line.owed[k, 0]
         strike = self.strike + (owed * growth if self.model == "spot" else 0)

@@ -13,7 +13,8 @@ from ...market.state import carry, is_flat, is_normal
 from ...numerics.safe import at_least
 from ..schedule import SAME_DATE, ex_dates, exercise_dates, is_exercise_date
 
-# A kink counts as new in a segment if it has spread for less than this share of its length.
+# A kink still gets graded steps in a segment if it has diffused for less than this share of the
+# segment's length.
 _SHARP = 0.02
 
 

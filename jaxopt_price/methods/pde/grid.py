@@ -23,7 +23,8 @@ from ..schedule import is_escrowed
 from .events import Segments, pick
 from .extent import lognormal_extent, normal_extent
 
-# The nodes close in on the spot once the deviation still to come is this share of the life's.
+# The nodes close in on the spot once the standard deviation that is still to come falls below this
+# share of the whole life's, which is a sixteenth of the variance.
 _NEAR = 0.25
 
 
@@ -96,8 +97,9 @@ def build_grid(
     grid = Grid(spacing, _nodes(spacing, placement), placement, extent.residual_drift)
     if not spacing.zooms or len(dates.top) == 1:
         return grid
-    # A kink that is hours away has spread over less than a cell by today. So each segment that
-    # ends soon gets cells in scale with the deviation up to its end, around the stock by then.
+    # A kink that is hours away has spread over less than a cell by today. So each segment that ends
+    # soon gets its own nodes, centred on the stock at its end, with cells in proportion to the
+    # standard deviation up to then.
     on_curve = isinstance(market.vol, VarianceCurve)
     elapsed = variance(market.vol, dates.top) if on_curve else dates.top
     share = jnp.sqrt(elapsed / jnp.where(elapsed[:1] > 0, elapsed[:1], 1))

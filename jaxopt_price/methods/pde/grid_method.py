@@ -163,9 +163,11 @@ class GridMethod(Method):
             yield Limit("time_steps", steps, steps.astype(needed.dtype) < needed, rule, needed)
 
     def price_error(self, option: Option) -> Array:
+        # About 1e-4 on a strike of 100 on the default grid, and of second order in the cell.
         return 1e-6 * abs(option.strike) * (160 / self.space_steps) ** 2
 
     def tile(self) -> int:
+        # Aim at 8,192 nodes in a tile, which is 64 KB for each array in float64.
         return max(16, min(64, 8192 // self.space_steps // 16 * 16))
 
     def workload(self, option: Option, market: Market) -> np.ndarray | None:

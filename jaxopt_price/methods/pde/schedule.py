@@ -14,7 +14,8 @@ from jax import Array, lax
 from .clock import Clock
 from .events import Segments, pick
 
-# The least share of the steps that lies between today and the next kink.
+# The least share of the steps that lies between today and the next kink. More would sharpen delta
+# and gamma before a near date, at the cost of that many more steps.
 _NEXT_KINK = 0.5
 
 

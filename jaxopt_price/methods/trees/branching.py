@@ -68,7 +68,8 @@ def leisen_reimer(step: Step) -> Branching:
     scale = (n + 1 / 6) ** 0.5 / (n + 1 / 3 + 0.1 / (n + 1))
     centre = (jnp.log(jnp.maximum(step.moneyness, 1e-30)) + step.growth * n) / jnp.sqrt(total)
     z = scale * jnp.stack([centre - jnp.sqrt(total) / 2, centre + jnp.sqrt(total) / 2])
-    # Far from the strike one branch takes all the weight, and the other's size is 0 / 0.
+    # Far from the strike, one branch takes all the weight and the other's size is 0 / 0. An invalid
+    # probability then triggers the fallback tree.
     usable = jnp.all(jnp.abs(z) < 2.5, axis=0)
     z = jnp.where(usable[None], z, 1)
     cash, stock = z * jnp.sqrt(exprel(-z * z))  # twice each probability, less one
