@@ -21,6 +21,7 @@ from .methods.analytic.black_scholes import BlackScholes, implied_total_std, pre
 from .methods.base import Method
 from .methods.bounds import may_dip, price_bounds, value_now
 from .methods.integral.on_curves import CurveIntegral
+from .models.interfaces import Jumps
 from .numerics.pytrees import Numbers, flag, pytree
 from .runtime.each_row import each_row
 
@@ -275,7 +276,8 @@ def implied_near(
     `draft` vol may be off by a thousandth of its value, and skips the costliest solves. It suits a
     caller that wants the Greeks too, and can take the last Newton step from those.
     """
-    if isinstance(market, Market):
+    # Jumps that were given as the vol stay there, for `prepare` to refuse.
+    if isinstance(market, Market) and not isinstance(market.vol, Jumps):
         market = with_flat_vol(market, 0.2)
     method, option, market = prepare(option, market, method)
 

@@ -143,6 +143,10 @@ def find_vols(
     root_t, no = jnp.sqrt(option.expiry), jnp.zeros_like(problem.wanted)
     # Relative to the vol. The last secant step is still taken, so the final error is smaller.
     tolerance = max(2e-6, 500 * float(jnp.finfo(root_t.dtype).eps))
+    if side_by_side:
+        # Each round of a grid takes thousands of launches. With this a vol is good to about 1e-6
+        # of itself, which is still far inside the grid's own error.
+        tolerance = max(tolerance, 5e-5)
     bracket = MIN_TOTAL_STD * problem.unit / root_t, MAX_TOTAL_STD * problem.unit / root_t
     guess = problem.vol, problem.vega / (2 * problem.target)
     start = _Start(guess, bracket, jnp.ones_like(root_t), problem.wanted, no, no)

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..numerics.closures import is_tracing
 from .layout import lay_out
 from .programs import is_debugging, is_traced
 
 
 def can_look_at_results(args: Any) -> bool:
     """Whether a call on `args` gives plain arrays, which the host may read and replace."""
-    if is_traced(args) or is_debugging():
+    if is_traced(args) or is_tracing() or is_debugging():
         return False
     placed = any(isinstance(x, jax.Array) and x.committed for x in jax.tree.leaves(args))
     return not placed and jax.sharding.get_abstract_mesh().empty

@@ -55,6 +55,12 @@ def test_an_ordinary_curve_seldom_needs_the_grid():
     assert np.isnan(jp.price(*on_curve(CURVES["inverted"]), FirstPass())).mean() < 0.05
 
 
+def test_a_call_on_plain_numbers_can_be_traced():
+    put = jp.Option(strike=100.0, expiry=1.0, is_call=False)
+    market = jp.Market(spot=100.0, rate=jp.RateCurve(TENORS, CURVES["inverted"]), vol=0.2)
+    assert jax.eval_shape(lambda: jp.price(put, market)).shape == ()
+
+
 @pytest.mark.slow
 def test_a_traced_call_hands_over_the_same_contracts():
     option, market = on_curve(CURVES["through zero"], 40)

@@ -157,3 +157,13 @@ def test_monte_carlo_simulates_the_jumps(model):
 def test_lognormal_paths_refuse_jumps():
     with pytest.raises(jp.UnsupportedError, match="jumps"):
         jp.gbm_paths(jax.random.key(0), KOU, [1.0], 8)
+
+
+def test_jumps_given_as_the_vol_are_refused_even_where_the_vol_is_not_used():
+    with pytest.raises(TypeError, match="jumps="):
+        jp.implied_vol(3.0, PUT, jp.Market(spot=100.0, rate=0.05, vol=KOU.jumps))
+
+
+def test_an_implied_vol_goes_with_the_markets_jumps():
+    found = jp.implied_vol(KOU_EUROPEAN, replace(PUT, exercise=jp.European()), KOU)
+    assert_allclose(found.vol, 0.15, atol=1e-6)
