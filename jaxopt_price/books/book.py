@@ -1,4 +1,4 @@
-"""A book, opened: its rows as they will be written, and the contracts that they describe."""
+"""An opened book: its rows as they will be written out, and the contracts that they describe."""
 
 import itertools
 from collections.abc import Collection, Iterator
@@ -12,9 +12,9 @@ from ..tables.messages import BookError, log
 from ..tables.reading import open_table
 from ..tables.table import BLOCK_ROWS, PLACE, SECOND, Block, visible
 from .checks.assumptions import report
+from .checks.cross_checks import check_reading, infer_vol_unit
 from .checks.missing_fields import check_complete
 from .checks.outcomes import Outcomes
-from .checks.own_figures import check_reading, settle_vol_unit
 from .columns.infer_schema import infer_schema
 from .columns.instruments import QUOTE, SHARE
 from .contracts.clock_settings import book_clock, with_calendar
@@ -22,7 +22,7 @@ from .contracts.normalise import normalise
 from .contracts.quote_day import quote_day, quoted_on
 from .contracts.rows import Rows
 from .contracts.shares import read_shares
-from .contracts.times import valuations, with_last_chances
+from .contracts.times import valuations, with_last_exercise_times
 from .layouts.dividers import Skipped, data_blocks
 from .layouts.lots import LotColumns, lot_columns, with_lots
 from .layouts.outline import outline_columns, under_headings
@@ -37,7 +37,7 @@ from .side_tables.dividends import Schedule
 from .side_tables.spots import read_spots
 from .vendors.headers import BOOK_NAMES
 
-# The rows that decide what the columns mean.
+# This many rows at the top of a book decide what its columns mean.
 SAMPLE_ROWS = 20_000
 
 
@@ -45,33 +45,35 @@ class Chunk(NamedTuple):
     rows: pl.DataFrame
     contracts: pl.DataFrame
     done: float  # the share of the book that is read
-    origins: pl.DataFrame  # of a frame's rows, their `PLACE` in it and which are `SECOND`
+    origins: pl.DataFrame  # each row's `PLACE` in a data frame, and whether it is a `SECOND`
 
 
 class Book:
-    """`source` is a path, a frame or parsed JSON. `needs` is any of "vol", "quotes", "positions".
+    """Reads a path, a data frame or parsed JSON as contracts, one chunk at a time.
 
-    Contracts have these columns, in float64 and plain units:
+    `needs` says what the job requires: any of "vol", "quotes", "positions" and "forwards".
 
-    - `underlying`, `is_call`, `european`, `future`, `spot`, `strike`, `expiry` (years)
-    - `dividend_yield`, which is zero for a future
-    - `share`: the row holds the underlying itself, and has only a spot and a position
-    - `rate`, null if there is a `curve` (its times and zero rates)
-    - `date`, the valuation as a local time in days since 1970, null if the book has none
-    - `instant`, the same in UTC, null if it has no time of day
-    - for "vol", `vol`; for "positions", `position` (signed quantity times multiplier); for
-      "quotes", those of `bid`, `ask` and `price` that the book has, null where blank
-    - for "vol" in a book with quotes, `doubted` where the vol may be a placeholder, and `bid`,
-      `ask` and `price` at least where it is doubted or null
-    - if the book has dividends, the lists `dividend_times` and `dividend_amounts`, null where
-      none falls within the contract's life, and `dividend_fractions` if the table has any
-    - where exercise is advised on, `last_chance`: the years to the last close before the first
-      ex-date
-    - on a `clock`, `trading_years` to expiry
-    - with a surface, `forward`; and if a smile's Greeks are wanted, `vol_slope` and `vol_bend`, the
-      vol's derivatives in the spot
-    - with a surface of a fitted model, its parameters as `parameter_v0` and so on
-    - `status`: null, or why the row cannot be read or is set aside
+    The contracts have these columns, in float64 and plain units:
+
+    - `underlying`, `is_call`, `european`, `future`, `spot`, `strike`, and `expiry` in years.
+    - `dividend_yield`, which is zero for a future.
+    - `share`: true if the row holds the underlying itself. It then has only a spot and a position.
+    - `rate`, which is null if the book has a `curve` (a pair of times and zero rates).
+    - `date`: the valuation as a local time in days since 1970, or null if the book has none.
+    - `instant`: the same in UTC, or null if the valuation has no time of day.
+    - `vol`, if "vol" is needed. A book with quotes also has `suspect`, which is true where the vol
+      may be a placeholder, and `bid`, `ask` and `price` at least where it is suspect or null.
+    - `position`, the signed quantity times the multiplier, if "positions" is needed.
+    - Whichever of `bid`, `ask` and `price` the book has, if "quotes" is needed. Blanks are null.
+    - The lists `dividend_times` and `dividend_amounts`, if the book has dividends. They are null
+      where none falls within the contract's life. Proportional dividends add `dividend_fractions`.
+    - `last_exercise`, if advice on exercise is wanted: the years to the last close before the
+      first ex-date.
+    - `trading_years` to expiry, if the book has a `clock`.
+    - `forward`, if it has a surface. For a smile's Greeks there are also `vol_slope` and
+      `vol_curvature`, the first two derivatives of the vol with respect to the spot.
+    - `parameter_v0` and so on, if the surface is that of a fitted model.
+    - `status`: null, or the reason why the row cannot be read or is set aside.
     """
 
     def __init__(self, source: Any, settings: Settings, needs: Collection[str] = ()) -> None:
@@ -95,7 +97,7 @@ class Book:
         self.table = table = positions_in(table, score, None if table.sheet else settings.sheet)
         self._on: float | None = None
         first, skipped = self._lay_out()
-        self.first_rows = len(first)  # of the first block, which tells a chain from a market
+        self.first_rows = len(first)  # this tells a single chain from a whole market
         sample = first.head(SAMPLE_ROWS)
         self.columns = visible(sample).columns
         titles = read_titles(table.titles, skipped.notes)
@@ -129,13 +131,13 @@ class Book:
         self.curve: tuple[np.ndarray, np.ndarray] | None = None
         if settings.curve is not None:
             self.curve = Curve(settings, zone).pillars(self._valuation_days())
-        if schema.vol_unit_doubt:
-            settle_vol_unit(schema, sample, normalise(schema, sample, self._schedule), self.curve)
+        if schema.vol_unit_error:
+            infer_vol_unit(schema, sample, normalise(schema, sample, self._schedule), self.curve)
         if self.surface:
             self.surface.curve, self.curve = self.curve, None
 
     def _lay_out(self) -> tuple[pl.DataFrame, Skipped]:
-        """Find how the rows are laid out. Gives the first block, and what it left out."""
+        """Detect the layout of the rows. Return the first block and what was skipped in it."""
         self.pairs: list[Pair] = []
         self._outline: tuple[str, str] | None = None
         self._lots: LotColumns | None = None
@@ -151,7 +153,10 @@ class Book:
         return first, skipped
 
     def _may_hold_shares(self, sample: pl.DataFrame) -> bool:
-        """Shares far down a long book are looked for only if they must give the spots."""
+        """Whether to scan the whole book for rows of shares.
+
+        A scan is made if the sample has such rows, or if only they could give the spots.
+        """
         schema = self.schema
         have = {*schema.reader.columns, *schema.constants}
         if "quantity" in have and not have & {"spot", "spot_bid"}:
@@ -165,7 +170,7 @@ class Book:
         return read.names.filter(self.schema.kinds(rows).is_null())
 
     def _valuation_days(self) -> Iterator[pl.Series]:
-        """The distinct whole days of each block."""
+        """Yield the distinct valuation days of each block."""
         dated = "date" in self.schema.reader.columns
         for rows in itertools.islice(self._rows(), None if dated else 1):
             yield valuations(Rows(self.schema, rows)).local.floor().unique()
@@ -190,13 +195,13 @@ class Book:
 
     @property
     def sources(self) -> dict[str, tuple[int, int]]:
-        """By name, the table's column that gives each of the book's: for a call, and for a put."""
+        """For each column of the book, its position in the table for a call and for a put."""
         stacked = stacked_columns(self.table.header, self.pairs)
         names = self.columns[-len(stacked) :]
         return {name: (x.call, x.put) for name, x in zip(names, stacked, strict=True)}
 
     def rows(self) -> Iterator[pl.DataFrame]:
-        """The rows alone, in blocks."""
+        """Return the rows in blocks, without reading them as contracts."""
         return map(visible, self._rows())
 
     def _contracts(self, rows: pl.DataFrame) -> pl.DataFrame:
@@ -204,10 +209,13 @@ class Book:
         contracts = self.clock.apply(contracts) if self.clock else contracts
         contracts = self.surface.apply(contracts, self.schema) if self.surface else contracts
         advised = "positions" in self.schema.needs or "exercise" in self.settings.additions
-        return with_last_chances(self.schema, contracts) if advised else contracts
+        return with_last_exercise_times(self.schema, contracts) if advised else contracts
 
     def chunks(self, size: int = BLOCK_ROWS, quietly: bool = False) -> Iterator[Chunk]:
-        """At least one chunk, even of an empty book. Unless `quietly`, remarks follow the last."""
+        """Yield the book in chunks of at most `size` rows. An empty book gives one empty chunk.
+
+        Notes on the whole book are logged after the last chunk, unless `quietly` is set.
+        """
         size = self.settings.chunk_rows or size
         skipped, outcomes, before = Skipped(), Outcomes(self.schema, self.clock), 0.0
         for number, (block, done) in enumerate(self._blocks(skipped)):
@@ -226,5 +234,5 @@ class Book:
             outcomes.report(skipped.counts)
 
     def contracts(self) -> pl.DataFrame:
-        """All of them at once, for work that needs the whole chain."""
+        """Return all the contracts at once, for work that needs whole chains."""
         return pl.concat(chunk.contracts for chunk in self.chunks())

@@ -10,7 +10,7 @@ import polars as pl
 
 from ..calibration.carry import forward, stacked_dividends, zero_rates
 from ..calibration.dynamics import PARAMETERS, Dynamics
-from ..calibration.readings import rates_and_yields, smile_vols
+from ..calibration.many_surfaces import rates_and_yields, smile_vols
 from ..market import CashDividends, RateCurve
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError, log, quoted
@@ -223,11 +223,14 @@ class SurfaceVols:
     ) -> dict[str, np.ndarray]:
         """The vol's derivatives in the spot, as the smile moves with the forward."""
         if self.dynamics:  # its own Greeks already move the smile
-            return dict.fromkeys(("vol_slope", "vol_bend"), np.zeros(len(vol)))
+            return dict.fromkeys(("vol_slope", "vol_curvature"), np.zeros(len(vol)))
         step = forwards * np.maximum(0.01 * vol * np.sqrt(expiry), 1e-5)
         up, down = vols(forwards + step), vols(forwards - step)
         step /= np.exp(carry * expiry)
-        return {"vol_slope": (up - down) / (2 * step), "vol_bend": (up - 2 * vol + down) / step**2}
+        return {
+            "vol_slope": (up - down) / (2 * step),
+            "vol_curvature": (up - 2 * vol + down) / step**2,
+        }
 
     def _due(
         self, own: np.ndarray, expiry: np.ndarray, passed: np.ndarray, future: np.ndarray

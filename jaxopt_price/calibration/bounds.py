@@ -14,7 +14,7 @@ from ..numerics.pytrees import as_leaf
 from ..runtime.batch import is_traced
 
 
-def spread_over(bound: Any, params: Any, absent: float) -> Any:
+def broadcast_bounds(bound: Any, params: Any, absent: float) -> Any:
     """One side's bounds in the shape of `params`. A number or None serves a whole subtree."""
     if isinstance(params, Array):
         bound = as_leaf(bound)
@@ -52,7 +52,7 @@ def bounded(free: Array, lower: Array, upper: Array) -> Array:
     return jnp.select([below & above, below, above], [between, low + rise, high - rise], free)
 
 
-def freed(x: Array, lower: Array, upper: Array) -> Array:
+def unbounded(x: Array, lower: Array, upper: Array) -> Array:
     """The inverse, moved off a bound, where the slope is zero. NaN outside the bounds."""
     below, above, low, high = _edges(lower, upper)
     share = (x - low) / jnp.where(high > low, high - low, 1)

@@ -17,7 +17,7 @@ from ..timekeeping.surface_clock import SurfaceClock
 from .batching import Groups, at_least_two
 from .carry import forward, stacked_dividends
 from .dynamics import Dynamics
-from .readings import clock_readings
+from .many_surfaces import clock_readings
 
 
 @jax.tree_util.register_dataclass

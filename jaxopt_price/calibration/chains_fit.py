@@ -9,14 +9,14 @@ import numpy as np
 
 from ..runtime.programs import compile_ahead
 from .batching import Groups
-from .black import deviations_of, log_time_values
+from .black import log_time_values, total_stds_of
 from .chain import Quotes, Stock, Stocks
 from .dynamics import PARAMETERS, Dynamics
 from .errors import SurfaceError
 from .forwards import filled_yields, implied_yields, nearest_pairs
 from .lookup import plain_vols
+from .many_surfaces import rates_and_yields, smile_vols
 from .mixture_fit import NODES, compile_mixture, fit_mixtures
-from .readings import rates_and_yields, smile_vols
 from .smiles import Mixture
 from .surface import VolSurface
 from .svi_fit import compile_svi, fit_svis
@@ -101,7 +101,7 @@ def _compile_ahead(stocks: Stocks, quotes: Quotes, model: str) -> None:
     ones = np.ones(2)
     stocks.compile_ahead(quotes)
     compile_ahead(log_time_values, ones, ones)
-    compile_ahead(deviations_of, ones, ones)
+    compile_ahead(total_stds_of, ones, ones)
     if model == "svi":
         compile_svi()
     if model == "mixture":

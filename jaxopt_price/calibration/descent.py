@@ -10,27 +10,27 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .bounds import bounded, freed
+from .bounds import bounded, unbounded
 from .gauss_newton import LEVENBERG_MARQUARDT
 
 # A fit has converged when a step down the gradient could gain no more than this share of the loss.
-_GAIN = 1e-4
+_LEAST_GAIN = 1e-4
 _PATIENCE = 3
 
 
 class Objective(NamedTuple):
-    """The loss is the sum of `cost` of the `misses` at the parameters. `floor` is as good as 0."""
+    """The loss is the sum of `cost(residuals(params))`. A loss below `floor` counts as zero."""
 
-    misses: Callable[[Any], Array]
+    residuals: Callable[[Any], Array]
     cost: Callable[[Array], Array]
     floor: Array
 
 
 class Point(NamedTuple):
     free: Any
-    misses: Array
+    residuals: Array
     loss: Array
-    settled: Array
+    converged: Array
     gradient: Any  # in the free parameters
     hessian: Array | None  # Gauss and Newton's, if the optimiser uses it
 
@@ -40,42 +40,42 @@ class _State(NamedTuple):
     optimizer: Any
     best: Point
     history: Array
-    visits: Array
-    quiet: Array  # steps in a row that barely changed the loss
+    evaluations: Array
+    stalled: Array  # steps in a row that barely changed the loss
     done: Array
 
 
-def _curvatures(objective: Objective, misses: Array) -> Array:
+def _curvatures(objective: Objective, residuals: Array) -> Array:
     """Of the parabola about zero that has the cost's slope at each miss."""
-    pull = jax.grad(lambda r: objective.cost(r).sum())
-    pulls, at_zero = jax.jvp(pull, (misses,), (jnp.ones_like(misses),))
-    return jnp.where(misses == 0, at_zero, pulls / jnp.where(misses == 0, 1, misses))
+    cost_slope = jax.grad(lambda r: objective.cost(r).sum())
+    cost_slopes, at_zero = jax.jvp(cost_slope, (residuals,), (jnp.ones_like(residuals),))
+    return jnp.where(residuals == 0, at_zero, cost_slopes / jnp.where(residuals == 0, 1, residuals))
 
 
-def _examine(objective: Objective, free: Any, bounds: Any, second_order: bool) -> Point:
+def _evaluate(objective: Objective, free: Any, bounds: Any, second_order: bool) -> Point:
     """From one evaluation of the model."""
     params, to_free = jax.vjp(lambda u: jax.tree.map(bounded, u, *bounds), free)
-    misses, push = jax.linearize(objective.misses, params)
-    loss, pulls = jax.value_and_grad(lambda r: objective.cost(r).sum())(misses)
-    (slopes,) = jax.linear_transpose(push, params)(pulls)
+    residuals, push = jax.linearize(objective.residuals, params)
+    loss, cost_slopes = jax.value_and_grad(lambda r: objective.cost(r).sum())(residuals)
+    (slopes,) = jax.linear_transpose(push, params)(cost_slopes)
 
     # What Gauss-Newton expects from the best step down the gradient. This has no units, and
     # tells a minimum from an optimiser that has merely stopped moving.
     (x, unravel), (g, _) = ravel_pytree(params), ravel_pytree(slopes)
     room = jnp.where(g > 0, x - ravel_pytree(bounds[0])[0], ravel_pytree(bounds[1])[0] - x)
-    g = jnp.where(abs(g) * room <= 0.1 * _GAIN * loss, 0, g)
-    curvature = jnp.sum(_curvatures(objective, misses) * push(unravel(g)) ** 2)
-    level = jnp.sum(g**2) ** 2 <= 2 * _GAIN * loss * curvature
+    g = jnp.where(abs(g) * room <= 0.1 * _LEAST_GAIN * loss, 0, g)
+    curvature = jnp.sum(_curvatures(objective, residuals) * push(unravel(g)) ** 2)
+    stationary = jnp.sum(g**2) ** 2 <= 2 * _LEAST_GAIN * loss * curvature
     # No slope at all is a plateau, as when every option is exercised at once.
-    level &= (ravel_pytree(slopes)[0] != 0).any() & jnp.isfinite(loss)
+    stationary &= (ravel_pytree(slopes)[0] != 0).any() & jnp.isfinite(loss)
     hessian = None
     if second_order:
         rows = jax.vmap(lambda d: push(unravel(d)).ravel())(jnp.eye(len(x), dtype=x.dtype))
-        weighted = rows * _curvatures(objective, misses).ravel()[None]
+        weighted = rows * _curvatures(objective, residuals).ravel()[None]
         hessian = jnp.matmul(weighted, rows.T, precision=lax.Precision.HIGHEST)
         hessian = _in_free_terms(hessian, slopes, free, bounds)
-    settled = level | (loss <= objective.floor)
-    return Point(free, misses, loss, settled, to_free(slopes)[0], hessian)
+    converged = stationary | (loss <= objective.floor)
+    return Point(free, residuals, loss, converged, to_free(slopes)[0], hessian)
 
 
 def _in_free_terms(hessian: Array, slopes: Any, free: Any, bounds: Any) -> Array:
@@ -94,18 +94,20 @@ def descend(
     optimizer = optax.with_extra_args_support(optimizer)
 
     def loss(free: Any) -> Array:
-        return objective.cost(objective.misses(jax.tree.map(bounded, free, *bounds))).sum()
+        return objective.cost(objective.residuals(jax.tree.map(bounded, free, *bounds))).sum()
 
     def step(state: _State) -> _State:
-        point = _examine(objective, state.free, bounds, second_order)
-        better = (state.visits == 0) | (point.loss <= state.best.loss)
+        point = _evaluate(objective, state.free, bounds, second_order)
+        better = (state.evaluations == 0) | (point.loss <= state.best.loss)
         best = jax.tree.map(functools.partial(jnp.where, better), point, state.best)
         # That method has no line search: it takes back a step that failed.
         point = best if second_order else point
-        change = abs(point.loss - state.history[state.visits - 1])
-        quiet = jnp.where(change <= tolerance**1.5 * point.loss, state.quiet + 1, 0)
+        change = abs(point.loss - state.history[state.evaluations - 1])
+        stalled = jnp.where(change <= tolerance**1.5 * point.loss, state.stalled + 1, 0)
         done = (point.loss <= objective.floor) | ~jnp.isfinite(point.loss)
-        done |= (quiet >= jnp.where(point.settled, 1, 5) * _PATIENCE) | (state.visits == max_steps)
+        done |= (stalled >= jnp.where(point.converged, 1, 5) * _PATIENCE) | (
+            state.evaluations == max_steps
+        )
 
         def move() -> Any:
             extras = {"value": point.loss, "grad": point.gradient, "value_fn": loss}
@@ -118,24 +120,24 @@ def descend(
             free=free,
             optimizer=inner,
             best=best,
-            history=state.history.at[state.visits].set(point.loss),
-            visits=state.visits + 1,
-            quiet=quiet,
+            history=state.history.at[state.evaluations].set(point.loss),
+            evaluations=state.evaluations + 1,
+            stalled=stalled,
             done=done,
         )
 
-    free = jax.tree.map(freed, params, *bounds)
-    misses = jax.eval_shape(objective.misses, params)
+    free = jax.tree.map(unbounded, params, *bounds)
+    residuals = jax.eval_shape(objective.residuals, params)
     history, no, zero = (
-        jnp.full(max_steps + 1, jnp.nan, misses.dtype),
+        jnp.full(max_steps + 1, jnp.nan, residuals.dtype),
         jnp.array(False),
         jnp.int32(0),
     )
     hessian = jnp.diag(ravel_pytree(free)[0]) if second_order else None
-    nowhere = Point(free, jnp.zeros_like(misses), history[0], no, free, hessian)
+    nowhere = Point(free, jnp.zeros_like(residuals), history[0], no, free, hessian)
     inner = optimizer.init(free)
     if isinstance(inner, optax.LookaheadState):
         raise ValueError("optax.lookahead needs two sets of parameters: pass its inner optimiser")
     start = _State(free, inner, nowhere, history, zero, zero, no)
     end = lax.while_loop(lambda state: ~state.done, step, start)
-    return end.best, end.history, end.visits - 1
+    return end.best, end.history, end.evaluations - 1

@@ -17,9 +17,9 @@ from .errors import SurfaceError
 from .smiles import Mixture, Svi, Variance
 
 # Columns reach this many deviations of the last expiry.
-_COLUMNS, _DEVIATIONS = 320, 6
+_COLUMNS, _STDS = 320, 6
 # A column's density is its mean over points this many times as close, since it can have near gaps.
-_CLOSER = 3
+_OVERSAMPLING = 3
 # Rows are even in log time between expiries. Before the first they go down to a share of it.
 _ROWS, _EARLY_ROWS, _EARLIEST = 192, 48, 5e-4
 # Far in the wings a density has gaps, across which the local variance would have no bound.
@@ -29,18 +29,18 @@ _ROUNDING = 1e-9
 
 def _mixture_variance(smiles: Mixture, expiries: Array, k: Array, times: Array) -> Array:
     """Twice the growth of a call in time, over strike² times its convexity: (time, k)."""
-    places = np.arange(1 - _CLOSER, _CLOSER * len(k)) / _CLOSER
-    k, hat = jnp.interp(places, np.arange(len(k)), k), 1 - abs(places[: 2 * _CLOSER - 1])
+    places = np.arange(1 - _OVERSAMPLING, _OVERSAMPLING * len(k)) / _OVERSAMPLING
+    k, hat = jnp.interp(places, np.arange(len(k)), k), 1 - abs(places[: 2 * _OVERSAMPLING - 1])
     law, strikes, side = smiles.law(expiries), jnp.exp(k), jnp.where(k < 0, -1, 1)[None]
 
     def row(t: Array) -> Array:
         (nodes, log_masses, variance), (speeds, _, rate) = jax.jvp(law, (t,), (jnp.ones_like(t),))
-        masses, deviation = jnp.exp(log_masses), jnp.sqrt(variance)
-        d = (jnp.log(nodes)[:, None] - k[None]) / deviation + deviation / 2
+        masses, total_std = jnp.exp(log_masses), jnp.sqrt(variance)
+        d = (jnp.log(nodes)[:, None] - k[None]) / total_std + total_std / 2
         # The nodes' mean stands still, so each strike may count from its own tail.
         flow = (masses * speeds) @ (side * cdf(side * d))
-        density = strikes * (masses @ pdf(d - deviation)) / deviation
-        flow, density = (jnp.convolve(x, hat, "valid")[::_CLOSER] for x in (flow, density))
+        density = strikes * (masses @ pdf(d - total_std)) / total_std
+        flow, density = (jnp.convolve(x, hat, "valid")[::_OVERSAMPLING] for x in (flow, density))
         return rate + 2 * jnp.maximum(flow, 0) / (density + jnp.finfo(d.dtype).tiny ** 0.8)
 
     return lax.map(row, times)
@@ -52,8 +52,8 @@ def _svi_terms(total: Variance, k: Array, t: Array) -> tuple[Array, Array]:
     def with_slope(k: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda k: total(k, t), (k,), (jnp.ones_like(k),))
 
-    (w, slope), (_, bend) = jax.jvp(with_slope, (k,), (jnp.ones_like(k),))
-    density = (1 - k * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 1 / 4) / 4 + bend / 2
+    (w, slope), (_, curvature) = jax.jvp(with_slope, (k,), (jnp.ones_like(k),))
+    density = (1 - k * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 1 / 4) / 4 + curvature / 2
     return jax.jvp(lambda t: total(k, t), (t,), (jnp.ones_like(t),))[1], density
 
 
@@ -73,7 +73,7 @@ def _tabulate(
     times = jnp.concatenate([early, later.ravel(), knots[-1:]])
     middles = (times[:-1] + times[1:]) / 2
     scale = first / 2
-    reach = jnp.arcsinh(_DEVIATIONS * last / scale)
+    reach = jnp.arcsinh(_STDS * last / scale)
 
     def columns(count: int) -> Array:
         return scale * jnp.sinh(reach * np.linspace(-1, 1, count))

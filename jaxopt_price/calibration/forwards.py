@@ -21,7 +21,7 @@ _PAIRS, _ROUNDS = 8, 30
 # The last step is below this share of the narrowest pair's doubt about the log of the forward.
 _TOLERANCE = 0.02
 # A pair that has a vol only on one side of the root leaves a gap for good, up to this size.
-_LASTING_GAP = 1e-3
+_ACCEPTED_GAP = 1e-3
 
 # From rows of the quotes, and a yield to add to each, to a number for each row.
 AtYield = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -56,7 +56,7 @@ def nearest_pairs(quotes: Quotes, spots: np.ndarray, usable: np.ndarray) -> Pair
     return pairs.only(pairs.expiries.ranks(abs(np.log(quotes.strike / spots)[calls])) < _PAIRS)
 
 
-def centres(groups: Groups, values: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def robust_means(groups: Groups, values: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Means that favour narrow quotes and fade out stale ones; NaN values have no say."""
     known = ~np.isnan(values)
     weights = np.where(
@@ -85,7 +85,9 @@ def implied_yields(
 
     def gaps(pairs: Pairs, ratios: np.ndarray) -> np.ndarray:
         """By expiry, how far the log forward is above those that the pairs give, as `ratios`."""
-        return centres(pairs.expiries, -np.log(np.where(ratios > 0, ratios, np.nan)), widths(pairs))
+        return robust_means(
+            pairs.expiries, -np.log(np.where(ratios > 0, ratios, np.nan)), widths(pairs)
+        )
 
     def stripped_gaps(pairs: Pairs, accrued: np.ndarray) -> np.ndarray:
         rows = pairs.rows
@@ -96,8 +98,8 @@ def implied_yields(
         stripped = forward * (values + np.maximum(-side[rows] * np.expm1(k), 0))
         premiums = ((mid * growth)[rows] - stripped) / spots[rows]
         # An option that may be worth exercising now has the same price at any lower vol.
-        silent = at_intrinsic[rows] & (premiums > half[rows] / 2)
-        calls, puts = np.where(silent, np.nan, values).reshape(2, -1)
+        uninformative = at_intrinsic[rows] & (premiums > half[rows] / 2)
+        calls, puts = np.where(uninformative, np.nan, values).reshape(2, -1)
         return gaps(pairs, 1 + calls - puts)
 
     found = np.full(slot.count, np.nan)
@@ -116,7 +118,7 @@ def implied_yields(
             stretch = (accrued - last) / (last_gap - gap)
         stretch = np.where(stretch > 0, np.minimum(stretch, 4), 1)
         last, last_gap, accrued = accrued, gap, accrued + stretch * gap
-        near = abs(gap) < np.maximum(tolerance, _LASTING_GAP)
+        near = abs(gap) < np.maximum(tolerance, _ACCEPTED_GAP)
         found = np.where(busy, np.where(near, accrued, np.nan), found)
         busy = abs(gap) > tolerance
     return found / times

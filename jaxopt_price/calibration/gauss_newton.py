@@ -12,7 +12,7 @@ class _State(NamedTuple):
     damping: Array
     scale: Array  # the greatest curvature met in each parameter, which makes the damping unitless
     loss: Array  # before the last step
-    promised: Array  # the fall in the loss that was expected of that step
+    predicted: Array  # the fall in the loss that was expected of that step
 
 
 def _init(params: Any) -> _State:
@@ -26,15 +26,15 @@ def _update(
 ) -> tuple[Any, _State]:
     """`hessian` is Gauss and Newton's. After a step that failed, it is called where that began."""
     gradient, unravel = ravel_pytree(updates)
-    gained = (state.loss - value) / state.promised
+    gained = (state.loss - value) / state.predicted
     factor = jnp.where(gained > 0.7, 0.2, jnp.where(gained > 0.25, 1, 8)).astype(value.dtype)
     damping = jnp.maximum(state.damping * factor, 100 * jnp.finfo(value.dtype).eps)
     scale = jnp.maximum(state.scale, jnp.diagonal(hessian))
     # A parameter that moves next to no price is not sent far away for the little that it gains.
     floor = jnp.where(scale.max() > 0, 1e-6 * scale.max(), 1)
     step = -jnp.linalg.solve(hessian + jnp.diag(damping * jnp.maximum(scale, floor)), gradient)
-    promised = -jnp.sum(step * (gradient + jnp.sum(hessian * step[None], axis=1) / 2))
-    return unravel(step), _State(damping, scale, value, promised)
+    predicted = -jnp.sum(step * (gradient + jnp.sum(hessian * step[None], axis=1) / 2))
+    return unravel(step), _State(damping, scale, value, predicted)
 
 
 LEVENBERG_MARQUARDT = optax.GradientTransformationExtraArgs(_init, _update)

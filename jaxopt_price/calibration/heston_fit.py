@@ -16,7 +16,7 @@ from ..pricing import price_rows
 from .chain import Quotes, Stocks
 from .dynamics import PARAMETERS, Dynamics
 from .errors import SurfaceError
-from .forwards import Pairs, centres, nearest_pairs
+from .forwards import Pairs, nearest_pairs, robust_means
 from .heston_search import refine, search
 
 _ROUNDS = 8
@@ -25,7 +25,7 @@ _SPARE_QUOTES = 3
 # In vol. So few parameters seldom fit better than this, so a narrower spread earns no more weight.
 _GOOD_FIT = 0.005
 # A round that moves the misses by less than this share of their size is the last.
-_SETTLED = 0.1
+_TOLERANCE = 0.1
 
 
 def _european(stocks: Stocks, quotes: Quotes, vol: Dynamics | np.ndarray) -> np.ndarray:
@@ -42,9 +42,9 @@ def _extra_yields(stocks: Stocks, chain: Quotes, pairs: Pairs, model: Dynamics) 
     """For each expiry, the yield × time that would make the model miss calls and puts alike."""
     quotes = chain[pairs.rows]
     worth = stocks.forwards(quotes) * np.exp(-quotes.rate * quotes.expiry)
-    misses = ((stocks.model_prices(quotes, model) - quotes.mid) / worth).reshape(2, -1)
+    residuals = ((stocks.model_prices(quotes, model) - quotes.mid) / worth).reshape(2, -1)
     widths = np.hypot(((quotes.ask - quotes.bid) / worth).reshape(2, -1).mean(axis=0), 1e-5)
-    gaps = centres(pairs.expiries, misses[0] - misses[1], widths)
+    gaps = robust_means(pairs.expiries, residuals[0] - residuals[1], widths)
     return np.where(pairs.expiries.sizes > 0, gaps, 0)
 
 
@@ -80,22 +80,22 @@ def fit_heston(
         _european(stocks, quotes, mid + band) - flat, 1e-9 * stocks.spot[quotes.chain]
     )
 
-    def misses(quotes: Quotes, targets: np.ndarray, model: Dynamics) -> np.ndarray:
+    def residuals(quotes: Quotes, targets: np.ndarray, model: Dynamics) -> np.ndarray:
         return (_european(stocks, quotes, model) - targets) / widths
 
     distance = abs(np.log(quotes.strike / stocks.forwards(quotes)))
     near, far = (mid[np.lexsort((distance, side * quotes.expiry))[0]] ** 2 for side in (1, -1))
-    model = search(functools.partial(misses, quotes, flat), near, far, name == "bates")
-    extra, before = np.zeros(len(times)), misses(quotes, flat, model)
+    model = search(functools.partial(residuals, quotes, flat), near, far, name == "bates")
+    extra, before = np.zeros(len(times)), residuals(quotes, flat, model)
     for _ in range(_ROUNDS):
         if len(pairs.calls):
             extra += _extra_yields(stocks, adding(extra, chain), pairs, model) / times
         now = adding(extra, quotes)
         premiums = stocks.model_prices(now, model) - _european(stocks, now, model)
-        corrected = functools.partial(misses, now, now.mid - premiums)
+        corrected = functools.partial(residuals, now, now.mid - premiums)
         found = corrected(model)
         model = refine(corrected, model)
-        if abs(found - before).mean() < _SETTLED * (abs(found).mean() + 0.002):
+        if abs(found - before).mean() < _TOLERANCE * (abs(found).mean() + 0.002):
             break
         before = corrected(model)
     return model, extra

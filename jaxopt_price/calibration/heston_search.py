@@ -18,7 +18,7 @@ from .descent import Objective, descend
 from .dynamics import Dynamics
 
 # From a model to each quote's miss, in units of what counts as a good fit.
-Misses = Callable[[Dynamics], np.ndarray]
+Residuals = Callable[[Dynamics], np.ndarray]
 
 _BOUNDS = {
     "v0": (1e-4, 16.0),
@@ -62,59 +62,59 @@ def at_bounds(model: Dynamics) -> list[str]:
     return [name for name, gap in zip(model.parameters, gaps, strict=True) if gap < 1e-3]
 
 
-def _loss(misses: np.ndarray) -> float:
+def _loss(residuals: np.ndarray) -> float:
     """Huber's, so that a wing which the model cannot reach does not rule the fit."""
-    size = abs(misses)
+    size = abs(residuals)
     return float(np.where(size < 1, size**2 / 2, size - 0.5).sum())
 
 
-def _best_step(misses: Array, slopes: Array, low: Array, high: Array) -> tuple[Array, Array]:
+def _best_step(residuals: Array, slopes: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """The step within bounds that does most for the linearised misses, and the loss after it."""
-    objective = Objective(lambda step: misses + slopes @ step, optax.huber_loss, jnp.zeros(()))
+    objective = Objective(lambda step: residuals + slopes @ step, optax.huber_loss, jnp.zeros(()))
     best = descend(objective, jnp.zeros_like(low), (low, high), _LBFGS, 100, jnp.asarray(1e-7))[0]
     return bounded(best.free, low, high), best.loss
 
 
-def refine(misses: Misses, start: Dynamics) -> Dynamics:
+def refine(residuals: Residuals, start: Dynamics) -> Dynamics:
     """Gauss and Newton's method, in a trust region.
 
     Slopes are differences of prices, which are nearly exact and need no second program.
     """
-    point, found, radius, slopes = _point(start.parameters), misses(start), 0.5, None
+    point, found, radius, slopes = _point(start.parameters), residuals(start), 0.5, None
     bump, ends = _BUMPS[start.name], _ends(start)
     # Rounded up, so that tomorrow's chain can reuse the compiled program.
     padding = np.zeros((-len(found) % _PADDING, len(point)))
     for _ in range(_ROUNDS):
         if slopes is None:
-            moved = np.stack([misses(_model(x)) for x in point + bump * np.eye(len(point))], 1)
+            moved = np.stack([residuals(_model(x)) for x in point + bump * np.eye(len(point))], 1)
             slopes = np.concatenate([(moved - found[:, None]) / bump, padding])
         low, high = (np.clip(x - point, -radius, radius) for x in ends)
         given = np.append(found, padding[:, 0]), slopes, np.minimum(low, 0), np.maximum(high, 0)
-        step, hoped = map(np.asarray, program(_best_step)(*given))
+        step, predicted = map(np.asarray, program(_best_step)(*given))
         loss = _loss(found)
-        if loss - hoped <= 1e-5 * loss or abs(step).max() < 1e-5:
+        if loss - predicted <= 1e-5 * loss or abs(step).max() < 1e-5:
             break
-        trial = misses(_model(point + step))
-        share = (loss - _loss(trial)) / (loss - hoped)
+        trial = residuals(_model(point + step))
+        share = (loss - _loss(trial)) / (loss - predicted)
         if share > 0:
             point, found, slopes = point + step, trial, None
         radius = min(2 * radius, 1) if share > 0.6 else radius if share > 0.2 else radius / 3
     return _model(point)
 
 
-def search(misses: Misses, near: float, far: float, with_jumps: bool) -> Dynamics:
+def search(residuals: Residuals, near: float, far: float, with_jumps: bool) -> Dynamics:
     """From the variances at the money of the first and last expiry; slow and fast reversion."""
     near, far = np.clip([near, far], *_BOUNDS["v0"]).tolist()
 
     def loss(model: Dynamics) -> float:
-        found = _loss(misses(model))
+        found = _loss(residuals(model))
         return math.inf if math.isnan(found) else found  # a model that cannot be priced
 
     def from_best_start(kappa: float) -> Dynamics:
         sigmas = np.minimum(np.array([0.7, 2]) * np.sqrt(kappa * (near + far)), _BOUNDS["sigma"][1])
         shapes = itertools.product(sigmas.tolist(), (-0.7, -0.2, 0.5))
         starts = (Dynamics(Heston(near, kappa, far, *x)) for x in shapes)
-        return refine(misses, min(starts, key=loss))
+        return refine(residuals, min(starts, key=loss))
 
     best = min(map(from_best_start, (1.0, 8.0)), key=loss)
     if not with_jumps:
@@ -128,4 +128,4 @@ def search(misses: Misses, near: float, far: float, with_jumps: bool) -> Dynamic
         return Dynamics(replace(vol, v0=v0, theta=theta, sigma=sigma), jumps)
 
     starts = sorted((sharing_with(MertonJumps(*x)) for x in _FIRST_JUMPS), key=loss)
-    return min((refine(misses, start) for start in starts[:2]), key=loss)
+    return min((refine(residuals, start) for start in starts[:2]), key=loss)

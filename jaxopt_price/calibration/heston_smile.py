@@ -13,7 +13,7 @@ from ..methods.base import Method
 from ..methods.heston.wings import log_wing_value
 from ..models.heston import total_variance
 from ..numerics.pytrees import Numbers
-from .black import deviation_of
+from .black import total_std_of
 from .dynamics import Dynamics
 from .lookup import MINUTE
 
@@ -30,7 +30,7 @@ def _vol_rows(method: Method, option: Option, future: Market) -> Array:
     least = max(_LEAST_PRICE, float(jnp.finfo(k.dtype).eps) ** 0.5)
     far = price < least * jnp.sqrt(option.strike)
     log_price = jnp.where(far, log_wing_value(future, expiry, k), jnp.log(jnp.where(far, 1, price)))
-    return jnp.where(still, 0, deviation_of(k, log_price) / jnp.sqrt(expiry))
+    return jnp.where(still, 0, total_std_of(k, log_price) / jnp.sqrt(expiry))
 
 
 def heston_vols(model: Dynamics, k: Numbers, expiry: Numbers, xp: Any) -> Any:

@@ -27,11 +27,11 @@ from .targets import Targets
 
 NODES, _KNOTS, _SUBSTEPS = 241, 16, 2
 # The lognormal's share of the smile's lowest variance. More is smoother, and stiffer.
-_BLUR = 0.2
+_LOGNORMAL_SHARE = 0.2
 # Penalties on the bend and slope of a log local variance, and on its distance from the start.
-_BEND, _SLOPE, _LEVEL = 0.3, 0.1, 0.03
+_CURVATURE, _SLOPE, _LEVEL = 0.3, 0.1, 0.03
 # Two strikes can tell no bend, and one no slope, so there the penalty is this many times as high.
-_RIGID = 30
+_FEW_STRIKES_FACTOR = 30
 _EXPIRIES_AHEAD = 2
 # Of the variance so far. From a start that adds next to none, the search would find no slope.
 _LEAST_STEP = 0.05
@@ -82,12 +82,12 @@ def _hats(period: _Period, quotes: _Quotes) -> Array:
     return jnp.maximum(1 - abs(place[:, None] - np.arange(_KNOTS)[None]), 0)
 
 
-def _stiffness(strikes: Array) -> Array:
+def _penalty(strikes: Array) -> Array:
     same = np.eye(_KNOTS)
-    terms = _BEND * np.diff(same, 2), _SLOPE * np.diff(same), _LEVEL * same
-    bend, slope, level = (x @ x.T for x in terms)
-    rigid = [jnp.where(strikes < fewest, _RIGID**2, 1) for fewest in (3, 2)]
-    return rigid[0] * bend + rigid[1] * slope + level
+    terms = _CURVATURE * np.diff(same, 2), _SLOPE * np.diff(same), _LEVEL * same
+    curvature, slope, level = (x @ x.T for x in terms)
+    rigid = [jnp.where(strikes < fewest, _FEW_STRIKES_FACTOR**2, 1) for fewest in (3, 2)]
+    return rigid[0] * curvature + rigid[1] * slope + level
 
 
 def diffuse(period: _Period, hats: Array, x: Array) -> tuple[Array, Array]:
@@ -130,7 +130,7 @@ def fit_period(period: _Period, quotes: _Quotes) -> Array:
         return of_block
 
     bands = Bands(low, mid, high, slopes[1], quotes.own, quotes.total)
-    return diffuse(period, hats, search(log_prices, bands, _stiffness(period.strikes)))[0]
+    return diffuse(period, hats, search(log_prices, bands, _penalty(period.strikes)))[0]
 
 
 def _least_ahead(chains: Groups, values: np.ndarray) -> np.ndarray:
@@ -173,8 +173,8 @@ def fit_mixtures(targets: Targets) -> list[Mixture]:
     chains, stds, strikes = targets.chains, targets.at_the_money(), targets.strikes()
     nodes, rising = _nodes(targets, stds), _least_ahead(chains, stds**2)
     steps = rising - np.where(chains.places > 0, np.roll(rising, 1), 0)
-    guesses = np.log((1 - _BLUR) * np.maximum(steps, _LEAST_STEP * rising))
-    variances = _BLUR * _least_ahead(chains, targets.lowest() ** 2)
+    guesses = np.log((1 - _LOGNORMAL_SHARE) * np.maximum(steps, _LEAST_STEP * rising))
+    variances = _LOGNORMAL_SHARE * _least_ahead(chains, targets.lowest() ** 2)
     weights = np.empty((len(stds), NODES))
     for place in range(chains.sizes.max()):
         now = np.flatnonzero(chains.places == place)

@@ -27,7 +27,7 @@ from ..pricing import Points, price
 from ..runtime.batch import is_traced, map_rows
 from ..runtime.changes import up_to_date
 from ..runtime.memo import cached
-from .bounds import bounded, check_start, spread_over
+from .bounds import bounded, broadcast_bounds, check_start
 from .descent import Objective, descend
 from .gauss_newton import LEVENBERG_MARQUARDT
 
@@ -87,15 +87,15 @@ def _vega_rows(option: Option, market: Market, quote: Points) -> Array:
 def _objective(setup: _Setup, data: _Data) -> Objective:
     used = data.weights != 0
 
-    def misses(params: Any) -> Array:
+    def residuals(params: Any) -> Array:
         prices = price(data.option, setup.model(params, *data.args), data.method)
         return jnp.where(used, prices - data.quotes, 0)
 
-    def cost(misses: Array) -> Array:
-        each = _LOSSES[setup.loss](data.weights * misses / data.scale)
+    def cost(residuals: Array) -> Array:
+        each = _LOSSES[setup.loss](data.weights * residuals / data.scale)
         return each * data.scale**2 / used.sum()
 
-    return Objective(misses, cost, cost(jnp.where(used, data.tolerance * data.quotes, 0)).sum())
+    return Objective(residuals, cost, cost(jnp.where(used, data.tolerance * data.quotes, 0)).sum())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -111,11 +111,11 @@ def _solve(setup: _Setup, start: Any, data: _Data) -> tuple[Any, Calibration]:
     params = jax.tree.map(bounded, best.free, *data.bounds)
     return best.free, Calibration(
         params=jax.tree.map(lambda x: jnp.where(jnp.isnan(best.loss), jnp.nan, x), params),
-        residuals=best.misses,
+        residuals=best.residuals,
         loss=best.loss,
         history=history,
         steps=steps,
-        converged=best.settled,
+        converged=best.converged,
     )
 
 
@@ -130,16 +130,16 @@ def _solve_slope(setup: _Setup, primals: Any, tangents: Any) -> Any:
             _objective(setup, data),
             jax.tree.map(bounded, unravel(flat), *data.bounds),
         )
-        misses = objective.misses(params)
-        loss = objective.cost(misses).sum()
-        return loss, (unravel(flat), replace(result, params=params, residuals=misses, loss=loss))
+        residuals = objective.residuals(params)
+        loss = objective.cost(residuals).sum()
+        return loss, (unravel(flat), replace(result, params=params, residuals=residuals, loss=loss))
 
     gradient = jax.grad(lambda *at: outputs(*at)[0])
-    pull = jax.jvp(lambda d: gradient(flat, d), (data,), (tangents[1],))[1]
+    gradient_change = jax.jvp(lambda d: gradient(flat, d), (data,), (tangents[1],))[1]
     hessian = jax.jacfwd(gradient)(flat, data)
     # A parameter that is pinned, or that no price depends on, stays where it is.
     hessian += jnp.diag(~hessian.any(axis=0))
-    moved = -jnp.linalg.solve(hessian, pull)
+    moved = -jnp.linalg.solve(hessian, gradient_change)
     return (free, result), jax.jvp(outputs, (flat, data), (moved, tangents[1]))[1][1]
 
 
@@ -233,7 +233,7 @@ def calibrate(
     if not jax.tree.leaves(params) or not np.size(quotes):
         raise ValueError("calibrate needs at least one parameter and one quote")
     lower, upper = bounds
-    sides = spread_over(lower, params, -np.inf), spread_over(upper, params, np.inf)
+    sides = broadcast_bounds(lower, params, -np.inf), broadcast_bounds(upper, params, np.inf)
     check_start(params, *sides)
     _check("weights", weights, not_negative)
     _check("loss_scale", loss_scale, positive)

@@ -20,7 +20,7 @@ BLOCK, _WIDTH = 32, 512
 # by these shares of the vol, and close in. The last stage also flattens the loss inside them.
 _SLACKS = np.array([0.1, 0.02, 0.004, 0.001, 0, 0])
 # A stage ends once a step promises less than this much of the loss for each quote.
-_ENOUGH = np.array([0.02, 0.02, 0.02, 0.02, 0.002, 0.0005])
+_STAGE_TOLERANCES = np.array([0.02, 0.02, 0.02, 0.02, 0.002, 0.0005])
 _STEPS_A_STAGE, _LONGEST_STEP = 30, 2.0
 
 # From the parameters to a function of a block's number, which gives the model's value at each of
@@ -71,13 +71,13 @@ class _Point(NamedTuple):
 class _State(NamedTuple):
     best: _Point
     trial: Array
-    promised: Array  # the fall in the loss that is expected of the trial
+    predicted: Array  # the fall in the loss that is expected of the trial
     damping: Array
     stage: Array
     steps: Array  # taken in this stage
 
 
-def _examine(model: Model, bands: Bands, stiffness: Array, stage: Array, x: Array) -> _Point:
+def _evaluate(model: Model, bands: Bands, penalty: Array, stage: Array, x: Array) -> _Point:
     """Cauchy's loss, so that stale quotes barely pull. A miss is -1 at the bid, 1 at the ask."""
     slack, sharpness = jnp.asarray(_SLACKS)[stage], (stage == len(_SLACKS) - 1).astype(x.dtype)
     gentle, evaluate = 1 - 0.9 * sharpness, model(x)
@@ -88,57 +88,58 @@ def _examine(model: Model, bands: Bands, stiffness: Array, stage: Array, x: Arra
         below = values < mid
         counted = number * BLOCK + jnp.arange(BLOCK) < jnp.where(below, bands.own, bands.total)
         width = jnp.where(below, mid - low, high - mid) + slack * slope
-        miss = jnp.where(counted, (values - mid) / width, 0)
+        residual = jnp.where(counted, (values - mid) / width, 0)
         rows = jnp.where(counted[:, None], jacobian / width[:, None], 0)
-        square, fourth = miss**2, sharpness * miss**4
+        square, fourth = residual**2, sharpness * residual**4
         excess = square * (gentle + fourth)
         weight = 2 * (gentle + 3 * fourth) / (1 + excess)
-        bend = 2 * (gentle + 15 * fourth) / (1 + excess) - square * weight**2
+        curvature = 2 * (gentle + 15 * fourth) / (1 + excess) - square * weight**2
         scale = 1 / (1 + sharpness)
         return _Point(
             x,
             point.loss + scale * jnp.log1p(excess).sum(),
-            point.gradient + matmul(scale * weight * miss, rows),
-            point.hessian + matmul(rows.T, (scale * jnp.maximum(weight, bend))[:, None] * rows),
+            point.gradient + matmul(scale * weight * residual, rows),
+            point.hessian
+            + matmul(rows.T, (scale * jnp.maximum(weight, curvature))[:, None] * rows),
         )
 
-    force = matmul(stiffness, x)
-    prior = _Point(x, jnp.sum(x * force), 2 * force, 2 * stiffness)
+    force = matmul(penalty, x)
+    prior = _Point(x, jnp.sum(x * force), 2 * force, 2 * penalty)
     return lax.fori_loop(0, block_count(bands.total), add_block, prior)
 
 
-def search(model: Model, bands: Bands, stiffness: Array) -> Array:
+def search(model: Model, bands: Bands, penalty: Array) -> Array:
     """The best parameters `x`, which start at zero and cost `x' stiffness x`."""
     own = jnp.arange(len(bands.mid)) < bands.own
     tight = bands.own / jnp.where(own, bands.slope / (bands.high - bands.low), 0).sum()
     # Stages whose slack is small beside the spreads would change nothing.
     needed = jnp.sum(tight / 2 < _SLACKS, dtype=jnp.int32)
-    same = jnp.eye(len(stiffness))
+    same = jnp.eye(len(penalty))
 
     def stage_from(stage: Array) -> Array:
         return jnp.where(stage < needed, stage, jnp.maximum(stage, len(_SLACKS) - 2))
 
     def step(state: _State) -> _State:
-        point = _examine(model, bands, stiffness, state.stage, state.trial)
-        first, share = state.steps == 0, (state.best.loss - point.loss) / state.promised
+        point = _evaluate(model, bands, penalty, state.stage, state.trial)
+        first, share = state.steps == 0, (state.best.loss - point.loss) / state.predicted
         best = jax.tree.map(lambda a, b: jnp.where(first | (share > 0), a, b), point, state.best)
         factor = jnp.where(share > 0.7, 0.25, jnp.where(share > 0.25, 1, 6))
         damping = jnp.where(first, 1, jnp.maximum(state.damping * factor, 1e-3))
         matrix = best.hessian + damping * same
         move = -as_one_kernel(dense.solve, matrix[..., None], best.gradient[:, None])[:, 0]
         move *= jnp.minimum(1, _LONGEST_STEP / abs(move).max())
-        promised = -jnp.sum(move * (best.gradient + matmul(best.hessian, move) / 2))
-        more = promised > jnp.asarray(_ENOUGH)[state.stage] * bands.own
+        predicted = -jnp.sum(move * (best.gradient + matmul(best.hessian, move) / 2))
+        more = predicted > jnp.asarray(_STAGE_TOLERANCES)[state.stage] * bands.own
         more &= state.steps < _STEPS_A_STAGE
         return _State(
             best=best,
             trial=jnp.where(more, best.x + move, best.x),
-            promised=promised,
+            predicted=predicted,
             damping=damping,
             stage=jnp.where(more, state.stage, stage_from(state.stage + 1)),
             steps=jnp.where(more, state.steps + 1, 0),
         )
 
-    x, one, zero = jnp.zeros(len(stiffness)), jnp.ones((), same.dtype), jnp.int32(0)
+    x, one, zero = jnp.zeros(len(penalty)), jnp.ones((), same.dtype), jnp.int32(0)
     start = _State(_Point(x, one, x, same), x, one, one, stage_from(zero), zero)
     return lax.while_loop(lambda state: state.stage < len(_SLACKS), step, start).best.x

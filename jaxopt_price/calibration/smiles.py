@@ -13,7 +13,7 @@ from jax.scipy.special import erfinv
 
 from ..methods.analytic.black_scholes import black
 from ..numerics.pytrees import Numbers, pytree
-from .black import deviation_of, time_value
+from .black import time_value, total_std_of
 
 # The total variance at one k and one time.
 Variance = Callable[[Array, Array], Array]
@@ -100,7 +100,7 @@ def _variance(nodes: Array, log_weights: Array, variance: Array, k: Array) -> Ar
         jnp.ones(len(nodes), nodes.dtype),
         precision=lax.Precision.HIGHEST,
     )
-    return deviation_of(k, largest + jnp.log(total)) ** 2
+    return total_std_of(k, largest + jnp.log(total)) ** 2
 
 
 @pytree(kw_only=True)

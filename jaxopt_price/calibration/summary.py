@@ -10,7 +10,7 @@ import numpy as np
 
 from .black import log_time_values
 from .dynamics import Dynamics
-from .readings import SurfaceList, calendar_vols, clock_readings, rates_and_yields, smile_vols
+from .many_surfaces import SurfaceList, calendar_vols, clock_readings, rates_and_yields, smile_vols
 from .smiles import Mixture
 
 ATM_DAYS, _YIELD_DAYS, _DAYS_A_YEAR = (30, 60, 91, 182, 365), (30, 365), 365

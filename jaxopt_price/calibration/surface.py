@@ -25,7 +25,7 @@ from .dupire import local_market
 from .dynamics import Dynamics
 from .heston_smile import heston_vols
 from .lookup import traced_vols
-from .readings import calendar_vols, smile_vols
+from .many_surfaces import calendar_vols, smile_vols
 from .smiles import Mixture, Svi
 
 

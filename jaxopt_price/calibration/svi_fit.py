@@ -18,7 +18,7 @@ from .targets import Targets
 # The m and σ that a search may start from, in standard deviations at the money.
 _STARTS = np.array([*itertools.product(np.linspace(-2, 2, 9), (0.3, 0.7, 1.5, 3.0))])
 # A faint pull towards the start settles the parameters that the quotes leave open.
-_PULL = 0.03
+_RIDGE = 0.03
 
 
 def _smile(x: Array, scale: Array) -> Svi:
@@ -57,9 +57,9 @@ def _start(k: Array, bands: Bands, scale: Array) -> Array:
         wings = jnp.clip(found[1:], 1e-3 * scale, 1.9)
         lift = sigma * scale * jnp.sqrt(wings.prod())
         least = jnp.maximum(found[0] + lift, 0.1 * variance.min())
-        misses = (matmul(jnp.append(least - lift, wings), terms) - variance) / width
+        residuals = (matmul(jnp.append(least - lift, wings), terms) - variance) / width
         x = jnp.stack([jnp.log(least), *jnp.log(wings / (2 - wings)), m, jnp.log(sigma)])
-        return jnp.where(used, jnp.log1p(misses**2), 0).sum(), x
+        return jnp.where(used, jnp.log1p(residuals**2), 0).sum(), x
 
     costs, starts = lax.map(trial, jnp.asarray(_STARTS))
     return starts[jnp.argmin(costs)]
@@ -79,7 +79,7 @@ def fit_expiry(k: Array, low: Array, mid: Array, high: Array, count: Array, scal
 
         return of_block
 
-    return _smile(start + search(stds, bands, _PULL**2 * jnp.eye(5)), scale)
+    return _smile(start + search(stds, bands, _RIDGE**2 * jnp.eye(5)), scale)
 
 
 def compile_svi() -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .batching import Groups
-from .black import deviations_of, log_time_values
+from .black import log_time_values, total_stds_of
 from .chain import Quotes, Stocks
 
 FEWEST_STRIKES = 3
@@ -47,7 +47,7 @@ def out_of_the_money(stocks: Stocks, quotes: Quotes) -> np.ndarray:
     return np.where(quotes.is_call, quotes.strike >= spot, quotes.strike <= spot)
 
 
-def _doubts(quotes: Quotes, chains: Groups) -> np.ndarray:
+def _rounding_errors(quotes: Quotes, chains: Groups) -> np.ndarray:
     """Half the decimal place that prices are rounded to, which is all a lone price is known to."""
     ticks = np.zeros(chains.count)
     for tick in 10.0 ** np.arange(-6, -1):
@@ -56,19 +56,22 @@ def _doubts(quotes: Quotes, chains: Groups) -> np.ndarray:
     return np.where(quotes.bid == quotes.ask, ticks[chains.ids] / 2, 0)
 
 
-def _band_vols(stocks: Stocks, quotes: Quotes, doubt: np.ndarray) -> np.ndarray:
+def _band_vols(stocks: Stocks, quotes: Quotes, rounding: np.ndarray) -> np.ndarray:
     """The vols at bid, mid and ask. Most quotes need the American pricer only for the mid."""
-    if not len(doubt):
+    if not len(rounding):
         return np.empty((3, 0))
     mid, forwards = stocks.vols(quotes, quotes.mid), stocks.forwards(quotes)
     (years, added), k = stocks.readings(quotes), np.log(quotes.strike / forwards)
-    sides, std = np.stack([quotes.bid - doubt, quotes.ask + doubt]), np.sqrt(mid**2 * years + added)
+    sides, std = (
+        np.stack([quotes.bid - rounding, quotes.ask + rounding]),
+        np.sqrt(mid**2 * years + added),
+    )
     worth, log_value = forwards * np.exp(-quotes.rate * quotes.expiry), log_time_values(k, std)[0]
     time_value = worth * np.exp(log_value)
     black = time_value + worth * np.maximum(np.where(quotes.is_call, -1, 1) * np.expm1(k), 0)
     with np.errstate(all="ignore"):
         factors = 1 + (sides / quotes.mid - 1) * black / time_value
-        vols = np.sqrt((deviations_of(k, log_value + np.log(factors)) ** 2 - added) / years)
+        vols = np.sqrt((total_stds_of(k, log_value + np.log(factors)) ** 2 - added) / years)
         close = (abs(np.log(black / quotes.mid)) < _NEARLY_EUROPEAN) & (black < 2 * time_value)
     side, rows = np.nonzero(~np.isnan(mid) & (~close | np.isnan(vols)))
     vols[side, rows] = stocks.vols(quotes[rows], sides[side, rows])
@@ -82,15 +85,15 @@ def band_vols(stocks: Stocks, quotes: Quotes) -> tuple[np.ndarray, np.ndarray]:
     the money: with no puts below the spot the calls there must serve, and the other way round.
     """
     expiries, out = quotes.by_expiry(), out_of_the_money(stocks, quotes)
-    doubt = _doubts(quotes, Groups(quotes.chain, len(stocks.each)))
+    rounding = _rounding_errors(quotes, Groups(quotes.chain, len(stocks.each)))
     vols, rows = np.full((3, len(out)), np.nan), out & (quotes.bid > 0)
-    vols[:, rows] = _band_vols(stocks, quotes[rows], doubt[rows])
+    vols[:, rows] = _band_vols(stocks, quotes[rows], rounding[rows])
     usable = np.isfinite(vols[1:]).all(axis=0)
     calls, puts = (
         expiries.any(usable & (quotes.is_call == x))[expiries.ids] for x in (True, False)
     )
     rows = ~out & (quotes.bid > 0) & ~np.where(quotes.is_call, puts, calls)
-    vols[:, rows] = _band_vols(stocks, quotes[rows], doubt[rows])
+    vols[:, rows] = _band_vols(stocks, quotes[rows], rounding[rows])
     # A bid at intrinsic value says only that the vol is below the ask's, which may be 500%.
     return vols, np.isfinite(vols[1:]).all(axis=0) & (out | np.isfinite(vols[0]))
 

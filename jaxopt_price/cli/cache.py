@@ -67,7 +67,7 @@ def fill() -> None:
     store = _active()
     if reason := store.obstacle():
         raise BookError(f"cannot keep programs in {store.folder}: {reason}")
-    from ..desk.rehearsal import usual_jobs
+    from ..desk.precompile import usual_jobs
 
     jobs = usual_jobs()
     with progress("filling the cache") as advance:

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..books.settings import Settings
 from ..tables.messages import BookError, quoted
-from . import lone_contract
+from . import single_contract
 from .flags import flag, reading_flags
 
 _TERMS = ("type", "strike", "dividend")
@@ -34,8 +34,8 @@ def _contract(typed: dict[str, Any], flags: dict[str, Any], style: str) -> tuple
     times = _bermudan_times(style)
     flags = {"dividend_yield": "0"} | flags
     settings = Settings(**flags, exercise=None if times else style.lower())  # type: ignore[arg-type]
-    frame = lone_contract.as_book(typed, _TERMS, settings, "the contract needs")
-    frame, settings = lone_contract.with_extremes(frame, settings)
+    frame = single_contract.as_book(typed, _TERMS, settings, "the contract needs")
+    frame, settings = single_contract.with_extremes(frame, settings)
     book = Book(frame, settings, ["vol"])
     row = book.contracts().row(0, named=True)
     if row["status"]:
@@ -79,7 +79,7 @@ def contract_command(command: Callable[..., None]) -> Callable[..., None]:
 
     own = list(inspect.signature(command).parameters.values())[2:]
     parameters = [
-        *(flag(name, *lone_contract.FLAGS[name]) for name in _TERMS),
+        *(flag(name, *single_contract.FLAGS[name]) for name in _TERMS),
         *reading_flags(_SETTINGS),
         flag("exercise", str, "STYLE", _STYLE),
         *(p.replace(kind=p.KEYWORD_ONLY) for p in own),

@@ -16,7 +16,7 @@ import typer
 
 from ..books.settings import Settings, flag_for
 from ..tables.messages import BookError, quoted
-from . import lone_contract
+from . import single_contract
 
 # A flag for each of these settings: its value's name, and its help.
 _READING = {
@@ -91,7 +91,7 @@ class Input:
     settings: Settings
 
     @property
-    def is_lone(self) -> bool:
+    def is_single_contract(self) -> bool:
         return not isinstance(self.path, Path)
 
     @property
@@ -151,13 +151,13 @@ def book_command(
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command BOOK and the shared flags, bar those named, as its first argument `Input`.
 
-    With `lone`, those flags of `lone_contract` can describe one contract in place of BOOK.
+    With `lone`, those flags of `single_contract` can describe one contract in place of BOOK.
     `adds` is the help of --add.
     """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         shared = list(_parameters(without, adds))
-        terms = [flag(name, *lone_contract.FLAGS[name]) for name in lone]
+        terms = [flag(name, *single_contract.FLAGS[name]) for name in lone]
 
         @functools.wraps(command)
         def wrapped(book: str | None, **given: Any) -> None:
@@ -171,7 +171,7 @@ def book_command(
                     flags[name] = _rereadable(flags[name], "the pipe", stack)
                 settings = Settings(columns=_columns(flags.pop("column", [])), **flags)
                 if book is None:
-                    source: Any = lone_contract.as_book(typed, lone, settings)
+                    source: Any = single_contract.as_book(typed, lone, settings)
                 elif typed:
                     raise BookError(
                         f"{flag_for(min(typed))} describes one contract: leave out BOOK"

@@ -13,4 +13,4 @@ def command(
     book = open_book(given, ["quotes"], output)
     from ..desk import jobs
 
-    emit_rows(book, jobs.vols(book, cluster), output, strict or given.is_lone)
+    emit_rows(book, jobs.vols(book, cluster), output, strict or given.is_single_contract)

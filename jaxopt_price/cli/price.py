@@ -13,4 +13,4 @@ def command(
     book = open_book(given, ["vol"], output)
     from ..desk import jobs  # only now, so that a bad book is refused before JAX loads
 
-    emit_rows(book, jobs.prices(book, cluster), output, strict or given.is_lone)
+    emit_rows(book, jobs.prices(book, cluster), output, strict or given.is_single_contract)

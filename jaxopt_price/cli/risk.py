@@ -45,9 +45,9 @@ def revalued(
     book = open_book(given, ["vol", "positions"], output)
     from ..desk import jobs
     from ..desk.risk import combine
-    from ..desk.scenarios import Grid
+    from ..desk.scenarios import ScenarioGrid
 
-    grid = Grid.of(*shocks) if shocks else None
+    grid = ScenarioGrid.of(*shocks) if shocks else None
     with progress("revaluing") as advance:
         return combine(jobs.risks(book, grid, cluster, buckets=grid is None), advance)
 

@@ -61,7 +61,7 @@ def _inputs(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
 
     def carry(batch: Batch) -> dict[str, np.ndarray]:
         found = engine.run(_carry_rows, batch.option, batch.market, None, strict=False)
-        return dict(zip(("rate", "forward"), map(batch.cut, found), strict=True))
+        return dict(zip(("rate", "forward"), map(batch.unpadded, found), strict=True))
 
     plain = replace(pricer, clock=None, dynamics="")
     readable = contracts.with_columns(status=pl.col("read_status"), vol=0.2)
@@ -88,7 +88,9 @@ def _inputs(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
 def _dividend_deltas(batch: Batch) -> np.ndarray:
     """The slope when every cash dividend of the contract's life rises by the same amount."""
     slopes, dividends = np.zeros(len(batch.rows)), batch.market.dividends
-    if dividends is None or not len(rows := np.flatnonzero(batch.cut(dividends.amounts).any(1))):
+    if dividends is None or not len(
+        rows := np.flatnonzero(batch.unpadded(dividends.amounts).any(1))
+    ):
         return slopes
     part = batch.part(rows)
     dividends = part.market.dividends
@@ -101,18 +103,18 @@ def _dividend_deltas(batch: Batch) -> np.ndarray:
         moved = replace(dividends, amounts=dividends.amounts + side * bump[:, None] * paid)
         return part._replace(market=replace(part.market, dividends=moved)).greeks("price")["price"]
 
-    slopes[rows] = (price(1) - price(-1)) / (2 * part.cut(bump))
+    slopes[rows] = (price(1) - price(-1)) / (2 * part.unpadded(bump))
     return slopes
 
 
 def _along_the_smile(
-    greeks: dict[str, np.ndarray], slope: np.ndarray, bend: np.ndarray
+    greeks: dict[str, np.ndarray], slope: np.ndarray, curvature: np.ndarray
 ) -> dict[str, np.ndarray]:
     """By the chain rule, from the vol's first two derivatives in the spot."""
     crossed = slope * (2 * greeks["vanna"] + slope * greeks["volga"])
     return {
         "smile_delta": greeks["delta"] + slope * greeks["vega"],
-        "smile_gamma": greeks["gamma"] + crossed + bend * greeks["vega"],
+        "smile_gamma": greeks["gamma"] + crossed + curvature * greeks["vega"],
     }
 
 
@@ -129,7 +131,7 @@ def with_additions(pricer: Pricer, contracts: pl.DataFrame, results: pl.DataFram
         if {"higher", "smile"} & {*pricer.additions}:
             greeks = find_greeks(pricer, contracts, batch, ("delta", "gamma", "vega", *HIGHER))
         if "smile" in pricer.additions:
-            smile = (contracts[x].to_numpy()[batch.rows] for x in ("vol_slope", "vol_bend"))
+            smile = (contracts[x].to_numpy()[batch.rows] for x in ("vol_slope", "vol_curvature"))
             found |= _along_the_smile(greeks, *smile)
         if "higher" in pricer.additions:
             found |= {name: in_units(pricer, name, greeks[name]) for name in HIGHER}

@@ -9,12 +9,12 @@ import polars as pl
 
 from ..books.book import Book
 from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS, Settings
-from ..tables.frames import is_foreign, like
+from ..tables.frames import is_pandas_or_arrow, like
 from ..tables.messages import BookError, with_keywords
 from . import jobs
-from .results import beside_own_rows, with_results
+from .results import extend_pandas_or_arrow, with_results
 from .risk import RiskReport, combine, same_positions
-from .scenarios import Grid, Shocks
+from .scenarios import ScenarioGrid, Shocks
 
 if TYPE_CHECKING:
     from ..calibration.report import SurfaceFit
@@ -36,8 +36,8 @@ def _extend(
     with _in_python_terms():
         book = Book(frame, Settings(**settings), [need])
         results = job(book, client)
-        if is_foreign(frame):
-            return beside_own_rows(frame, book, results)
+        if is_pandas_or_arrow(frame):
+            return extend_pandas_or_arrow(frame, book, results)
         return like(frame, pl.concat(rows for rows, _ in with_results(results)))
 
 
@@ -100,7 +100,7 @@ def risk_report(
     (1, 0, -6090.0, 411.0)
     """
     with _in_python_terms():
-        grid = Grid.of(spot_shocks, vol_shocks, rate_shocks, days)
+        grid = ScenarioGrid.of(spot_shocks, vol_shocks, rate_shocks, days)
         book = Book(frame, Settings(**settings), ["vol", "positions"])
         report = combine(jobs.risks(book, grid, client, buckets))
     tables = [like(frame, table) for table in (*report, report.exercise)]

@@ -34,11 +34,11 @@ class Batch(NamedTuple):
     def is_normal(self) -> bool:
         return is_normal(self.market)
 
-    def cut(self, values: Any) -> np.ndarray:
+    def unpadded(self, values: Any) -> np.ndarray:
         return np.asarray(values)[: len(self.rows)]
 
     def padded(self, values: np.ndarray) -> np.ndarray:
-        """The reverse of `cut`."""
+        """The reverse of `unpadded`."""
         return np.pad(values, (0, len(self.option.expiry) - len(self.rows)), "edge")
 
     def part(self, positions: np.ndarray) -> "Batch":
@@ -79,14 +79,16 @@ class Batch(NamedTuple):
         """The share of the stock that the dividends of the next `years` leave, and their cash."""
         if (dividends := self.market.dividends) is None:
             return np.ones(len(self.rows)), np.zeros(len(self.rows))
-        due = self.cut(dividends.times) - years[:, None] <= 0
-        fractions = 0 if dividends.fractions is None else self.cut(dividends.fractions)
-        return np.prod(1 - due * fractions, axis=1), (due * self.cut(dividends.amounts)).sum(axis=1)
+        due = self.unpadded(dividends.times) - years[:, None] <= 0
+        fractions = 0 if dividends.fractions is None else self.unpadded(dividends.fractions)
+        return np.prod(1 - due * fractions, axis=1), (due * self.unpadded(dividends.amounts)).sum(
+            axis=1
+        )
 
     def greeks(self, *names: str) -> dict[str, np.ndarray]:
         """NaN in a row that has a bad value."""
         found = pricing.find_greeks(*self[1:], higher=bool(_HIGHER & {*names}), strict=False)
-        return {name: self.cut(getattr(found, name)) for name in names}
+        return {name: self.unpadded(getattr(found, name)) for name in names}
 
 
 def refusal(batch: Batch, error: UnsupportedError) -> str:

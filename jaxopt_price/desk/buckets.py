@@ -76,7 +76,7 @@ def _dividends(
     rows: pl.DataFrame, batch: Batch, slopes: np.ndarray, good: np.ndarray
 ) -> pl.DataFrame:
     dividends: Any = batch.market.dividends
-    times, paid = batch.cut(dividends.times), batch.cut(pays(dividends)) & good[:, None]
+    times, paid = batch.unpadded(dividends.times), batch.unpadded(pays(dividends)) & good[:, None]
     # Payments on one date are one drop, and have one slope.
     paid[:, 1:] &= times[:, 1:] != times[:, :-1]
     row, column = np.nonzero(paid)
@@ -119,10 +119,10 @@ def chunk_buckets(
                 continue
             slopes = _slopes(batch, curve if by_pillar else None)
             if by_pillar:
-                rhos[batch.rows] = in_units(pricer, "rho", batch.cut(slopes.rate))
+                rhos[batch.rows] = in_units(pricer, "rho", batch.unpadded(slopes.rate))
             lost[batch.rows] = ~np.isfinite(rhos[batch.rows]).all(axis=1)
             if slopes.dividends is not None:
-                cash = batch.cut(slopes.dividends.amounts)
+                cash = batch.unpadded(slopes.dividends.amounts)
                 lost[batch.rows] |= ~np.isfinite(cash).all(axis=1)
                 found.append(_dividends(rows, batch, cash, ~lost[batch.rows]))
     kept, others = rows.filter(~lost), rows.filter(lost)

@@ -29,7 +29,7 @@ _INSTALL = "pip install 'jaxopt-price[cluster]'"
 _OTHER_RELEASE = "another release of the package: install the client's, and restart them"
 
 
-def _sent(fn: Callable[..., Any], *args: Any) -> bytes:
+def _pickled_call(fn: Callable[..., Any], *args: Any) -> bytes:
     """Bytes whose `pickle.loads` is `fn(*args)`.
 
     Dask unpickles a task on its way in, and a worker that lacks some name in it shuts down, which
@@ -114,7 +114,7 @@ class _Cluster:
         """Raise unless each of them runs the source that this process does."""
         if self._release is None:
             raise BookError("the package has changed since this process imported it: restart it")
-        asked = pickle.loads, _sent(sources.release)
+        asked = pickle.loads, _pickled_call(sources.release)
         answers = self._ask(lambda: self.client.run(*asked, on_error="return"))
         lacking = [name for name, x in answers.items() if getattr(x, "name", "") == sources.PACKAGE]
         if lacking:
@@ -154,7 +154,7 @@ class _Cluster:
             raise self._lost("the connection is closed")
         from distributed.protocol.pickle import dumps
 
-        task = _sent(_partition, self._release, dumps((job, contracts)))
+        task = _pickled_call(_partition, self._release, dumps((job, contracts)))
         return self.client.submit(pickle.loads, task, key=f"jaxopt-price-{uuid.uuid4().hex}")
 
     def result(self, future: Any) -> Any:

@@ -22,7 +22,7 @@ NOW, BEFORE_EX_DATE, HOLD = "now", "before ex-date", "hold"
 # As shares of the size of the prices: the least that holding must gain, and a spot's precision.
 _ROUNDING, _PRECISION = 1e-10, 1e-4
 # The search ends at this many times the strike, or as small a share of it.
-_FURTHEST, _MOST_STEPS = 20, 40
+_SEARCH_RANGE, _MOST_STEPS = 20, 40
 # In years. Notice of exercise is still taken for an hour and a half after the close.
 _AFTER_CLOSE = 1.5 / 24 / DAYS_A_YEAR
 
@@ -33,22 +33,24 @@ Gain = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarr
 
 def _terms(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The side, the strike, and the size of the prices."""
-    strike = batch.cut(batch.option.strike)
-    size = abs(strike) + abs(batch.cut(batch.market.spot)) if batch.is_normal else strike
-    return np.where(batch.cut(batch.option.is_call), 1.0, -1.0), strike, size
+    strike = batch.unpadded(batch.option.strike)
+    size = abs(strike) + abs(batch.unpadded(batch.market.spot)) if batch.is_normal else strike
+    return np.where(batch.unpadded(batch.option.is_call), 1.0, -1.0), strike, size
 
 
 def _short_rate(batch: Batch) -> np.ndarray:
     rate = batch.market.rate
-    return np.asarray(rate.rates[0]) if isinstance(rate, RateCurve) else batch.cut(rate)
+    return np.asarray(rate.rates[0]) if isinstance(rate, RateCurve) else batch.unpadded(rate)
 
 
-def _waiting_costs(batch: Batch, spots: np.ndarray) -> np.ndarray:
+def _waiting_has_a_cost(batch: Batch, spots: np.ndarray) -> np.ndarray:
     """Where it does not, a price at intrinsic value is a tie and no reason to exercise."""
     (side, strike, _), market = _terms(batch), batch.market
     rate = _short_rate(batch)
-    income = rate if market.is_future else batch.cut(market.dividend_yield)
-    return (side * (income * spots - rate * strike) > 0) | (batch.cut(batch.option.expiry) == 0)
+    income = rate if market.is_future else batch.unpadded(market.dividend_yield)
+    return (side * (income * spots - rate * strike) > 0) | (
+        batch.unpadded(batch.option.expiry) == 0
+    )
 
 
 def _gain(batch: Batch, kept: np.ndarray, cash: np.ndarray) -> Gain:
@@ -75,11 +77,11 @@ def _before_ex_date(batch: Batch, contracts: pl.DataFrame) -> tuple[np.ndarray, 
     """
     if (dividends := batch.market.dividends) is None or batch.is_european:
         return np.zeros(len(batch.rows), bool), None
-    first = batch.cut(np.where(dividends.times > 0, dividends.times, np.inf).min(axis=1))
+    first = batch.unpadded(np.where(dividends.times > 0, dividends.times, np.inf).min(axis=1))
     chance = (
-        contracts["last_chance"].to_numpy()[batch.rows] if "last_chance" in contracts else first
+        contracts["last_exercise"].to_numpy()[batch.rows] if "last_exercise" in contracts else first
     )
-    due = np.isfinite(first) & batch.cut(batch.option.is_call) & (chance > -_AFTER_CLOSE)
+    due = np.isfinite(first) & batch.unpadded(batch.option.is_call) & (chance > -_AFTER_CLOSE)
     drop, chance = np.where(due, first, 0), np.where(due, np.maximum(chance, 0), 0)
     kept, cash = batch.drop(drop)
     waiting = np.exp(-_short_rate(batch) * (drop - chance))
@@ -92,11 +94,13 @@ def _before_ex_date(batch: Batch, contracts: pl.DataFrame) -> tuple[np.ndarray, 
 
 def decisions(batch: Batch, contracts: pl.DataFrame, prices: np.ndarray) -> np.ndarray:
     """`NOW`, `BEFORE_EX_DATE` or `HOLD`, for a batch of the `contracts` that is worth `prices`."""
-    (side, strike, size), spot = _terms(batch), batch.cut(batch.market.spot)
+    (side, strike, size), spot = _terms(batch), batch.unpadded(batch.market.spot)
     proceeds = side * (spot - strike)
-    now = (proceeds > 0) & (prices - proceeds <= _ROUNDING * size) & _waiting_costs(batch, spot)
+    now = (
+        (proceeds > 0) & (prices - proceeds <= _ROUNDING * size) & _waiting_has_a_cost(batch, spot)
+    )
     if batch.is_european:
-        now &= batch.cut(batch.option.expiry) == 0
+        now &= batch.unpadded(batch.option.expiry) == 0
     found = np.where(now, NOW, HOLD).astype(object)
     due, gain = _before_ex_date(batch, contracts)
     if gain and len(rows := np.flatnonzero(due & (proceeds > 0) & ~now)):
@@ -104,12 +108,12 @@ def decisions(batch: Batch, contracts: pl.DataFrame, prices: np.ndarray) -> np.n
     return found
 
 
-def _furthest(batch: Batch) -> np.ndarray:
+def _search_limit(batch: Batch) -> np.ndarray:
     side, strike, size = _terms(batch)
     if not batch.is_normal:
-        return strike * float(_FURTHEST) ** side
-    deviation = batch.cut(batch.market.vol.vol * np.sqrt(batch.option.expiry))
-    return strike + side * _FURTHEST * (size + deviation)
+        return strike * float(_SEARCH_RANGE) ** side
+    total_std = batch.unpadded(batch.market.vol.vol * np.sqrt(batch.option.expiry))
+    return strike + side * _SEARCH_RANGE * (size + total_std)
 
 
 def _critical(
@@ -122,7 +126,7 @@ def _critical(
     """
     side, strike, size = _terms(batch)
     # Depths are measured from the strike into the money.
-    most, found = side * (_furthest(batch) - strike), np.full(len(strike), np.nan)
+    most, found = side * (_search_limit(batch) - strike), np.full(len(strike), np.nan)
     depth, held, stopped = (
         np.zeros(len(strike)),
         np.zeros(len(strike)),
@@ -132,14 +136,14 @@ def _critical(
     for _ in range(_MOST_STEPS):
         if not len(rows := np.flatnonzero(busy)):
             break
-        value, slope, bend = results = np.full((3, len(strike)), np.nan)
+        value, slope, curvature = results = np.full((3, len(strike)), np.nan)
         results[:, rows] = gain(rows, (strike + side * depth)[rows])
-        fall, spent = -side * slope, value <= _ROUNDING * size
-        stops = spent & pays(strike + side * depth)
+        fall, no_gain = -side * slope, value <= _ROUNDING * size
+        stops = no_gain & pays(strike + side * depth)
         held, stopped = np.where(stops, held, depth), np.where(stops, depth, stopped)
         with np.errstate(all="ignore"):
-            step = 2 * value / (fall + np.sqrt(np.maximum(fall**2 - 2 * value * bend, 0)))
-        aim = np.where(~spent & (fall > 0), depth + step, np.inf)
+            step = 2 * value / (fall + np.sqrt(np.maximum(fall**2 - 2 * value * curvature, 0)))
+        aim = np.where(~no_gain & (fall > 0), depth + step, np.inf)
         close = np.minimum(aim, stopped) - held <= _PRECISION * size
         found = np.where(busy & close, np.minimum(aim, stopped), found)
         back = held + np.where(stops & ~overshot, 0.9, 0.5) * (stopped - held)
@@ -155,11 +159,11 @@ def _critical_today(batch: Batch) -> np.ndarray:
         # It solves for the boundary itself, which is more precise than any search in its prices.
         lives = pricing.Points(option.expiry[:, None])
         near, _ = engine.run(pricing.boundary_rows, option, market, method, lives, strict=False)
-        spots = batch.cut(near)[:, 0]
+        spots = batch.unpadded(near)[:, 0]
         return np.where(np.isfinite(spots) & (spots > 0), spots, np.nan)
-    pays = functools.partial(_waiting_costs, batch)
+    pays = functools.partial(_waiting_has_a_cost, batch)
     today = _gain(batch, np.ones(len(batch.rows)), np.zeros(len(batch.rows)))
-    return _critical(batch, today, pays(_terms(batch)[1]) | pays(_furthest(batch)), pays)
+    return _critical(batch, today, pays(_terms(batch)[1]) | pays(_search_limit(batch)), pays)
 
 
 def exercise_columns(
@@ -171,7 +175,7 @@ def exercise_columns(
         option = replace(batch.option, exercise=European())
         rows = engine.run(pricing.price_rows, option, batch.market, None, scalar=True, strict=False)
         # Two methods' errors can put it a hair above an American option that is never exercised.
-        european = np.minimum(batch.cut(rows), prices)
+        european = np.minimum(batch.unpadded(rows), prices)
         critical = _critical_today(batch)
         due, gain = _before_ex_date(batch, contracts)
         before = _critical(batch, gain, due, lambda spots: True) if gain else none

@@ -10,11 +10,11 @@ from ..books.book import Book
 from ..calibration.batching import Groups
 from ..calibration.dynamics import Dynamics
 from ..calibration.errors import SurfaceError
+from ..calibration.fit_status import OK, fit_statuses
 from ..calibration.report import SurfaceFit, only_fit
 from ..calibration.summary import figures
 from ..calibration.surface import VolSurface
 from ..calibration.surfaces import Surfaces
-from ..calibration.verdict import OK, judge
 from ..runtime import effort
 from ..tables.messages import BookError, listed, log
 from ..timekeeping.instants import as_moment
@@ -53,7 +53,7 @@ def _warn_of_given_yields(book: Book) -> None:
         )
 
 
-def _remark(fit: SurfaceFit, status: str, book: Book, given_forwards: bool) -> None:
+def _warn_of_fit(fit: SurfaceFit, status: str, book: Book, given_forwards: bool) -> None:
     if not given_forwards and all(x.source != "implied" for x in fit.expiries):
         log.warning(
             "no call and put on one strike imply a forward: using the given yield and dividends"
@@ -99,14 +99,14 @@ def fit_one(chains: Chains) -> SurfaceFit:
         except SurfaceError as error:
             raise BookError(str(error)) from None
     kept = fitter.given_forwards or fit.surface.is_future
-    _remark(fit, judge(fits, fitter.model).status[0], book, kept)
+    _warn_of_fit(fit, fit_statuses(fits, fitter.model).status[0], book, kept)
     return fit
 
 
 def summarised(fitter: Fitter, rows: pl.DataFrame) -> tuple[pl.DataFrame, list[VolSurface]]:
     """The summary of whole chains, and the surfaces that are ok."""
     chains, fits = fitter.fit(rows)
-    status, quotes, inside = judge(fits, fitter.model)
+    status, quotes, inside = fit_statuses(fits, fitter.model)
     good = [x if own == OK else None for x, own in zip(fits.surfaces, status, strict=True)]
     days = pl.Series([x.date for x in chains], dtype=pl.Float64).floor()
     columns = {

@@ -76,7 +76,7 @@ def implied_vols(
         result, vega = implied_near(quote, Neighbour(*neighbour), *batch[1:], draft)
         slope = np.full(len(quote), np.nan) if vega is None else vega
         found = {"vol": result.vol, "vega": slope, "code": result.status}
-        return {name: batch.cut(x) for name, x in found.items()}
+        return {name: batch.unpadded(x) for name, x in found.items()}
 
     with jax.enable_x64(True):
         for batch in pricer.batches(contracts):
@@ -93,7 +93,7 @@ def implied_vols(
                 status.scatter(batch.rows[failed], reasons)
             if is_on_clock(clock := batch.market.vol):
                 below = (codes == ImpliedVolStatus.BELOW_BOUND) & (
-                    batch.cut(clock.added)[:, -1] > 0
+                    batch.unpadded(clock.added)[:, -1] > 0
                 )
                 if below.any():
                     status.scatter(batch.rows[below], BELOW_EVENTS)

@@ -10,12 +10,12 @@ import polars as pl
 from ..books.book import Book, Chunk
 from ..tables.messages import BookError
 from ..tables.table import BLOCK_ROWS
-from . import ahead
-from .disagreement import watched
+from . import background_compile
 from .implied import imply_contracts
+from .parity_warning import with_parity_warning
 from .pricer import Pricer
 from .risk import Request, Sums, chunk_risk
-from .scenarios import Grid, changes
+from .scenarios import ScenarioGrid, changes
 from .tally import Tally
 from .vols import REMARK, price_contracts
 
@@ -32,12 +32,12 @@ def run(
     job: Callable[[pl.DataFrame], T],
     client: Any = None,
     size: int = BLOCK_ROWS,
-    amended: Callable[[Iterator[Chunk]], Iterator[Chunk]] = iter,
+    transform: Callable[[Iterator[Chunk]], Iterator[Chunk]] = iter,
 ) -> Iterator[tuple[Chunk, T]]:
     """Each chunk, in order, with `job` of its contracts. `client` is a Dask client or address."""
     size = min(size, _ROWS_ON_CLOCK) if book.clock else size
     if client is None:
-        return ((chunk, job(chunk.contracts)) for chunk in amended(book.chunks(size)))
+        return ((chunk, job(chunk.contracts)) for chunk in transform(book.chunks(size)))
     if book.settings.devices and not isinstance(book.settings.devices, int):
         raise BookError(
             "a cluster's workers cannot use the devices of this process: for --devices, give the "
@@ -45,13 +45,13 @@ def run(
         )
     from .cluster import PARTITION_ROWS, on_cluster
 
-    return on_cluster(amended(book.chunks(min(size, PARTITION_ROWS))), job, client)
+    return on_cluster(transform(book.chunks(min(size, PARTITION_ROWS))), job, client)
 
 
 def _job(
     book: Book,
     work: Callable[..., T],
-    calls: list[ahead.Call],
+    calls: list[background_compile.Call],
     client: Any,
     *args: Any,
     weight: float = 1,
@@ -60,16 +60,16 @@ def _job(
     pricer = Pricer.of(book)
     job = partial(work, pricer, *args)
     if not (book.surface or book.schema.has_vols):
-        calls = [ahead.vols, *calls]
+        calls = [background_compile.vols, *calls]
     if {"higher", "smile"} & {*pricer.additions}:
-        calls = [*calls, ahead.higher_greeks]
+        calls = [*calls, background_compile.higher_greeks]
     if client is not None:
         return job
     weight *= _WORK_ON_CLOCK if book.clock else 1
     # A chosen method may be slow, and a chosen chunk says nothing of the book's length.
     if pricer.method is not None or book.settings.chunk_rows is not None:
         weight = math.inf
-    return ahead.prepared(job, pricer, calls, weight)
+    return background_compile.compiling_first(job, pricer, calls, weight)
 
 
 def _tallied(book: Book, results: Results) -> Results:
@@ -81,29 +81,33 @@ def _tallied(book: Book, results: Results) -> Results:
 
 
 def prices(book: Book, client: Any = None) -> Results:
-    results = _tallied(book, run(book, _job(book, price_contracts, [ahead.greeks], client), client))
+    results = _tallied(
+        book, run(book, _job(book, price_contracts, [background_compile.greeks], client), client)
+    )
     return map(book.surface.labelled, results) if book.surface else results
 
 
 def vols(book: Book, client: Any = None) -> Results:
-    job = _job(book, imply_contracts, [ahead.greeks], client)
+    job = _job(book, imply_contracts, [background_compile.greeks], client)
     if not book.implies_yields:
         results = _tallied(book, run(book, job, client))
-        yield from watched(results) if book.settings.vol_model == "lognormal" else results
+        yield from (
+            with_parity_warning(results) if book.settings.vol_model == "lognormal" else results
+        )
         return
     from . import yields
 
-    amended = partial(yields.with_yields, yields.book_yields(book, client))
-    yield from map(yields.labelled, _tallied(book, run(book, job, client, amended=amended)))
+    transform = partial(yields.with_yields, yields.book_yields(book, client))
+    yield from map(yields.labelled, _tallied(book, run(book, job, client, transform=transform)))
 
 
 def risks(
-    book: Book, grid: Grid | None, client: Any = None, buckets: bool = False
+    book: Book, grid: ScenarioGrid | None, client: Any = None, buckets: bool = False
 ) -> Iterator[tuple[Chunk, Sums]]:
     """Without a `grid` there are no scenarios."""
     if others := [x for x in book.settings.additions if x != "exercise"]:
         raise BookError(f"risk takes only exercise for --add: price gives {others[0]} for each row")
-    calls: list[ahead.Call] = [ahead.greeks]
+    calls: list[background_compile.Call] = [background_compile.greeks]
     size, weight = BLOCK_ROWS, 1.0
     if grid is not None:
         # Each row becomes a ladder of spots.

@@ -35,7 +35,9 @@ def with_results(
         yield chunk.rows.rename(renamed).hstack(added), chunk.done
 
 
-def beside_own_rows(frame: Any, book: Book, results: Iterable[tuple[Chunk, pl.DataFrame]]) -> Any:
+def extend_pandas_or_arrow(
+    frame: Any, book: Book, results: Iterable[tuple[Chunk, pl.DataFrame]]
+) -> Any:
     """A pandas frame or Arrow table with its results. Its cells never pass through polars."""
     parts = [(chunk.origins, added) for chunk, added in results]
     origins, added = map(pl.concat, zip(*parts, strict=True))

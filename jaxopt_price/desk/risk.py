@@ -17,7 +17,7 @@ from .batch import Batch
 from .buckets import NO_SLOPES, Curve, bucket_table, chunk_buckets, merged
 from .exercise import HOLD, decisions
 from .pricer import Pricer
-from .scenarios import SHOCKS, Grid, changes
+from .scenarios import SHOCKS, ScenarioGrid, changes
 from .valuation import GREEKS
 from .vols import REMARK, value_with_vols
 
@@ -91,15 +91,15 @@ class Sums(NamedTuple):
 class Request(NamedTuple):
     """What is wanted besides the positions: scenarios on a `grid`, and `buckets` on a `curve`."""
 
-    grid: Grid | None
+    grid: ScenarioGrid | None
     buckets: bool
     curve: Curve | None
 
 
-def _profits(pricer: Pricer, grid: Grid | None, contracts: pl.DataFrame) -> pl.DataFrame:
+def _profits(pricer: Pricer, grid: ScenarioGrid | None, contracts: pl.DataFrame) -> pl.DataFrame:
     """For each underlying and scenario, the `pnl` and how many rows were `priced` to give it."""
     if grid is None:
-        grid, contracts = Grid.of((), (), (), ()), contracts.clear()
+        grid, contracts = ScenarioGrid.of((), (), (), ()), contracts.clear()
     pricer = replace(pricer, horizons=tuple(days / DAYS_A_YEAR for days in grid.days))
     names = contracts["underlying"].unique().sort()
     codes = (contracts["underlying"].rank("dense") - 1).to_numpy()

@@ -45,9 +45,9 @@ def shortcuts(pricer: Pricer, batch: Batch) -> Iterator[tuple[np.ndarray, Batch]
     if not isinstance(market.rate, RateCurve) or isinstance(market.vol, Model):
         return
     assert market.dividends is not None
-    unpaid = ~batch.cut(pays(market.dividends)).any(axis=1)
+    unpaid = ~batch.unpadded(pays(market.dividends)).any(axis=1)
     held = option.is_call & (market.dividend_yield <= 0) & (not market.is_future)
-    held = batch.cut(held & (option.expiry <= _first_negative_forward(market.rate)))
+    held = batch.unpadded(held & (option.expiry <= _first_negative_forward(market.rate)))
     plain = batch._replace(market=replace(market, dividends=None), method=FirstPass())
     closed = plain._replace(option=replace(option, exercise=European()), method=_NeverExercised())
     for whole, chosen in ((closed, unpaid & held), (plain, unpaid & ~held)):

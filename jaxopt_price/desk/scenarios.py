@@ -28,7 +28,7 @@ def _axis(name: str, given: Shocks, largest: float | None) -> tuple[float, ...]:
 
 
 @dataclass(frozen=True)
-class Grid:
+class ScenarioGrid:
     """Spot moves by a share of itself, vol and rate by an amount, and time by days."""
 
     spots: tuple[float, ...]
@@ -71,10 +71,10 @@ def _ladder(batch: Batch, spots: np.ndarray, vol: float, rate: float, days: floa
     else:
         shift = np.maximum(vol, model._least_shift() if isinstance(model, Model) else -model)
     later, points = batch.later(days / DAYS_A_YEAR, shift, rate), pricing.Points(spots)
-    return batch.cut(engine.run(pricing.ladder_rows, *later[1:], points, strict=False))
+    return batch.unpadded(engine.run(pricing.ladder_rows, *later[1:], points, strict=False))
 
 
-def changes(batch: Batch, grid: Grid) -> Iterator[np.ndarray]:
+def changes(batch: Batch, grid: ScenarioGrid) -> Iterator[np.ndarray]:
     """For each of `grid.others`, the change in each contract's price at each spot shock.
 
     All spots share one solve. The base is read off the same ladder, so no shock is no change.

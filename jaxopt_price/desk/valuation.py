@@ -35,13 +35,13 @@ def find_greeks(
     years = clock.to_next_session(contracts["date"].to_numpy()[batch.rows])
     # The stock falls by what it pays on the way, or a dividend would show as decay.
     kept, cash = batch.drop(years)
-    spot, option = batch.cut(batch.market.spot), batch.option
+    spot, option = batch.unpadded(batch.market.spot), batch.option
     dropped = kept * spot - cash
     later = batch.later(years).at(np.maximum(dropped, 0)).greeks(*_DECAYS.values())
     if not batch.is_european:
         # Unless the holder of a call does better by exercising before the drop.
-        payoff = spot - batch.cut(option.strike)
-        taken = batch.cut(option.is_call) & (dropped < spot) & (payoff > later["price"])
+        payoff = spot - batch.unpadded(option.strike)
+        taken = batch.unpadded(option.is_call) & (dropped < spot) & (payoff > later["price"])
         later = {
             "price": np.where(taken, payoff, later["price"]),
             "delta": np.where(taken, 1, later["delta"]),

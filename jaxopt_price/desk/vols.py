@@ -25,7 +25,7 @@ _FLOORED = [
     *(x.message for x in (ImpliedVolStatus.BELOW_BOUND, ImpliedVolStatus.NOT_IDENTIFIABLE)),
 ]
 # A mark further than this share of the spot from the value at zero vol is not stale, but wrong.
-_FURTHEST = 0.05
+_LARGEST_GAP = 0.05
 # The same, where the events alone are worth more than the mark.
 _EVENT_EXCESS = 0.001
 # Half a cent, to which quotes are rounded.
@@ -57,10 +57,10 @@ def _with_implied(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _objections(price: pl.Series) -> pl.Expr:
+def _rejections(price: pl.Series) -> pl.Expr:
     """The status of each row whose price, at a vol of about zero, its quotes do not allow."""
     bid, ask, mark = pl.col("bid"), pl.col("ask"), pl.col("price")
-    borne_out = (
+    confirmed = (
         pl.when(ask > 0)
         .then(pl.lit(price).is_between(bid.fill_null(0) - _ROUNDING, ask + _ROUNDING))
         .when(mark.is_not_null())
@@ -72,9 +72,9 @@ def _objections(price: pl.Series) -> pl.Expr:
     proceeds = (pl.col("spot") - pl.col("strike")) * (2 * pl.col("is_call").cast(pl.Int8) - 1)
     excess = pl.lit(price) - pl.max_horizontal("quote", proceeds)
     return (
-        pl.when(pl.col("doubted") & (pl.col("expiry") > 0) & ~borne_out)
+        pl.when(pl.col("suspect") & (pl.col("expiry") > 0) & ~confirmed)
         .then(pl.lit(PLACEHOLDER))
-        .when((pl.col("quote") - price).abs() > _FURTHEST * pl.col("spot").abs())
+        .when((pl.col("quote") - price).abs() > _LARGEST_GAP * pl.col("spot").abs())
         .then("floored")
         .when((pl.col("floored") == BELOW_EVENTS) & (excess > _EVENT_EXCESS * pl.col("spot")))
         .then("floored")
@@ -83,17 +83,17 @@ def _objections(price: pl.Series) -> pl.Expr:
 
 def value_with_vols(pricer: Pricer, contracts: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The contracts with the vols that were used, and `value_contracts` of them with a `REMARK`."""
-    unsure = pl.col("doubted") | pl.col("vol").is_null()
-    if "doubted" not in contracts or not contracts.select(unsure.any()).item():
+    unsure = pl.col("suspect") | pl.col("vol").is_null()
+    if "suspect" not in contracts or not contracts.select(unsure.any()).item():
         none = pl.lit(None, pl.String).alias(REMARK)
         return contracts, value_contracts(pricer, contracts).with_columns(none)
     contracts = _with_implied(pricer, contracts)
     values = value_contracts(pricer, contracts)
-    objection = contracts.select(_objections(values["model_price"])).to_series()
-    objection = objection.set(values["status"] != "ok", None)
+    rejection = contracts.select(_rejections(values["model_price"])).to_series()
+    rejection = rejection.set(values["status"] != "ok", None)
     values = values.with_columns(
-        pl.when(objection.is_null()).then(pl.exclude("status")).name.keep(),
-        status=objection.fill_null(values["status"]),
+        pl.when(rejection.is_null()).then(pl.exclude("status")).name.keep(),
+        status=rejection.fill_null(values["status"]),
     )
     return contracts, values.with_columns(contracts[REMARK].set(values["status"] != "ok", None))
 

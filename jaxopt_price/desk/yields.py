@@ -57,7 +57,7 @@ def _of_chains(pricer: Pricer, rows: pl.DataFrame) -> pl.DataFrame:
     def forwards(chosen: np.ndarray, extra: np.ndarray) -> np.ndarray:
         found, plain = np.empty(len(chosen)), replace(pricer, clock=None, devices=None)
         for batch in plain.batches(trial(chosen, extra)):
-            found[batch.rows] = batch.cut(forward_in(batch.market, batch.option.expiry))
+            found[batch.rows] = batch.unpadded(forward_in(batch.market, batch.option.expiry))
         return found
 
     def total_stds(chosen: np.ndarray, extra: np.ndarray) -> np.ndarray:

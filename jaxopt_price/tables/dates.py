@@ -132,7 +132,7 @@ def time_of_day(text: str) -> float | None:
 class Calendar:
     """Reads one file's dates. Its `clues`, in batches, are consulted only if the order matters.
 
-    `habit` is the order of whoever wrote the file, if they are known and no clue shows one.
+    `vendor_order` is the order of whoever wrote the file, if they are known and no clue shows one.
     """
 
     def __init__(
@@ -140,9 +140,9 @@ class Calendar:
         order: DateOrder | None,
         timezone: str,
         clues: Callable[[], Iterable[Iterable[Clue]]] = list,
-        habit: DateOrder | None = None,
+        vendor_order: DateOrder | None = None,
     ) -> None:
-        self._given, self.timezone, self._clues, self._habit = order, timezone, clues, habit
+        self._given, self.timezone, self._clues, self._habit = order, timezone, clues, vendor_order
         # A cell is asked for its day and for its instant, and some spellings are slow to parse.
         self._read = functools.lru_cache(maxsize=2**18)(self._parse)
 

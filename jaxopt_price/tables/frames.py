@@ -48,7 +48,7 @@ def _from_pandas(column: Any) -> pl.Series:
     return pl.Series([None if blank else _text(cell) for cell, blank in cells], dtype=pl.String)
 
 
-def is_foreign(frame: Any) -> bool:
+def is_pandas_or_arrow(frame: Any) -> bool:
     """Whether its columns have types and an index that a trip through polars would change."""
     return is_pandas_dataframe(frame) or is_pyarrow_table(frame)
 
@@ -70,7 +70,7 @@ def to_table(frame: Any) -> Table:
             f"not {type(frame)}"
         )
     table = frame_table(cells, "the frame", header)
-    if not is_foreign(frame):
+    if not is_pandas_or_arrow(frame):
         return table
 
     def blocks() -> Iterator[Block]:

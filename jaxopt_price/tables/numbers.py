@@ -24,7 +24,7 @@ def divided(values: pl.Series, by: float) -> pl.Series:
     return values if by == 1 else pl.Series(values.to_numpy() / by, nan_to_null=True)
 
 
-def _mended(text: pl.Series, mark: DecimalMark) -> pl.DataFrame:
+def _parse_formatted(text: pl.Series, mark: DecimalMark) -> pl.DataFrame:
     point, group = (r"\.", "[, '’]") if mark == "point" else (",", "[. '’]")
     # One number has one kind of separator between its groups.
     grouped = (rf"[1-9]\d{{0,2}}(?:[{x}]\d{{2,3}})*[{x}]\d{{3}}" for x in group[1:-1])
@@ -59,11 +59,11 @@ def read_numbers(cells: pl.Series, mark: DecimalMark = "point") -> Numbers:
     values = text.cast(pl.Float64, strict=False)
     if mark == "comma" or values.null_count() > text.null_count():
         odd = text if mark == "comma" else text.filter(values.is_null())
-        mended = text.to_frame("text").join(
-            _mended(odd.unique(), mark), on="text", how="left", maintain_order="left"
+        parsed = text.to_frame("text").join(
+            _parse_formatted(odd.unique(), mark), on="text", how="left", maintain_order="left"
         )
-        values = mended["value"] if mark == "comma" else values.fill_null(mended["value"])
-        percent = mended["percent"].fill_null(False)
+        values = parsed["value"] if mark == "comma" else values.fill_null(parsed["value"])
+        percent = parsed["percent"].fill_null(False)
     return Numbers(values.fill_nan(None).alias(cells.name), percent)
 
 
@@ -79,7 +79,9 @@ def _votes(cells: pl.Series) -> tuple[int, int, str | None]:
     sure, text = int(plain.sum()), text.filter(~plain)
     if text.is_empty():
         return sure, 0, None
-    point, comma = (_mended(text, mark)["value"].is_not_null() for mark in ("point", "comma"))
+    point, comma = (
+        _parse_formatted(text, mark)["value"].is_not_null() for mark in ("point", "comma")
+    )
     both = text.filter(point & comma)
     votes = sure + int((point & ~comma).sum()), int((comma & ~point).sum())
     return *votes, both[0] if len(both) else None
@@ -92,7 +94,7 @@ def decimal_marks(
 
     A column goes by most of its own cells, and failing that by the other columns.
     """
-    doubt = None
+    ambiguous = None
     for sample in samples:
         votes = {name: _votes(x) for name, x in sample.items() if not x.dtype.is_numeric()}
         leads = {name: point - comma for name, (point, comma, _) in votes.items()}
@@ -103,10 +105,10 @@ def decimal_marks(
             }
         for _, _, both in votes.values():
             if both and (separator == ";" or ("," in both and separator != ",")):
-                doubt = doubt or both
-    if doubt:
+                ambiguous = ambiguous or both
+    if ambiguous:
         raise BookError(
-            f"{quoted(doubt)} could hold a decimal mark or a thousands separator: "
+            f"{quoted(ambiguous)} could hold a decimal mark or a thousands separator: "
             "pass --decimal point or --decimal comma"
         )
     return {}

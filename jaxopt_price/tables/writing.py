@@ -37,7 +37,7 @@ def _flat(column: pl.Series) -> pl.Series:
     return column if simple else as_text(column)
 
 
-def _defused(column: pl.Series) -> tuple[pl.Series, int]:
+def _escape_formulas(column: pl.Series) -> tuple[pl.Series, int]:
     """An apostrophe before text that a spreadsheet would run as a formula, and how many."""
     if column.dtype != pl.String or not (suspect := column.str.contains(_FORMULA)).any():
         return column, 0
@@ -46,18 +46,20 @@ def _defused(column: pl.Series) -> tuple[pl.Series, int]:
 
 
 def write_delimited(frames: Iterable[pl.DataFrame], file: BinaryIO, separator: str = ",") -> None:
-    defused = 0
+    escaped = 0
     for count, frame in enumerate(frames):
         header = [] if count else [pl.DataFrame([frame.columns], orient="row")]
         for part in (*header, frame):
-            columns, counts = zip(*(_defused(_flat(column)) for column in part), strict=True)
-            defused += sum(counts)
+            columns, counts = zip(
+                *(_escape_formulas(_flat(column)) for column in part), strict=True
+            )
+            escaped += sum(counts)
             # Through memory, so that a full disk or a closed pipe raises Python's own error.
             text = io.BytesIO()
             pl.DataFrame(columns).write_csv(text, include_header=False, separator=separator)
             file.write(text.getbuffer())
-    if defused:
-        log.warning(f"cells that a spreadsheet would run as formulas now start with ': {defused:,}")
+    if escaped:
+        log.warning(f"cells that a spreadsheet would run as formulas now start with ': {escaped:,}")
 
 
 def write_parquet(frames: Iterable[pl.DataFrame], file: BinaryIO) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from ..market.clock import PILLARS, ClockVol
-from .trading_clock import Readings, TradingClock
+from .trading_clock import ClockTable, TradingClock
 
 # A European option needs pillars at its own dates alone.
 _FEW_PILLARS = 16
@@ -23,7 +23,7 @@ def clock_vols(
         .agg("row")
     )
     which = np.empty(len(contracts), int)
-    tables: list[Readings] = []
+    tables: list[ClockTable] = []
     for name, date, timed, expiry, ex_dates, following, rows in groups.rows():
         which[rows] = len(tables)
         others = following, *horizons

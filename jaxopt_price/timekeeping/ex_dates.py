@@ -16,7 +16,7 @@ def years_to_ex_dates(valuation: Moments, days: pl.Series, zone: str) -> pl.Seri
     return valuation.years_to(days, starts)
 
 
-def years_to_last_chance(valuation: Moments, drops: pl.Series, close: Settlement) -> pl.Series:
+def years_to_last_exercise(valuation: Moments, drops: pl.Series, close: Settlement) -> pl.Series:
     """To the close of the last trading day before each drop, which is `drops` years away.
 
     It is negative once that close has passed. A drop that falls on no date keeps its own time.

@@ -26,7 +26,7 @@ class Event(NamedTuple):
     late: bool  # it comes after the close, and so moves the stock in the next session
 
 
-class Readings(NamedTuple):
+class ClockTable(NamedTuple):
     """From the valuation to each of `times`, in years."""
 
     times: np.ndarray
@@ -34,10 +34,10 @@ class Readings(NamedTuple):
     added: np.ndarray
 
 
-def _without_straight_runs(table: Readings) -> Readings:
+def _without_straight_runs(table: ClockTable) -> ClockTable:
     slopes = np.diff(table[1:], prepend=0) / np.diff(table.times, prepend=0)
     bends = np.append((abs(np.diff(slopes)) > 1e-6).any(axis=0), True)
-    return Readings(*(x[bends] for x in table))
+    return ClockTable(*(x[bends] for x in table))
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class TradingClock:
         days: np.ndarray,
         drops: np.ndarray,
         open_: Sessions,
-    ) -> Readings:
+    ) -> ClockTable:
         """At `days` after the start. An event comes after any of the `drops` on its own day."""
         date, timed = start
         at, (places, variances) = date + np.append(0, days), self._event_days(name, open_)
@@ -114,7 +114,7 @@ class TradingClock:
         passed = np.clip(np.round((at[:, None] - starts[None]) / (ends - starts)[None], 6), 0, 1)
         counted, added = counted[1:] - counted[0], passed @ variances
         elapsed = np.where(counted < _SAME, 0, counted) / self.days_a_year
-        return Readings(days / DAYS_A_YEAR, elapsed, added[1:] - added[0])
+        return ClockTable(days / DAYS_A_YEAR, elapsed, added[1:] - added[0])
 
     def table(
         self,
@@ -125,7 +125,7 @@ class TradingClock:
         others: Any,
         daily: bool,
         timed: bool | None = None,
-    ) -> Readings:
+    ) -> ClockTable:
         """Pillars up to `expiry`: exact at the times given, in years, and if `daily` each close.
 
         `timed` says whether `date` has a time of day; by default it has, unless it is midnight.
@@ -153,7 +153,7 @@ class TradingClock:
         hours = np.round((instants_of(dates + days, self.zone) - now) * 24, 3)
         return np.where(timed, hours / 24, days) / DAYS_A_YEAR
 
-    def has_weightless_night(self, contracts: pl.DataFrame) -> bool:
+    def has_only_a_night_left(self, contracts: pl.DataFrame) -> bool:
         """Whether some contract has only the night before an opening left, at a weight of zero."""
         if self.night_weight or not self.calendar:
             return False

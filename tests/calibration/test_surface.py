@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 
 import jaxopt_price as jp
 from jaxopt_price.calibration.arbitrage import check_arbitrage
-from jaxopt_price.calibration.black import deviation_of, log_time_values
+from jaxopt_price.calibration.black import log_time_values, total_std_of
 
 from ..formulas import black_scholes
 from .conftest import SAVED
@@ -30,7 +30,7 @@ def test_blacks_formula_in_logs_holds_far_past_underflow():
         log_ndtr(d) + np.log(-np.expm1(abs(k) + log_ndtr(d - s) - log_ndtr(d))) + np.minimum(k, 0)
     )
     assert_allclose(log_time_values(k, s)[0], true, rtol=1e-8)
-    assert_allclose(jax.jit(deviation_of)(k, true), s, rtol=1e-8)
+    assert_allclose(jax.jit(total_std_of)(k, true), s, rtol=1e-8)
 
 
 def test_version_1_files_still_hold_the_surface_they_were_fitted_to(saved):

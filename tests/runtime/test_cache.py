@@ -199,7 +199,7 @@ def test_the_command_shows_and_clears(folder, capsys):
 
 def test_filling_saves_what_its_jobs_compile(folder, monkeypatch, capsys):
     """The real jobs take minutes."""
-    monkeypatch.setattr("jaxopt_price.desk.rehearsal.usual_jobs", lambda: [compiles])
+    monkeypatch.setattr("jaxopt_price.desk.precompile.usual_jobs", lambda: [compiles])
     assert cli.run(["cache", "fill"]) == 0
     assert "programs  1" in capsys.readouterr().out and not compiles()
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ...tables.dates import DAYS_A_YEAR
-from .rough_prices import Reading
+from .black_prices import Reading
 
 UNKNOWN = "check the spot, the valuation date, the dividends and the columns that were taken"
 WRONG_DATE = "the valuation date or the expiry is likely wrong"

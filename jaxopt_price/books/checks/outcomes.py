@@ -57,7 +57,7 @@ class Outcomes:
         self._days.update(contracts["date"].floor().drop_nulls().unique())
         if self._clock and _has_near_ex_date(contracts):
             self._warnings.add(_NEAR_EX_DATE)
-        if self._clock and self._clock.has_weightless_night(contracts):
+        if self._clock and self._clock.has_only_a_night_left(contracts):
             self._warnings.add(_ONLY_A_NIGHT)
 
     def _warn_of_dates(self) -> None:

@@ -10,7 +10,7 @@ from ..columns.reader import without_letters
 from ..columns.schema import Schema
 from ..contracts.amounts import quotes
 from ..contracts.rows import Rows
-from .rough_prices import Reading
+from .black_prices import Reading
 
 Curve = tuple[np.ndarray, np.ndarray] | None
 
@@ -86,7 +86,7 @@ class Sample:
 
     @property
     def vol_column(self) -> str | None:
-        return self.read.columns.get("vol") or self.schema.witnesses.get("vol")
+        return self.read.columns.get("vol") or self.schema.reference_columns.get("vol")
 
     @functools.cached_property
     def written_vols(self) -> np.ndarray:

@@ -12,15 +12,15 @@ from ...tables.dates import date_in
 from ...tables.messages import BookError, listed, quoted
 from ...tables.numbers import read_numbers
 from ..parsing.symbols import holds_codes, holds_occ, holds_symbols, symbol_share
-from ..parsing.vocabulary import bearing, instrument_kind, key, named, plain
+from ..parsing.vocabulary import columns_with_keys, instrument_kind, key, named, plain
 from ..settings import Settings
 from ..vendors.headers import (
     BOOK_NAMES,
     LAST_DATE_NAMES,
     LONG_QUANTITIES,
     QUOTE_FIELDS,
+    REFERENCE_NAMES,
     VAGUE_DIRECTIONS,
-    WITNESS_NAMES,
 )
 from ..vendors.words import (
     CONTRACT_SIZES,
@@ -173,10 +173,10 @@ def _without_volume(found: list[str], sample: pl.DataFrame, settings: Settings) 
 def _valuations(found: list[str], sample: pl.DataFrame, keys: Mapping[str, str]) -> list[str]:
     """Those of the columns of dates that can be the valuation, with any that are blank last."""
     unfit = set()
-    if not bearing(BOOK_NAMES["bid"], keys):
+    if not columns_with_keys(BOOK_NAMES["bid"], keys):
         # Without quotes these say when a trade was made or a position changed.
         unfit = {"tradedate", "time"}
-        unfit |= {"quoteupdated"} if bearing(BOOK_NAMES["quantity"], keys) else set()
+        unfit |= {"quoteupdated"} if columns_with_keys(BOOK_NAMES["quantity"], keys) else set()
     found = [x for x in found if keys[x] not in LAST_DATE_NAMES or _has_moments(sample[x])]
     return sorted((x for x in found if keys[x] not in unfit), key=lambda x: not sample[x].count())
 
@@ -211,7 +211,9 @@ def _by_cells(field: str, sample: pl.DataFrame) -> list[str]:
     return [name for name, x in texts.items() if x and len(x) < 9 and {*map(plain, x)} <= known]
 
 
-def _stands(field: str, name: str, cells: pl.Series, chosen: Mapping[str, str | None]) -> bool:
+def _taken_despite_cells(
+    field: str, name: str, cells: pl.Series, chosen: Mapping[str, str | None]
+) -> bool:
     """Whether a column is taken although its cells fail the test: each then gets a status."""
     if field in ("type", "strike") and (chosen.get("symbol") or chosen.get("description")):
         return False
@@ -250,7 +252,7 @@ def assign(
             chosen = dict.fromkeys(rivals) | chosen
 
     def candidates(field: str) -> list[str]:
-        return [x for x in bearing(BOOK_NAMES[field], keys) if x not in chosen.values()]
+        return [x for x in columns_with_keys(BOOK_NAMES[field], keys) if x not in chosen.values()]
 
     def take(field: str, found: list[str]) -> None:
         try:
@@ -273,7 +275,14 @@ def assign(
     if "description" in wanted:
         _find_descriptions(chosen, sample)
     for field in (field for field in wanted if field not in chosen):
-        take(field, [x for x in candidates(field) if _stands(field, keys[x], sample[x], chosen)])
+        take(
+            field,
+            [
+                x
+                for x in candidates(field)
+                if _taken_despite_cells(field, keys[x], sample[x], chosen)
+            ],
+        )
     quantity = chosen.get("quantity")
     if not quantity or not (
         keys[quantity] in LONG_QUANTITIES or settings.columns.get("short_quantity")
@@ -282,10 +291,10 @@ def assign(
     return {field: name for field, name in chosen.items() if name and field in fields}
 
 
-def witnesses(sample: pl.DataFrame, keys: Mapping[str, str]) -> dict[str, str]:
+def reference_columns(sample: pl.DataFrame, keys: Mapping[str, str]) -> dict[str, str]:
     """The columns of the file's own `vol`, `delta` and `mark`, whether or not they are used."""
     found = {}
-    for figure, names in WITNESS_NAMES.items():
-        for column in [x for x in bearing(names, keys) if has_numbers(sample[x])][:1]:
+    for figure, names in REFERENCE_NAMES.items():
+        for column in [x for x in columns_with_keys(names, keys) if has_numbers(sample[x])][:1]:
             found[figure] = column
     return found

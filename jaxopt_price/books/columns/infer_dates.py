@@ -44,7 +44,7 @@ def _expiry_from_dividers(reader: Reader, sample: pl.DataFrame, titles: Titles) 
     return not reader.columns.keys() & {"symbol", "description", "days"}
 
 
-def settle_times(schema: Schema, options: pl.DataFrame) -> None:
+def infer_times(schema: Schema, options: pl.DataFrame) -> None:
     """What gives the valuation its time of day."""
     reader, settings = schema.reader, schema.reader.settings
     symbols = reader.symbols(options)
@@ -55,7 +55,7 @@ def settle_times(schema: Schema, options: pl.DataFrame) -> None:
         schema.snapshot_time = snapshot_time(reader.columns)
 
 
-def settle_snapshot(
+def infer_snapshot(
     schema: Schema,
     options: pl.DataFrame,
     keys: Mapping[str, str],
@@ -84,7 +84,7 @@ def settle_snapshot(
         )
 
 
-def settle_dates(schema: Schema, options: pl.DataFrame, titles: Titles) -> None:
+def infer_dates(schema: Schema, options: pl.DataFrame, titles: Titles) -> None:
     reader, columns, constants = schema.reader, schema.reader.columns, schema.constants
     dates, symbols = list(titles.dates), reader.symbols(options)
     dated = "date" in columns or "date" in constants
@@ -115,9 +115,9 @@ def settle_dates(schema: Schema, options: pl.DataFrame, titles: Titles) -> None:
             f"valuation date {before}{quoted(dates[0])}, from the title or footer"
         )
         with contextlib.suppress(BookError):
-            other = titles.rival and reader.calendar.day(titles.rival)
+            other = titles.footer_date and reader.calendar.day(titles.footer_date)
             if other and not count and abs(other - day) > _LONG_WEEKEND:
                 log.warning(
                     f"the title's date {quoted(dates[0])} is taken, but the footer has "
-                    f"{quoted(titles.rival)}: --date settles it"
+                    f"{quoted(titles.footer_date)}: --date settles it"
                 )

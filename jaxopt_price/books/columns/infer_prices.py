@@ -40,7 +40,7 @@ def _strike_divisor(schema: Schema, options: pl.DataFrame, spots: pl.Series) -> 
     return 1
 
 
-def settle_prices(
+def infer_prices(
     schema: Schema, options: pl.DataFrame, titles: Titles, spot_column: str | None
 ) -> None:
     """The spot, the strikes' unit, the quotes and the multiplier. --spot may hide `spot_column`."""
@@ -80,7 +80,7 @@ def settle_prices(
     schema.sizes = sizes
 
 
-def settle_units(
+def infer_units(
     schema: Schema,
     sample: pl.DataFrame,
     options: pl.DataFrame,
@@ -113,4 +113,4 @@ def settle_units(
         except BookError as doubt:
             if name != "vol" or not schema.has_quotes:
                 raise
-            schema.units[name], schema.vol_unit_doubt = "percent", doubt
+            schema.units[name], schema.vol_unit_error = "percent", doubt

@@ -15,9 +15,9 @@ from ..parsing.vocabulary import plain
 from ..settings import Settings, flag_for
 from ..vendors import statements, words
 from ..vendors.headers import BOOK_NAMES, QUOTE_FIELDS, SPOT_FIELDS
-from .assign import assign, witnesses
-from .infer_dates import counted_clues, settle_dates, settle_snapshot, settle_times
-from .infer_prices import settle_prices, settle_units
+from .assign import assign, reference_columns
+from .infer_dates import counted_clues, infer_dates, infer_snapshot, infer_times
+from .infer_prices import infer_prices, infer_units
 from .instruments import FUTURES_OPTION, NO_POSITION, kinds_of
 from .reader import Reader
 from .schema import Schema
@@ -79,7 +79,7 @@ def _reader(
         dates=("expiry", "date", "dividend_times"),
         zone=book_zone(settings, set(roots.unique())),
         clues=functools.partial(counted_clues, titles, sample),
-        habit="mdy" if month_first else None,
+        vendor_order="mdy" if month_first else None,
     )
     try:
         return reader(numbers=_NUMBERS)
@@ -156,16 +156,16 @@ def infer_schema(
     reader = _reader(columns, spare, table, titles, sample, blocks, settings)
     close = exchange_close(settings, reader.calendar.timezone)
     schema = Schema(reader, needs, constants, remarks, close, expiry_time(settings))
-    schema.witnesses = witnesses(visible(sample), keys)
+    schema.reference_columns = reference_columns(visible(sample), keys)
     schema.replaced_dates = None if settings.date is None else date_column
     options = _sort_rows(schema, sample)
-    settle_times(schema, options)
-    settle_snapshot(schema, options, keys, blocks)
+    infer_times(schema, options)
+    infer_snapshot(schema, options, keys, blocks)
     # An account's title may mention any of its names, while a chain's names its one underlying.
     schema.underlying = None if "quantity" in columns and "symbol" in columns else titles.underlying
-    settle_dates(schema, options, titles)
-    settle_prices(schema, options, titles, spot_column)
-    settle_units(schema, sample, options, units, rate_column if table.nested else None)
+    infer_dates(schema, options, titles)
+    infer_prices(schema, options, titles, spot_column)
+    infer_units(schema, sample, options, units, rate_column if table.nested else None)
     mixed = len(options) < len(sample) and "dividend_yield" in columns
     if mixed and not reader.filled(options, "dividend_yield").any():
         constants["dividend_yield"] = 0

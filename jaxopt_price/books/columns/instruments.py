@@ -66,11 +66,11 @@ def _without_terms(reader: Reader, rows: pl.DataFrame) -> pl.Series:
         return pl.any_horizontal(False, *(_says(text, pattern) for text in texts))
 
     typed = _text(reader, rows, "type")
-    struck = reader.filled(rows, "strike") & reader.amounts(rows, "strike").ne_missing(0)
-    struck |= typed.is_not_null() & by_value(typed, instrument_kind, pl.String).is_null()
+    has_strike = reader.filled(rows, "strike") & reader.amounts(rows, "strike").ne_missing(0)
+    has_strike |= typed.is_not_null() & by_value(typed, instrument_kind, pl.String).is_null()
     # An asset class beside a strike or a side is that of the option's underlying.
-    stated = stated.set(struck & stated.is_in([SHARE, "cash"]).fill_null(False), None)
-    terms = struck | reader.filled(rows, "is_call")
+    stated = stated.set(has_strike & stated.is_in([SHARE, "cash"]).fill_null(False), None)
+    terms = has_strike | reader.filled(rows, "is_call")
     terms |= _says(symbol, words.OPTION_TEXT) | _says(about, words.OPTION_TEXT)
     if "symbol" not in reader.columns:
         terms |= reader.filled(rows, "expiry") | reader.filled(rows, "vol")

@@ -49,7 +49,7 @@ def list_items(cells: pl.Series) -> pl.Series:
 class Reader:
     """`columns` maps fields to columns of the `blocks`, which are read only as far as needed.
 
-    `clues` and `habit` settle the order of dates if the cells do not.
+    `clues` and `vendor_order` settle the order of dates if the cells do not.
     """
 
     def __init__(
@@ -63,11 +63,11 @@ class Reader:
         dates: Collection[str],
         zone: str,
         clues: Callable[["Reader"], Iterable[Clue]] = lambda reader: (),
-        habit: DateOrder | None = None,
+        vendor_order: DateOrder | None = None,
     ) -> None:
         self.columns, self.settings, self._blocks = columns, settings, blocks
         self._dates, self._last_clues = dates, clues
-        self.calendar = Calendar(settings.date_order, zone, self._clues, habit)
+        self.calendar = Calendar(settings.date_order, zone, self._clues, vendor_order)
         fields = [field for field in numbers if field in columns]
         self._parsed: tuple[pl.DataFrame, pl.DataFrame | None] | None = None
         self._marks: dict[str, DecimalMark] = {}

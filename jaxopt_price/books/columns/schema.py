@@ -34,8 +34,10 @@ class Schema:
     futures_by_yield: bool = False  # those are priced as stocks, at a yield that the user gives
     coin_price: str | None = None  # the column that turns premiums in a coin into money
     sizes: Sizes | None = None
-    witnesses: dict[str, str] = field(default_factory=dict)  # columns of the file's own figures
-    vol_unit_doubt: BookError | None = None  # raised unless the quotes bear out vols in percent
+    reference_columns: dict[str, str] = field(
+        default_factory=dict
+    )  # columns of the file's own figures
+    vol_unit_error: BookError | None = None  # raised unless the quotes bear out vols in percent
     ordinary_vols: bool = False  # so a zero among them may stand for none
     given: Spots = field(default_factory=Spots)  # by --spots
     of_shares: Spots = field(default_factory=Spots)

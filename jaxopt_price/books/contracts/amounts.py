@@ -71,13 +71,13 @@ def quotes(read: Rows, spot: pl.Series, marked: bool = False) -> dict[str, pl.Se
 
 
 def vols(read: Rows, spot: pl.Series) -> dict[str, pl.Series]:
-    """The `vol`, and where it is blank or `doubted`, the quotes that give it or test it."""
+    """The `vol`, and where it is blank or `suspect`, the quotes that give it or test it."""
     schema, held = read.schema, "quantity" in read.columns
     if "vol" in schema.constants or not schema.has_quotes:
         return {"vol": read.number("vol")}
     vol = read.number("vol", optional=True)
     tiny = vol.is_between(0, PLACEHOLDER_VOL) & ((vol > 0) | schema.ordinary_vols)
-    found = {"vol": vol, "doubted": tiny.fill_null(False)}
+    found = {"vol": vol, "suspect": tiny.fill_null(False)}
     found |= dict.fromkeys(("bid", "ask", "price"), read.repeat(None))
     if vol.has_nulls() or tiny.any():
         before = read.faults

@@ -64,8 +64,8 @@ class Rows:
             return self.repeat(self.schema.constants.get(field, default))
         if field in self.schema.units:
             numbers = self.reader.numbers(self.rows, field)
-            values, doubted = as_decimals(field, numbers, self.schema.units[field])
-            self.fault(doubted, f"{field} is too large for a decimal: {unit_advice(field)}")
+            values, too_large = as_decimals(field, numbers, self.schema.units[field])
+            self.fault(too_large, f"{field} is too large for a decimal: {unit_advice(field)}")
             if field == "vol":  # a negative placeholder is a blank, and no bad number
                 self.check(field, numbers.values, "is not a number", optional=True)
                 self.fault(values.is_null() & (not optional), "vol is missing")

@@ -31,8 +31,10 @@ def read_shares(schema: Schema, blocks: Iterable[pl.DataFrame]) -> None:
         ).with_columns(pl.when(pl.col("price").is_finite() & pl.col("held")).then("price"))
         if "dividend_yield" in reader.columns:
             numbers = reader.numbers(rows, "dividend_yield")
-            yields, doubted = as_decimals("dividend_yield", numbers, schema.units["dividend_yield"])
-            part = part.with_columns(dividend_yield=yields.set(doubted | ~is_share, None))
+            yields, too_large = as_decimals(
+                "dividend_yield", numbers, schema.units["dividend_yield"]
+            )
+            part = part.with_columns(dividend_yield=yields.set(too_large | ~is_share, None))
         parts.append(_firsts(part.drop_nulls("name")))
     found = pl.concat(parts)
     # Unless a name is held on several dates, its own row serves its options whatever their date.

@@ -5,7 +5,7 @@ import polars as pl
 from ...tables.dates import DAYS_A_YEAR, MAX_YEARS, time_of_day
 from ...tables.messages import BookError
 from ...tables.numbers import divided
-from ...timekeeping.ex_dates import years_to_last_chance
+from ...timekeeping.ex_dates import years_to_last_exercise
 from ...timekeeping.instants import Moments, to_instants, to_local
 from ...timekeeping.settlement import Settlement
 from ..columns.reader import times_of_day
@@ -149,11 +149,13 @@ def expiries(read: Rows, valuation: Moments) -> pl.Series:
     return years
 
 
-def with_last_chances(schema: Schema, contracts: pl.DataFrame) -> pl.DataFrame:
-    """Add `last_chance` for the American calls that have an ex-date to come."""
+def with_last_exercise_times(schema: Schema, contracts: pl.DataFrame) -> pl.DataFrame:
+    """Add `last_exercise` for the American calls that have an ex-date to come."""
     if "dividend_times" not in contracts:
         return contracts
     calls = pl.col("is_call") & ~pl.col("european") & pl.col("status").is_null()
     drops = contracts.select(pl.when(calls).then(pl.col("dividend_times").list.min())).to_series()
     valuation = Moments(contracts["date"], contracts["instant"])
-    return contracts.with_columns(last_chance=years_to_last_chance(valuation, drops, schema.close))
+    return contracts.with_columns(
+        last_exercise=years_to_last_exercise(valuation, drops, schema.close)
+    )

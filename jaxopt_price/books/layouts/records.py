@@ -35,12 +35,12 @@ class _Group(NamedTuple):
     levels: list[Level]
     fields: set[str]  # those that the objects themselves have
     contracts: pl.DataFrame | None  # the terms in their symbols, if they have any
-    struck: bool  # they have a strike or a symbol, of their own or from above
+    has_strike: bool  # they have a strike or a symbol, of their own or from above
 
     @property
     def rank(self) -> tuple[bool, bool, int, int]:
         priced = bool(self.fields & _AMOUNTS)
-        named = self.struck or "quantity" in self.fields
+        named = self.has_strike or "quantity" in self.fields
         return named, priced, len(self.fields), len(self.levels)
 
     @property
@@ -80,11 +80,15 @@ def _own_names(levels: list[Level]) -> set[str]:
 def _group(path: Path, levels: list[Level], names: Names) -> _Group:
     some = levels[:: max(1, len(levels) // _LOOKED_AT)]
     fields, contracts = _fields(_own_names(some), names), None
-    struck = NUMBER in path or "strike" in fields | _fields(_own_names(_lineage(levels[0])), names)
-    if "strike" in names and (fields or not struck):
+    has_strike = NUMBER in path or "strike" in fields | _fields(
+        _own_names(_lineage(levels[0])), names
+    )
+    if "strike" in names and (fields or not has_strike):
         contracts = _contracts(levels)
-        struck = struck or contracts is not None or _contracts(_lineage(levels[0])) is not None
-    return _Group(path, levels, fields, contracts, struck and "strike" in names)
+        has_strike = (
+            has_strike or contracts is not None or _contracts(_lineage(levels[0])) is not None
+        )
+    return _Group(path, levels, fields, contracts, has_strike and "strike" in names)
 
 
 def _is_event(group: _Group) -> bool:
@@ -164,17 +168,17 @@ def _column(name: str, cells: list[Any]) -> pl.Series:
 
 def _inherited(level: Level, names: Names) -> dict[str, Any]:
     """The values above a record. Prices above any strike are those of the underlying."""
-    values, struck = {}, "strike" not in names
+    values, has_strike = {}, "strike" not in names
     for above in _lineage(level):
         own = {name: x for name, x in above.values.items() if not is_nested(x) and x is not None}
-        struck = struck or any(kind in (NUMBER, CONTRACT) for kind, _ in above.keys)
+        has_strike = has_strike or any(kind in (NUMBER, CONTRACT) for kind, _ in above.keys)
         numbers = [name for name, x in own.items() if re.fullmatch(r"[\d.,]*[1-9][\d.,]*", str(x))]
-        struck = struck or "strike" in _fields(numbers, names)
+        has_strike = has_strike or "strike" in _fields(numbers, names)
         for name, value in own.items():
             parent, _, leaf = name.rpartition(".")
             priced = key(leaf) in responses.UNDERLYING_PRICES
             theirs = priced or re.search(responses.UNDERLYING_QUOTE, key(parent.rpartition(".")[2]))
-            values[f"underlying.{leaf}" if theirs and not struck else name] = value
+            values[f"underlying.{leaf}" if theirs and not has_strike else name] = value
     return values
 
 

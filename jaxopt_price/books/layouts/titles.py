@@ -36,7 +36,9 @@ class Titles(NamedTuple):
     expiry: str | None
     counted: list[tuple[str, int]]  # an expiry, and the days to it
     month_first: bool  # by the vendor's habit
-    rival: str | None  # a footer's date, if a title's comes first without a label such as "as of"
+    footer_date: (
+        str | None
+    )  # a footer's date, if a title's comes first without a label such as "as of"
 
 
 def _block_spots(lines: list[list[str]]) -> Iterator[str]:
@@ -100,8 +102,16 @@ def read_titles(above: list[list[str]], below: list[list[str]]) -> Titles:
                 dates.append(date)
             if days := re.match(r"(?i) *\((\d+)(?: ?d(?:ays?|te)?)?\)", rest):
                 counted.append((date, int(days[1])))
-    habit = any(re.search(MONTH_FIRST, cell.strip(), re.I) for x in above + below for cell in x)
-    rival = exported[0] if dates and exported and not labelled else None
+    vendor_order = any(
+        re.search(MONTH_FIRST, cell.strip(), re.I) for x in above + below for cell in x
+    )
+    footer_date = exported[0] if dates and exported and not labelled else None
     return Titles(
-        *_quotes(above + below), dates or exported, not dates, expiry, counted, habit, rival
+        *_quotes(above + below),
+        dates or exported,
+        not dates,
+        expiry,
+        counted,
+        vendor_order,
+        footer_date,
     )

@@ -31,14 +31,14 @@ def key(name: str) -> str:
     return PUNCTUATED.get(name.strip().casefold(), bare)
 
 
-def bearing(options: Sequence[str], keys: Mapping[str, str]) -> list[str]:
+def columns_with_keys(options: Sequence[str], keys: Mapping[str, str]) -> list[str]:
     """The columns whose `keys` are among the names, the best name first."""
     return [column for name in options for column, k in keys.items() if k == name]
 
 
 def named(options: Sequence[str], sample: pl.DataFrame) -> list[str]:
     """The columns that bear one of the names, the best name first."""
-    return bearing(options, {column: key(column) for column in sample.columns})
+    return columns_with_keys(options, {column: key(column) for column in sample.columns})
 
 
 def plain(text: str) -> str:

@@ -49,8 +49,8 @@ class Curve:
         table.require(self._values.is_finite(), f"has no readable {self._what}")
         if self._what == "rate":
             unit = column_unit("rate", table.columns["rate"], numbers, settings)
-            self._values, doubted = as_decimals("rate", numbers, unit)
-            table.require(~doubted, f"may be in percent, so {unit_advice('rate')}")
+            self._values, too_large = as_decimals("rate", numbers, unit)
+            table.require(~too_large, f"may be in percent, so {unit_advice('rate')}")
         else:
             table.require(self._values > 0, "has a discount factor that is not positive")
         table.report(when, self._what)

@@ -75,7 +75,7 @@ class Schedule:
             self._payments = self._payments.with_columns(fraction=fractions)
         table.report(*table.columns)
 
-        names = table.owners(underlyings)
+        names = table.underlying_names(underlyings)
         self.by_underlying = names is not None
         if names is not None:
             self._payments = self._payments.with_columns(underlying=names)

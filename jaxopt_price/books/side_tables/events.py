@@ -78,7 +78,7 @@ def read_events(
     days, late = _on_exchange(Moments.of(local, zone, timed), settings.calendar, zone)
     late = said.fill_null(late).fill_null(False)
     events = pl.select(day=days.cast(pl.Int64), move=_moves(table), late=late)
-    names = table.owners(underlyings)
+    names = table.underlying_names(underlyings)
     events = events.with_columns(name=pl.lit(None, pl.String) if names is None else names)
     first = events.select(pl.struct("name", "day", "late").is_first_distinct()).to_series()
     table.require(first, "repeats a day")

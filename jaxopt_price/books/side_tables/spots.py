@@ -16,17 +16,17 @@ from .table import SideTable
 def _yields(table: SideTable, settings: Settings) -> pl.Series:
     numbers = table.reader.numbers(table.rows, "dividend_yield")
     unit = column_unit("dividend_yield", table.columns["dividend_yield"], numbers, settings)
-    yields, doubted = as_decimals("dividend_yield", numbers, unit)
+    yields, too_large = as_decimals("dividend_yield", numbers, unit)
     blank = ~table.reader.filled(table.rows, "dividend_yield")
     table.require(yields.is_finite() | blank, "has no readable yield")
-    table.require(~doubted, f"may be in percent, so {unit_advice('dividend_yield')}")
+    table.require(~too_large, f"may be in percent, so {unit_advice('dividend_yield')}")
     return yields
 
 
 def _names(table: SideTable, underlyings: pl.Series | None) -> pl.Series:
     """A history of one underlying's prices need not name it."""
     if "underlying" not in table.columns and "date" in table.columns:
-        table.owners(underlyings)
+        table.underlying_names(underlyings)
         return nulls(len(table.rows), pl.String)
     names = by_value(table.rows[table.columns[table.first_of("underlying")]], ticker, pl.String)
     table.require(names.is_not_null(), "names no underlying")

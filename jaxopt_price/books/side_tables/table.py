@@ -70,7 +70,7 @@ class SideTable:
             cells = ", ".join(as_text(column)[0] or "" for column in visible(self.rows)[bad[:1]])
             raise BookError(f"row {bad[0] + 1} of {self.name} {complaint}: {quoted(cells)}")
 
-    def owners(self, underlyings: pl.Series | None) -> pl.Series | None:
+    def underlying_names(self, underlyings: pl.Series | None) -> pl.Series | None:
         """Each row's underlying, or None if the rows serve the whole book, which has those."""
         theirs = [] if underlyings is None else underlyings.drop_nulls().unique().sort().to_list()
         names = pl.repeat("", len(self.rows), eager=True)

@@ -32,7 +32,7 @@ def vols(batch: Batch) -> Any:
     return implied_vol(batch.option.expiry, *batch[1:])
 
 
-def prepared(
+def compiling_first(
     job: Callable[[pl.DataFrame], T], pricer: Pricer, calls: list[Call], weight: float
 ) -> Callable[[pl.DataFrame], T]:
     """`job`, which on its first chunk sets the programs of `calls` compiling.

@@ -18,14 +18,14 @@ from .parity import implied_spot_ratio, lacks_carry, pairs_in
 from .sample import FEWEST, Curve, Sample, spread_out
 
 # The share of rows that must disagree.
-_THROUGHOUT = 0.65
+_LEAST_SHARE = 0.65
 # How far apart two deltas may be, and by what factor two marks, or two values of options or shares.
 _DELTAS, _MARKS, _OPTION_VALUES, _SHARE_VALUES = 0.12, 1.1, 1.8, 1.25
 
 
-def _throughout(disagreeing: np.ndarray, fewest: int = FEWEST) -> str | None:
+def _if_most_disagree(disagreeing: np.ndarray, fewest: int = FEWEST) -> str | None:
     """The count in words, if it is most of enough rows."""
-    if len(disagreeing) < fewest or np.mean(disagreeing) < _THROUGHOUT:
+    if len(disagreeing) < fewest or np.mean(disagreeing) < _LEAST_SHARE:
         return None
     return f"in {disagreeing.sum():,} of {len(disagreeing):,} rows checked"
 
@@ -51,8 +51,8 @@ def _of_vols(sample: Sample) -> str | None:
         excluded &= reading._replace(forward=reading.spot, discount=np.ones(len(vol))).excludes(vol)
     # A wrong date hardly shows in long expiries.
     short = reading.years <= np.quantile(reading.years, 0.25)
-    everywhere = _throughout(excluded)
-    if not (count := everywhere or _throughout(excluded[short])):
+    everywhere = _if_most_disagree(excluded)
+    if not (count := everywhere or _if_most_disagree(excluded[short])):
         return None
     cause = likely_cause(reading, vol, {k: x[rows] for k, x in _other_prices(sample).items()})
     if not everywhere:
@@ -71,7 +71,7 @@ def _of_vols(sample: Sample) -> str | None:
 def _of_deltas(sample: Sample) -> str | None:
     """Beside quantities a delta may be the position's, so only a chain's are compared."""
     if (
-        column := sample.schema.witnesses.get("delta")
+        column := sample.schema.reference_columns.get("delta")
     ) is None or "quantity" in sample.read.columns:
         return None
     theirs, vols = sample.numbers(column), sample.vols
@@ -85,7 +85,9 @@ def _of_deltas(sample: Sample) -> str | None:
         vols = np.where(np.isnan(vols), reading.implied_vol(), vols)
     swapped = (theirs * reading.side < 0) & (theirs < 0).any()
     if not (
-        count := _throughout((abs(abs(reading.delta(vols)) - abs(theirs)) > _DELTAS) | swapped)
+        count := _if_most_disagree(
+            (abs(abs(reading.delta(vols)) - abs(theirs)) > _DELTAS) | swapped
+        )
     ):
         return None
     cause = "calls and puts are likely swapped" if np.mean(swapped) > 0.5 else UNKNOWN
@@ -93,14 +95,14 @@ def _of_deltas(sample: Sample) -> str | None:
 
 
 def _of_marks(sample: Sample) -> str | None:
-    column = sample.schema.witnesses.get("mark")
+    column = sample.schema.reference_columns.get("mark")
     if column is None or column in sample.read.columns.values():
         return None
     theirs = sample.premiums(column)
     rows = spread_out((theirs > 0) & np.isfinite(sample.reading.mid))
     reading, theirs = sample.reading.part(rows), theirs[rows]
     apart = (theirs > _MARKS * reading.ask + 0.02) | (theirs < reading.bid / _MARKS - 0.02)
-    if not (count := _throughout(apart)):
+    if not (count := _if_most_disagree(apart)):
         return None
     return (
         f"column {quoted(column)} is about {np.median(theirs / reading.mid):.3g} times the prices "
@@ -126,7 +128,7 @@ def _of_values(sample: Sample) -> str | None:
     # A price of a few cents is rounded too coarsely to tell.
     sizes = (each.to_numpy()[rows] / price)[price >= 0.05]
     ratio = sizes / multipliers(read).to_numpy()[rows][price >= 0.05]
-    if not (count := _throughout(abs(np.log(ratio)) > np.log(_OPTION_VALUES), fewest=1)):
+    if not (count := _if_most_disagree(abs(np.log(ratio)) > np.log(_OPTION_VALUES), fewest=1)):
         return None
     size = float(np.median(sizes))
     likely = min(MULTIPLIERS, key=lambda x: abs(np.log(size / x)) - 0.3 * (x in (1, 100)))
@@ -142,7 +144,7 @@ def _of_shares(schema: Schema, rows: pl.DataFrame, contracts: pl.DataFrame) -> s
         return None
     ratios = schema.reader.amounts(rows, "value") / (contracts["spot"] * contracts["position"])
     ratio = abs(ratios.filter(contracts["share"] & ratios.is_finite() & (ratios != 0)).to_numpy())
-    if not (count := _throughout(abs(np.log(ratio)) > np.log(_SHARE_VALUES), fewest=1)):
+    if not (count := _if_most_disagree(abs(np.log(ratio)) > np.log(_SHARE_VALUES), fewest=1)):
         return None
     return (
         f"column {quoted(schema.reader.columns['value'])} is about {np.median(ratio):.3g} times "
@@ -176,11 +178,11 @@ def _of_parity(sample: Sample) -> str | None:
 
 
 @np.errstate(all="ignore")
-def settle_vol_unit(
+def infer_vol_unit(
     schema: Schema, rows: pl.DataFrame, contracts: pl.DataFrame, curve: Curve
 ) -> None:
     """Take the unit under which the vols give the quotes, or else raise the schema's doubt."""
-    assert schema.vol_unit_doubt
+    assert schema.vol_unit_error
     sample = Sample(schema, rows, contracts, curve)
     for unit, factor in (("percent", 0.01), ("decimal", 1)):
         places = sample.near_the_money(sample.written_vols * factor)
@@ -190,7 +192,7 @@ def settle_vol_unit(
             schema.units["vol"] = unit  # type: ignore[assignment]
             log.info(f"column {quoted(sample.vol_column)} is in {unit}, as the quotes confirm")
             return
-    raise schema.vol_unit_doubt
+    raise schema.vol_unit_error
 
 
 @np.errstate(all="ignore")
@@ -199,7 +201,7 @@ def check_reading(
 ) -> None:
     """Warn of the first way in which `contracts` disagree with the figures in their `rows`."""
     columns = schema.reader.columns
-    figures = schema.has_quotes or ("vol" in columns and "delta" in schema.witnesses)
+    figures = schema.has_quotes or ("vol" in columns and "delta" in schema.reference_columns)
     if not (_has_values(schema) or (figures and len(rows) >= FEWEST)):
         return
     warning = _of_shares(schema, rows, contracts)

@@ -19,7 +19,7 @@ _LEAST_VOL, _MOST_VOL = 0.005, 5.0
 _FURTHEST_FORWARD = 1.0, 0.1
 
 
-class Verdicts(NamedTuple):
+class FitStatuses(NamedTuple):
     """For each chain. `inside` is the share of its `quotes` with a spread repriced inside it."""
 
     status: list[str]
@@ -27,7 +27,7 @@ class Verdicts(NamedTuple):
     inside: np.ndarray
 
 
-def judge(fits: ChainFits, model: str) -> Verdicts:
+def fit_statuses(fits: ChainFits, model: str) -> FitStatuses:
     quotes, price, vol, mid_vol = fits.scored
     chains, spread = Groups(quotes.chain, len(fits.surfaces)), quotes.bid < quotes.ask
     with np.errstate(invalid="ignore"):
@@ -37,7 +37,7 @@ def judge(fits: ChainFits, model: str) -> Verdicts:
     by_spreads = (model not in PARAMETERS) & (2 * chains.sum(spread) > chains.sizes)
     allowed = _FURTHEST_FORWARD[0] * np.sqrt(quotes.expiry) + _FURTHEST_FORWARD[1]
     implied = Groups(fits.listed.chain, chains.count).any(fits.sources == "implied")
-    doubts = {
+    failures = {
         "too few quotes: none out of the money has a bid and an implied vol": np.isnan(level),
         "implausible forwards: check the spot, the dividends and for adjusted contracts": (
             implied & chains.any(abs(quotes.dividend_yield) * quotes.expiry > allowed)
@@ -53,5 +53,7 @@ def judge(fits: ChainFits, model: str) -> Verdicts:
             ~by_spreads & ~(error <= _LARGEST_ERROR)
         ),
     }
-    found = np.select([*doubts.values()], [*doubts], OK).tolist()
-    return Verdicts([a or b for a, b in zip(fits.faults, found, strict=True)], chains.sizes, inside)
+    found = np.select([*failures.values()], [*failures], OK).tolist()
+    return FitStatuses(
+        [a or b for a, b in zip(fits.faults, found, strict=True)], chains.sizes, inside
+    )

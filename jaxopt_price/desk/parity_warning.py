@@ -63,7 +63,9 @@ def _report(near: pl.DataFrame) -> None:
     )
 
 
-def watched(results: Iterable[tuple[Chunk, pl.DataFrame]]) -> Iterator[tuple[Chunk, pl.DataFrame]]:
+def with_parity_warning(
+    results: Iterable[tuple[Chunk, pl.DataFrame]],
+) -> Iterator[tuple[Chunk, pl.DataFrame]]:
     """A book's implied vols as they are, with the warning once they have all passed."""
     near = []
     for chunk, added in results:
