@@ -1,4 +1,5 @@
 from . import plots as plots
+from .books.settings import BookSettings as BookSettings
 from .calibration.fit import fit_surface as fit_surface
 from .calibration.parameters import Calibration as Calibration
 from .calibration.parameters import calibrate as calibrate

@@ -1,14 +1,16 @@
 """Books as data frames."""
 
 import contextlib
+import difflib
 import functools
+import inspect
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import polars as pl
 
 from ..books.book import Book
-from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS, Settings
+from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS, BookSettings, Settings
 from ..tables.frames import is_pandas_or_arrow, like
 from ..tables.messages import BookError, with_keywords
 from . import jobs
@@ -30,6 +32,19 @@ def _in_python_terms() -> Iterator[None]:
         raise
 
 
+def _check_keywords(function: Callable[..., Any], settings: BookSettings) -> None:
+    """Raise a `TypeError` for an unknown keyword, naming the nearest that `function` takes."""
+    known = BookSettings.__annotations__
+    for name in settings:
+        if name not in known:
+            own = [x for x in inspect.signature(function).parameters if x != "settings"]
+            near = difflib.get_close_matches(name.lower(), [*known, *own], 1)
+            hint = f"did you mean {near[0]!r}?" if near else "BookSettings lists the keywords"
+            raise TypeError(
+                f"{function.__name__}() got an unexpected keyword argument {name!r}: {hint}"
+            )
+
+
 def _extend(
     frame: Any, job: Callable[[Book, Any], jobs.Results], need: str, client: Any, settings: Any
 ) -> Any:
@@ -41,7 +56,7 @@ def _extend(
         return like(frame, pl.concat(rows for rows, _ in with_results(results)))
 
 
-def price_book(frame: Any, *, client: Any = None, **settings: Any) -> Any:
+def price_book(frame: Any, *, client: Any = None, **settings: Unpack[BookSettings]) -> Any:
     """A book with `model_price`, its Greeks and a `status` added to every row.
 
     `frame` is a pandas or polars frame or an Arrow table, and the result is of the same kind; a
@@ -57,10 +72,11 @@ def price_book(frame: Any, *, client: Any = None, **settings: Any) -> Any:
     >>> priced.select(pl.col("model_price").round(4), "status").rows()
     [(6.0904, 'ok'), (None, 'strike must be positive')]
     """
+    _check_keywords(price_book, settings)
     return _extend(frame, jobs.prices, "vol", client, settings)
 
 
-def implied_vol_book(frame: Any, *, client: Any = None, **settings: Any) -> Any:
+def implied_vol_book(frame: Any, *, client: Any = None, **settings: Unpack[BookSettings]) -> Any:
     """As `price_book`, with the vol `model_iv` implied from `price`, or else from `bid` and `ask`.
 
     Bids and asks also get `model_iv_bid` and `model_iv_ask`. The Greeks are at `model_iv`.
@@ -73,6 +89,7 @@ def implied_vol_book(frame: Any, *, client: Any = None, **settings: Any) -> Any:
     >>> implied.select(pl.col("model_iv").round(4), "status").rows()
     [(0.2, 'ok'), (None, 'crossed quote')]
     """
+    _check_keywords(implied_vol_book, settings)
     return _extend(frame, jobs.vols, "quotes", client, settings)
 
 
@@ -85,7 +102,7 @@ def risk_report(
     days: Shocks = (),
     buckets: bool = False,
     client: Any = None,
-    **settings: Any,
+    **settings: Unpack[BookSettings],
 ) -> RiskReport:
     """Value and Greeks by underlying, and profit under every combination of the shocks.
 
@@ -99,6 +116,7 @@ def risk_report(
     >>> report.positions.select("rows", "failed", pl.col("value", "delta").round()).row(-1)
     (1, 0, -6090.0, 411.0)
     """
+    _check_keywords(risk_report, settings)
     with _in_python_terms():
         grid = ScenarioGrid.of(spot_shocks, vol_shocks, rate_shocks, days)
         book = Book(frame, Settings(**settings), ["vol", "positions"])
@@ -122,7 +140,7 @@ def fit_chain(
     model: str = "mixture",
     given_forwards: bool = False,
     underlying: str | None = None,
-    **settings: Any,
+    **settings: Unpack[BookSettings],
 ) -> "SurfaceFit":
     """`fit_surface` for a book of quotes, which is read as by `implied_vol_book`.
 
@@ -133,6 +151,7 @@ def fit_chain(
     >>> print(f"{fit.surface.underlying} {fit.inside:.0%} {fit.surface.forward(364 / 365):.1f}")
     ACME 100% 101.5
     """
+    _check_keywords(fit_chain, settings)
     from .fits import fit_one
 
     with _in_python_terms():
@@ -146,7 +165,7 @@ def fit_market(
     given_forwards: bool = False,
     underlying: str | None = None,
     client: Any = None,
-    **settings: Any,
+    **settings: Unpack[BookSettings],
 ) -> "MarketFit":
     """`fit_chain` for every underlying and date in a book of quotes, in any order of rows.
 
@@ -161,6 +180,7 @@ def fit_market(
     >>> print(f"{name} {status} {vol:.0%} {fit.surfaces[name].forward(364 / 365):.1f}")
     ACME ok 23% 101.5
     """
+    _check_keywords(fit_market, settings)
     from .fits import MarketFit, fit_all
 
     with _in_python_terms():
