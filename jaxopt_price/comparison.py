@@ -1,4 +1,4 @@
-"""One contract by every method that suits it."""
+"""Price one contract by every method that supports it, and compare errors and times."""
 
 import contextlib
 import statistics
@@ -23,7 +23,14 @@ from .runtime.threads import core_count, for_each
 
 
 class Comparison(NamedTuple):
-    """`error` is the price less the best method's. `seconds` is one call, once compiled."""
+    """One method's result in `compare`.
+
+    Attributes:
+        method: The name of the method.
+        price: Its price.
+        error: Its price less that of the reference method.
+        seconds: The median time of one call, once compiled.
+    """
 
     method: str
     price: float
@@ -32,7 +39,7 @@ class Comparison(NamedTuple):
 
 
 def best_method(option: Option, market: Market) -> Method:
-    """The most accurate method, whatever it costs."""
+    """Return the reference for errors: the default method at a much higher accuracy."""
     method = default_method(option, market)
     if isinstance(method, AdaptiveGrid | CurveIntegral):
         return AdaptiveGrid(4.0)
@@ -44,6 +51,7 @@ def best_method(option: Option, market: Market) -> Method:
 
 
 def _timed(option: Option, market: Market, method: Method) -> tuple[float, float]:
+    """Return the price and the median seconds of a call, over about 0.1 s or 200 calls."""
     value = float(price(option, market, method))
     times: list[float] = []
     while len(times) < 200 and (len(times) < 2 or sum(times) < 0.1):
@@ -56,7 +64,7 @@ def _timed(option: Option, market: Market, method: Method) -> tuple[float, float
 def comparisons(
     option: Option, market: Market, methods: Mapping[str, Method]
 ) -> Iterator[Comparison | tuple[str, str]]:
-    """A result for each method, or its name and why it refuses."""
+    """Yield a `Comparison` for each method, or else its name and its reason for refusing."""
     if lay_out((option, market))[1].batch:
         raise ValueError("methods are compared on one contract, not on an array of them")
     reference = best_method(option, market)
@@ -65,14 +73,14 @@ def comparisons(
         with contextlib.suppress(ValueError):
             price(option, market, method).block_until_ready()
 
-    # All are compiled side by side first, so that no compile disturbs a timing.
+    # Compile all the methods in parallel first, so that no compilation disturbs a timing.
     check_values(option, market, reference)
     for_each(warm, [reference, *methods.values()], core_count())
     best = float(price(option, market, reference))
     for name, method in methods.items():
         try:
             value, seconds = _timed(option, market, method)
-        except ValueError as refusal:  # the inputs are good, or the best method had raised
+        except ValueError as refusal:  # a refusal: bad inputs would have raised above
             yield name, str(refusal)
         else:
             yield Comparison(name, value, value - best, seconds)
@@ -81,10 +89,23 @@ def comparisons(
 def compare(
     option: Option, market: Market, methods: Mapping[str, Method] | None = None
 ) -> list[Comparison]:
-    """Price, error and time of one contract by each of `methods` that suits it, best first.
+    """Price one contract by several methods, and measure the error and time of each.
 
-    By default these are all that `--method` offers. Errors are against the closed form, else
-    `IntegralEquation("high")`, else the default grid made much finer.
+    Errors are measured against the default method for the contract, made more accurate where it
+    can be: the closed form as it is, `IntegralEquation("high")`, or a much finer grid.
+
+    Args:
+        option: A single contract, with no batch dimensions.
+        market: Its market, with no batch dimensions.
+        methods: The methods to compare, by name. The default is all that `--method` offers.
+
+    Returns:
+        A list with a named tuple of `method`, `price`, `error` and `seconds` for each method,
+        most accurate first. `seconds` is the time of one call, once compiled. Methods that do not
+        support the contract are left out.
+
+    Raises:
+        ValueError: If the inputs are a batch of contracts, or a value is out of range.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)

@@ -1,4 +1,7 @@
-"""Pictures. Each function returns a Matplotlib figure; those of a contract take a single one."""
+"""Pictures of contracts, fits and risk. Each function returns a Matplotlib figure.
+
+This module needs Matplotlib, which `pip install 'jaxopt-price[plots]'` installs.
+"""
 
 import math
 from collections.abc import Iterable
@@ -65,7 +68,7 @@ def _title(option: Option, market: Market) -> str:
 
 
 def _spots(option: Option, market: Market) -> np.ndarray:
-    """A range that shows the bend of the value, the strike and today's spot."""
+    """Return a range of spots that covers the strike, today's spot and the curved part."""
     vol = market.vol
     if isinstance(vol, Model):
         vol = np.max(vol.vols) if isinstance(vol, VolCurve) else getattr(vol, "vol", 0.25)
@@ -75,7 +78,20 @@ def _spots(option: Option, market: Market) -> np.ndarray:
 
 
 def value(option: Option, market: Market, method: Method | None = None) -> Figure:
-    """Value against spot, with the payoff and the European price."""
+    """Plot an option's value against the spot, with its payoff and its European price.
+
+    Args:
+        option: A single contract, with no batch dimensions.
+        market: Its market. Today's spot is marked.
+        method: The pricing method. The default is that of `price`.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If the inputs are a batch of contracts, or a value is out of range.
+        UnsupportedError: If the method cannot price the contract.
+    """
     title, spots = _title(option, market), _spots(option, market)
     spread, today = replace(market, spot=spots), float(pricing.price(option, market, method))
     figure, (axes,) = _figure(title)
@@ -92,7 +108,20 @@ def value(option: Option, market: Market, method: Method | None = None) -> Figur
 
 
 def surface(option: Option, market: Market, method: Method | None = None) -> Figure:
-    """The value over spot and time, from a grid method."""
+    """Plot an option's value over spot and time, in three dimensions.
+
+    Args:
+        option: A single contract, with no batch dimensions.
+        market: Its market.
+        method: A `FiniteDifference` (the default) or a `MethodOfLines`.
+
+    Returns:
+        The figure, with time in years from today.
+
+    Raises:
+        ValueError: If the inputs are a batch of contracts, or a value is out of range.
+        UnsupportedError: If the method gives no value surface for the contract.
+    """
     title, spots = _title(option, market), _spots(option, market)
     grid = pricing.value_surface(option, market, method)
     times, levels = np.unique(np.asarray(grid.times), return_index=True)
@@ -106,7 +135,20 @@ def surface(option: Option, market: Market, method: Method | None = None) -> Fig
 
 
 def boundary(option: Option, market: Market, method: Method | None = None) -> Figure:
-    """The exercise boundary through time, with the regions to exercise and to hold in."""
+    """Plot the exercise boundary through time, and shade the exercise and holding regions.
+
+    Args:
+        option: A single American or Bermudan contract, with no batch dimensions.
+        market: Its market.
+        method: The method that finds the boundary. The default is that of `exercise_boundary`.
+
+    Returns:
+        The figure, with time in years from today.
+
+    Raises:
+        ValueError: If the inputs are a batch of contracts, or a value is out of range.
+        UnsupportedError: If the option is European, or the method gives no boundary for it.
+    """
     title, expiry = _title(option, market), float(option.expiry)
     left = expiry * np.linspace(0, 1, 101) ** 2
     if isinstance(option.exercise, Bermudan):
@@ -152,7 +194,20 @@ def boundary(option: Option, market: Market, method: Method | None = None) -> Fi
 
 
 def greeks(option: Option, market: Market, method: Method | None = None) -> Figure:
-    """The price and five Greeks against spot."""
+    """Plot an option's price, delta, gamma, vega, theta and rho against the spot.
+
+    Args:
+        option: A single contract, with no batch dimensions.
+        market: Its market. Today's spot is marked.
+        method: The pricing method. The default is that of `jaxopt_price.greeks`.
+
+    Returns:
+        A figure of six panels. Theta is per year, and vega and rho are per 1.00.
+
+    Raises:
+        ValueError: If the inputs are a batch of contracts, or a value is out of range.
+        UnsupportedError: If the method cannot price the contract.
+    """
     title, spots = _title(option, market), _spots(option, market)
     result = pricing.greeks(option, replace(market, spot=spots), method)
     names = ("price", "delta", "gamma", "vega", "theta", "rho")
@@ -165,7 +220,14 @@ def greeks(option: Option, market: Market, method: Method | None = None) -> Figu
 
 
 def methods(rows: Iterable[Comparison]) -> Figure:
-    """Error against time, from the result of `compare`. An exact price is drawn at the bottom."""
+    """Plot each method's absolute error against its time, on logarithmic axes.
+
+    Args:
+        rows: The result of `compare`.
+
+    Returns:
+        The figure, with time in microseconds. A method with no error is drawn at the bottom.
+    """
     rows = sorted(rows, key=lambda row: -abs(row.error))
     floor = min((abs(row.error) for row in rows if row.error), default=1e-12) / 10
     figure, (axes,) = _figure("Error against time, for one contract")
@@ -180,7 +242,14 @@ def methods(rows: Iterable[Comparison]) -> Figure:
 
 
 def smiles(fit: "SurfaceFit") -> Figure:
-    """Each expiry's fitted smile, with bars from the vol of each bid to that of its ask."""
+    """Plot each expiry's fitted smile, with a bar from the bid vol to the ask vol of each quote.
+
+    Args:
+        fit: The result of `fit_chain` or `fit_surface`.
+
+    Returns:
+        A figure with a panel for each expiry that has out-of-the-money quotes with a bid.
+    """
     shown = [x for x in fit.expiries if len(x.strike)]
     figure, panels = _figure(f"{fit.surface.underlying or ''} fitted smiles".strip(), len(shown), 4)
     for axes, x in zip(panels, shown, strict=True):
@@ -211,9 +280,14 @@ def _name_in(report: "RiskReport", underlying: str | None) -> str:
 
 
 def term(surface: "VolSurface") -> Figure:
-    """A surface's vol at the money, its variance swaps' vol and its yield, by time to expiry.
+    """Plot a surface's at-the-money vol, variance swap vol and yield against time to expiry.
 
-    Points mark the fitted expiries. Vols are per root of a calendar year, events included.
+    Args:
+        surface: A fitted or loaded surface.
+
+    Returns:
+        A figure of two panels, in which points mark the fitted expiries. Vols are annualised in
+        calendar time, and include any events.
     """
     from .calibration.summary import term_structure
 
@@ -247,10 +321,17 @@ def _summary(fit: "MarketFit | Surfaces") -> dict[str, Any]:
 
 
 def history(fit: "MarketFit | Surfaces", underlying: str | None = None) -> Figure:
-    """One underlying's spot, vols, skew and yields across the dates of a `fit_market`.
+    """Plot one underlying's spot, vols, skew and yields across dates.
 
-    `fit` may also be its `Surfaces` alone. `underlying` picks one of several. A date that is not
-    "ok" leaves a gap. Raises `ValueError` if the name is unknown or needed, or has no dated fit.
+    Args:
+        fit: The result of `fit_market`, or its `Surfaces` alone.
+        underlying: The underlying to draw. It is needed only if there are several.
+
+    Returns:
+        A figure of four panels. A date whose status is not "ok" leaves a gap in the fitted figures.
+
+    Raises:
+        ValueError: If `underlying` is needed and not given, is unknown, or has no dated fit.
     """
     table = _summary(fit)
     names = [x if isinstance(x, str) else None for x in table["underlying"]]
@@ -284,7 +365,18 @@ def history(fit: "MarketFit | Surfaces", underlying: str | None = None) -> Figur
 
 
 def scenarios(report: "RiskReport", underlying: str | None = None) -> Figure:
-    """Profit by spot and vol shock, a panel for each rate shock and day; by default in total."""
+    """Plot profit and loss by spot shock and vol shock, as a heat map.
+
+    Args:
+        report: The result of `risk_report`.
+        underlying: One of the report's underlyings. The default is the whole book.
+
+    Returns:
+        A figure with a panel for each combination of rate shock and days.
+
+    Raises:
+        ValueError: If the report has no such underlying.
+    """
     table = _columns(report.scenarios)
     mine = np.array(table["underlying"]) == _name_in(report, underlying)
     spot, vol, rate, days, pnl, failed = (
@@ -332,17 +424,17 @@ _MOST_LABELS = 16
 
 
 def buckets(report: "RiskReport", underlying: str | None = None) -> Figure:
-    """Bars of vega by expiry, rho by pillar and the exposure to each dividend.
+    """Plot bars of vega by expiry, rho by pillar and the exposure to each dividend.
 
     Args:
-        report: from `risk_report`, whose units the bars have.
-        underlying: one of the report's; by default, the whole book.
+        report: The result of `risk_report`. The bars are in its units.
+        underlying: One of the report's underlyings. The default is the whole book.
 
     Returns:
         A figure with a panel for each kind of bucket. Its title counts the rows that failed.
 
     Raises:
-        ValueError: if the report has no such underlying, or no option of it with a result.
+        ValueError: If the report has no such underlying, or none of its options has a result.
     """
     name = _name_in(report, underlying)
     table, positions = _columns(report.buckets), _columns(report.positions)

@@ -1,4 +1,4 @@
-"""A search for static arbitrage that knows nothing of a surface but its vols."""
+"""A check for static arbitrage that needs only a surface's vols."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,12 +7,19 @@ import numpy as np
 
 from .black import log_time_values
 
+# The check's grid has this many strikes, and this many times for each expiry.
 _STRIKES, _BETWEEN = 401, 3
 _ROUNDING = 1e-9
 
 
 class Arbitrage(NamedTuple):
-    """Of the `points` of a grid, how many show each kind of arbitrage. A NaN counts as both."""
+    """The result of a check for static arbitrage. A NaN vol counts as both kinds.
+
+    Attributes:
+        points: The number of points, in strike and time, that were checked.
+        butterfly: How many show call prices that are not decreasing and convex in the strike.
+        calendar: How many show total variance that falls with time.
+    """
 
     points: int
     butterfly: int
@@ -20,6 +27,7 @@ class Arbitrage(NamedTuple):
 
     @property
     def free(self) -> bool:
+        """Whether no point shows either kind of arbitrage."""
         return not (self.butterfly or self.calendar)
 
 
@@ -39,7 +47,8 @@ def check_arbitrage(smile: Callable[[Any, Any], Any], expiries: np.ndarray) -> A
 
     strikes = np.exp(k)
     logs = log_time_values(k, np.sqrt(variance))[0]
-    # The slope of the call, with that of its intrinsic value added apart to spare the digits.
+    # The call's slope in the strike. Intrinsic value is differenced separately, so that it does not
+    # swamp a small time value.
     slopes = np.diff(np.exp(logs)) / np.diff(strikes)
     slopes += np.diff(np.maximum(1 - strikes, 0)) / np.diff(strikes)
     butterfly = ~(np.diff(slopes, prepend=-1, append=0) >= -_ROUNDING)

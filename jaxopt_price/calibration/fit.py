@@ -1,4 +1,4 @@
-"""The fit of one chain, from arrays."""
+"""`fit_surface`, which fits one chain that is given as arrays."""
 
 from dataclasses import replace
 
@@ -46,14 +46,30 @@ def fit_surface(
     model: Model = "mixture",
     given_forwards: bool = False,
 ) -> SurfaceFit:
-    """Forwards and a vol surface from quotes on one underlying.
+    """Fit forwards and a vol surface to the quotes of one underlying.
 
-    The market's vol and jumps are what is being fitted, and are not used. Each expiry's yield is
-    implied from its calls and puts; the market's own serves if there are no such pairs, with
-    `given_forwards` or for a future. The "mixture" model is free of arbitrage, and "svi" fits each
-    expiry on its own. "heston" and "bates" fit five and eight parameters to all the expiries.
-    Crossed and NaN quotes are left out. For single prices, give them as both bid and ask. The fit
-    is in float64, and cannot be traced.
+    Each expiry's yield is implied from its calls and puts. The market's own yield is kept if no
+    strike has both, if `given_forwards` is set, or if the underlying is a future. Crossed and NaN
+    quotes are left out. The fit is always in float64.
+
+    Args:
+        bid: The bids, per unit of the underlying. They broadcast with `ask` and the option's
+            fields, to any shape. If there is only one price, pass it as both `bid` and `ask`.
+        ask: The asks, in the same units.
+        option: The quoted contracts, American or European, with up to 100 expiries.
+        market: One spot, with the rate, yield and cash dividends. Its vol and jumps are ignored.
+        model: "mixture" is a mixture of lognormals, which is free of static arbitrage. "svi" fits
+            raw SVI to each expiry on its own. "heston" and "bates" fit those models' five and
+            eight parameters to all the expiries together.
+        given_forwards: Whether to keep the market's yield instead of implying one for each expiry.
+
+    Returns:
+        A `SurfaceFit`, which holds the surface and says how well it reprices the quotes.
+
+    Raises:
+        ValueError: If the model is unknown, a value is out of range, or too few quotes are usable.
+            Also if there are several spots, proportional dividends or Bermudan options.
+        TypeError: If it is called under `jit`, `vmap` or `grad`. Use `calibrate` there.
 
     >>> import jaxopt_price as jp, numpy as np
     >>> option = jp.Option(

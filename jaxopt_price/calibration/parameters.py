@@ -39,9 +39,18 @@ _MOST_FOR_JACOBIAN = 200
 
 @pytree(kw_only=True)
 class Calibration:
-    """The best `params` met, and their `loss` and `residuals`: model price less quote.
+    """The result of `calibrate`. Under `vmap`, every field gains the mapped axis.
 
-    `history` has the loss at the start and after each of the `steps`, and then NaN.
+    Attributes:
+        params: The parameters with the lowest loss found, in the structure of the initial ones.
+        residuals: The model prices less the quotes, unweighted, in the shape of the quotes. They
+            are NaN where the weight is zero.
+        loss: The mean loss of the weighted residuals. For "squares" it is half their mean square.
+        history: The loss at the start and after each step, of shape `(max_steps + 1,)`. It is
+            padded with NaN.
+        steps: The number of steps taken.
+        converged: Whether the quotes are matched within `tolerance`, or no step down the gradient
+            within the bounds could lower the loss by 0.01%. The minimum may be a local one.
     """
 
     params: Any = shared()
@@ -193,22 +202,41 @@ def calibrate(
     max_steps: int = 200,
     tolerance: float | None = None,
 ) -> Calibration:
-    """The `params` at which `option`, in the market `model(params, *args)`, is worth `quotes`.
+    """Fit the parameters of your own model, so that it reprices the quotes.
+
+    This works under `jit` and `vmap`, and the result is differentiable with respect to the quotes,
+    the options and `args`.
 
     Args:
-        model: define it once, and pass what changes in `args`: a new function compiles anew.
-        params: any pytree of numbers to start from.
-        bounds: the lower and the upper. Each is a pytree like `params`, in which one number, or
-            None for no bound, may stand for a subtree.
-        weights: multiply the price errors; a zero leaves its quote out. "vega" makes them errors
-            in vol.
-        spreads: ask less bid. Errors are then measured in half spreads.
-        loss: "huber" grows only linearly with weighted errors beyond `loss_scale`.
-        optimizer: one of optax's, but not `lookahead`. The default is Levenberg-Marquardt,
+        model: A function `model(params, *args)` that returns a `Market`. Define it once and pass
+            whatever changes in `args`, because each new function is compiled again.
+        params: The initial parameters, as any pytree of numbers.
+        quotes: The prices to match, per unit of the underlying. The model's prices and the weights
+            must broadcast to their shape.
+        option: The quoted contracts.
+        method: The pricing method. The default is that of `price`.
+        args: Further arguments for `model`.
+        bounds: The lower and the upper bounds. Each is a pytree like `params`, in which one
+            number, or None for no bound, may stand for a whole subtree.
+        weights: Factors on the price errors. A zero leaves its quote out. "vega" divides each
+            error by its vega, which makes it roughly an error in vol.
+        spreads: Each quote's ask less its bid. Errors are then measured in half spreads.
+        loss: "squares", or "huber", which grows only linearly beyond `loss_scale`.
+        loss_scale: The weighted error at which the Huber loss becomes linear.
+        optimizer: An optax optimiser other than `lookahead`. The default is Levenberg-Marquardt,
             or L-BFGS for more than 200 parameters.
-        tolerance: the relative price error that counts as none; 1e-7, or 1e-5 in float32.
+        max_steps: The most steps that the optimiser may take.
+        tolerance: The relative price error that counts as an exact fit. The default is 1e-7, or
+            1e-5 in float32.
 
-    It works under `jit` and `vmap`, and is differentiable in the quotes, options and `args`.
+    Returns:
+        A `Calibration`. A fit that does not converge is returned too, so check its `converged`.
+
+    Raises:
+        ValueError: If a parameter starts outside its bounds, the shapes do not match, an argument
+            is out of range, or `weights="vega"` is combined with `spreads`. Traced values are not
+            checked.
+        UnsupportedError: If the method cannot price the options in the model's market.
 
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=[90.0, 110.0], expiry=1.0, is_call=True, exercise=jp.European())

@@ -13,12 +13,28 @@ from .surface import VolSurface
 
 
 class ExpiryFit(NamedTuple):
-    """One expiry. The arrays hold its out-of-the-money quotes with a positive bid, by strike.
+    """The fit of one expiry.
 
-    `source` says whether the yield was "implied" by this expiry's calls and puts, "interpolated"
-    from other expiries, or "given". An expiry with too few quotes is not `fitted`, and is
-    priced from its neighbours. `vol` and `price` are the surface's. A quote's own vols are NaN
-    where no vol gives it.
+    Each array has an entry for each out-of-the-money quote with a positive bid, in order of strike.
+    Vols are annualised decimals. A quote's own vols are NaN where no vol gives that price.
+
+    Attributes:
+        expiry: The time to expiry, in years.
+        forward: The surface's forward.
+        dividend_yield: The continuous yield to this expiry, on top of any cash dividends.
+        atm_vol: The surface's vol at the forward.
+        source: Whether the yield was "implied" by this expiry's calls and puts, "interpolated"
+            from other expiries, or "given".
+        fitted: False if the expiry has too few quotes, and is priced from its neighbours.
+        strike: The strikes.
+        is_call: True for calls and false for puts.
+        bid: The bids.
+        ask: The asks.
+        price: The surface's prices, with early exercise where the options allow it.
+        bid_vol: The implied vols of the bids.
+        mid_vol: The implied vols of the mids.
+        ask_vol: The implied vols of the asks.
+        vol: The surface's vols.
     """
 
     expiry: float
@@ -54,7 +70,13 @@ def _vol_error(fits: tuple[ExpiryFit, ...]) -> float:
 
 @dataclass(frozen=True, repr=False)
 class SurfaceFit:
-    """A `surface`, its fit to each of the `expiries`, and the check of it for `arbitrage`."""
+    """The result of `fit_surface` or `fit_chain`: a surface, and how well it fits the quotes.
+
+    Attributes:
+        surface: The fitted surface.
+        expiries: The quotes and the fit of each expiry, in order.
+        arbitrage: The result of `surface.arbitrage()`.
+    """
 
     surface: VolSurface
     expiries: tuple[ExpiryFit, ...]
@@ -62,22 +84,30 @@ class SurfaceFit:
 
     @property
     def quotes(self) -> int:
-        """How many quotes are out of the money and have a positive bid."""
+        """The number of quotes that are scored: those out of the money with a positive bid."""
         return sum(len(x.strike) for x in self.expiries)
 
     @property
     def inside(self) -> float:
-        """The share of those with a spread that are repriced inside it."""
+        """The share of the scored quotes that the surface reprices between bid and ask.
+
+        Quotes whose bid equals their ask are not counted. It is NaN if there are no others.
+        """
         return _inside(self.expiries)
 
     @property
     def vol_error(self) -> float:
-        """The root mean square distance from their mid vols, in vol points."""
+        """The root mean square of the surface's vol less the mid vol, in vol points (0.01)."""
         return _vol_error(self.expiries)
 
     @property
     def report(self) -> dict[str, list]:
-        """Columns with a row for each expiry, ready for a pandas or polars `DataFrame`."""
+        """A dict of columns with a row for each expiry, for a pandas or polars `DataFrame`.
+
+        `expiry`, `forward`, `dividend_yield`, `source`, `fitted` and `atm_vol` are the fields of
+        `expiries`. `quotes`, `vol_error` and `inside` are as for the whole fit, and `median_error`
+        is the median absolute error in vol points.
+        """
         names = ("expiry", "forward", "dividend_yield", "source", "fitted", "atm_vol")
         return {name: [getattr(x, name) for x in self.expiries] for name in names} | {
             "quotes": [len(x.strike) for x in self.expiries],
@@ -95,7 +125,7 @@ class SurfaceFit:
 
 @jax.enable_x64(True)
 def only_fit(fits: ChainFits) -> SurfaceFit:
-    """The report on the only chain of `fits`. Raises `SurfaceError` if it has no surface."""
+    """Report on the only chain of `fits`. Raises `SurfaceError` if it has no surface."""
     (surface,), (quotes, price, vol, mid_vol) = fits.surfaces, fits.scored
     if surface is None:
         raise SurfaceError(fits.faults[0])

@@ -30,24 +30,32 @@ from .smiles import Mixture, Svi
 
 
 def _array(x: Any) -> Array:
-    """`jnp.asarray` would compile a program for each shape."""
+    """Convert to a JAX array, without the program that `jnp.asarray` compiles for each shape."""
     return x if isinstance(x, Array) else jax.device_put(x)
 
 
 @pytree(kw_only=True)
 class VolSurface:
-    """The result of `fit_surface`, `fit_chain` or `VolSurface.load`.
+    """Forwards and implied vols for any strike and expiry.
 
-    `rates` and `yields` run from now to each of `times`; the yields come on top of any cash
-    `dividends`. The methods work under `jit`, `vmap` and `grad`.
+    Get one from `fit_surface`, `fit_chain`, `fit_market` or `VolSurface.load`. It is a pytree, and
+    the methods that return numbers or markets work under `jit`, `vmap` and `grad`.
 
-    After a fit of Heston's model `smiles` is that `Heston`, and `market` prices under it. Bates's
-    model has `jumps` too. The vols are then those of European options.
-
-    A surface that was fitted with a calendar or events has a `clock`. Its vols are then per root
-    of a trading year and leave out the events, and `market` puts both back.
-
-    If `is_future`, the yields equal the rates, and its markets hold the future still for rho.
+    Attributes:
+        spot: The spot at which the surface was fitted.
+        times: The fitted expiries in years, in increasing order, of shape `(expiries,)`.
+        rates: The continuously compounded zero rate to each of `times`.
+        yields: The continuous yield to each of `times`, on top of any cash dividends.
+        smiles: The parameters of the mixture or of SVI at each expiry. After a fit of Heston's or
+            Bates's model it is a `Heston`, and the surface's vols are those of European options.
+        dividends: The cash dividends, or None.
+        underlying: The name of the underlying, or None.
+        date: The valuation date, with its time of day if it had one, or None.
+        clock: The trading clock, if the surface was fitted with a calendar or events. Its vols
+            are then annualised on that clock and exclude the events, and `market` allows for both.
+        is_future: Whether the underlying is a future. The yields then equal the rates, and in the
+            surface's markets rho is taken at a fixed futures price.
+        jumps: The jumps of Bates's model, or None.
     """
 
     spot: Numbers
@@ -63,17 +71,57 @@ class VolSurface:
     jumps: MertonJumps | None = None
 
     def rate(self, expiry: Numbers) -> Array:
+        """Return the zero rate to an expiry.
+
+        Rate times time is linear between the fitted expiries. Outside them the rate is constant.
+
+        Args:
+            expiry: Times in years, of any shape.
+
+        Returns:
+            Continuously compounded rates, in the shape of `expiry`.
+        """
         return _array(self._to(self.rates, expiry))
 
     def dividend_yield(self, expiry: Numbers) -> Array:
+        """Return the yield to an expiry, which is interpolated as `rate` is.
+
+        Args:
+            expiry: Times in years, of any shape.
+
+        Returns:
+            Continuous yields on top of any cash dividends, in the shape of `expiry`.
+        """
         return _array(self._to(self.yields, expiry))
 
     def forward(self, expiry: Numbers) -> Array:
+        """Return the forward to an expiry, net of the yield and any cash dividends.
+
+        Args:
+            expiry: Times in years, of any shape.
+
+        Returns:
+            Forward prices, in the shape of `expiry`.
+        """
         xp, carry = self._library(expiry), self._to(self.rates - self.yields, expiry)
         return _array(forward(self.spot, self.dividends, carry, xp.asarray(expiry, float)))
 
     def vol(self, strike: Numbers, expiry: Numbers) -> Array:
-        """The flat vol that prices this strike and expiry, with its rate and yield."""
+        """Return the implied vol at a strike and expiry.
+
+        This is the flat vol that prices the option with the surface's rate and yield to its expiry.
+
+        Args:
+            strike: Strikes, of any shape.
+            expiry: Times in years, which broadcast with `strike`.
+
+        Returns:
+            Annualised vols as decimals, in the broadcast shape.
+
+        Raises:
+            ValueError: If a strike is not positive or an expiry is negative. Traced values are not
+                checked.
+        """
         xp = self._library(strike, expiry)
         strike, expiry = xp.broadcast_arrays(xp.asarray(strike, float), xp.asarray(expiry, float))
         if xp is np:
@@ -83,7 +131,15 @@ class VolSurface:
             return self.smile(xp.log(strike / xp.asarray(self.forward(expiry))), expiry)
 
     def smile(self, log_moneyness: Numbers, expiry: Numbers) -> Array:
-        """The vol by the log of strike over forward."""
+        """Return the implied vol at a log-moneyness and expiry.
+
+        Args:
+            log_moneyness: Values of log(strike / forward), of any shape.
+            expiry: Times in years, which broadcast with `log_moneyness`.
+
+        Returns:
+            Annualised vols as decimals, in the broadcast shape.
+        """
         xp = self._library(log_moneyness, expiry)
         k, t = xp.broadcast_arrays(xp.asarray(log_moneyness, float), xp.asarray(expiry, float))
         shape, k, t = k.shape, k.ravel(), t.ravel()
@@ -106,7 +162,18 @@ class VolSurface:
         )
 
     def market(self, option: Option) -> Market:
-        """The market in which `price` and `greeks` value these options on the surface."""
+        """Return the market in which `price` and `greeks` value these options on the surface.
+
+        Args:
+            option: The contracts, of any batch shape.
+
+        Returns:
+            A `Market` with each contract's own rate, yield and vol, so it suits only these
+            contracts. For a Heston or Bates surface it holds that model in place of the vols.
+
+        Raises:
+            ValueError: If a vol must be looked up for a strike or expiry that `vol` refuses.
+        """
         vol = self.smiles if Dynamics.of(self) else self.vol(option.strike, option.expiry)
         market = Market(
             spot=self.spot,
@@ -119,9 +186,15 @@ class VolSurface:
         return self._of_its_asset(market)
 
     def local_market(self) -> Market:
-        """One market for all contracts, with Dupire's local vol and the surface's forwards.
+        """Return one market for all contracts, with Dupire's local vol and the surface's forwards.
 
-        An SVI surface that has arbitrage raises a ValueError that says where; traced, it gives NaN.
+        Returns:
+            A `Market` with a local vol, curves of rates and yields, and the cash dividends.
+
+        Raises:
+            ValueError: If the surface is of Heston's or Bates's model, has a clock, or is an SVI
+                surface with arbitrage. The message says where the arbitrage is. Under tracing,
+                arbitrage gives NaN instead.
         """
         return self._of_its_asset(local_market(self))
 
@@ -129,23 +202,46 @@ class VolSurface:
         return replace(market, dividend_yield=0.0, is_future=True) if self.is_future else market
 
     def arbitrage(self) -> Arbitrage:
-        """Look for butterfly and calendar arbitrage on a dense grid. A fitted model has none."""
+        """Check for butterfly and calendar arbitrage on a dense grid of strikes and times.
+
+        Returns:
+            The counts `points`, `butterfly` and `calendar`, and `free`, which is true if no point
+            shows arbitrage. A Heston or Bates surface has none, so no points are checked.
+        """
         if Dynamics.of(self):
             return Arbitrage(points=0, butterfly=0, calendar=0)
         with jax.enable_x64(True):
             return check_arbitrage(self._calendar_smile, np.asarray(self.times))
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a JSON file that every later release opens. It appears whole or not at all."""
+        """Write the surface to a JSON file that every later release can open.
+
+        Args:
+            path: The file to write. It is replaced only once the new one is complete.
+
+        Raises:
+            ValueError: If the surface holds numbers that could not be loaded again.
+            OSError: If the file cannot be written.
+        """
         surface_file.save(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike) -> "VolSurface":
-        """Open a saved surface. A damaged file or an unknown version raises a ValueError."""
+        """Read a surface from a JSON file.
+
+        Args:
+            path: A file from `save` or from `jaxopt-price calibrate -o FILE.json`.
+
+        Returns:
+            The surface.
+
+        Raises:
+            ValueError: If the file cannot be read, is damaged, or has an unknown format or version.
+        """
         return surface_file.load(path, VolSurface)
 
     def _library(self, *given: Numbers) -> Any:
-        """NumPy where it will do: JAX would compile each small operation anew for each shape."""
+        """Return NumPy unless a value is traced: JAX would compile each operation per shape."""
         return jnp if is_traced((self, given)) else np
 
     def _to(self, values: Numbers, expiry: Numbers) -> Any:

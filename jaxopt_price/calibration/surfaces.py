@@ -13,14 +13,14 @@ Key = tuple[str | None, datetime.date | None]
 
 
 def day_of(date: Any) -> datetime.date | None:
-    """The day of a date, a date and time, or the ISO text of either."""
+    """Return the day of a date, of a datetime, or of the ISO text of either."""
     if date is not None and not isinstance(date, datetime.date):
         date = datetime.datetime.fromisoformat(str(date))
     return date.date() if isinstance(date, datetime.datetime) else date
 
 
 def is_surface_file(path: str | os.PathLike) -> bool:
-    """Whether a file claims to be of either format, and so is no file of quotes."""
+    """Whether a file is marked as holding surfaces, in JSON or Parquet, and not quotes."""
     if parquet_file.is_parquet(path):
         return parquet_file.holds_surfaces(path)
     try:
@@ -31,11 +31,17 @@ def is_surface_file(path: str | os.PathLike) -> bool:
 
 
 class Surfaces(Mapping[Key, VolSurface]):
-    """A `VolSurface` for each underlying and day, from `fit_market`, a file or any `surfaces`.
+    """A read-only mapping from `(underlying, date)` to `VolSurface`, in order of name and date.
 
-    `surfaces["ACME", date]` takes a date or its ISO text, and `surfaces["ACME"]` serves where the
-    name has one date. Either raises `KeyError` if no single surface fits. The keys are pairs of
-    name and day, in order. Two surfaces with the same key raise `ValueError`.
+    Get one from `fit_market` or `Surfaces.load`, or build it from surfaces. In
+    `surfaces["ACME", date]` the date may also be ISO text. `surfaces["ACME"]` is enough if that
+    name has only one date. Either raises `KeyError` unless exactly one surface matches.
+
+    Args:
+        surfaces: The surfaces. Each is keyed by its own `underlying` and the day of its `date`.
+
+    Raises:
+        ValueError: If two surfaces have the same underlying and day.
     """
 
     def __init__(self, surfaces: Iterable[VolSurface]) -> None:
@@ -77,17 +83,29 @@ class Surfaces(Mapping[Key, VolSurface]):
         return self._by_name.get(name) or self._by_name.get(str(name).strip().upper(), {})
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a Parquet file that every later release opens. It appears whole or not at all.
+        """Write the surfaces to a Parquet file that every later release can open.
 
-        Raises `ValueError` if a surface holds numbers that could not be opened again.
+        Args:
+            path: The file to write. It is replaced only once the new one is complete.
+
+        Raises:
+            ValueError: If there is no surface, or one holds numbers that could not be loaded again.
+            OSError: If the file cannot be written.
         """
         parquet_file.save(list(self.values()), path)
 
     @staticmethod
     def load(path: str | os.PathLike) -> "Surfaces":
-        """Open a Parquet file of surfaces, or the JSON file of one.
+        """Read surfaces from a file.
 
-        A damaged file or an unknown version raises `ValueError`.
+        Args:
+            path: A Parquet file from `save` or `jaxopt-price calibrate`, or one surface's JSON.
+
+        Returns:
+            The surfaces.
+
+        Raises:
+            ValueError: If the file cannot be read, is damaged, or has an unknown format or version.
         """
         if not parquet_file.is_parquet(path):
             return Surfaces([VolSurface.load(path)])

@@ -1,4 +1,4 @@
-"""Books as data frames."""
+"""The public functions that take a book as a data frame or a file."""
 
 import contextlib
 import difflib
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 @contextlib.contextmanager
 def _in_python_terms() -> Iterator[None]:
+    """Add the Python keyword to each flag that a `BookError` names."""
     try:
         yield
     except BookError as error:
@@ -48,6 +49,7 @@ def _check_keywords(function: Callable[..., Any], settings: BookSettings) -> Non
 def _extend(
     frame: Any, job: Callable[[Book, Any], jobs.Results], need: str, client: Any, settings: Any
 ) -> Any:
+    """Run `job` on a book, and return the book with the result columns added."""
     with _in_python_terms():
         book = Book(frame, Settings(**settings), [need])
         results = job(book, client)
@@ -57,14 +59,29 @@ def _extend(
 
 
 def price_book(frame: Any, *, client: Any = None, **settings: Unpack[BookSettings]) -> Any:
-    """A book with `model_price`, its Greeks and a `status` added to every row.
+    """Price every row of a book, and add its Greeks and a status.
 
-    `frame` is a pandas or polars frame or an Arrow table, and the result is of the same kind; a
-    path or parsed JSON gives a polars frame. Columns are found by meaning. `settings` are the
-    command line's flags, such as `rate`, `date`, `dividends`, `surface`, `units` and `columns`.
-    `client` is a Dask client, to run on its workers.
+    A row that cannot be priced gets the reason as its status, and does not stop the others.
 
-    A bad row gets a reason for its status. A book that cannot be read raises `BookError`.
+    Args:
+        frame: The book, with one option a row. It may be a pandas or polars frame, an Arrow
+            table, parsed JSON, or the path of a file or of a folder of Parquet files. Its columns
+            are recognised by their names and contents. Each row needs a type, strike, expiry,
+            spot, rate and vol, from a column, a symbol or a keyword. A missing vol is implied from
+            the row's quotes.
+        client: A Dask client, or a scheduler's address, to run on its workers.
+        **settings: Any of the `BookSettings`, such as `rate`, `date`, `dividends` or `surface`.
+
+    Returns:
+        The book's rows in order, with the columns `model_price`, `model_delta`, `model_gamma`,
+        `model_vega`, `model_theta`, `model_rho` and `status` added. Prices and Greeks are per unit
+        of the underlying. Theta is per year, and vega and rho are per 1.00, unless `units="desk"`.
+        The numbers are null unless the status is "ok". The result is the same kind of frame as
+        `frame`; a path or JSON gives a polars frame.
+
+    Raises:
+        BookError: If the book cannot be read, or a setting cannot be used.
+        TypeError: If a keyword is unknown, or `frame` is none of the kinds above.
 
     >>> import jaxopt_price as jp, polars as pl
     >>> book = pl.DataFrame({"type": ["put", "put"], "strike": [100, -5], "vol": [0.2, 0.2]})
@@ -77,11 +94,25 @@ def price_book(frame: Any, *, client: Any = None, **settings: Unpack[BookSetting
 
 
 def implied_vol_book(frame: Any, *, client: Any = None, **settings: Unpack[BookSettings]) -> Any:
-    """As `price_book`, with the vol `model_iv` implied from `price`, or else from `bid` and `ask`.
+    """Imply a vol from the quotes of every row of a book, and add the Greeks at that vol.
 
-    Bids and asks also get `model_iv_bid` and `model_iv_ask`. The Greeks are at `model_iv`.
-    With `dividend_yield="implied"` each underlying, date and expiry takes the yield at which its
-    calls and puts agree, which is added as `model_dividend_yield`.
+    The vol is implied from the column `price`, or else from the middle of `bid` and `ask`. A row
+    that has no implied vol gets the reason as its status, and does not stop the others.
+
+    Args:
+        frame: The book, in any form that `price_book` takes, with quotes in place of vols.
+        client: A Dask client, or a scheduler's address, to run on its workers.
+        **settings: Any of the `BookSettings` except `surface`. With `dividend_yield="implied"`,
+            each underlying, date and expiry takes the yield at which its calls and puts agree.
+
+    Returns:
+        The same frame as `price_book`, valued at the implied vol, which is added as `model_iv` (an
+        annualised decimal). A book with bids and asks also gets `model_iv_bid` and `model_iv_ask`.
+        Implied yields are added as `model_dividend_yield`.
+
+    Raises:
+        BookError: If the book cannot be read or has no quotes, or a setting cannot be used.
+        TypeError: If a keyword is unknown, or `frame` is not a book.
 
     >>> import jaxopt_price as jp, polars as pl
     >>> book = pl.DataFrame({"type": "put", "strike": 100, "bid": [6.04, 7], "ask": [6.14, 6]})
@@ -104,11 +135,32 @@ def risk_report(
     client: Any = None,
     **settings: Unpack[BookSettings],
 ) -> RiskReport:
-    """Value and Greeks by underlying, and profit under every combination of the shocks.
+    """Sum a book's value and Greeks by underlying, and revalue it under a grid of shocks.
 
-    Spot shocks are shares of the spot, vol and rate shocks are added, and `days` pass. Positions
-    are `quantity` times `multiplier`. With `buckets`, the report's buckets are found in the same
-    pass over the book, instead of on first use. The other arguments are those of `price_book`.
+    Each position is its `quantity` times its `multiplier`. Every combination of the shocks is a
+    scenario, and zero is added to each list. A list of shocks is a number, a sequence, or text
+    such as "-10%,10%".
+
+    Args:
+        frame: The book, in any form that `price_book` takes. It may hold shares as well as options.
+        spot_shocks: Relative moves in the spot: -0.1 is a fall of 10%.
+        vol_shocks: Amounts added to every vol: 0.05 takes 0.20 to 0.25. A shocked vol is floored
+            at zero. For normal vols the shocks are relative.
+        rate_shocks: Amounts added to every rate, or to the whole curve: 0.01 is 100 basis points.
+        days: Numbers of calendar days that pass.
+        buckets: Whether to compute `RiskReport.buckets` in the same pass over the book. Otherwise
+            they are computed on first use, in a second pass.
+        client: A Dask client, or a scheduler's address, to run on its workers.
+        **settings: Any of the `BookSettings`, such as `rate`, `multiplier` or `units`.
+
+    Returns:
+        A `RiskReport` whose frames are of the same kind as `frame`; a path or JSON gives polars
+        frames. Rows that fail are counted, and left out of the sums.
+
+    Raises:
+        BookError: If the book cannot be read, a setting or a shock cannot be used, or the shocks
+            make more than 10,000 scenarios.
+        TypeError: If a keyword is unknown, or `frame` is not a book.
 
     >>> import jaxopt_price as jp, polars as pl
     >>> book = pl.DataFrame({"type": ["put"], "strike": 100, "expiry": 1.0, "quantity": -10})
@@ -127,6 +179,7 @@ def risk_report(
 
 
 def _buckets_later(frame: Any, book: Book, client: Any, positions: pl.DataFrame) -> Any:
+    """Read and value the book again for its buckets."""
     with _in_python_terms():
         report = combine(jobs.risks(book, None, client, buckets=True))
     if not same_positions(report.positions, positions):
@@ -142,9 +195,26 @@ def fit_chain(
     underlying: str | None = None,
     **settings: Unpack[BookSettings],
 ) -> "SurfaceFit":
-    """`fit_surface` for a book of quotes, which is read as by `implied_vol_book`.
+    """Fit forwards and a vol surface to a chain: the quotes of one underlying on one date.
 
-    `underlying` picks one of several, or names the only one.
+    This is `fit_surface` for a book of quotes. For several chains, use `fit_market`.
+
+    Args:
+        frame: The quotes, in any form that `price_book` takes, with a bid and an ask or a price.
+        model: "mixture", "svi", "heston" or "bates", as in `fit_surface`.
+        given_forwards: Whether to keep the given yield instead of implying one for each expiry.
+        underlying: The underlying to fit, if the book has several. If the book names none, this
+            names the surface.
+        **settings: Any of the `BookSettings` except `vol`, `vol_model`, `surface`, `method`,
+            `devices` and `add`. If the book has several dates, `on` picks one.
+
+    Returns:
+        A `SurfaceFit`, which holds the surface and says how well it reprices the quotes.
+
+    Raises:
+        BookError: If the book cannot be read, holds more than one chain or cannot be fitted, or
+            if the model or a setting cannot be used.
+        TypeError: If a keyword is unknown, or `frame` is not a book.
 
     >>> import jaxopt_price as jp
     >>> fit = jp.fit_chain("examples/chain.csv", rate=0.04)
@@ -167,12 +237,27 @@ def fit_market(
     client: Any = None,
     **settings: Unpack[BookSettings],
 ) -> "MarketFit":
-    """`fit_chain` for every underlying and date in a book of quotes, in any order of rows.
+    """Fit a vol surface to each underlying and date in a book of quotes.
 
-    The result's `report` has a row for each, in a frame of the same kind as `source`, and its
-    `surfaces` hold those whose `status` is "ok". A chain that cannot be fitted has the cause for
-    its status. `client` is a Dask client, to run on its workers. A book that cannot be read
-    raises `BookError`.
+    Each chain is fitted as `fit_chain` would fit it alone, and the rows may come in any order. A
+    chain that cannot be fitted gets the reason as its status, and does not stop the others.
+
+    Args:
+        source: The quotes, in any form that `price_book` takes, with a bid and an ask or a price.
+        model: "mixture", "svi", "heston" or "bates", as in `fit_surface`.
+        given_forwards: Whether to keep the given yields instead of implying them.
+        underlying: The only underlying to fit. By default all are fitted.
+        client: A Dask client, or a scheduler's address, to run on its workers.
+        **settings: The `BookSettings` that `fit_chain` takes.
+
+    Returns:
+        A `MarketFit`. Its `report` has a row for each chain, in a frame of the same kind as
+        `source`, and its `surfaces` hold the fits whose status is "ok".
+
+    Raises:
+        BookError: If the book cannot be read or has no usable quote, or if the model or a setting
+            cannot be used.
+        TypeError: If a keyword is unknown, or `source` is not a book.
 
     >>> import jaxopt_price as jp
     >>> fit = jp.fit_market("examples/chain.csv", rate=0.04)

@@ -24,10 +24,17 @@ from .fitter import Fitter
 
 @dataclass(frozen=True)
 class MarketFit:
-    """What `fit_market` returns.
+    """The result of `fit_market`.
 
-    `report` is a frame with a row for each underlying and date: its `status`, how well it fits,
-    and its vols, skew and yields. `surfaces` holds the surface of each row whose status is "ok".
+    Attributes:
+        report: A frame with a row for each underlying and date. It has the `underlying`, `date`,
+            `status` and `spot`, the numbers of fitted `expiries` and of out-of-the-money `quotes`
+            with a bid, and the share of those repriced `inside` their spreads. Then come decimals
+            that summarise the surface: at-the-money vols from `atm_vol_30d` to `atm_vol_365d`,
+            `skew_30d` (the 25-delta put's vol less the call's), `variance_vol_30d` (a variance
+            swap's vol), `yield_30d` and `yield_365d`. These are null beyond the last expiry, and
+            if the status is not "ok".
+        surfaces: The surface of each row whose status is "ok".
     """
 
     report: Any

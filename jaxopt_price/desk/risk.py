@@ -34,16 +34,24 @@ class _Frames(NamedTuple):
 
 
 class RiskReport(_Frames):
-    """Three frames. The first two end with the whole book, under the name "(total)".
+    """The result of `risk_report`. It unpacks as `positions, scenarios, failures`.
 
-    - `positions`: `underlying`, `rows`, `failed`, and of the other rows the `value`, the Greeks
-      and `cash_delta`, which is delta times spot
-    - `scenarios`: `underlying`, the four shocks, `pnl`, and the rows that `failed` there
-    - `failures`: `underlying`, `status`, how many `rows` have it, and the `first_row`, from 1
+    `positions` and `scenarios` end with the whole book, under the name "(total)". A row that fails
+    is left out of every sum, and a sum over failed rows alone is null.
 
-    Two more are no part of the tuple. `exercise` lists the positions for which exercise pays:
-    `underlying`, `row`, `type`, `strike`, `expiry`, `position`, `when`, and the `advice`. And
-    `buckets` has the risk by date.
+    Attributes:
+        positions (frame): A row for each `underlying`, with its number of `rows`, how many of them
+            `failed`, and the sums `value`, `delta`, `gamma`, `vega`, `theta`, `rho` and
+            `cash_delta` (delta times spot). Delta and gamma count units of the underlying, so
+            their total is null if there are several underlyings.
+        scenarios (frame): A row for each `underlying` and scenario, with its `spot_shock`,
+            `vol_shock`, `rate_shock` and `days`, the change in value `pnl`, and the number of rows
+            that `failed` in it.
+        failures (frame): A row for each `underlying` and failing `status`, with the number of
+            `rows` that have it and the `first_row`, counted from 1.
+        exercise (frame): A row for each position that is worth exercising, with its `underlying`,
+            `row`, `type`, `strike`, `expiry` in years and `position`. `when` is "now" or "before
+            ex-date", and `advice` is "exercise" or, if short, "likely to be assigned".
     """
 
     exercise: Any = None
@@ -54,20 +62,35 @@ class RiskReport(_Frames):
     def of(
         cls, positions: Any, scenarios: Any, failures: Any, exercise: Any, buckets: Any = None
     ) -> Self:
+        """Assemble a report from frames that are already computed.
+
+        Args:
+            positions: The frame of that name.
+            scenarios: The frame of that name.
+            failures: The frame of that name.
+            exercise: The frame of that name.
+            buckets: The frame of buckets, a `functools.partial` that computes it, or None.
+
+        Returns:
+            The report.
+        """
         report = cls(positions, scenarios, failures)
         report.exercise, report._buckets = exercise, buckets
         return report
 
     @property
     def buckets(self) -> Any:
-        """A frame of `underlying`, `kind`, `when` and `amount`, which ends with the whole book.
+        """The risk by date: a frame of `underlying`, `kind`, `when` (in years) and `amount`.
 
-        `when` is in years. The kinds are "vega" by expiry, "rho" by the curve's pillar (without a
-        curve, by expiry) and "dividend", the change in value if that dividend is 1 larger. The
-        first two add up to the figures in `positions`, which also counts the rows that failed.
+        The kind "vega" is bucketed by expiry, and "rho" by the curve's pillar or, without a curve,
+        by expiry. Each adds up to its figure in `positions`. For the kind "dividend", the amount is
+        the change in value if the dividend on that ex-date is 1 larger. The whole book comes last.
 
-        Unless the report was made with `buckets=True`, the book is read and valued again on first
-        use. That raises `BookError` if it has changed since.
+        Unless the report was made with `buckets=True`, the first use reads and values the book
+        again.
+
+        Raises:
+            BookError: If the book has changed since the report was made.
         """
         if isinstance(self._buckets, functools.partial):
             self._buckets = self._buckets()

@@ -1,4 +1,4 @@
-"""What a book says to its user."""
+"""The error that a book raises, its logger, and helpers that word its messages."""
 
 import logging
 import re
@@ -8,16 +8,21 @@ log = logging.getLogger("jaxopt_price.books")
 
 
 class BookError(ValueError):
-    """The book, or a setting, cannot be used. The message says why and what settles it."""
+    """A book or one of its settings cannot be used. This is a kind of `ValueError`.
+
+    The message gives the cause and, where there is one, the flag or keyword that resolves it. A bad
+    row does not raise this error, but gets the reason in its `status`.
+    """
 
 
 def quoted(text: object) -> str:
-    """A user's text, short and without control characters."""
+    """Quote a user's text for a message, shortened and with control characters escaped."""
     text = str(text).strip()
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def listed(texts: Iterable[object], most: int = 12) -> str:
+    """Quote the first `most` of `texts` for a message, and count the rest."""
     items = list(texts)
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(map(quoted, items[:most])) + rest
@@ -28,7 +33,7 @@ def first_line(error: BaseException) -> str:
 
 
 def with_keywords(message: str) -> str:
-    """Follow the flags that a message names with their spelling in Python."""
+    """Append to a message the Python keywords for the flags that it names."""
     flags = dict.fromkeys(re.findall(r"(?<= )--([a-z][a-z-]+)", message))
     keywords = [
         "columns={field: name}" if flag == "column" else f"{flag.replace('-', '_')}="
