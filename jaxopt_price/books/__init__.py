@@ -1,4 +1,4 @@
-"""Cells to contracts. `book` is the way in, and takes a table through four stages.
+"""Turn a table's cells into contracts. `book` is the entry point, and runs four stages.
 
 | Folder | Stage |
 |---|---|

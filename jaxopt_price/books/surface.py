@@ -1,4 +1,4 @@
-"""A book's vols and forwards from fitted surfaces."""
+"""Take a book's vols and forwards from fitted surfaces."""
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -21,9 +21,9 @@ from .surface_choice import SNAPSHOT, SurfaceChoice
 
 
 class SurfaceVols:
-    """The `surface` setting. `defaults` serve a book that lacks those fields.
+    """Applies the `surface` setting to a book.
 
-    A default of NaN stands for each row's own surface's value.
+    `defaults` fill the fields that the book lacks. NaN there means the value of each row's surface.
     """
 
     def __init__(self, settings: Settings, needs: Collection[str]) -> None:
@@ -37,7 +37,7 @@ class SurfaceVols:
                 )
         self._choice = choice = SurfaceChoice(settings.surface)
         self.surfaces = each = choice.surfaces
-        # With a fitted model the rows are priced under it, and their vols are only for show.
+        # Rows are priced under a fitted model itself, and their vols are only reported.
         self._models = [Dynamics.of(x) for x in each]
         self.dynamics = choice.common(
             "whether they are Heston's or Bates's",
@@ -80,14 +80,14 @@ class SurfaceVols:
             schema.constants["instant"] = float(instants_of(self.defaults["date"], zone))
 
     def _warn(self, where: Any, kind: str, message: Callable[[int], str] | None = None) -> None:
-        """Once for each `kind`, which is the message unless one is made from the first row."""
+        """Warn once for each `kind`, with that text or with `message` of the first bad row."""
         if np.any(where) and kind not in self._said:
             self._said.add(kind)
             log.warning(message(int(np.argmax(where))) if message else kind)
 
     @staticmethod
     def labelled(result: tuple[Any, pl.DataFrame]) -> tuple[Any, pl.DataFrame]:
-        """A chunk's results, after the vol and the forward that gave them."""
+        """Put the vol and the forward that were used in front of a chunk's results."""
         chunk, added = result
         priced = pl.when(added["status"] == "ok")
         used = (
@@ -96,11 +96,11 @@ class SurfaceVols:
         return chunk, chunk.contracts.select(used).hstack(added)
 
     def _matched(self, contracts: pl.DataFrame, schema: Schema) -> tuple[pl.DataFrame, np.ndarray]:
-        """With a status where no surface serves, and the number of each row's surface."""
+        """Return the contracts, with a status if no surface fits, and each one's surface number."""
         own, absent = self._choice.choose(contracts)
         spot, status = pl.col("spot"), pl.col("status")
         if np.isnan(schema.constants.get("spot", 0)):
-            # A share with no price was faulted for the NaN that stands in for its surface's.
+            # A share with no price failed on the NaN that stands for its surface's spot.
             status = pl.when(~(pl.col("share") & spot.is_nan())).then(status)
             spot = spot.fill_nan(pl.when(absent.is_null()).then(pl.Series(self._spots[own])))
         needed = ~pl.col("share") | spot.is_null() | (len(self.surfaces) == 1)
@@ -114,7 +114,7 @@ class SurfaceVols:
         ), own
 
     def _days_passed(self, contracts: pl.DataFrame, own: np.ndarray, schema: Schema) -> np.ndarray:
-        """From each row's surface to its valuation; zero if either has no date."""
+        """Return the days from each row's surface to its valuation, or zero without dates."""
         then, zone = self._choice.dates[own], schema.reader.calendar.timezone
         passed, instants = contracts["date"].to_numpy() - then, contracts["instant"].to_numpy()
         # A date with no time of day stands for the whole day.
@@ -206,7 +206,7 @@ class SurfaceVols:
         self, contracts: pl.DataFrame, own: np.ndarray, k: np.ndarray, expiry: np.ndarray
     ) -> np.ndarray:
         vols, rows = np.full(len(k), np.nan), np.isfinite(k + expiry)
-        # By the book's own trading time, since its date may not be the surface's.
+        # Use the book's own trading time, since its date may differ from the surface's.
         years = (
             contracts["trading_years"].to_numpy()[rows] if "trading_years" in contracts else None
         )
@@ -221,9 +221,11 @@ class SurfaceVols:
         carry: np.ndarray,
         expiry: np.ndarray,
     ) -> dict[str, np.ndarray]:
-        """The vol's derivatives in the spot, as the smile moves with the forward."""
+        """Return the vol's first two spot derivatives, as the smile moves with the forward."""
         if self.dynamics:  # its own Greeks already move the smile
             return dict.fromkeys(("vol_slope", "vol_curvature"), np.zeros(len(vol)))
+        # Central differences over a hundredth of a standard deviation, which is short beside the
+        # width of the smile at any expiry.
         step = forwards * np.maximum(0.01 * vol * np.sqrt(expiry), 1e-5)
         up, down = vols(forwards + step), vols(forwards - step)
         step /= np.exp(carry * expiry)
@@ -235,7 +237,7 @@ class SurfaceVols:
     def _due(
         self, own: np.ndarray, expiry: np.ndarray, passed: np.ndarray, future: np.ndarray
     ) -> CashDividends:
-        """The surfaces' cash dividends in each row's life. They keep their dates as days pass."""
+        """Return the surfaces' cash dividends in each row's life. Their dates stay fixed."""
         times, end = self._dividends.times[own] - passed[:, None] / DAYS_A_YEAR, expiry[:, None]
         # Rounded, so that an ex-date on an expiry stays on it.
         times = np.where(abs(times - end) < 1e-12, end, np.where(times < 1e-12, 0, times))

@@ -1,4 +1,4 @@
-"""The surfaces that a book is priced from, and which of them serves each row."""
+"""Choose the surface that prices each row of a book."""
 
 import datetime as dt
 import os
@@ -52,17 +52,17 @@ class SurfaceChoice:
         self._listing = pl.DataFrame({"underlying": names, "day": days}).with_row_index("number")
 
     def common(self, what: str, read: Callable[[VolSurface], Any]) -> Any:
-        """The one value that all the surfaces have, bar those for which it is None."""
+        """Return the value that all the surfaces share, ignoring None. Raise if they differ."""
         values = {read(x) for x in self.surfaces} - {None}
         if len(values) > 1:
             raise BookError(f"the surfaces differ in {what}: price with each kind on its own")
         return next(iter(values), None)
 
     def choose(self, contracts: pl.DataFrame) -> tuple[np.ndarray, pl.Series]:
-        """The number of each row's surface, and a status for a row that has none.
+        """Return the number of each row's surface, and a status for each row that has none.
 
-        That is the one of its name and day. A name's last surface also serves later days and rows
-        with no date, and its only one serves every day.
+        A row takes the surface of its underlying and day. An underlying's last surface is also used
+        for later days and undated rows, and if it has only one, that is used for every day.
         """
         listing, names = self._listing, self._listing["underlying"].unique()
         rows = contracts.select("underlying", day=pl.col("date").floor())

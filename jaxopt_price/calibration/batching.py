@@ -1,4 +1,4 @@
-"""Ragged data, such as the quotes of many expiries, as the padded rows that one program takes."""
+"""Pad ragged data, such as the quotes of many expiries, so that one compiled program takes it."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,10 @@ from ..runtime.memo import cached
 
 
 class Groups:
-    """Items that are sorted by their group, `ids`. Any of the `count` groups may be empty."""
+    """Reductions over items that are sorted by their group number, `ids`.
+
+    Any of the `count` groups may be empty. `places` are the items' positions within their groups.
+    """
 
     def __init__(self, ids: np.ndarray, count: int) -> None:
         self.ids, self.count = ids, count
@@ -24,7 +27,7 @@ class Groups:
 
     @classmethod
     def of_runs(cls, *keys: np.ndarray) -> Self:
-        """A group for each run of items that agree in every key."""
+        """Make a group of each run of consecutive items that agree in every key."""
         first = np.ones(len(keys[0]), bool)
         first[1:] = np.any([x[1:] != x[:-1] for x in keys], axis=0)
         return cls(np.cumsum(first) - 1, int(first.sum()))
@@ -44,20 +47,20 @@ class Groups:
         return -self.max(-values)
 
     def ranks(self, values: np.ndarray) -> np.ndarray:
-        """Each item's place in its group, were that sorted by `values`, with NaN last."""
+        """Return each item's rank by `values` within its group, with NaN last."""
         ranks = np.empty_like(self.places)
         ranks[np.lexsort((values, self.ids))] = self.places
         return ranks
 
     def median(self, values: np.ndarray) -> np.ndarray:
-        """Of the values that are not NaN; NaN for a group with none."""
+        """Return each group's median, ignoring NaN. A group with no values gives NaN."""
         known = self.sum(~np.isnan(values)).astype(int)
         ordered = np.append(values[np.lexsort((values, self.ids))], np.nan)
         middle = (np.where(known > 0, self.starts + x // 2, -1) for x in (known - 1, known))
         return np.mean([ordered[x] for x in middle], axis=0)
 
     def table(self, values: np.ndarray, width: int = 0, fill: Any = np.nan) -> np.ndarray:
-        """A row for each group, by default as wide as the largest."""
+        """Lay out `values` with a row for each group, by default as wide as the largest."""
         table = np.full((self.count, width or self.sizes.max(initial=0)), fill, values.dtype)
         table[self.ids, self.places] = values
         return table
@@ -67,12 +70,15 @@ class Groups:
 
 
 def at_least_two(rows: np.ndarray) -> np.ndarray:
-    """A lone row would be compiled apart."""
+    """Repeat a single row, which would otherwise need a compiled program of its own."""
     return np.resize(rows, max(len(rows), 2))
 
 
 def map_points(fn: Callable[..., Any], given: Any, points: np.ndarray, tile: int) -> Any:
-    """`map_rows` of `fn(given, points)`, as NumPy arrays. One point needs no program of its own."""
+    """Map `fn(given, points)` over rows, and return NumPy arrays.
+
+    A single point is repeated, so that it needs no compiled program of its own.
+    """
     if np.size(points) != 1:
         return jax.tree.map(np.asarray, map_rows(fn, (given, points), tile))
     rank = len(lay_out((given, points))[1].batch)
@@ -98,11 +104,11 @@ def _of_rows(fn: Callable[..., Any], treedef: Any) -> Callable[..., Any]:
 
 
 def map_padded(fn: Callable[..., Any], *rows: Any) -> Any:
-    """`fn` of each row of NumPy arrays, whose rows are numbers or vectors, as NumPy arrays.
+    """Apply `fn` to each row of some NumPy arrays, whose rows are numbers or vectors.
 
-    One program serves any number of rows. Each core of a CPU takes rows in turn, so that a row
-    pays only for its own loops, and an accelerator takes them side by side. Counts reach `fn` as
-    floats.
+    One compiled program serves any number of rows. Each core of a CPU takes one row at a time, so
+    that a row pays only for its own iterations, while an accelerator takes them all at once.
+    Integers reach `fn` as floats, and the results are NumPy arrays.
     """
     leaves, treedef = jax.tree.flatten(rows)
     count = len(leaves[0])

@@ -15,7 +15,7 @@ from ..runtime.batch import is_traced
 
 
 def broadcast_bounds(bound: Any, params: Any, absent: float) -> Any:
-    """One side's bounds in the shape of `params`. A number or None serves a whole subtree."""
+    """Expand lower or upper bounds to the shape of `params`, with None as `absent`."""
     if isinstance(params, Array):
         bound = as_leaf(bound)
 
@@ -45,6 +45,7 @@ def _edges(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def bounded(free: Array, lower: Array, upper: Array) -> Array:
+    """Map a free parameter into its bounds, either of which may be infinite."""
     below, above, low, high = _edges(lower, upper)
     rise = free**2 / (jnp.sqrt(free**2 + 1) + 1)
     between = low + (high - low) * jnp.sin(free) ** 2
@@ -53,7 +54,10 @@ def bounded(free: Array, lower: Array, upper: Array) -> Array:
 
 
 def unbounded(x: Array, lower: Array, upper: Array) -> Array:
-    """The inverse, moved off a bound, where the slope is zero. NaN outside the bounds."""
+    """Invert `bounded`. A value outside the bounds gives NaN.
+
+    A value on a bound is moved just inside, because the map's derivative is zero on the bound.
+    """
     below, above, low, high = _edges(lower, upper)
     share = (x - low) / jnp.where(high > low, high - low, 1)
     between = jnp.arcsin(jnp.sqrt(jnp.clip(share, 1e-6, 1 - 1e-6)))

@@ -1,4 +1,4 @@
-"""Rates and forwards to an expiry, as the pricers reckon them."""
+"""Rates and forwards to an expiry, computed as the pricing methods compute them."""
 
 from dataclasses import replace
 from typing import Any
@@ -24,7 +24,7 @@ def _zero_rate(curve: RateCurve, expiry: Array) -> Array:
 
 
 def zero_rates(rate: Any, expiry: np.ndarray) -> np.ndarray:
-    """A number, an array or a `RateCurve` as the flat rate to each expiry."""
+    """Return the zero rate to each expiry, from a number, an array or a `RateCurve`."""
     if not isinstance(rate, RateCurve):
         return np.asarray(rate, float)
     times, rates = np.asarray(rate.times, float), np.asarray(rate.rates, float)
@@ -36,7 +36,7 @@ def zero_rates(rate: Any, expiry: np.ndarray) -> np.ndarray:
 
 
 def stacked_dividends(each: list[CashDividends | None]) -> CashDividends:
-    """A row for each schedule, padded with zeros to one of the few lengths that are compiled."""
+    """Stack the schedules as rows, padded with zeros to one of the few compiled lengths."""
     counts = [0 if x is None else np.shape(x.times)[-1] for x in each]
     times, amounts = np.zeros((2, len(each), padded_length(max([1, *counts]))))
     for row, (own, count) in enumerate(zip(each, counts, strict=True)):
@@ -50,12 +50,12 @@ def _forward(market: Market, expiry: Array) -> Array:
 
 
 def forward_in(market: Market, expiry: np.ndarray) -> np.ndarray:
-    """The forward to each expiry, in a market that may have curves and any dividends."""
+    """Return the forward to each expiry, in a market that may have curves and dividends."""
     return map_points(_forward, replace(market, vol=None), expiry, _TILE)
 
 
 def forward(spot: Any, dividends: CashDividends | None, carry: Any, expiry: Any) -> Any:
-    """The forward when rate less yield is `carry`. `dividends` may have a row for each expiry."""
+    """Return the forward, given `carry` = rate - yield. `dividends` may have a row per expiry."""
     if is_traced((spot, dividends, carry, expiry)):
         market = Market(spot=spot, rate=carry, dividends=dividends)
         return map_rows(_forward, (market, expiry), _TILE)
@@ -67,6 +67,9 @@ def forward(spot: Any, dividends: CashDividends | None, carry: Any, expiry: Any)
 
 
 def to_expiry(times: Any, values: Any, expiry: Any, xp: Any) -> Any:
-    """A rate or yield that accrues evenly between `times`, and is constant outside them."""
+    """Interpolate a zero rate or yield, so that its product with time is piecewise linear.
+
+    It is constant outside `times`. `xp` is `numpy` or `jax.numpy`.
+    """
     within = xp.where(expiry < times[0], times[0], xp.where(expiry > times[-1], times[-1], expiry))
     return xp.interp(within, times, values * times) / within

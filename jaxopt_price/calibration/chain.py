@@ -43,12 +43,12 @@ class Quotes:
         return (self.bid + self.ask) / 2
 
     def sorted(self) -> "Quotes":
-        """By chain, expiry and strike, in an order that does not depend on the given one."""
+        """Sort by chain, expiry and strike, in an order that does not depend on the input's."""
         keys = self.ask, self.bid, self.is_call, self.strike, self.expiry, self.chain
         return self[np.lexsort(keys)]
 
     def by_expiry(self) -> Groups:
-        """Of sorted quotes, a group for each expiry of each chain."""
+        """Return a group for each expiry of each chain. The quotes must be sorted."""
         return Groups.of_runs(self.chain, self.expiry)
 
 
@@ -72,7 +72,7 @@ def _prices(vols: np.ndarray | Dynamics, option: Option, market: Market) -> Any:
 
 
 class Stocks:
-    """The `Stock` of each chain. The methods take quotes of any chains, in plain calls."""
+    """The `Stock` of each chain. The methods take quotes of any chains, and cannot be traced."""
 
     def __init__(self, each: Sequence[Stock]) -> None:
         self.each = each
@@ -83,7 +83,7 @@ class Stocks:
         self._pillars = np.array([len(x.times) if x else 0 for x in self._clocks])
 
     def readings(self, quotes: Quotes) -> np.ndarray:
-        """The years over which each quote's vol acts, and the variance of events besides."""
+        """Return the years over which each quote's vol acts, and the variance that events add."""
         return clock_readings([x.clock for x in self.each], quotes.chain, quotes.expiry)
 
     def forwards(self, quotes: Quotes) -> np.ndarray:
@@ -96,7 +96,7 @@ class Stocks:
         return found[alike.ids]
 
     def vols(self, quotes: Quotes, prices: np.ndarray) -> np.ndarray:
-        """NaN where no vol gives the price."""
+        """Return the implied vols of `prices`, with NaN where no vol gives the price."""
         return self._by_kind(_vols, quotes, prices)
 
     def prices(self, quotes: Quotes, vols: np.ndarray) -> np.ndarray:
@@ -128,7 +128,7 @@ class Stocks:
     def _kinds(
         self, quotes: Quotes, most: int | None = None
     ) -> Iterator[tuple[np.ndarray, Option, Market]]:
-        """Rows are grouped as a book groups them, so that a book reprices the fit exactly."""
+        """Batch the rows as a book batches them, so that a book reprices the fit exactly."""
         pillars, paying = self._pillars[quotes.chain], self._first_ex_date[quotes.chain]
         on_grid = (quotes.expiry >= paying) | ((pillars > 0) & ~quotes.european)
         kinds = quotes.european + 2 * on_grid + 4 * pillars

@@ -1,4 +1,4 @@
-"""From the quotes of many chains to a surface for each, with all the chains in every batch."""
+"""Fit a surface to each of many chains. Each step works on all the chains in one batch."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -33,7 +33,7 @@ TOO_FEW = (
 
 
 class Repriced(NamedTuple):
-    """Sorted `quotes` at their surfaces' rates and yields, with a surface's `price` and `vol`."""
+    """Sorted `quotes` at their surfaces' rates and yields, with the fitted `price` and `vol`."""
 
     quotes: Quotes
     price: np.ndarray
@@ -42,19 +42,19 @@ class Repriced(NamedTuple):
 
 
 class ChainFits(NamedTuple):
-    """Each chain has a surface, or else None and the cause in `faults`."""
+    """The fits of many chains. Each has a surface, or else None and the cause in `faults`."""
 
     stocks: Stocks
     surfaces: list[Any]
     faults: list[str | None]
     listed: Quotes  # one for each expiry
-    sources: np.ndarray  # of each expiry's yield
+    sources: np.ndarray  # where each expiry's yield came from
     scored: Repriced  # the quotes that are out of the money and have a bid
     spreads: np.ndarray  # for each chain, the median of ask vol less bid vol, over the mid vol
 
 
 def _screened(stocks: Stocks, quotes: Quotes) -> tuple[Quotes, list[str | None]]:
-    """The sound quotes of the chains that may be fitted, sorted, and why the others may not."""
+    """Return the valid quotes of the chains that can be fitted, and why the others cannot."""
     sound = (quotes.bid >= 0) & (quotes.bid <= quotes.ask) & (quotes.ask < np.inf)
     quotes = quotes[sound & (quotes.ask > 0) & (quotes.expiry > 0)].sorted()
     expiries, chains = quotes.by_expiry(), Groups(quotes.chain, len(stocks.each))
@@ -78,7 +78,7 @@ def _screened(stocks: Stocks, quotes: Quotes) -> tuple[Quotes, list[str | None]]
 
 
 def _yields(stocks: Stocks, quotes: Quotes, imply: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The yield to each expiry, and where it comes from."""
+    """Return the yield to each expiry, and its source."""
 
     def adding(rows: np.ndarray, extra: np.ndarray) -> Quotes:
         return replace(quotes[rows], dividend_yield=quotes.dividend_yield[rows] + extra)
@@ -97,7 +97,7 @@ def _yields(stocks: Stocks, quotes: Quotes, imply: bool) -> tuple[np.ndarray, np
 
 
 def _compile_ahead(stocks: Stocks, quotes: Quotes, model: str) -> None:
-    """The fit's later programs, while it compiles its first."""
+    """Start compiling the fit's later programs in the background."""
     ones = np.ones(2)
     stocks.compile_ahead(quotes)
     compile_ahead(log_time_values, ones, ones)
@@ -119,7 +119,11 @@ def _dynamics(
     implied: np.ndarray,
     name: str,
 ) -> tuple[dict[int, Any], np.ndarray]:
-    """By chain its model or the cause of none, and the yield that the models add to each expiry."""
+    """Fit Heston's or Bates's model to each chain.
+
+    Returns each chain's model, or the reason why it has none, and the yield that the models add to
+    each expiry.
+    """
     from .heston_fit import fit_heston
 
     slots, extra = quotes.by_expiry().ids, np.zeros(len(implied))
@@ -143,9 +147,9 @@ def _dynamics(
 def _repriced(
     stocks: Stocks, surfaces: list[Any], quotes: Quotes, mid_vol: np.ndarray, model: str
 ) -> Repriced:
-    """From the surfaces alone, early exercise included."""
+    """Reprice the quotes from the finished surfaces alone, with early exercise."""
     rates, yields = rates_and_yields(surfaces, quotes.chain, quotes.expiry)
-    # The vols that were fitted serve again, unless their rates or yields have changed.
+    # The mid vols of the fit are reused, unless their rates or yields have changed.
     stale = abs(rates - quotes.rate) + abs(yields - quotes.dividend_yield) > 1e-12
     quotes = replace(quotes, rate=rates, dividend_yield=yields)
     mid_vol[stale] = stocks.vols(quotes[stale], quotes.mid[stale])
@@ -158,7 +162,7 @@ def _repriced(
         surface = surfaces[quotes.chain[rows[0]]]
         prices[rows] = stocks.model_prices(quotes[rows], Dynamics(surface.smiles, surface.jumps))
     vol = stocks.vols(quotes, prices)
-    # A price too small to imply a vol counts as a vol of zero, so that the miss is reported.
+    # A price too small to imply a vol counts as a vol of zero, so that its error is reported.
     return Repriced(
         quotes, prices, np.where(np.isnan(vol) & (prices < quotes.bid), 0, vol), mid_vol
     )
@@ -177,7 +181,7 @@ def check_model(model: str, has_clock: bool) -> None:
 def fit_chains(
     each: Sequence[Stock], quotes: Quotes, model: str, given_forwards: bool
 ) -> ChainFits:
-    """Fit a chain for `each` stock. No chain's result depends on the others, or on the rows' order.
+    """Fit one chain for `each` stock. No result depends on other chains or on the rows' order.
 
     Raises `SurfaceError` only for a `model` that cannot be used.
     """

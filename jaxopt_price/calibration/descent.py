@@ -13,8 +13,10 @@ from jax.flatten_util import ravel_pytree
 from .bounds import bounded, unbounded
 from .gauss_newton import LEVENBERG_MARQUARDT
 
-# A fit has converged when a step down the gradient could gain no more than this share of the loss.
+# A fit has converged when a step down the gradient could lower the loss by at most this share.
 _LEAST_GAIN = 1e-4
+# The loop ends after this many steps in a row that barely change the loss, or after five times as
+# many if it has not converged.
 _PATIENCE = 3
 
 
@@ -31,8 +33,8 @@ class Point(NamedTuple):
     residuals: Array
     loss: Array
     converged: Array
-    gradient: Any  # in the free parameters
-    hessian: Array | None  # Gauss and Newton's, if the optimiser uses it
+    gradient: Any  # with respect to the unbounded parameters
+    hessian: Array | None  # the Gauss-Newton approximation, if the optimiser uses it
 
 
 class _State(NamedTuple):
@@ -46,27 +48,27 @@ class _State(NamedTuple):
 
 
 def _curvatures(objective: Objective, residuals: Array) -> Array:
-    """Of the parabola about zero that has the cost's slope at each miss."""
+    """Return cost'(r) / r for each residual: its weight in reweighted least squares."""
     cost_slope = jax.grad(lambda r: objective.cost(r).sum())
     cost_slopes, at_zero = jax.jvp(cost_slope, (residuals,), (jnp.ones_like(residuals),))
     return jnp.where(residuals == 0, at_zero, cost_slopes / jnp.where(residuals == 0, 1, residuals))
 
 
 def _evaluate(objective: Objective, free: Any, bounds: Any, second_order: bool) -> Point:
-    """From one evaluation of the model."""
+    """Return the loss, its derivatives and the convergence test, from one call of the model."""
     params, to_free = jax.vjp(lambda u: jax.tree.map(bounded, u, *bounds), free)
     residuals, push = jax.linearize(objective.residuals, params)
     loss, cost_slopes = jax.value_and_grad(lambda r: objective.cost(r).sum())(residuals)
     (slopes,) = jax.linear_transpose(push, params)(cost_slopes)
 
-    # What Gauss-Newton expects from the best step down the gradient. This has no units, and
-    # tells a minimum from an optimiser that has merely stopped moving.
+    # Test the fall in the loss that Gauss-Newton predicts for the best step down the gradient. The
+    # test has no units, and tells a minimum from an optimiser that has merely stalled.
     (x, unravel), (g, _) = ravel_pytree(params), ravel_pytree(slopes)
     room = jnp.where(g > 0, x - ravel_pytree(bounds[0])[0], ravel_pytree(bounds[1])[0] - x)
     g = jnp.where(abs(g) * room <= 0.1 * _LEAST_GAIN * loss, 0, g)
     curvature = jnp.sum(_curvatures(objective, residuals) * push(unravel(g)) ** 2)
     stationary = jnp.sum(g**2) ** 2 <= 2 * _LEAST_GAIN * loss * curvature
-    # No slope at all is a plateau, as when every option is exercised at once.
+    # A gradient of exactly zero is a plateau, as when every option is exercised at once.
     stationary &= (ravel_pytree(slopes)[0] != 0).any() & jnp.isfinite(loss)
     hessian = None
     if second_order:
@@ -79,7 +81,10 @@ def _evaluate(objective: Objective, free: Any, bounds: Any, second_order: bool) 
 
 
 def _in_free_terms(hessian: Array, slopes: Any, free: Any, bounds: Any) -> Array:
-    """With the curvature of the map to the bounds, which is all there is on a bound."""
+    """Transform the Hessian to the unbounded parameters.
+
+    It includes the curvature of the transformation, which is the only curvature on a bound.
+    """
     u, gradient, lower, upper = (ravel_pytree(x)[0] for x in (free, slopes, *bounds))
     slope = jax.grad(lambda u: bounded(u, lower, upper).sum())
     first, second = jax.jvp(slope, (u,), (jnp.ones_like(u),))
@@ -89,7 +94,7 @@ def _in_free_terms(hessian: Array, slopes: Any, free: Any, bounds: Any) -> Array
 def descend(
     objective: Objective, params: Any, bounds: Any, optimizer: Any, max_steps: int, tolerance: Array
 ) -> tuple[Point, Array, Array]:
-    """The best point met, the loss before and after each step, and the number of steps."""
+    """Return the best point found, the history of the loss, and the number of steps."""
     second_order = optimizer == LEVENBERG_MARQUARDT
     optimizer = optax.with_extra_args_support(optimizer)
 
@@ -100,7 +105,7 @@ def descend(
         point = _evaluate(objective, state.free, bounds, second_order)
         better = (state.evaluations == 0) | (point.loss <= state.best.loss)
         best = jax.tree.map(functools.partial(jnp.where, better), point, state.best)
-        # That method has no line search: it takes back a step that failed.
+        # Levenberg-Marquardt has no line search, so a step that failed is undone here.
         point = best if second_order else point
         change = abs(point.loss - state.history[state.evaluations - 1])
         stalled = jnp.where(change <= tolerance**1.5 * point.loss, state.stalled + 1, 0)

@@ -16,19 +16,23 @@ from ..runtime.batch import is_traced
 from .errors import SurfaceError
 from .smiles import Mixture, Svi, Variance
 
-# Columns reach this many deviations of the last expiry.
+# The table of local variance has this many columns in log-moneyness, which reach this many standard
+# deviations of the last expiry. More columns or rows resolve the local vol better, but every
+# contract that is priced carries the table.
 _COLUMNS, _STDS = 320, 6
-# A column's density is its mean over points this many times as close, since it can have near gaps.
+# The density can nearly vanish in places, so each column averages it on a grid this much finer.
 _OVERSAMPLING = 3
-# Rows are even in log time between expiries. Before the first they go down to a share of it.
+# About `_ROWS` rows are spaced evenly in log time between the expiries. `_EARLY_ROWS` more lie
+# before the first expiry, down to the share `_EARLIEST` of it.
 _ROWS, _EARLY_ROWS, _EARLIEST = 192, 48, 5e-4
-# Far in the wings a density has gaps, across which the local variance would have no bound.
+# Far in the wings the density has gaps, where local variance is unbounded. It is clipped to vols
+# from 0.01% to 2,000%.
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-8, 400.0
 _ROUNDING = 1e-9
 
 
 def _mixture_variance(smiles: Mixture, expiries: Array, k: Array, times: Array) -> Array:
-    """Twice the growth of a call in time, over strike² times its convexity: (time, k)."""
+    """Return Dupire's local variance, 2 (∂C/∂t) / (K² ∂²C/∂K²), with the shape (time, k)."""
     places = np.arange(1 - _OVERSAMPLING, _OVERSAMPLING * len(k)) / _OVERSAMPLING
     k, hat = jnp.interp(places, np.arange(len(k)), k), 1 - abs(places[: 2 * _OVERSAMPLING - 1])
     law, strikes, side = smiles.law(expiries), jnp.exp(k), jnp.where(k < 0, -1, 1)[None]
@@ -37,7 +41,7 @@ def _mixture_variance(smiles: Mixture, expiries: Array, k: Array, times: Array) 
         (nodes, log_masses, variance), (speeds, _, rate) = jax.jvp(law, (t,), (jnp.ones_like(t),))
         masses, total_std = jnp.exp(log_masses), jnp.sqrt(variance)
         d = (jnp.log(nodes)[:, None] - k[None]) / total_std + total_std / 2
-        # The nodes' mean stands still, so each strike may count from its own tail.
+        # The nodes' mean is constant, so each strike can sum over its own tail alone.
         flow = (masses * speeds) @ (side * cdf(side * d))
         density = strikes * (masses @ pdf(d - total_std)) / total_std
         flow, density = (jnp.convolve(x, hat, "valid")[::_OVERSAMPLING] for x in (flow, density))
@@ -47,7 +51,10 @@ def _mixture_variance(smiles: Mixture, expiries: Array, k: Array, times: Array) 
 
 
 def _svi_terms(total: Variance, k: Array, t: Array) -> tuple[Array, Array]:
-    """The growth of total variance, and the density over Black's: local variance is their ratio."""
+    """Return ∂w/∂t for the total variance w, and the density relative to Black's.
+
+    Local variance is the first over the second.
+    """
 
     def with_slope(k: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda k: total(k, t), (k,), (jnp.ones_like(k),))
@@ -61,7 +68,7 @@ def _svi_terms(total: Variance, k: Array, t: Array) -> tuple[Array, Array]:
 def _tabulate(
     smiles: Mixture | Svi, expiries: Array
 ) -> tuple[tuple[Array, Array, Array, Array], Any]:
-    """The table's numbers, and for SVI its worst point of each kind."""
+    """Return the arrays of the variance table, and for SVI the worst point of each arbitrage."""
     if isinstance(smiles, Svi):
         variances = smiles.at_expiries(jnp.zeros_like(expiries))
     else:

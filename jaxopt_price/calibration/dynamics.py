@@ -17,14 +17,14 @@ PARAMETERS = {"heston": _HESTON, "bates": _HESTON + _JUMPS}
 
 
 class Dynamics(NamedTuple):
-    """Heston's model, or with jumps Bates's."""
+    """Heston's model, or Bates's if there are `jumps`."""
 
     vol: Heston
     jumps: MertonJumps | None = None
 
     @classmethod
     def of(cls, surface: Any) -> Self | None:
-        """That of a `VolSurface`; None if it has a smile for each expiry."""
+        """Return the model of a `VolSurface`, or None if it has a smile for each expiry."""
         return cls(surface.smiles, surface.jumps) if isinstance(surface.smiles, Model) else None  # type: ignore[arg-type]
 
     @classmethod
@@ -41,4 +41,5 @@ class Dynamics(NamedTuple):
         return dict(zip(PARAMETERS[self.name], jax.tree.leaves(self), strict=True))
 
     def into(self, market: Market) -> Market:
+        """Return `market` with this model as its vol and jumps."""
         return replace(market, vol=self.vol, jumps=self.jumps)

@@ -1,4 +1,4 @@
-"""What calibration raises."""
+"""The error that fitting, saving or loading a surface raises."""
 
 
 class SurfaceError(ValueError):

@@ -1,4 +1,4 @@
-"""Whether each chain's fit can be trusted."""
+"""Give each chain's fit a status, which says whether it can be trusted."""
 
 from typing import NamedTuple
 
@@ -9,18 +9,20 @@ from .chains_fit import ChainFits
 from .dynamics import PARAMETERS
 
 OK = "ok"
+# A fit is poor if it reprices less than this share of the quotes inside their spreads.
 _LEAST_INSIDE = 0.7
-# Of the median quote's vol. It judges lone prices, and fitted dynamics, where spreads cannot.
+# The limit on the median relative error in vol. It replaces the test above for quotes with no
+# spread, and for Heston's and Bates's models, which seldom fit inside spreads.
 _LARGEST_ERROR = 0.1
-# The median distance from bid vol to ask vol, over the mid vol.
+# The limit on the median of (ask vol - bid vol) / mid vol.
 _WIDEST_SPREAD = 1.2
 _LEAST_VOL, _MOST_VOL = 0.005, 5.0
-# The yield times the expiry, in size, for each root of a year and beyond that.
+# An implied forward is implausible if |yield| × T exceeds a √T + b, for these a and b.
 _FURTHEST_FORWARD = 1.0, 0.1
 
 
 class FitStatuses(NamedTuple):
-    """For each chain. `inside` is the share of its `quotes` with a spread repriced inside it."""
+    """Each chain's `status`, its number of `quotes`, and the share repriced `inside` spreads."""
 
     status: list[str]
     quotes: np.ndarray

@@ -1,9 +1,9 @@
-"""The yield to each expiry at which its calls and puts imply the same vol.
+"""Imply the yield to each expiry at which its calls and puts have the same vol.
 
-Put-call parity fails for American options, since each has its own premium for early exercise.
-So the pricer strips the premiums at a trial yield, parity on what is left gives a better yield,
-and the two alternate until they agree. All the expiries of all the chains move together, and each
-drops out once it has settled.
+Put-call parity fails for American options, since each has its own early-exercise premium. So the
+pricer removes the premiums at a trial yield, parity on the remaining European prices gives a better
+yield, and the two steps alternate until they agree. All the expiries of all the chains are iterated
+together, and each drops out once it has converged.
 """
 
 from collections.abc import Callable
@@ -16,14 +16,17 @@ from .black import log_time_values
 from .carry import to_expiry
 from .chain import Quotes
 
-# Strikes nearest the money have the tightest quotes and the smallest premiums.
+# The pairs used for each expiry, and the most iterations. Strikes nearest the money have the
+# tightest quotes and the smallest premiums. More pairs average out noise, but cost more solves.
 _PAIRS, _ROUNDS = 8, 30
-# The last step is below this share of the narrowest pair's doubt about the log of the forward.
+# An expiry has converged when the gap in its log forward is below this share of the uncertainty
+# that its narrowest pair's spreads leave.
 _TOLERANCE = 0.02
-# A pair that has a vol only on one side of the root leaves a gap for good, up to this size.
+# A pair that has a vol on only one side of the root can keep the gap from closing. A gap in the log
+# forward of up to this size is then accepted.
 _ACCEPTED_GAP = 1e-3
 
-# From rows of the quotes, and a yield to add to each, to a number for each row.
+# Takes rows of the quotes and a yield to add to each, and returns a number for each row.
 AtYield = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -44,7 +47,7 @@ class Pairs(NamedTuple):
 
 
 def nearest_pairs(quotes: Quotes, spots: np.ndarray, usable: np.ndarray) -> Pairs:
-    """Each expiry's pairs nearest the money, among the `usable` rows of sorted quotes."""
+    """Return each expiry's pairs nearest the money, among the `usable` rows of sorted quotes."""
     expiries, rows = quotes.by_expiry(), np.flatnonzero(usable & (quotes.bid > 0))
     # Of quotes on the same contract, the tightest is taken.
     contracts = Groups.of_runs(expiries.ids[rows], quotes.strike[rows], quotes.is_call[rows])
@@ -57,7 +60,7 @@ def nearest_pairs(quotes: Quotes, spots: np.ndarray, usable: np.ndarray) -> Pair
 
 
 def robust_means(groups: Groups, values: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Means that favour narrow quotes and fade out stale ones; NaN values have no say."""
+    """Return each group's mean, with less weight on wide quotes and on outliers. NaN is ignored."""
     known = ~np.isnan(values)
     weights = np.where(
         known, 1 / (widths**2 + (values - groups.median(values)[groups.ids]) ** 2), 0
@@ -69,7 +72,7 @@ def robust_means(groups: Groups, values: np.ndarray, widths: np.ndarray) -> np.n
 def implied_yields(
     quotes: Quotes, spots: np.ndarray, pairs: Pairs, forwards: AtYield, total_stds: AtYield
 ) -> np.ndarray:
-    """The yield beyond the quotes' own to each expiry; NaN where no call and put imply one.
+    """Return the yield to add to the quotes' own at each expiry, or NaN if no pair implies one.
 
     `total_stds` gives the σ√T that the pricer implies from each mid. It alone decides the result,
     and `forwards` only guides the steps.
@@ -84,7 +87,10 @@ def implied_yields(
         return np.hypot(half[pairs.calls] + half[pairs.puts], 1e-5)
 
     def gaps(pairs: Pairs, ratios: np.ndarray) -> np.ndarray:
-        """By expiry, how far the log forward is above those that the pairs give, as `ratios`."""
+        """Return by expiry the log of the trial forward over the forward that the pairs imply.
+
+        `ratios` are each pair's implied forward over the trial forward.
+        """
         return robust_means(
             pairs.expiries, -np.log(np.where(ratios > 0, ratios, np.nan)), widths(pairs)
         )
@@ -113,7 +119,7 @@ def implied_yields(
         if not busy.any():
             break
         gap = stripped_gaps(pairs.only(busy[pairs.expiries.ids]), accrued)
-        # The premiums absorb part of each move, and the secant makes up for it.
+        # The premiums absorb part of each step, so a secant estimate lengthens it, up to fourfold.
         with np.errstate(all="ignore"):
             stretch = (accrued - last) / (last_gap - gap)
         stretch = np.where(stretch > 0, np.minimum(stretch, 4), 1)
@@ -125,7 +131,7 @@ def implied_yields(
 
 
 def filled_yields(chains: Groups, times: np.ndarray, implied: np.ndarray) -> tuple[Any, Any]:
-    """Implied yields, with each NaN interpolated or else zero, and the source of each."""
+    """Interpolate each missing yield, or else take zero. Also return the source of each."""
     known = np.isfinite(implied)
     some, filled = chains.any(known), np.where(known, implied, 0)
     for chain in np.flatnonzero(some & chains.any(~known)):

@@ -1,4 +1,4 @@
-"""Levenberg and Marquardt's method as an optax optimiser, which optax itself does not have."""
+"""The Levenberg-Marquardt method as an optax optimiser, since optax has none."""
 
 from typing import Any, NamedTuple
 
@@ -24,13 +24,17 @@ def _init(params: Any) -> _State:
 def _update(
     updates: Any, state: _State, params: Any = None, *, value: Array, hessian: Array, **_: Any
 ) -> tuple[Any, _State]:
-    """`hessian` is Gauss and Newton's. After a step that failed, it is called where that began."""
+    """Take one step, given the Gauss-Newton `hessian`.
+
+    After a step that failed, the caller passes the point at which that step began.
+    """
     gradient, unravel = ravel_pytree(updates)
     gained = (state.loss - value) / state.predicted
+    # As in a trust region, damp less if the step gained most of its prediction, and more if little.
     factor = jnp.where(gained > 0.7, 0.2, jnp.where(gained > 0.25, 1, 8)).astype(value.dtype)
     damping = jnp.maximum(state.damping * factor, 100 * jnp.finfo(value.dtype).eps)
     scale = jnp.maximum(state.scale, jnp.diagonal(hessian))
-    # A parameter that moves next to no price is not sent far away for the little that it gains.
+    # The floor keeps a parameter that barely affects the prices from taking a huge step.
     floor = jnp.where(scale.max() > 0, 1e-6 * scale.max(), 1)
     step = -jnp.linalg.solve(hessian + jnp.diag(damping * jnp.maximum(scale, floor)), gradient)
     predicted = -jnp.sum(step * (gradient + jnp.sum(hessian * step[None], axis=1) / 2))

@@ -1,7 +1,8 @@
-"""Heston's or Bates's model from a chain of American quotes.
+"""Fit Heston's or Bates's model to a chain of American quotes.
 
-Searching on the grid would take minutes. So the search prices European options, and the grid only
-says, a few times over, what early exercise and cash dividends add to each at the latest fit.
+A search that priced on the grid would take minutes. So the search prices European options, and the
+grid is used only a few times, to find what early exercise and cash dividends add to each price
+under the latest fit.
 """
 
 import functools
@@ -19,17 +20,18 @@ from .errors import SurfaceError
 from .forwards import Pairs, nearest_pairs, robust_means
 from .heston_search import refine, search
 
+# The most times that the grid updates those premiums. Each time prices the whole chain on it.
 _ROUNDS = 8
-# Beyond one for each parameter.
+# The quotes that a fit needs, beyond one for each parameter.
 _SPARE_QUOTES = 3
 # In vol. So few parameters seldom fit better than this, so a narrower spread earns no more weight.
 _GOOD_FIT = 0.005
-# A round that moves the misses by less than this share of their size is the last.
+# The iteration ends once a round changes the residuals by less than this share of their size.
 _TOLERANCE = 0.1
 
 
 def _european(stocks: Stocks, quotes: Quotes, vol: Dynamics | np.ndarray) -> np.ndarray:
-    """NaN where a trial model cannot be priced, so that the search steps back."""
+    """Return European prices, with NaN where a trial model fails, so that the search steps back."""
     option = Option(
         strike=quotes.strike, expiry=quotes.expiry, is_call=quotes.is_call, exercise=European()
     )
@@ -39,7 +41,7 @@ def _european(stocks: Stocks, quotes: Quotes, vol: Dynamics | np.ndarray) -> np.
 
 
 def _extra_yields(stocks: Stocks, chain: Quotes, pairs: Pairs, model: Dynamics) -> np.ndarray:
-    """For each expiry, the yield × time that would make the model miss calls and puts alike."""
+    """Return by expiry the yield × time that would equalise the errors of calls and puts."""
     quotes = chain[pairs.rows]
     worth = stocks.forwards(quotes) * np.exp(-quotes.rate * quotes.expiry)
     residuals = ((stocks.model_prices(quotes, model) - quotes.mid) / worth).reshape(2, -1)
@@ -56,10 +58,10 @@ def fit_heston(
     implied: np.ndarray,
     name: str,
 ) -> tuple[Dynamics, np.ndarray]:
-    """The model of this `name` that fits `rows` of the chain, and its extra yield by expiry.
+    """Fit the model `name` to `rows` of the chain. Return it and its extra yield by expiry.
 
-    `vols` are the flat ones at bid, mid and ask. The `implied` expiries took their yields from
-    premiums for early exercise at a flat vol, and now take them from the model's own.
+    `vols` are the implied vols at bid, mid and ask. The yields of the `implied` expiries were found
+    with early-exercise premiums at a flat vol, and are corrected here for the model's own premiums.
     """
     if len(rows) < (fewest := len(PARAMETERS[name]) + _SPARE_QUOTES):
         raise SurfaceError(

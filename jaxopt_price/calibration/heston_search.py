@@ -1,4 +1,4 @@
-"""The parameters of Heston's or Bates's model from European prices, with no first guess."""
+"""Fit Heston's or Bates's parameters to European prices, with no initial guess."""
 
 import itertools
 import math
@@ -17,7 +17,7 @@ from .bounds import bounded
 from .descent import Objective, descend
 from .dynamics import Dynamics
 
-# From a model to each quote's miss, in units of what counts as a good fit.
+# Takes a model, and returns each quote's error in units of what counts as a good fit.
 Residuals = Callable[[Dynamics], np.ndarray]
 
 _BOUNDS = {
@@ -26,18 +26,20 @@ _BOUNDS = {
     "theta": (1e-4, 16.0),
     "sigma": (0.01, 8.0),
     "rho": (-0.99, 0.99),
-    # Jumps that are more frequent or more alike than this are only diffusion under another name.
+    # Jumps that are more frequent or less dispersed than this cannot be told from diffusion.
     "intensity": (1e-3, 20.0),
     "jump_mean": (-2.0, 1.0),
     "jump_vol": (0.02, 1.5),
 }
-# The search moves these themselves, and the logs of the others.
+# The search works on these parameters directly, and on the logs of the others.
 _SIGNED = ("rho", "jump_mean")
-# Rare crashes, falls every year or two, and frequent surprises of either sign.
+# Initial jumps: rare crashes, falls every year or two, and frequent surprises of either sign.
 _FIRST_JUMPS = ((0.05, -0.4, 0.3), (0.5, -0.1, 0.15), (4.0, -0.01, 0.05))
 
+# The most Gauss-Newton steps, and the multiple to which the number of quotes is padded.
 _ROUNDS, _PADDING = 60, 2048
-# About the root of the noise in the prices, which `Fourier` has more of than `HestonFourier`.
+# The finite-difference step is about the square root of the noise in the prices. `Fourier`, which
+# prices Bates's model, has more noise than `HestonFourier`.
 _BUMPS = {"heston": 1e-6, "bates": 1e-5}
 _LBFGS = optax.lbfgs()
 
@@ -56,29 +58,29 @@ def _ends(model: Dynamics) -> list[np.ndarray]:
 
 
 def at_bounds(model: Dynamics) -> list[str]:
-    """The parameters that the quotes would take further than the search goes."""
+    """Return the names of the parameters that ended on a bound of the search."""
     point, (lowest, highest) = _point(model.parameters), _ends(model)
     gaps = np.minimum(point - lowest, highest - point)
     return [name for name, gap in zip(model.parameters, gaps, strict=True) if gap < 1e-3]
 
 
 def _loss(residuals: np.ndarray) -> float:
-    """Huber's, so that a wing which the model cannot reach does not rule the fit."""
+    """Return the Huber loss, so that a wing which the model cannot reach does not dominate."""
     size = abs(residuals)
     return float(np.where(size < 1, size**2 / 2, size - 0.5).sum())
 
 
 def _best_step(residuals: Array, slopes: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The step within bounds that does most for the linearised misses, and the loss after it."""
+    """Return the bounded step that minimises the linearised loss, and that loss."""
     objective = Objective(lambda step: residuals + slopes @ step, optax.huber_loss, jnp.zeros(()))
     best = descend(objective, jnp.zeros_like(low), (low, high), _LBFGS, 100, jnp.asarray(1e-7))[0]
     return bounded(best.free, low, high), best.loss
 
 
 def refine(residuals: Residuals, start: Dynamics) -> Dynamics:
-    """Gauss and Newton's method, in a trust region.
+    """Improve `start` by the Gauss-Newton method in a trust region.
 
-    Slopes are differences of prices, which are nearly exact and need no second program.
+    The Jacobian is by finite differences, which are nearly exact and need no second program.
     """
     point, found, radius, slopes = _point(start.parameters), residuals(start), 0.5, None
     bump, ends = _BUMPS[start.name], _ends(start)
@@ -103,7 +105,10 @@ def refine(residuals: Residuals, start: Dynamics) -> Dynamics:
 
 
 def search(residuals: Residuals, near: float, far: float, with_jumps: bool) -> Dynamics:
-    """From the variances at the money of the first and last expiry; slow and fast reversion."""
+    """Fit from both slow and fast mean reversion, and keep the better result.
+
+    `near` and `far` are the at-the-money variances of the first and the last expiry.
+    """
     near, far = np.clip([near, far], *_BOUNDS["v0"]).tolist()
 
     def loss(model: Dynamics) -> float:
@@ -121,7 +126,7 @@ def search(residuals: Residuals, near: float, far: float, with_jumps: bool) -> D
         return best
 
     def sharing_with(jumps: MertonJumps) -> Dynamics:
-        """The jumps take over a part of the variance, and of the smile."""
+        """Return a start in which `jumps` replace part of the variance and of the vol of vol."""
         taken, vol = jumps.intensity * (jumps.mean**2 + jumps.vol**2), best.vol
         v0, theta = (max(x - taken, x / 2, _BOUNDS["v0"][0]) for x in (vol.v0, vol.theta))
         sigma = max(0.7 * vol.sigma, _BOUNDS["sigma"][0])

@@ -34,11 +34,11 @@ def _vol_rows(method: Method, option: Option, future: Market) -> Array:
 
 
 def heston_vols(model: Dynamics, k: Numbers, expiry: Numbers, xp: Any) -> Any:
-    """By the log of strike over forward; `xp` is NumPy or JAX's."""
+    """Return the vols at log-moneyness `k`. `xp` is `numpy` or `jax.numpy`."""
     count = len(k)
-    if count == 1:  # a lone contract would be compiled apart
+    if count == 1:  # a single contract would need a compiled program of its own
         k, expiry = xp.repeat(k, 2), xp.repeat(expiry, 2)
-    # At expiry the vol is read a minute before, as the other smiles' is.
+    # At expiry the vol is read one minute earlier, as it is for the other smiles.
     expiry = xp.where(expiry < 0, xp.nan, xp.where(expiry < MINUTE, MINUTE, expiry))
     option = Option(strike=xp.exp(k), expiry=expiry, is_call=k > 0, exercise=European())
     future = model.into(Market(spot=1.0, rate=0.0))

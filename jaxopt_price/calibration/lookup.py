@@ -1,4 +1,4 @@
-"""The vols of smiles at many points."""
+"""Evaluate the vols of mixture or SVI smiles at many points."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,8 +12,11 @@ from jax import Array, lax
 from .batching import Groups, map_padded
 from .smiles import Mixture, Svi
 
+# Points are packed in rows of `_POINTS` that lie between the same two expiries, and evaluated
+# `_TILE` at a time. Longer rows share more set-up, and shorter tiles waste less work on padding.
+# Traced points are evaluated `_TRACED_TILE` at a time, which bounds the memory.
 _TILE, _POINTS, _TRACED_TILE = 8, 128, 512
-# Each row of points carries two expiries' weights, so only this many are made at a time.
+# Each row of points carries two expiries' weights, so to bound memory only so many are built.
 _ROWS = 4096
 # At expiry the vol no longer matters and has no limit, so it is read a minute before.
 MINUTE = 1 / (365 * 24 * 60)
@@ -38,7 +41,7 @@ def traced_vols(smiles: Mixture | Svi, times: Array, k: Array, expiry: Array) ->
 def _in_period(
     earlier: Any, later: Any, ends: Array, k: Array, expiry: Array, used: Array
 ) -> Array:
-    """The vols at the first `used` points, from the smiles at the two `ends` of their period."""
+    """Return the vols at the first `used` points, from the smiles at their period's two `ends`."""
     smiles = jax.tree.map(lambda *x: jnp.stack(x), earlier, later)
     if isinstance(smiles, Mixture):
         smiles = replace(smiles, nodes=later.nodes)
@@ -52,7 +55,7 @@ def _in_period(
 
 
 def _of_expiries(smiles: Any, chain: np.ndarray, expiry: np.ndarray) -> Any:
-    """A row for each of these expiries, out of several surfaces' that are laid end to end."""
+    """Select a row for each of these expiries from the concatenated smiles of several surfaces."""
     if isinstance(smiles, Svi):
         return smiles.of_expiries(expiry)
     weights, variances = smiles.weights[expiry], smiles.variances[expiry]
@@ -70,9 +73,9 @@ def plain_vols(
     k: np.ndarray,
     expiry: np.ndarray,
 ) -> np.ndarray:
-    """Each point's vol on the surface numbered `chain`, by one program for any number of each.
+    """Return each point's vol on the surface numbered `chain`, with one compiled program.
 
-    The `smiles`, with their `times`, are all SVI or all mixtures of as many nodes.
+    The `smiles`, with their `times`, are all SVI or all mixtures with equally many nodes.
     """
     vols = np.empty(len(k), jax.dtypes.canonicalize_dtype(float))
     joined = jax.tree.map(lambda *x: np.concatenate(x, dtype=float), *smiles)
@@ -86,7 +89,7 @@ def plain_vols(
         first, used = rows.starts[start : start + _ROWS], rows.sizes[start : start + _ROWS]
         points = order[first[:, None] + np.minimum(np.arange(_POINTS), used[:, None] - 1)]
         own, place = chain[points[:, 0]], period[points[:, 0]]
-        # Before the first expiry and after the last, one is enough. It stands in for the other.
+        # Before the first expiry and after the last only one smile is needed, so it is used twice.
         before, after = place == 0, place == surfaces.sizes[own]
         pair = surfaces.starts[own] + np.stack([place - 1 + before, place - after])
         ends = (listed[pair] * np.stack([1 - after / 2, 1 + before])).T

@@ -1,4 +1,4 @@
-"""Many surfaces, read at once. Each point comes with `chain`, the number of its surface."""
+"""Evaluate many surfaces at once. Each point comes with `chain`, the number of its surface."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ SurfaceList = Sequence[Any]
 
 
 def rows_by_chain(chain: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each number that occurs, and where."""
+    """Yield each chain number that occurs, with its positions."""
     order = np.argsort(chain, kind="stable")
     for rows in Groups.of_runs(chain[order]).split(order):
         yield int(chain[rows[0]]), rows
@@ -34,7 +34,10 @@ def rates_and_yields(surfaces: SurfaceList, chain: np.ndarray, expiry: np.ndarra
 
 
 def clock_readings(clocks: Sequence[Any], chain: np.ndarray, expiry: np.ndarray) -> np.ndarray:
-    """The years over which a vol acts, and the variance of events besides. A clock may be None."""
+    """Return the years over which each vol acts, and the variance that events add.
+
+    A clock of None means calendar time.
+    """
     found = np.stack([expiry, np.zeros(len(expiry))])
     for number, rows in rows_by_chain(chain) if any(clocks) else ():
         if clocks[number]:
@@ -49,7 +52,7 @@ def smile_vols(
     expiry: np.ndarray,
     trading_years: np.ndarray | None = None,
 ) -> np.ndarray:
-    """As `VolSurface.smile`. `trading_years` replace those of the surfaces' own clocks."""
+    """Do as `VolSurface.smile`. Any `trading_years` replace those of the surfaces' own clocks."""
     vols, when = np.empty(len(k)), expiry.copy()
     alike: dict[int, list[tuple[Any, np.ndarray, np.ndarray]]] = {}
     for number, rows in rows_by_chain(chain):
@@ -75,7 +78,7 @@ def smile_vols(
 def calendar_vols(
     surfaces: SurfaceList, chain: np.ndarray, k: np.ndarray, expiry: np.ndarray
 ) -> np.ndarray:
-    """The vols that give the same variance over calendar time, events included."""
+    """Return the vols that give the same total variance in calendar time, events included."""
     vols = smile_vols(surfaces, chain, k, expiry)
     years, added = clock_readings([x and x.clock for x in surfaces], chain, expiry)
     return np.sqrt((vols**2 * np.maximum(years, np.minimum(expiry, MINUTE)) + added) / expiry)

@@ -5,8 +5,8 @@ nodes, after Andreasen and Huge (2011), "Volatility interpolation". Such a step 
 positive, keeps their mean and spreads them in convex order, for any local variance. So the
 search is over log local variances, with no constraints.
 
-Every chain's first expiry is fitted in one batch, then every second one, and so on. Prices can
-only rise from one expiry to the next, so the quotes of the next few are ceilings for each.
+The first expiries of all the chains are fitted in one batch, then the second, and so on. Prices
+can only rise with expiry, so the quotes of the next few expiries are upper bounds for each fit.
 """
 
 from collections.abc import Callable
@@ -25,15 +25,24 @@ from .search import BLOCK, Bands, block_count, block_of, matmul, padded_width, s
 from .smiles import Mixture
 from .targets import Targets
 
+# The nodes of the mixture (an odd number, so that one lies at the forward), the parameters of each
+# period's local variance, and the implicit steps in each period. More nodes or knots can follow
+# finer features of a smile, and more steps are closer to a true diffusion. Each step of the search
+# costs about nodes × knots for every quote.
 NODES, _KNOTS, _SUBSTEPS = 241, 16, 2
-# The lognormal's share of the smile's lowest variance. More is smoother, and stiffer.
+# The lognormal's share of the smile's lowest variance. More gives a smoother density, but a less
+# flexible smile.
 _LOGNORMAL_SHARE = 0.2
-# Penalties on the bend and slope of a log local variance, and on its distance from the start.
+# Penalties on the curvature and slope of the log local variance, and on its distance from the
+# initial guess. Larger ones give smoother smiles, which follow the quotes less closely.
 _CURVATURE, _SLOPE, _LEVEL = 0.3, 0.1, 0.03
-# Two strikes can tell no bend, and one no slope, so there the penalty is this many times as high.
+# Two strikes cannot determine a curvature, nor one a slope, so that penalty is then this many times
+# as large.
 _FEW_STRIKES_FACTOR = 30
+# The number of later expiries whose quotes are upper bounds for each fit.
 _EXPIRIES_AHEAD = 2
-# Of the variance so far. From a start that adds next to none, the search would find no slope.
+# The initial guess adds at least this share of the total variance in each period. If it added
+# almost none, the search would have no gradient to follow.
 _LEAST_STEP = 0.05
 
 
@@ -54,13 +63,13 @@ class _Period(NamedTuple):
 
     nodes: Numbers
     weights: Numbers  # at its start
-    log_variance: Numbers  # a guess at the diffusion's over the period
+    log_variance: Numbers  # the initial guess at the log of the diffusion's variance over it
     std: Numbers  # at the money, at its end
     strikes: Numbers  # how many are quoted then
 
 
 def _node_prices(nodes: Array, quotes: _Quotes) -> Array:
-    """The price (quote, node), under each node's lognormal, of the option out of the money."""
+    """Return the out-of-the-money prices under each node's lognormal, as (quote, node)."""
     centres, nodes = jnp.log(nodes)[None], nodes[None]
 
     def fill(number: Array, prices: Array) -> Array:
@@ -74,7 +83,7 @@ def _node_prices(nodes: Array, quotes: _Quotes) -> Array:
 
 
 def _hats(period: _Period, quotes: _Quotes) -> Array:
-    """Hat functions (node, knot) over the strikes, closest together at the money, flat beyond."""
+    """Return hat functions (node, knot), densest at the money and flat beyond the strikes."""
     k = jnp.where(jnp.arange(len(quotes.k)) < quotes.own, quotes.k, 0)
     at = jnp.arcsinh(jnp.append(jnp.log(period.nodes), jnp.stack([k.min(), k.max()])) / period.std)
     first, last = jnp.minimum(at[-2], -1.5), jnp.maximum(at[-1], 1.5)
@@ -83,6 +92,7 @@ def _hats(period: _Period, quotes: _Quotes) -> Array:
 
 
 def _penalty(strikes: Array) -> Array:
+    """Return the matrix of the quadratic penalty, for an expiry with this many `strikes`."""
     same = np.eye(_KNOTS)
     terms = _CURVATURE * np.diff(same, 2), _SLOPE * np.diff(same), _LEVEL * same
     curvature, slope, level = (x @ x.T for x in terms)
@@ -91,7 +101,7 @@ def _penalty(strikes: Array) -> Array:
 
 
 def diffuse(period: _Period, hats: Array, x: Array) -> tuple[Array, Array]:
-    """The weights at the end of the period, and their slopes (node, knot) in the parameters `x`.
+    """Return the weights at the end of the period, and their Jacobian (node, knot) in `x`.
 
     A step solves (1 - L v) w' = w, for local variances v and a tridiagonal L. So a change in
     log v moves w' by the solution for L (v w' d log v).
@@ -113,7 +123,7 @@ def diffuse(period: _Period, hats: Array, x: Array) -> tuple[Array, Array]:
 
 
 def fit_period(period: _Period, quotes: _Quotes) -> Array:
-    """The weights at the end of one period."""
+    """Fit one expiry, and return its weights."""
     prices, hats = _node_prices(period.nodes, quotes), _hats(period, quotes)
     sides = jnp.stack([quotes.low, quotes.mid, quotes.high])
     (low, mid, high), slopes = log_time_value(quotes.k[None], sides)
@@ -123,7 +133,7 @@ def fit_period(period: _Period, quotes: _Quotes) -> Array:
 
         def of_block(number: Array) -> tuple[Array, Array]:
             block = block_of(prices, number)
-            # A price that underflows is one more outlier.
+            # The floor makes a price that underflows an outlier, instead of a log of zero.
             values = matmul(block, weights) + 1e-100
             return jnp.log(values), matmul(block, tangents) / values[:, None]
 
@@ -134,12 +144,19 @@ def fit_period(period: _Period, quotes: _Quotes) -> Array:
 
 
 def _least_ahead(chains: Groups, values: np.ndarray) -> np.ndarray:
-    """An expiry quoted above a later one must not force its variance on it."""
+    """Return the minimum of each expiry's value and those of its chain's later expiries.
+
+    Variance cannot fall, so an expiry that is quoted too high must not force up the later ones.
+    """
     backwards = chains.table(values, fill=np.inf)[:, ::-1]
     return np.minimum.accumulate(backwards, axis=1)[:, ::-1][chains.ids, chains.places]
 
 
 def _nodes(targets: Targets, stds: np.ndarray) -> np.ndarray:
+    """Return each chain's nodes, densest at the forward.
+
+    In log-moneyness they reach 8 standard deviations, and 1.5 times the furthest strike.
+    """
     chains = targets.chains
     reach = chains.max(np.maximum(8 * stds, 1.5 * targets.expiries.max(abs(targets.k))))
     least = chains.min(stds)
@@ -148,7 +165,7 @@ def _nodes(targets: Targets, stds: np.ndarray) -> np.ndarray:
 
 
 def _quotes(targets: Targets, variances: np.ndarray, chosen: np.ndarray) -> _Quotes:
-    """Those of the `chosen` expiries. Later quotes follow an expiry's own in the targets too."""
+    """Return the padded quotes of each `chosen` expiry, followed by those of the next few."""
     expiries, chains = targets.expiries, targets.chains
     last = np.minimum(
         chosen + _EXPIRIES_AHEAD, (chains.starts + chains.sizes - 1)[chains.ids[chosen]]
@@ -162,14 +179,14 @@ def _quotes(targets: Targets, variances: np.ndarray, chosen: np.ndarray) -> _Quo
 
 
 def compile_mixture() -> None:
-    """Set the program compiling on another thread."""
+    """Start compiling the fit on another thread."""
     number, nodes, quotes = np.ones(2), np.ones((2, NODES)), np.ones((2, padded_width(1)))
     period, given = _Period(*[nodes] * 2, *[number] * 3), _Quotes(*[quotes] * 5, *[number] * 2)
     compile_ahead(map_padded, fit_period, period, given)
 
 
 def fit_mixtures(targets: Targets) -> list[Mixture]:
-    """One for each chain."""
+    """Return a fitted mixture for each chain."""
     chains, stds, strikes = targets.chains, targets.at_the_money(), targets.strikes()
     nodes, rising = _nodes(targets, stds), _least_ahead(chains, stds**2)
     steps = rising - np.where(chains.places > 0, np.roll(rising, 1), 0)

@@ -33,7 +33,7 @@ from .gauss_newton import LEVENBERG_MARQUARDT
 
 _LOSSES = {"squares": optax.l2_loss, "huber": optax.huber_loss}
 _LBFGS = optax.lbfgs()
-# Up to so many parameters, a step's Jacobian and linear system cost little beside the prices.
+# Up to this many parameters, a step's Jacobian and linear system cost little beside the prices.
 _MOST_FOR_JACOBIAN = 200
 
 
@@ -81,7 +81,7 @@ class _Data(NamedTuple):
 
 
 def _vega_rows(option: Option, market: Market, quote: Points) -> Array:
-    """The closed form's vega at the quote, but at least a twentieth of what it is at the money."""
+    """Return the European vega at each quote, floored at a twentieth of its at-the-money value."""
     asset, cash = present_values(option, market)
     if is_normal(market):
         size = jnp.exp(-accrued(market.rate, option.expiry))
@@ -130,7 +130,7 @@ def _solve(setup: _Setup, start: Any, data: _Data) -> tuple[Any, Calibration]:
 
 @_solve.defjvp
 def _solve_slope(setup: _Setup, primals: Any, tangents: Any) -> Any:
-    """The minimum moves so that the gradient there stays zero."""
+    """Differentiate the minimum by the implicit function theorem: its gradient stays zero."""
     free, result = _solve(setup, *primals)
     (flat, unravel), data = ravel_pytree(free), primals[1]
 

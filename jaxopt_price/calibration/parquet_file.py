@@ -46,7 +46,7 @@ _ROWS = 512
 
 
 def _checksum(row: dict[str, Any]) -> int:
-    """Parquet has no check of its own on the numbers."""
+    """Return a CRC-32 of a surface's numbers, since Parquet does not check them itself."""
     dividends, clock, model = (row.get(x) or {} for x in ("dividends", "clock", "parameters"))
     parts = [
         [row["spot"]],
@@ -96,7 +96,7 @@ def save(surfaces: list[Surface], path: str | os.PathLike) -> None:
 
 
 def is_parquet(path: str | os.PathLike) -> bool:
-    """By its first bytes. False for a file that cannot be read."""
+    """Whether a file starts with Parquet's magic bytes. It is false for an unreadable file."""
     try:
         with open(path, "rb") as file:
             return file.read(4) == b"PAR1"
@@ -105,7 +105,7 @@ def is_parquet(path: str | os.PathLike) -> bool:
 
 
 def holds_surfaces(path: str | os.PathLike) -> bool:
-    """Whether a Parquet file has the columns of this format, as a file of quotes has not."""
+    """Whether a Parquet file has the columns of this format, and so is not a file of quotes."""
     try:
         with open(path, "rb") as file:
             return {"format", "version", "checksum"} <= {*pl.read_parquet_schema(file)}

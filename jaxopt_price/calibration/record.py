@@ -1,4 +1,4 @@
-"""A surface as a record of plain fields, which both file formats hold, and its checks."""
+"""Convert a surface to and from the record of plain fields that both file formats hold."""
 
 import datetime
 import json
@@ -22,7 +22,7 @@ Surface = Any
 
 
 class DamageError(ValueError):
-    """A record is not that of a surface."""
+    """A record does not describe a valid surface."""
 
 
 def shown(value: Any) -> str:
@@ -35,7 +35,7 @@ def require(condition: Any, otherwise: str) -> None:
 
 
 def to_record(surface: Surface) -> dict[str, Any]:
-    """Its `nodes` and `weights`, which are most of its numbers, are arrays and not lists."""
+    """Return a surface's fields as plain values. The large `nodes` and `weights` stay arrays."""
 
     def plain(x: Any) -> Any:
         return np.asarray(x, float).tolist()
@@ -202,7 +202,7 @@ def _clock(document: dict[str, Any]) -> SurfaceClock | None:
 
 
 def from_record(document: dict[str, Any], kind: type) -> Surface:
-    """The surface, as a `kind`. Raises `DamageError` if a field is missing or out of range."""
+    """Build a surface of the class `kind`. Raises `DamageError` for a missing or invalid field."""
     expiries = field_of(document, "expiries", list)
     require(bool(expiries), "'expiries' is empty")
     surface = kind(

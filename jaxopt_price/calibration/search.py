@@ -1,7 +1,7 @@
-"""The search for the parameters of one expiry that bring the most quotes inside their spreads.
+"""Find the parameters of one expiry that bring the most quotes inside their spreads.
 
-It is Levenberg and Marquardt's method on a robust loss. The quotes are padded to one width and
-taken a block at a time, up to the last that is used, so one program serves every expiry.
+This is the Levenberg-Marquardt method on a robust loss. The quotes are padded to one width and
+processed in blocks, up to the last block in use, so one compiled program serves every expiry.
 """
 
 from collections.abc import Callable
@@ -15,21 +15,25 @@ from jax import Array, lax
 from ..numerics import dense
 from ..numerics.loops import as_one_kernel
 
+# The quotes in a block, and the least padded width. Smaller blocks waste less work on padding, but
+# take more iterations of the loop.
 BLOCK, _WIDTH = 32, 512
-# A loss that forgives outliers has false minima far from the quotes. So the bands start wider
-# by these shares of the vol, and close in. The last stage also flattens the loss inside them.
+# A robust loss has false minima far from the quotes. So the search runs in stages, with the bid-ask
+# bands widened by these shares of the vol. The last stage also flattens the loss inside the bands.
 _SLACKS = np.array([0.1, 0.02, 0.004, 0.001, 0, 0])
-# A stage ends once a step promises less than this much of the loss for each quote.
+# A stage ends once a step predicts a fall in the loss of less than this for each quote. The early
+# stages only supply a starting point, so their tolerance is loose.
 _STAGE_TOLERANCES = np.array([0.02, 0.02, 0.02, 0.02, 0.002, 0.0005])
+# The most steps in a stage, and the most that one step may change any parameter.
 _STEPS_A_STAGE, _LONGEST_STEP = 30, 2.0
 
-# From the parameters to a function of a block's number, which gives the model's value at each of
-# that block's quotes and their Jacobian (quote, parameter).
+# Takes the parameters, and returns a function of a block's number. That function returns the
+# model's value at each quote of the block, and their Jacobian (quote, parameter).
 Model = Callable[[Array], Callable[[Array], tuple[Array, Array]]]
 
 
 def padded_width(count: int) -> int:
-    """For an expiry of this many quotes. Each width is compiled; the first serves nearly all."""
+    """Return the width for `count` quotes: a power of two, since each width is compiled."""
     return max(_WIDTH, 1 << (int(count) - 1).bit_length())
 
 
@@ -42,15 +46,15 @@ def block_count(quotes: Array) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """In full precision on a GPU too."""
+    """Multiply matrices in full precision, which is not the default on a GPU."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 class Bands(NamedTuple):
-    """A model's values at bid, mid and ask, and their `slope` in the log of the vol.
+    """The target values at bid, mid and ask, and their `slope` with respect to the log of the vol.
 
-    A miss counts below the mid only for the first `own` quotes. The others, up to `total`, are
-    ceilings.
+    The first `own` quotes are fitted from both sides. The others, up to `total`, are upper bounds:
+    they count only where the model is above their mid.
     """
 
     low: Array
@@ -65,7 +69,7 @@ class _Point(NamedTuple):
     x: Array
     loss: Array
     gradient: Array
-    hessian: Array  # Gauss and Newton's
+    hessian: Array  # the Gauss-Newton approximation
 
 
 class _State(NamedTuple):
@@ -78,7 +82,10 @@ class _State(NamedTuple):
 
 
 def _evaluate(model: Model, bands: Bands, penalty: Array, stage: Array, x: Array) -> _Point:
-    """Cauchy's loss, so that stale quotes barely pull. A miss is -1 at the bid, 1 at the ask."""
+    """Return the Cauchy loss and its derivatives. Stale quotes have little influence on it.
+
+    A residual is -1 at the bid and 1 at the ask.
+    """
     slack, sharpness = jnp.asarray(_SLACKS)[stage], (stage == len(_SLACKS) - 1).astype(x.dtype)
     gentle, evaluate = 1 - 0.9 * sharpness, model(x)
 
@@ -109,7 +116,7 @@ def _evaluate(model: Model, bands: Bands, penalty: Array, stage: Array, x: Array
 
 
 def search(model: Model, bands: Bands, penalty: Array) -> Array:
-    """The best parameters `x`, which start at zero and cost `x' stiffness x`."""
+    """Return the best parameters `x`, which start at zero and are penalised by `x' penalty x`."""
     own = jnp.arange(len(bands.mid)) < bands.own
     tight = bands.own / jnp.where(own, bands.slope / (bands.high - bands.low), 0).sum()
     # Stages whose slack is small beside the spreads would change nothing.

@@ -1,6 +1,7 @@
 """Total implied variance by log-moneyness k = log(strike / forward) and time.
 
-Each kind of smile has parameters at some expiries, and `over` their times gives that function.
+Each kind of smile holds parameters at some expiries. Its method `over` takes the times of those
+expiries, and returns the total variance as a function of k and time.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,11 @@ Variance = Callable[[Array, Array], Array]
 
 
 def _locate(times: Array, t: Array) -> tuple[Array, Array, Array]:
-    """The expiry that ends the period of `t`, the share of it gone, and the overrun of the last."""
+    """Locate `t` among the expiries.
+
+    Returns the index of the expiry that ends its period, the share of that period that has passed,
+    and how far `t` is beyond the last expiry, as a share of that expiry.
+    """
     end = jnp.minimum(jnp.sum(times < t), len(times) - 1)
     start, late = jnp.pad(times, (1, 0))[end], t > times[-1]
     share = jnp.where(late, 1, (t - start) / (times[end] - start))
@@ -28,7 +33,10 @@ def _locate(times: Array, t: Array) -> tuple[Array, Array, Array]:
 
 
 def _match_quantiles(nodes: Array, earlier: Array, later: Array) -> tuple[Array, Array, Array]:
-    """Two laws on the nodes, cut at each other's quantiles: each piece's two nodes and its mass."""
+    """Couple two distributions on the nodes by their quantiles.
+
+    Returns, for each piece of probability, its earlier node, its later node and its mass.
+    """
     # Mass is counted from the nearer end, so that both tails keep their digits.
     laws = jnp.stack([earlier, later])
     below = jnp.cumsum(laws, axis=1)[:, :-1].ravel()
@@ -43,14 +51,13 @@ def _match_quantiles(nodes: Array, earlier: Array, later: Array) -> tuple[Array,
 
 @pytree(kw_only=True)
 class Mixture:
-    """The stock over its forward is one of `nodes` times a lognormal of mean 1.
+    """A mixture of lognormals: stock / forward is one of `nodes` times a lognormal of mean 1.
 
-    At each expiry the nodes have a row of `weights`, with mean 1, and the lognormal one of
-    `variances`. Any such mixture has a positive density, so there is no butterfly arbitrage.
-    There is no calendar arbitrage if the variances rise and the weights spread in convex order.
-
-    Between expiries each quantile of the nodes' law moves in a straight line, which keeps that
-    order and the smile's shape. After the last, the lognormal alone grows.
+    Each expiry has a row of `weights` on the nodes, under which their mean is 1, and one of the
+    `variances` for the lognormal. Any such mixture has a positive density, so there is no butterfly
+    arbitrage. There is no calendar arbitrage if the variances rise and the weights spread in convex
+    order. Between expiries each quantile of the nodes' distribution moves in a straight line, which
+    keeps that order and the smile's shape. After the last expiry, only the lognormal grows.
     """
 
     nodes: Numbers
@@ -58,7 +65,7 @@ class Mixture:
     variances: Numbers
 
     def law(self, times: Array) -> Callable[[Array], tuple[Array, Array, Array]]:
-        """The nodes, the logs of their masses and the lognormal's variance at any one time."""
+        """Return a function from a time to the nodes, their log masses and the variance then."""
         earlier = jnp.concatenate([self.weights[:1], self.weights[:-1]])
         match = jax.vmap(_match_quantiles, (None, 0, 0))
         starts, ends, masses = match(self.nodes, earlier, self.weights)
@@ -71,7 +78,7 @@ class Mixture:
         def at(t: Array) -> tuple[Array, Array, Array]:
             i, share, overrun = _locate(times, t)
             variance = variances[i] + share * (variances[i + 1] - variances[i])
-            # Quantiles move as the root of variance does.
+            # The quantiles move in proportion to the square root of the variance.
             root = jnp.where(i > 0, jnp.sqrt(variances[jnp.maximum(i, 1)]), 0)
             share *= (root + jnp.sqrt(variances[i + 1])) / (root + jnp.sqrt(variance))
             nodes = (1 - share) * starts[i] + share * ends[i]
@@ -85,7 +92,7 @@ class Mixture:
 
 
 def _variance(nodes: Array, log_weights: Array, variance: Array, k: Array) -> Array:
-    """From the price of the option that `k` puts out of the money, under each node's lognormal."""
+    """Return the total implied variance at `k`, from the mixture's out-of-the-money price."""
     centres = jnp.log(nodes)
     exponent, factor = time_value(k - centres, jnp.sqrt(variance))
     exponent += centres
@@ -94,7 +101,7 @@ def _variance(nodes: Array, log_weights: Array, variance: Array, k: Array) -> Ar
     factor = jnp.where(paying, intrinsic + factor * jnp.exp(exponent), factor)
     exponent = log_weights + jnp.where(paying, 0, exponent)
     largest = lax.stop_gradient(exponent.max())
-    # A product, since XLA would run a sum and all that feeds it as scalar code.
+    # Use a dot product, since XLA would compile a sum and everything that feeds it as scalar code.
     total = jnp.dot(
         factor * jnp.exp(exponent - largest),
         jnp.ones(len(nodes), nodes.dtype),

@@ -1,6 +1,6 @@
 """The figures by which people compare surfaces: vols by term, skew, variance swaps and yields.
 
-Vols are per root of a calendar year, with any events included, whatever the surface's clock.
+Vols are annualised in calendar time and include any events, whatever the surface's clock.
 """
 
 from typing import Any, NamedTuple
@@ -22,20 +22,21 @@ FIGURES = (
 _MONTH = 30 / _DAYS_A_YEAR
 # Black's d₁ of a put of 25 delta. That of the call is its negative.
 _D1_OF_PUT = 0.6744897501960817
-# In standard deviations at the money: where the two deltas are looked for, and where the strip of
-# options that replicates a variance swap is summed, closest together at the money.
+# Two grids in at-the-money standard deviations, both densest at the money. The 25-delta strikes are
+# looked for on `_NEAR`, out to about 3. The options that replicate a variance swap are summed at
+# sinh(`_STRIP`).
 _NEAR = np.sinh(np.linspace(-1.8, 1.8, 40))
 _STRIP = np.linspace(-5, 5, 501)
 
 
 def _on_grid(read: Any, surfaces: SurfaceList, chain: np.ndarray, k: np.ndarray, t: Any) -> Any:
-    """`read` at a row of `k` for each `chain`, at its time `t`."""
+    """Evaluate `read` at a row of `k` for each `chain`, at its time `t`."""
     chain, t = (np.broadcast_to(x, len(chain)).repeat(k.shape[1]) for x in (chain, t))
     return read(surfaces, chain, k.ravel(), t).reshape(k.shape)
 
 
 def _skews(surfaces: SurfaceList, chain: np.ndarray, atm_vols: np.ndarray) -> np.ndarray:
-    """The vol of the 25-delta put less the call's, by Black's delta to the forward."""
+    """Return the vol of the 25-delta put less the call's, by Black's delta to the forward."""
     std = atm_vols[:, None] * _MONTH**0.5
     k = std**2 / 2 + std * _NEAR[None]
     vols = _on_grid(calendar_vols, surfaces, chain, k, _MONTH)
@@ -49,7 +50,10 @@ def _skews(surfaces: SurfaceList, chain: np.ndarray, atm_vols: np.ndarray) -> np
 
 
 def _replicated(surface: Any, times: np.ndarray) -> np.ndarray:
-    """Twice the options out of the money, each over its strike squared (Neuberger, 1994)."""
+    """Return a variance swap's total variance by static replication (Neuberger, 1994).
+
+    It is twice the integral of the out-of-the-money prices over the strike squared.
+    """
     chain = np.zeros(len(times), int)
     root_t = np.sqrt(clock_readings([surface.clock], chain, times)[0])[:, None]
     std = smile_vols([surface], chain, 0 * times, times)[:, None] * root_t
@@ -59,7 +63,10 @@ def _replicated(surface: Any, times: np.ndarray) -> np.ndarray:
 
 
 def swap_variances(surface: Any, expiries: np.ndarray) -> np.ndarray:
-    """A variance swap's total variance, -2 E log(stock / forward), to these fitted expiries."""
+    """Return a variance swap's total variance, -2 E log(stock / forward), to fitted expiries.
+
+    `expiries` are indices into the surface's `times`.
+    """
     smiles, times = surface.smiles, np.asarray(surface.times, float)[expiries]
     if isinstance(smiles, Mixture):
         total = smiles.variances[expiries] - 2 * smiles.weights[expiries] @ np.log(smiles.nodes)
@@ -75,7 +82,7 @@ def swap_variances(surface: Any, expiries: np.ndarray) -> np.ndarray:
 
 
 def _variance_vol(surface: Any) -> float:
-    """Total variance is linear in time between the listed expiries, as in Cboe's VIX."""
+    """Return the 30-day variance swap vol. As in Cboe's VIX, total variance is linear in time."""
     later = min(int(np.searchsorted(surface.times, _MONTH)), len(surface.times) - 1)
     around = np.arange(max(later - 1, 0), later + 1)
     times, totals = np.append(0, surface.times[around]), swap_variances(surface, around)
@@ -84,7 +91,7 @@ def _variance_vol(surface: Any) -> float:
 
 @jax.enable_x64(True)
 def figures(surfaces: SurfaceList) -> dict[str, np.ndarray]:
-    """The `FIGURES` of each surface: NaN beyond its last expiry, and for a surface that is None."""
+    """Return the `FIGURES` of each surface. They are NaN beyond its last expiry, or for None."""
     last = np.array([0 if x is None else x.times[-1] for x in surfaces])
     found = {name: np.full(len(last), np.nan) for name in FIGURES}
 
@@ -108,7 +115,7 @@ def figures(surfaces: SurfaceList) -> dict[str, np.ndarray]:
 
 
 class TermStructure(NamedTuple):
-    """At the fitted `times`, and at many times `between`."""
+    """Vols at the fitted `times`, and at-the-money vols on the finer grid of times `between`."""
 
     times: np.ndarray
     atm_vols: np.ndarray

@@ -23,14 +23,18 @@ from .record import (
 )
 
 FORMAT = "jaxopt-price surface"
-# A file has the version that brought what it holds, so that every release which can open it does.
+# A file gets the lowest version that can hold its contents, so that older releases can open it
+# whenever possible.
 _VERSIONS = {"mixture": 1, "svi": 1, "heston": 2, "bates": 6}
 _WITH_CLOCK, _OF_FUTURE, _WITH_NIGHTS = 3, 4, 5
 _MOST_BYTES = 20_000_000
 
 
 def _summary(surface: Surface) -> dict[str, list[float]]:
-    """What the other numbers imply: it serves the reader, and shows if one of them has changed."""
+    """Return each expiry's forward and at-the-money vol.
+
+    They are written for people to read, and on loading they show whether a number has changed.
+    """
     with jax.enable_x64(True), np.errstate(all="ignore"):
         surface = jax.tree.map(lambda x: np.asarray(x, float), surface)
         forwards, vols = surface.forward(surface.times), surface.smile(0.0, surface.times)

@@ -17,12 +17,12 @@ from .targets import Targets
 
 # The m and σ that a search may start from, in standard deviations at the money.
 _STARTS = np.array([*itertools.product(np.linspace(-2, 2, 9), (0.3, 0.7, 1.5, 3.0))])
-# A faint pull towards the start settles the parameters that the quotes leave open.
+# A weak penalty on the distance from the start fixes the parameters that the quotes leave open.
 _RIDGE = 0.03
 
 
 def _smile(x: Array, scale: Array) -> Svi:
-    """Any `x` gives a positive variance, with wing slopes inside Lee's (2004) limit of 2."""
+    """Map any `x` to a smile of positive variance, with wings within Lee's (2004) bound of 2."""
     least, left, right, m, sigma = x
     left, right, sigma = 2 / (1 + jnp.exp(-left)), 2 / (1 + jnp.exp(-right)), jnp.exp(sigma) * scale
     return Svi(
@@ -35,7 +35,7 @@ def _smile(x: Array, scale: Array) -> Svi:
 
 
 def _start(k: Array, bands: Bands, scale: Array) -> Array:
-    """The best of a grid of m and σ, given which the variance is linear in the rest."""
+    """Return the best start on a grid of m and σ. Given those, the other parameters are linear."""
     used = jnp.arange(len(k)) < bands.own
     variance, width = bands.mid**2, (bands.high**2 - bands.low**2) / 2
     typical = jnp.exp(jnp.where(used, jnp.log(width), 0).sum() / bands.own)
@@ -66,7 +66,7 @@ def _start(k: Array, bands: Bands, scale: Array) -> Array:
 
 
 def fit_expiry(k: Array, low: Array, mid: Array, high: Array, count: Array, scale: Array) -> Svi:
-    """From the first `count` bands. `scale` is the standard deviation at the money."""
+    """Fit the first `count` bands. `scale` is the total standard deviation at the money."""
     bands = Bands(low, mid, high, mid, count, count)
     start = _start(k, bands, scale)
 
@@ -83,12 +83,12 @@ def fit_expiry(k: Array, low: Array, mid: Array, high: Array, count: Array, scal
 
 
 def compile_svi() -> None:
-    """Set the program compiling on another thread."""
+    """Start compiling the fit on another thread."""
     compile_ahead(map_padded, fit_expiry, *[np.ones((2, padded_width(1)))] * 4, *[np.ones(2)] * 2)
 
 
 def fit_svis(targets: Targets) -> list[Svi]:
-    """One for each chain."""
+    """Return the fitted SVI parameters of each chain."""
     expiries, chains = targets.expiries, targets.chains
     places = np.minimum(np.arange(padded_width(expiries.sizes.max())), expiries.sizes[:, None] - 1)
     bands = (x[expiries.starts[:, None] + places] for x in targets[:4])

@@ -11,9 +11,11 @@ from .chain import Quotes, Stocks
 FEWEST_STRIKES = 3
 # A chain is thin if its expiries with that many strikes hold less than this share of its quotes.
 _WELL_QUOTED = 0.9
-# No band is narrower than twice this share of its vol, so a locked quote cannot rule the fit.
+# Each band reaches at least this share of its vol either side of the mid, so that a locked quote
+# cannot dominate the fit.
 _NARROWEST = 5e-4
-# A quote whose log is this close to that of Black's price at its vol moves with vol as that does.
+# If the log of a quote is this close to the log of Black's price at its vol, early exercise adds
+# little, and the vols at its bid and ask are scaled from Black's formula.
 _NEARLY_EUROPEAN = 0.1
 
 
@@ -28,7 +30,7 @@ class Targets(NamedTuple):
     chains: Groups
 
     def _typical(self, values: np.ndarray) -> np.ndarray:
-        """The median mid of the three lowest `values`, which one bad quote does not upset."""
+        """Return the median mid at the three lowest `values`, which one bad quote cannot upset."""
         return self.expiries.median(np.where(self.expiries.ranks(values) < 3, self.mid, np.nan))
 
     def at_the_money(self) -> np.ndarray:
@@ -38,7 +40,7 @@ class Targets(NamedTuple):
         return self._typical(self.mid)
 
     def strikes(self) -> np.ndarray:
-        """How many each expiry has."""
+        """Return the number of distinct strikes of each expiry."""
         return self.expiries.sum(Groups.of_runs(self.expiries.ids, self.k).places == 0)
 
 
@@ -48,7 +50,7 @@ def out_of_the_money(stocks: Stocks, quotes: Quotes) -> np.ndarray:
 
 
 def _rounding_errors(quotes: Quotes, chains: Groups) -> np.ndarray:
-    """Half the decimal place that prices are rounded to, which is all a lone price is known to."""
+    """Return half of the decimal place that a chain is rounded to, for quotes with no spread."""
     ticks = np.zeros(chains.count)
     for tick in 10.0 ** np.arange(-6, -1):
         rounded = ~chains.any(abs(quotes.ask / tick - np.round(quotes.ask / tick)) > 1e-3)
@@ -57,7 +59,7 @@ def _rounding_errors(quotes: Quotes, chains: Groups) -> np.ndarray:
 
 
 def _band_vols(stocks: Stocks, quotes: Quotes, rounding: np.ndarray) -> np.ndarray:
-    """The vols at bid, mid and ask. Most quotes need the American pricer only for the mid."""
+    """Return the vols at bid, mid and ask. Most quotes need the American pricer only at the mid."""
     if not len(rounding):
         return np.empty((3, 0))
     mid, forwards = stocks.vols(quotes, quotes.mid), stocks.forwards(quotes)
@@ -79,10 +81,10 @@ def _band_vols(stocks: Stocks, quotes: Quotes, rounding: np.ndarray) -> np.ndarr
 
 
 def band_vols(stocks: Stocks, quotes: Quotes) -> tuple[np.ndarray, np.ndarray]:
-    """The vols at bid, mid and ask of sorted quotes, and which of the quotes can be fitted.
+    """Return the vols at bid, mid and ask of sorted quotes, and which quotes can be fitted.
 
-    Quotes in the money are left as NaN, unless their expiry lacks the other side's quotes out of
-    the money: with no puts below the spot the calls there must serve, and the other way round.
+    In-the-money quotes are left as NaN, unless their expiry has no usable out-of-the-money quote on
+    that side of the spot. With no puts below the spot the calls there are used, and vice versa.
     """
     expiries, out = quotes.by_expiry(), out_of_the_money(stocks, quotes)
     rounding = _rounding_errors(quotes, Groups(quotes.chain, len(stocks.each)))
@@ -99,7 +101,7 @@ def band_vols(stocks: Stocks, quotes: Quotes) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fitted_rows(quotes: Quotes, usable: np.ndarray, count: int) -> np.ndarray:
-    """The `usable` quotes of the expiries that get a smile of their own, in `count` chains.
+    """Return the `usable` rows of the expiries that get their own smile, among `count` chains.
 
     An expiry with one or two strikes is better priced from its neighbours, unless the whole chain
     is thin. A chain with fewer strikes in all than one expiry needs gets no rows.
@@ -114,9 +116,9 @@ def fitted_rows(quotes: Quotes, usable: np.ndarray, count: int) -> np.ndarray:
 
 
 def targets_of(stocks: Stocks, quotes: Quotes, vols: np.ndarray) -> Targets:
-    """From the sorted quotes that are to be fitted, and their vols at bid, mid and ask."""
+    """Build the targets from sorted quotes and their vols at bid, mid and ask."""
     (bid, mid, ask), expiries = vols, quotes.by_expiry()
-    # A bid with no vol bounds it only weakly.
+    # A bid with no implied vol is only a weak lower bound, so half the mid vol stands in for it.
     low = np.minimum(np.where(np.isnan(bid), mid / 2, bid), mid * (1 - _NARROWEST))
     high, root_t = np.maximum(ask, mid * (1 + _NARROWEST)), np.sqrt(stocks.readings(quotes)[0])
     k = np.log(quotes.strike / stocks.forwards(quotes))

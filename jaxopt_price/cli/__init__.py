@@ -69,15 +69,15 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    # Unwind, as on Ctrl-C, so that no draft of the output is left behind.
+    # Exit by an exception, as on Ctrl-C, so that no partly written output is left behind.
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
-    # Importing and tracing make a million small objects that live to the end. Looking them over
-    # for cycles, as they are made and again at exit, would take a fifth of a short run.
+    # Importing and tracing make a million small objects that live until the end. Scanning them for
+    # cycles, as they are made and again at exit, would take a fifth of a short run.
     gc.set_threshold(2_000_000)
     atexit.register(gc.freeze)
-    # NumPy's matrices are small here, and its threads would fight the pricer's over the cores.
+    # NumPy's matrices are small here, and its threads would compete with the pricer's for cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     effort.one_job_only = True
     try:

@@ -1,4 +1,4 @@
-"""Progress bars: rows done and time left."""
+"""Progress bars that show the rows done and the time left."""
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
@@ -7,7 +7,7 @@ from ..runtime.activity import Watcher
 
 
 class Bars(Watcher):
-    """One bar for the book, and one for the pass over a chunk of it, which can take minutes."""
+    """One bar for the book, and one for the current pass over a chunk, which can take minutes."""
 
     def __init__(self, label: str) -> None:
         self.display = Progress(

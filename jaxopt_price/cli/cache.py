@@ -12,7 +12,7 @@ command = typer.Typer(rich_markup_mode=None)
 
 
 def enable() -> None:
-    """Call before JAX is imported."""
+    """Turn on the cache of compiled programs. Call this before JAX is imported."""
     try:
         cache.active = cache.configured()
     except ValueError as error:

@@ -16,7 +16,7 @@ Methods = Annotated[
 
 
 def compared(option: Any, market: Any, names: list[str] | None) -> list[Any]:
-    """The results, best first. Standard error says which methods are left out."""
+    """Return the comparisons, most accurate first, and say which methods were left out."""
     from ..comparison import Comparison, best_method, comparisons
     from ..methods.catalogue import method_named, named_methods
 

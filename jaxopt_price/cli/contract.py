@@ -1,4 +1,4 @@
-"""Commands that work on one contract's `Option` and `Market`, read from its flags as a book."""
+"""Turn the flags that describe one contract into an `Option` and a `Market`."""
 
 import functools
 import inspect
@@ -63,7 +63,10 @@ def _contract(typed: dict[str, Any], flags: dict[str, Any], style: str) -> tuple
 
 
 def contract_command(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command these flags as its first two arguments, and run it in float64."""
+    """Add the flags of one contract to a command, and run it in float64.
+
+    The command receives the `Option` and the `Market` as its first two arguments.
+    """
 
     @functools.wraps(command)
     def wrapped(**given: Any) -> None:

@@ -18,7 +18,7 @@ from ..books.settings import Settings, flag_for
 from ..tables.messages import BookError, quoted
 from . import single_contract
 
-# A flag for each of these settings: its value's name, and its help.
+# Each of these settings has a flag. The values are its metavar and its help.
 _READING = {
     "rate": ("R", "Continuously compounded rate, such as 0.04 or 4%."),
     "curve": ("FILE", "Zero curve, in place of a rate: columns tenor and rate."),
@@ -87,7 +87,7 @@ Cluster = Annotated[
 class Input:
     """The book that a command was given, and what the flags say about it."""
 
-    path: Any  # or the frame of a lone contract
+    path: Any  # or, for a single contract, a frame of one row
     settings: Settings
 
     @property
@@ -96,19 +96,19 @@ class Input:
 
     @property
     def files(self) -> list[Any]:
-        """What an output must not overwrite."""
+        """The input files, which an output must not overwrite."""
         given = self.settings
         return [self.path, given.dividends, given.curve, given.spots, given.surface, given.events]
 
 
 def flag(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
-    """An optional flag, as a parameter for typer."""
+    """Return an optional flag as a parameter for typer."""
     hint = Annotated[kind | None, typer.Option(flag_for(name), metavar=metavar, help=text)]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
 
 
 def reading_flags(names: Iterable[str]) -> Iterator[inspect.Parameter]:
-    """The flags of those settings, each spelled and explained alike in every command."""
+    """Return the flags of these settings, which are the same in every command."""
     return (flag(name, str, *_READING[name]) for name in names)
 
 
@@ -132,7 +132,7 @@ def _columns(pairs: list[str]) -> dict[str, str]:
 
 
 def _rereadable(name: Any, label: str, stack: contextlib.ExitStack) -> Path:
-    """A table is read more than once, so a pipe is first copied to a file."""
+    """Return a path that can be read more than once. A pipe is first copied to a file."""
     path = Path(name)
     if str(name) != "-" and not (path.is_fifo() or path.is_char_device()):
         return path
@@ -149,10 +149,10 @@ def _rereadable(name: Any, label: str, stack: contextlib.ExitStack) -> Path:
 def book_command(
     *without: str, lone: tuple[str, ...] = (), adds: str = _ADDS
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command BOOK and the shared flags, bar those named, as its first argument `Input`.
+    """Add BOOK and the shared flags to a command, which receives them first, as an `Input`.
 
-    With `lone`, those flags of `single_contract` can describe one contract in place of BOOK.
-    `adds` is the help of --add.
+    `without` names the shared flags to leave out. `lone` names the flags of `single_contract` that
+    can describe one contract in place of BOOK. `adds` is the help of --add.
     """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:

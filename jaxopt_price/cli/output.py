@@ -1,4 +1,7 @@
-"""Results to a file, a pipe or the terminal, and the exit code. Import it inside a command."""
+"""Write results to a file, a pipe or the terminal, and set the exit code.
+
+This module loads polars, so import it only inside a command.
+"""
 
 import functools
 import os
@@ -29,7 +32,7 @@ TERMINAL_ROWS = 50
 
 
 def open_book(given: Input, needs: Collection[str], output: Path | None) -> Book:
-    """The book, once it is clear that a table can be written to `output`."""
+    """Open the book, after checking that a table can be written to `output`."""
     if output is not None:
         check_target(output, given.files)
         writer_for(output)
@@ -41,7 +44,7 @@ def on_terminal(output: Path | None) -> bool:
 
 
 def deliver(frames: Iterable[pl.DataFrame], output: Path | None) -> None:
-    """To the file, or else as CSV to standard output."""
+    """Write the frames to the file `output`, or else as CSV to standard output."""
     if output is not None:
         return save(frames, output)
     try:
@@ -56,7 +59,7 @@ def deliver(frames: Iterable[pl.DataFrame], output: Path | None) -> None:
 
 
 def conclude(statuses: Mapping[str, int], strict: bool) -> None:
-    """Say how many rows have each status, and under `strict` fail if any has failed."""
+    """Say how many rows have each status. Under `strict`, exit with 1 if any has failed."""
     failures = Counter(
         {x: n for x, n in statuses.items() if x != "ok" and not x.startswith(SET_ASIDE)}
     )
@@ -76,7 +79,7 @@ def _first_rows(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
 
 
 def _show(book: Book, rows: pl.DataFrame) -> None:
-    """What names each contract, and its results."""
+    """Print the columns that identify each contract, and its results."""
     columns = book.schema.reader.columns
     described = {"strike", "expiry"} <= columns.keys()
     named = [field for field in ("symbol", "description") if field in columns][:1]
@@ -88,7 +91,7 @@ def _show(book: Book, rows: pl.DataFrame) -> None:
     labels = [rows[columns[field]] for field in fields if columns.get(field) in rows.columns]
     results = rows.get_columns()[len(book.columns) :]
     header = [x.name for x in labels] + [x.name.removeprefix("model_") for x in results]
-    if len(rows) == 1 and book.settings.additions:  # a line of so many would wrap
+    if len(rows) == 1 and book.settings.additions:  # one line with so many columns would wrap
         return show_table(["", ""], zip(header, (x[0] for x in (*labels, *results)), strict=True))
     show_table(header, zip(*labels, *results, strict=True))
 
@@ -96,7 +99,7 @@ def _show(book: Book, rows: pl.DataFrame) -> None:
 def emit_rows(
     book: Book, results: Iterable[tuple[Chunk, pl.DataFrame]], output: Path | None, strict: bool
 ) -> None:
-    """Every row of a book beside its results."""
+    """Write every row of a book with its results, and then the count of statuses."""
     statuses: Counter[str] = Counter()
     types = {}
     if output is not None and book.table.separator and keeps_types(output):

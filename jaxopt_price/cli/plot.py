@@ -26,7 +26,7 @@ OneMethod = Annotated[str | None, typer.Option("--method", metavar="M", help="Pr
 
 @contextlib.contextmanager
 def _drawing(output: Path, inputs: Iterable[Any] = ()) -> Iterator[Any]:
-    """Yield the module of pictures, and save the one that is drawn meanwhile."""
+    """Yield the `plots` module, and then save the figure that was drawn to `output`."""
     from ..runtime.files import whole_file
     from ..tables.writing import check_target
 
@@ -84,7 +84,7 @@ def _smiles(
 
 
 def _saved(given: Input, underlying: str | None) -> Any:
-    """If the file holds surfaces and not quotes, the `Surfaces` of one name; otherwise None."""
+    """Return one underlying's `Surfaces` if the file holds surfaces, or None if it holds quotes."""
     from ..books.parsing.vocabulary import ticker
     from ..calibration.surfaces import Surfaces, day_of, is_surface_file
 

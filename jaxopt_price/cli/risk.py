@@ -39,7 +39,7 @@ def revalued(
     shocks: tuple[str, str, str, str] | None,
     cluster: str | None = None,
 ) -> "RiskReport":
-    """Without `shocks`, the report has buckets in place of scenarios."""
+    """Return the book's risk report. Without `shocks`, it has buckets in place of scenarios."""
     from .output import open_book
 
     book = open_book(given, ["vol", "positions"], output)

@@ -1,4 +1,4 @@
-"""One contract, typed as flags, as a book of one row."""
+"""Turn one contract that is typed as flags into a book of one row."""
 
 import re
 from dataclasses import replace
@@ -33,7 +33,10 @@ def as_book(
     settings: Settings,
     if_none: str = "give a BOOK, or for one contract",
 ) -> Any:
-    """`typed` holds those of the `offered` flags that were given. `if_none` opens a refusal."""
+    """Return a frame of one row. `typed` holds those of the `offered` flags that were given.
+
+    If none was given, the error message starts with `if_none`.
+    """
     if missing := _missing(typed, offered, settings):
         start = "one contract also needs" if typed else if_none
         raise BookError(f"{start} {', '.join(missing)}")
@@ -54,7 +57,10 @@ def as_book(
 
 
 def with_extremes(frame: Any, settings: Settings) -> tuple[Any, Settings]:
-    """For studying methods, a plain number may be over 10 years, or a vol over 3 and up to 10."""
+    """Allow an expiry over 10 years, or a vol from 3 to 10, which a book's flags refuse.
+
+    Such values are usually mistakes in a book, but are useful for studying a method.
+    """
     import polars as pl
 
     expiry, vol = (

@@ -29,7 +29,7 @@ class _Notes(logging.Handler):
 
 @contextlib.contextmanager
 def notes() -> Iterator[None]:
-    """Show what the reading of a book has to say."""
+    """Print the notes and warnings that are logged while a book is read."""
     handler, level = _Notes(), log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -43,7 +43,7 @@ def notes() -> Iterator[None]:
 class _CompileNotice(activity.Watcher):
     def __init__(self) -> None:
         self._unsaid = threading.Semaphore()
-        # Asked now, since a progress bar puts its own stream in the place of this one.
+        # Check this now, since a progress bar replaces the stream with its own.
         self._on_terminal = sys.stderr.isatty()
 
     def compiling(self) -> None:
@@ -69,7 +69,7 @@ def compile_notice() -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def progress(label: str) -> Iterator[Callable[..., None]]:
-    """A bar on a terminal. Yields the function that is told the share done, and any new rows."""
+    """Show a progress bar on a terminal. Yields a callback for the share done and the new rows."""
     if not sys.stderr.isatty():
         yield lambda done, rows=0: None
         return

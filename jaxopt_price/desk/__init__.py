@@ -1,4 +1,4 @@
-"""Contracts to results: prices, implied vols, fits and risk, here or on a cluster.
+"""From contracts to results: prices, implied vols, fits and risk, locally or on a cluster.
 
-`valuation`, `implied` and `risk` compute on one chunk, and `jobs` takes them over a whole book.
+`valuation`, `implied` and `risk` each work on one chunk, and `jobs` runs them over a whole book.
 """

@@ -1,4 +1,4 @@
-"""The columns that `add` asks for."""
+"""The extra result columns that the setting `add` asks for."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,7 +25,8 @@ _COLUMNS = {
     "higher": (*HIGHER, "dividend_delta"),
     "smile": ("smile_delta", "smile_gamma"),
 }
-# The most that cash dividends are moved by, as a share of the spot.
+# The largest bump to cash dividends, as a share of the spot. A larger bump adds truncation error to
+# the central difference, and a smaller one magnifies the method's own error.
 _DIVIDEND_BUMP = 1e-3
 
 
@@ -35,7 +36,7 @@ def by_batch(
     names: tuple[str, ...],
     find: Callable[[Batch], dict[str, np.ndarray]],
 ) -> pl.DataFrame:
-    """The columns `names` of what is found for each batch, and null for other rows."""
+    """Run `find` on each batch, and gather its columns `names`. Other rows are null."""
     columns = {
         name: pl.repeat(None, len(contracts), dtype=dtype, eager=True)
         for name in names
@@ -50,6 +51,7 @@ def by_batch(
 
 
 def _carry_rows(method: Method, option: Option, market: Market) -> tuple[Array, Array]:
+    """Return the zero rate and the forward to each expiry."""
     expiry = option.expiry
     risky = market.spot - escrow(market, expiry, jnp.zeros_like(expiry))
     life = jnp.where(expiry == 0, 1e-9, expiry)
@@ -57,7 +59,7 @@ def _carry_rows(method: Method, option: Option, market: Market) -> tuple[Array, 
 
 
 def _inputs(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
-    """Whatever could be read, even of a row that has no result."""
+    """Return the inputs that each row was read with, even if the row has no result."""
 
     def carry(batch: Batch) -> dict[str, np.ndarray]:
         found = engine.run(_carry_rows, batch.option, batch.market, None, strict=False)
@@ -86,7 +88,7 @@ def _inputs(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
 
 
 def _dividend_deltas(batch: Batch) -> np.ndarray:
-    """The slope when every cash dividend of the contract's life rises by the same amount."""
+    """Return the derivative of the price when all its cash dividends rise by the same amount."""
     slopes, dividends = np.zeros(len(batch.rows)), batch.market.dividends
     if dividends is None or not len(
         rows := np.flatnonzero(batch.unpadded(dividends.amounts).any(1))
@@ -110,7 +112,10 @@ def _dividend_deltas(batch: Batch) -> np.ndarray:
 def _along_the_smile(
     greeks: dict[str, np.ndarray], slope: np.ndarray, curvature: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """By the chain rule, from the vol's first two derivatives in the spot."""
+    """Return delta and gamma with a vol that moves with the spot, by the chain rule.
+
+    `slope` and `curvature` are the first two derivatives of the vol with respect to the spot.
+    """
     crossed = slope * (2 * greeks["vanna"] + slope * greeks["volga"])
     return {
         "smile_delta": greeks["delta"] + slope * greeks["vega"],
@@ -119,7 +124,10 @@ def _along_the_smile(
 
 
 def with_additions(pricer: Pricer, contracts: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:
-    """`contracts` have the vols that gave `results`, and in `read_status` their status as read."""
+    """Append the requested extra columns to `results`.
+
+    `contracts` must have the vols that gave `results`, and their original status in `read_status`.
+    """
     if not pricer.additions:
         return results
     prices, status = results["model_price"].to_numpy(), results["status"]

@@ -1,4 +1,4 @@
-"""Compile a job's programs side by side, instead of each in turn as the job comes to it."""
+"""Compile a job's programs in parallel at its start, instead of one by one as it needs them."""
 
 from collections.abc import Callable
 from itertools import product
@@ -16,7 +16,7 @@ from .routes import shortcuts
 
 T = TypeVar("T")
 
-# The call that a job will make on a batch. Only the kinds of its arguments matter.
+# A call that a job will make on a batch. Only the types and shapes of its arguments matter.
 Call = Callable[[Batch], Any]
 
 
@@ -35,15 +35,15 @@ def vols(batch: Batch) -> Any:
 def compiling_first(
     job: Callable[[pl.DataFrame], T], pricer: Pricer, calls: list[Call], weight: float
 ) -> Callable[[pl.DataFrame], T]:
-    """`job`, which on its first chunk sets the programs of `calls` compiling.
+    """Wrap `job` so that its first chunk starts compiling the programs of `calls`.
 
-    For choosing the compiler's effort, each row counts as `weight` rows.
+    Each row counts as `weight` rows when the compiler's optimisation level is chosen.
     """
     level, rows = None, 0
 
     def run(contracts: pl.DataFrame) -> T:
         nonlocal level, rows
-        # A book may turn out larger than its first chunk, and deserve better programs.
+        # A book may turn out larger than its first chunk, and then repays more optimisation.
         rows += max(len(contracts), 1)
         before, level = level, effort.worthwhile(rows * weight)
         with effort.making(level):

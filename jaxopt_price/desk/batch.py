@@ -1,4 +1,4 @@
-"""Contracts of one kind, as an option and a market with a row for each."""
+"""Contracts of one kind, as one `Option` and one `Market` with a row for each contract."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,7 +19,10 @@ _HIGHER = {"vanna", "volga", "charm"}
 
 
 class Batch(NamedTuple):
-    """The arrays may be longer than `rows`, the places in the chunk: the last row is repeated."""
+    """Contracts that one compiled program prices. `rows` are their positions in the chunk.
+
+    The arrays may be longer than `rows`, in which case they are padded with repeated rows.
+    """
 
     rows: np.ndarray
     option: Option
@@ -35,22 +38,23 @@ class Batch(NamedTuple):
         return is_normal(self.market)
 
     def unpadded(self, values: Any) -> np.ndarray:
+        """Return `values` as a NumPy array, without the rows of padding."""
         return np.asarray(values)[: len(self.rows)]
 
     def padded(self, values: np.ndarray) -> np.ndarray:
-        """The reverse of `unpadded`."""
+        """Pad `values` to the length of the batch's arrays."""
         return np.pad(values, (0, len(self.option.expiry) - len(self.rows)), "edge")
 
     def part(self, positions: np.ndarray) -> "Batch":
-        """Some of the rows."""
-        # A single contract would be compiled apart.
+        """Return the batch of the rows at these `positions`."""
+        # A batch of one would need a compiled program of its own, so it is padded to two.
         chosen = np.resize(positions, max(len(positions), 2))
 
         def shared(x: Any) -> bool:
             return isinstance(x, RateCurve)
 
         def of_rows(x: Any) -> Any:
-            if isinstance(x, RateCurve):  # shifts give a curve rates and a start for each row
+            if isinstance(x, RateCurve):  # a shifted curve has rates and a start for each row
                 rates = x.rates[chosen] if x.rates.ndim > 1 else x.rates
                 return RateCurve(x.times, rates, of_rows(x.start))
             return np.asarray(x)[chosen] if np.ndim(x) else x
@@ -59,10 +63,14 @@ class Batch(NamedTuple):
         return Batch(self.rows[positions], option, market, self.method)
 
     def at(self, spots: np.ndarray) -> "Batch":
+        """Return the batch at other spots."""
         return self._replace(market=replace(self.market, spot=self.padded(spots)))
 
     def later(self, years: Any, vol: Any = 0.0, rate: float = 0.0) -> "Batch":
-        """With these added to vol and rate. A contract that expires on the way stays at expiry."""
+        """Return the batch after `years` have passed, with `vol` and `rate` added as shifts.
+
+        A contract that expires in that time stays at its expiry.
+        """
         years = np.minimum(self.padded(years) if np.ndim(years) else years, self.option.expiry)
         zero: Any = np.zeros_like(years)
         market = moved_market(
@@ -76,7 +84,7 @@ class Batch(NamedTuple):
         return self._replace(option=aged_option(self.option, years), market=market)
 
     def drop(self, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The share of the stock that the dividends of the next `years` leave, and their cash."""
+        """Return the fraction of the stock left by the next `years` of dividends, and the cash."""
         if (dividends := self.market.dividends) is None:
             return np.ones(len(self.rows)), np.zeros(len(self.rows))
         due = self.unpadded(dividends.times) - years[:, None] <= 0
@@ -86,13 +94,13 @@ class Batch(NamedTuple):
         )
 
     def greeks(self, *names: str) -> dict[str, np.ndarray]:
-        """NaN in a row that has a bad value."""
+        """Return the Greeks with these `names`. A row with an invalid input gives NaN."""
         found = pricing.find_greeks(*self[1:], higher=bool(_HIGHER & {*names}), strict=False)
         return {name: self.unpadded(getattr(found, name)) for name in names}
 
 
 def refusal(batch: Batch, error: UnsupportedError) -> str:
-    """The status of a batch that its method refuses, with the name of one that would not."""
+    """Return the status of a batch that its method refuses, naming a method that accepts it."""
     best = default_method(batch.option, batch.market)
     names = [
         name
@@ -106,8 +114,8 @@ def refusal(batch: Batch, error: UnsupportedError) -> str:
 
 
 def causes(batch: Batch, failed: np.ndarray, otherwise: str) -> list[str]:
-    """Why the rows at the positions `failed` of a batch have no result."""
+    """Return the reason why each row at the positions `failed` has no result."""
     _, option, market, method = batch.part(failed)
     if market.vol is None:
-        market = replace(market, vol=0.2)  # it is being implied, so it is not the cause
+        market = replace(market, vol=0.2)  # the vol is being implied, so it is not the cause
     return [x or otherwise for x in engine.reasons(option, market, method)[: len(failed)]]

@@ -23,21 +23,21 @@ NO_SLOPES = "had no finite slopes, so that rho and dividends are in buckets with
 # A zero curve's times and rates.
 Curve = tuple[np.ndarray, np.ndarray]
 
-# Rows quoted at different times of day have different years to one expiry, so until the whole book
-# is summed a bucket goes by its `day` on the calendar, if the book has a date.
+# Rows that are quoted at different times of day have different years to the same expiry. So, if the
+# book has a date, buckets are keyed by their calendar `day` until the whole book is summed.
 _KEYS = ("underlying", "kind", "day")
 _SCHEMA: Any = {"underlying": pl.String, "kind": pl.String, "day": pl.Float64}
 _SCHEMA |= {"when": pl.Float64, "amount": pl.Float64}
 
 
 def merged(entries: pl.DataFrame) -> pl.DataFrame:
-    """One row for each bucket."""
+    """Sum the entries to one row for each bucket."""
     undated = pl.when(pl.col("day").is_null()).then("when").alias("undated")
     return entries.group_by(*_KEYS, undated).agg(pl.min("when"), pl.sum("amount")).drop("undated")
 
 
 def _entries(rows: pl.DataFrame, kind: str, when: Any, amount: Any) -> pl.DataFrame:
-    """The buckets that an `amount` for each of `rows`, per unit of its position, adds to."""
+    """Return the buckets of `rows`, given each row's `amount` per unit of its position."""
     day = (pl.col("date") + pl.col("when") * DAYS_A_YEAR).round(4)
     entries = rows.select("underlying", "date", "position", when=when, amount=amount).select(
         "underlying",
@@ -50,7 +50,10 @@ def _entries(rows: pl.DataFrame, kind: str, when: Any, amount: Any) -> pl.DataFr
 
 
 def _shares_of_pillars(times: np.ndarray, expiry: np.ndarray) -> np.ndarray:
-    """The slope of the zero rate to each expiry in each pillar's rate. A row adds up to one."""
+    """Return the derivative of each expiry's zero rate with respect to each pillar's rate.
+
+    The shape is (expiry, pillar), and each row adds up to one.
+    """
     each = lengthened(RateCurve(times, np.eye(len(times))), len(times) + 1, np)
     knots, expiry = np.append(0, each.times[0]), np.maximum(expiry, times[0])
     totals = (np.interp(expiry, knots, np.append(0, x)) for x in each.times * each.rates)
@@ -58,7 +61,10 @@ def _shares_of_pillars(times: np.ndarray, expiry: np.ndarray) -> np.ndarray:
 
 
 def _slopes(batch: Batch, curve: Curve | None) -> Market:
-    """With a `curve`, the slopes in its own pillars, even if it is level and priced as flat."""
+    """Return the derivatives of the prices with respect to the market's inputs.
+
+    With a `curve`, the rate's are by its pillars, even if it is level and priced as a flat rate.
+    """
     if curve is None:
         return pricing.find_sensitivities(*batch[1:], strict=False)
     times, width = curve[0], padded_length(len(curve[0]))
@@ -67,7 +73,7 @@ def _slopes(batch: Batch, curve: Curve | None) -> Market:
         slopes = pricing.find_sensitivities(batch.option, market, batch.method, strict=False)
     except UnsupportedError:  # the chosen method takes a level curve only
         slopes = pricing.find_sensitivities(batch.option, market, None, strict=False)
-    # The pillars that pad a curve move with its last two.
+    # The pillars that pad a curve depend on its last two, so the chain rule maps them back.
     padding = lengthened(RateCurve(times, np.eye(len(times))), width, np).rates
     return replace(slopes, rate=np.asarray(slopes.rate.rates) @ padding.T)
 
@@ -77,7 +83,7 @@ def _dividends(
 ) -> pl.DataFrame:
     dividends: Any = batch.market.dividends
     times, paid = batch.unpadded(dividends.times), batch.unpadded(pays(dividends)) & good[:, None]
-    # Payments on one date are one drop, and have one slope.
+    # Payments on the same date make a single drop, so their derivative is counted once.
     paid[:, 1:] &= times[:, 1:] != times[:, :-1]
     row, column = np.nonzero(paid)
     at = pl.Series(times[row, column]), pl.Series(slopes[row, column])
@@ -85,9 +91,10 @@ def _dividends(
 
 
 def _pillar_rhos(rows: pl.DataFrame, times: np.ndarray, slopes: np.ndarray) -> pl.DataFrame:
-    """What the `slopes` leave of each row's rho is that of the zero rate to its expiry.
+    """Sum rho by underlying and pillar, so that the buckets add up to the rows' rho.
 
-    That is all of it for a row that depends on no other rate, and otherwise only numerical error.
+    Whatever `slopes` do not account for is assigned to the zero rate to the row's expiry. That is
+    all the rho of a row that depends on no other rate, and otherwise only numerical error.
     """
     rest = rows["model_rho"].to_numpy() - slopes.sum(axis=1)
     rhos = slopes + rest[:, None] * _shares_of_pillars(times, rows["expiry"].to_numpy())
@@ -102,9 +109,10 @@ def _pillar_rhos(rows: pl.DataFrame, times: np.ndarray, slopes: np.ndarray) -> p
 def chunk_buckets(
     pricer: Pricer, curve: Curve | None, rows: pl.DataFrame
 ) -> tuple[pl.DataFrame, pl.Series]:
-    """The buckets of valued rows, for `merged`; and the `row` of each that has no finite slopes.
+    """Return the buckets of valued rows, and the `row` of each whose derivatives are not finite.
 
-    `curve` is the book's. If the pricer lacks it, each row is priced at its own zero rate from it.
+    `curve` is the book's curve. If the pricer has none, as with a surface, each row has been priced
+    at the curve's zero rate to its expiry.
     """
     rows = rows.filter(pl.col("status").is_null() & ~pl.col("share"))
     times = np.empty(0) if curve is None else curve[0]
@@ -138,7 +146,7 @@ def chunk_buckets(
 
 
 def bucket_table(buckets: pl.DataFrame, positions: pl.DataFrame, total: str) -> pl.DataFrame:
-    """The report's frame. `positions` has a row for each underlying, and then for the `total`."""
+    """Return the report's frame of buckets, by underlying and then under the name `total`."""
     dated = pl.when(pl.col("day").is_not_null())
     buckets = buckets.with_columns(
         when=dated.then(pl.min("when").over("kind", "day")).otherwise("when")

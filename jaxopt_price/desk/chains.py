@@ -1,4 +1,4 @@
-"""A book of quotes as chains: the rows of each underlying and day."""
+"""Split a book of quotes into chains: the rows of one underlying on one day."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -14,14 +14,15 @@ from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError, listed, log, quoted
 from .implied import with_quote
 
-# Told the share of the work that is done, and how many rows have been added to that.
+# A callback that takes the share of the work that is done, and the number of rows just finished.
 Progress = Callable[[float, int], None]
 
 T = TypeVar("T")
 
-# Rows that are fitted together. On a clock each carries a table of a few kB.
+# The rows that are fitted together. More rows spread the cost of each Python call, and need more
+# memory. On a trading clock each row carries a table of a few kB, so fewer are taken.
 _ROWS, _ROWS_ON_CLOCK = 40_000, 8_000
-# Times are rounded to seconds.
+# In years. Times are rounded to seconds, so two that are this close count as equal.
 ROUNDING = 2 / (DAYS_A_YEAR * 86400)
 
 
@@ -34,7 +35,7 @@ def _named(rows: pl.DataFrame, underlying: str) -> pl.DataFrame:
 
 
 def _with_faults(rows: pl.DataFrame) -> pl.DataFrame:
-    """With a `quote`, and a status where a row's numbers or quotes are of no use to a fit."""
+    """Add the column `quote`, and a status to each row that a fit cannot use."""
     fault: Any = pl
     for name in ("spot", "strike"):
         fault = fault.when(pl.col(name) <= 0).then(pl.lit(f"{name} must be positive"))
@@ -44,7 +45,7 @@ def _with_faults(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def quoted_rows(book: Book, underlying: str | None) -> pl.DataFrame:
-    """The book's options, each with a bid and an ask or a status, and the number of its `chain`.
+    """Return the book's options, each with a bid and an ask or a status, and its `chain` number.
 
     Raises `BookError` if no row is usable.
     """
@@ -65,7 +66,7 @@ def quoted_rows(book: Book, underlying: str | None) -> pl.DataFrame:
         raise BookError(f"the chain has no usable quote: {causes or 'it has no rows'}")
     if faults:
         log.info(f"left out {faults.total():,} of {len(rows):,} rows: {causes}")
-    # A row that is no option, or whose name or date is unreadable, makes no chain of its own.
+    # A row that is not an option, or whose name or date is unreadable, must not start a chain.
     placed = ~pl.col("status").str.starts_with(SET_ASIDE) & ~pl.col("share")
     for name in ("underlying", "date"):
         given = rows.select(pl.col(name).filter(usable).drop_nulls()).to_series()
@@ -78,16 +79,16 @@ def quoted_rows(book: Book, underlying: str | None) -> pl.DataFrame:
 
 
 def numbered(rows: pl.DataFrame) -> pl.DataFrame:
-    """With each row's `day`, and the number of its `chain`, in order of underlying and day."""
+    """Add each row's `day` and its `chain` number, counted in order of underlying and day."""
     rows, keys = rows.with_columns(day=pl.col("date").floor()), ["underlying", "day"]
     chains = rows.select(keys).unique().sort(keys).with_row_index("chain")
     chain = rows.select(keys).join(chains, keys, nulls_equal=True, maintain_order="left")["chain"]
-    # In one piece, or else polars would join the pieces anew for each partition.
+    # Make the frame contiguous, or polars would join its pieces again for each partition.
     return rows.with_columns(chain).rechunk()
 
 
 def _partitions(rows: pl.DataFrame, size: int) -> Iterator[pl.DataFrame]:
-    """Whole chains, in order, about `size` rows at a time."""
+    """Yield whole chains in order, about `size` rows at a time."""
     chain = rows["chain"].to_numpy()
     order, ends = np.argsort(chain, kind="stable"), np.cumsum(np.bincount(chain))
     cuts = ends[:-1][np.diff(ends // size, prepend=0)[:-1] > 0]
@@ -97,9 +98,9 @@ def _partitions(rows: pl.DataFrame, size: int) -> Iterator[pl.DataFrame]:
 def map_chains(
     book: Book, rows: pl.DataFrame, job: Callable[[pl.DataFrame], T], client: Any
 ) -> Iterator[tuple[int, T]]:
-    """`job` of some whole chains of `numbered` rows at a time, with the count of their rows.
+    """Run `job` on partitions of whole chains. Yield each one's row count and result.
 
-    The parts are the same with a Dask `client` and without, and so are the results.
+    `rows` come from `numbered`. The partitions and results do not depend on the Dask `client`.
     """
     parts = _partitions(rows, _ROWS_ON_CLOCK if book.clock else _ROWS)
     if client is None:
@@ -111,7 +112,7 @@ def map_chains(
 
 
 def at_one_moment(rows: pl.DataFrame) -> pl.DataFrame:
-    """With times counted from each chain's last quote, where its quotes are moments apart."""
+    """Measure times from each chain's last quote, where its quotes have different times."""
     late = (pl.col("instant").max().over("chain") - pl.col("instant")).fill_null(0) / DAYS_A_YEAR
     if not rows.select((late > 0).any()).item():
         return rows
@@ -119,6 +120,6 @@ def at_one_moment(rows: pl.DataFrame) -> pl.DataFrame:
     if "dividend_times" in rows:
         moved.append(pl.col("dividend_times") - late)
     rows = rows.with_columns(moved).sort("chain", "expiry")
-    # The subtraction leaves one expiry as many numbers, which differ by rounding.
+    # After the subtraction, the rows of one expiry differ by rounding, so give them one value.
     new = (pl.col("expiry").diff() > ROUNDING) | (pl.col("chain").diff() != 0)
     return rows.with_columns(pl.when(new.fill_null(True)).then("expiry").forward_fill())

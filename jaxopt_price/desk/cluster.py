@@ -1,4 +1,4 @@
-"""Chunks on Dask's distributed workers."""
+"""Run a job's chunks on Dask's distributed workers."""
 
 import asyncio
 import contextlib
@@ -18,11 +18,11 @@ from ..tables.messages import BookError, first_line, listed, log
 
 T = TypeVar("T")
 
-# Small enough to travel inside its task. The scheduler then holds the only copy that matters, and
-# can run the task again if a worker dies; scattered data would be lost with the worker.
+# A partition is small enough to be sent inside its task. The scheduler then keeps it, and can run
+# the task again if a worker dies. Scattered data would be lost with the worker.
 PARTITION_ROWS = 50_000
 _CONNECT_SECONDS = 10
-# For a silent scheduler to answer, or for a worker to join once all have left.
+# How long to wait for a silent scheduler to answer, or for a worker to join once all have left.
 WAIT_SECONDS = 30
 _POLL_SECONDS = 0.5
 _INSTALL = "pip install 'jaxopt-price[cluster]'"
@@ -30,10 +30,10 @@ _OTHER_RELEASE = "another release of the package: install the client's, and rest
 
 
 def _pickled_call(fn: Callable[..., Any], *args: Any) -> bytes:
-    """Bytes whose `pickle.loads` is `fn(*args)`.
+    """Return bytes that call `fn(*args)` when they are unpickled.
 
-    Dask unpickles a task on its way in, and a worker that lacks some name in it shuts down, which
-    would hide the cause. These are opened only by the task itself.
+    Dask unpickles a task when it arrives, and a worker that lacks one of its names shuts down,
+    which would hide the cause. These bytes are unpickled only by the task itself.
     """
 
     class Call:
@@ -44,7 +44,7 @@ def _pickled_call(fn: Callable[..., Any], *args: Any) -> bytes:
 
 
 def _partition(release: str, work: bytes) -> Any:
-    """Run on a worker. `work` is opened only by the release that made it."""
+    """Run one partition on a worker, after checking that it has the client's release."""
     if sources.release() != release:
         raise ImportError(f"some workers run {_OTHER_RELEASE}")
     job, contracts = pickle.loads(work)
@@ -57,7 +57,7 @@ def _own_client(address: str) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise BookError(f"to use a cluster, {_INSTALL}") from None
-    # Dask logs a traceback for each trouble that is reported here in a line.
+    # Dask would log a traceback for each failure that is reported here in one line.
     loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado")]
     with contextlib.ExitStack() as stack:
         for logger in loggers:
@@ -76,7 +76,7 @@ def _own_client(address: str) -> Iterator[Any]:
 
 
 class _Cluster:
-    """A client whose every wait has an end, and whose troubles are `BookError`s."""
+    """Wraps a Dask client so that waits have time limits and failures raise `BookError`."""
 
     def __init__(self, client: Any) -> None:
         self.client, self._address = client, getattr(client.scheduler, "address", "the cluster")
@@ -88,7 +88,7 @@ class _Cluster:
         return BookError(f"lost the Dask scheduler at {self._address}: {cause}")
 
     def _ask(self, question: Callable[[], Any]) -> Any:
-        """The answer of a coroutine of the client's, unless the connection drops first."""
+        """Return the result of one of the client's coroutines. Raise if the connection drops."""
 
         async def answer() -> Any:
             task = asyncio.ensure_future(question())
@@ -111,7 +111,7 @@ class _Cluster:
             raise self._lost("the connection is closed") from None
 
     def check_workers(self) -> None:
-        """Raise unless each of them runs the source that this process does."""
+        """Raise `BookError` unless every worker runs the same source as this process."""
         if self._release is None:
             raise BookError("the package has changed since this process imported it: restart it")
         asked = pickle.loads, _pickled_call(sources.release)
@@ -129,7 +129,7 @@ class _Cluster:
             raise BookError(f"the Dask workers {listed(others, 3)} run {_OTHER_RELEASE}")
 
     def threads(self) -> int:
-        """How many the workers have. Raises once all of them have been gone for too long."""
+        """Return the workers' number of threads. Raise if all have been gone for too long."""
         if time.monotonic() - self._counted > _POLL_SECONDS:
             self._threads = sum(self._ask(lambda: self.client.scheduler.ncores()).values())
             self._counted = time.monotonic()
@@ -166,11 +166,11 @@ class _Cluster:
             try:
                 return future.result(timeout=patience)
             except TimeoutError:
-                # A result that is ready may be on a slow line, and each try fetches it anew.
+                # A finished result may be slow to download, and each try starts again.
                 patience = min(patience + future.done(), WAIT_SECONDS)
             except (CancelledError, KilledWorker, ImportError, AttributeError, OSError) as error:
                 self._ask(lambda: self.client.scheduler.ncores())
-                # One may have joined since they were first asked.
+                # A worker may have joined since the first check.
                 self.check_workers()
                 cause = first_line(error)
                 raise BookError(f"the cluster could not finish a partition: {cause}") from error
@@ -179,7 +179,10 @@ class _Cluster:
 def on_cluster(
     chunks: Iterable[Chunk], job: Callable[[pl.DataFrame], T], client: Any
 ) -> Iterator[tuple[Chunk, T]]:
-    """Results in order. Only contracts travel, and only a few partitions are out at a time."""
+    """Yield each chunk with its result, in order.
+
+    Only the contracts are sent, and only a few partitions are in progress at a time.
+    """
     pending: deque[tuple[Chunk, Any]] = deque()
     with (
         _own_client(client)

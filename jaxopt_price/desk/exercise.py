@@ -1,6 +1,6 @@
-"""Whether to exercise, and at which spot that changes.
+"""Decide whether to exercise, and find the critical spot at which the decision changes.
 
-It comes from the row's own method, so it agrees with the row's price.
+Both come from the row's own pricing method, so they agree with the row's price.
 """
 
 import functools
@@ -19,20 +19,21 @@ from .batch import Batch
 
 NOW, BEFORE_EX_DATE, HOLD = "now", "before ex-date", "hold"
 
-# As shares of the size of the prices: the least that holding must gain, and a spot's precision.
+# Relative to the scale of prices (see `_terms`): the gain from holding that counts as none, and the
+# precision of a critical spot. Each step towards that precision costs a set of Greeks.
 _ROUNDING, _PRECISION = 1e-10, 1e-4
-# The search ends at this many times the strike, or as small a share of it.
+# The search stops at this multiple of the strike (or its inverse), or after this many steps.
 _SEARCH_RANGE, _MOST_STEPS = 20, 40
 # In years. Notice of exercise is still taken for an hour and a half after the close.
 _AFTER_CLOSE = 1.5 / 24 / DAYS_A_YEAR
 
-# From some positions in a batch and their spots to what holding gains over exercising, with its
-# first two derivatives in the spot.
+# Takes positions in a batch and their spots. Returns the value of holding less that of exercising,
+# and its first two derivatives with respect to the spot.
 Gain = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 def _terms(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The side, the strike, and the size of the prices."""
+    """Return the sign (1 for a call, -1 for a put), the strike, and the scale of prices."""
     strike = batch.unpadded(batch.option.strike)
     size = abs(strike) + abs(batch.unpadded(batch.market.spot)) if batch.is_normal else strike
     return np.where(batch.unpadded(batch.option.is_call), 1.0, -1.0), strike, size
@@ -44,7 +45,10 @@ def _short_rate(batch: Batch) -> np.ndarray:
 
 
 def _waiting_has_a_cost(batch: Batch, spots: np.ndarray) -> np.ndarray:
-    """Where it does not, a price at intrinsic value is a tie and no reason to exercise."""
+    """Whether delaying exercise loses carry, or the option expires now.
+
+    Otherwise a price at intrinsic value is a tie, and no reason to exercise.
+    """
     (side, strike, _), market = _terms(batch), batch.market
     rate = _short_rate(batch)
     income = rate if market.is_future else batch.unpadded(market.dividend_yield)
@@ -54,7 +58,7 @@ def _waiting_has_a_cost(batch: Batch, spots: np.ndarray) -> np.ndarray:
 
 
 def _gain(batch: Batch, kept: np.ndarray, cash: np.ndarray) -> Gain:
-    """Where holding means that the stock first drops to `kept` times itself, less `cash`."""
+    """Return the gain from holding, if the stock first drops to `kept * spot - cash`."""
     side, strike, _ = _terms(batch)
 
     def gain(rows: np.ndarray, spots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -71,9 +75,10 @@ def _gain(batch: Batch, kept: np.ndarray, cash: np.ndarray) -> Gain:
 
 
 def _before_ex_date(batch: Batch, contracts: pl.DataFrame) -> tuple[np.ndarray, Gain | None]:
-    """The calls that can be exercised before an ex-date, and their gain at the last chance.
+    """Find the calls that can be exercised before an ex-date, and their gain from holding then.
 
-    A holder who lets that chance pass is left with a call on the stock less that dividend.
+    A holder who does not exercise at the last close before the ex-date is left with a call on the
+    stock less that dividend.
     """
     if (dividends := batch.market.dividends) is None or batch.is_european:
         return np.zeros(len(batch.rows), bool), None
@@ -93,7 +98,7 @@ def _before_ex_date(batch: Batch, contracts: pl.DataFrame) -> tuple[np.ndarray, 
 
 
 def decisions(batch: Batch, contracts: pl.DataFrame, prices: np.ndarray) -> np.ndarray:
-    """`NOW`, `BEFORE_EX_DATE` or `HOLD`, for a batch of the `contracts` that is worth `prices`."""
+    """Return `NOW`, `BEFORE_EX_DATE` or `HOLD` for each row of a batch that is worth `prices`."""
     (side, strike, size), spot = _terms(batch), batch.unpadded(batch.market.spot)
     proceeds = side * (spot - strike)
     now = (
@@ -119,10 +124,11 @@ def _search_limit(batch: Batch) -> np.ndarray:
 def _critical(
     batch: Batch, gain: Gain, wanted: np.ndarray, pays: Callable[[np.ndarray], np.ndarray | bool]
 ) -> np.ndarray:
-    """The spot nearest the strike at which the gain ends and exercise `pays`; NaN for none.
+    """Find the spot nearest the strike at which exercise is optimal, or NaN if there is none.
 
-    From the strike, each step goes to where the gain's parabola meets zero, or comes nearest.
-    Beyond the critical spot the gain may be flat, so from there it backs off.
+    That is where the gain from holding reaches zero and `pays` is true. The search starts at the
+    strike, and each step aims at the root of a quadratic model of the gain. The gain may be flat
+    beyond the critical spot, so after an overshoot the search steps back within its bracket.
     """
     side, strike, size = _terms(batch)
     # Depths are measured from the strike into the money.
@@ -156,7 +162,7 @@ def _critical(
 def _critical_today(batch: Batch) -> np.ndarray:
     _, option, market, method = batch
     if isinstance(method or engine.default_method(option, market), IntegralEquation):
-        # It solves for the boundary itself, which is more precise than any search in its prices.
+        # This method solves for the boundary itself, which is more precise than a search in prices.
         lives = pricing.Points(option.expiry[:, None])
         near, _ = engine.run(pricing.boundary_rows, option, market, method, lives, strict=False)
         spots = batch.unpadded(near)[:, 0]
@@ -169,12 +175,13 @@ def _critical_today(batch: Batch) -> np.ndarray:
 def exercise_columns(
     batch: Batch, contracts: pl.DataFrame, prices: np.ndarray
 ) -> dict[str, np.ndarray]:
+    """Return the columns of `add="exercise"` for a batch that is worth `prices`."""
     european, none = prices, np.full(len(prices), np.nan)
     critical = before = none
     if not batch.is_european:
         option = replace(batch.option, exercise=European())
         rows = engine.run(pricing.price_rows, option, batch.market, None, scalar=True, strict=False)
-        # Two methods' errors can put it a hair above an American option that is never exercised.
+        # The two methods' errors could put the European price just above the American.
         european = np.minimum(batch.unpadded(rows), prices)
         critical = _critical_today(batch)
         due, gain = _before_ex_date(batch, contracts)

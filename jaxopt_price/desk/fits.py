@@ -1,4 +1,4 @@
-"""Fits of a book of quotes: one chain in detail, or every chain with a summary."""
+"""Fit a book of quotes: one chain with a detailed report, or every chain with a summary."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -42,7 +42,7 @@ class MarketFit:
 
 
 class Chains(NamedTuple):
-    """A book's `quoted_rows`, and how they are to be fitted."""
+    """A book, its `quoted_rows`, and the `Fitter` that is to fit them."""
 
     book: Book
     fitter: Fitter
@@ -81,7 +81,7 @@ def _warn_of_fit(fit: SurfaceFit, status: str, book: Book, given_forwards: bool)
 
 
 def why_several(rows: pl.DataFrame) -> str | None:
-    """If the rows hold several chains: what tells them apart, and how to pick one."""
+    """If the rows hold several chains, return a message that says how to pick one."""
     usable = rows.filter(pl.col("status").is_null()).select("underlying", "day").unique()
     names, days = (x.unique().sort() for x in usable)
     if len(names) > 1:
@@ -95,7 +95,7 @@ def why_several(rows: pl.DataFrame) -> str | None:
 
 
 def fit_one(chains: Chains) -> SurfaceFit:
-    """The only chain. Raises `BookError` if there are more, or it has no fit."""
+    """Fit the only chain. Raises `BookError` if there are several, or the fit fails."""
     book, fitter, rows = chains
     if several := why_several(rows):
         raise BookError(several)
@@ -111,7 +111,7 @@ def fit_one(chains: Chains) -> SurfaceFit:
 
 
 def summarised(fitter: Fitter, rows: pl.DataFrame) -> tuple[pl.DataFrame, list[VolSurface]]:
-    """The summary of whole chains, and the surfaces that are ok."""
+    """Fit whole chains. Return their summary, and the surfaces whose status is ok."""
     chains, fits = fitter.fit(rows)
     status, quotes, inside = fit_statuses(fits, fitter.model)
     good = [x if own == OK else None for x, own in zip(fits.surfaces, status, strict=True)]
@@ -132,7 +132,7 @@ def summarised(fitter: Fitter, rows: pl.DataFrame) -> tuple[pl.DataFrame, list[V
 
 
 def fit_all(chains: Chains, client: Any = None, progress: Progress | None = None) -> MarketFit:
-    """`client` is a Dask client or address."""
+    """Fit every chain. `client` is a Dask client or a scheduler's address."""
     book, fitter, rows = chains
     reports, surfaces, done = [], [], 0
     with effort.making(effort.worthwhile(len(rows))):

@@ -1,4 +1,4 @@
-"""The fit of the chains in some rows of a book."""
+"""Turn the rows of a book into the inputs of `fit_chains`, and fit them."""
 
 import datetime as dt
 from dataclasses import dataclass, replace
@@ -87,9 +87,9 @@ def _chains(rows: pl.DataFrame, redated: bool) -> list[Chain]:
 
 
 def _schedules(rows: pl.DataFrame) -> dict[int, np.ndarray | None]:
-    """By chain, the times and amounts of its last expiry's dividends, if it has any.
+    """Return by chain the dividend times and amounts of its last expiry, if it has any.
 
-    They are None unless every other row shares them for as long as it lives.
+    The value is None if some other row lists different dividends within its own life.
     """
     if _LISTS[0] not in rows or not rows[_LISTS[0]].count():
         return {}
@@ -108,7 +108,7 @@ def _schedules(rows: pl.DataFrame) -> dict[int, np.ndarray | None]:
 
 @dataclass(frozen=True)
 class Fitter:
-    """What a fit needs besides the rows. It is small, and travels to cluster workers."""
+    """What a fit needs besides the rows. It is kept small, to be sent to cluster workers."""
 
     model: str
     given_forwards: bool
@@ -116,11 +116,11 @@ class Fitter:
     dividend_model: DividendModel
     clock: TradingClock | None
     spot_by_expiry: bool  # as on exchanges that give each expiry's forward as the spot
-    redated: bool  # a flag has replaced the rows' own dates
+    redated: bool  # --date has replaced the rows' own dates
 
     @classmethod
     def of(cls, book: Book, model: str, given_forwards: bool) -> Self:
-        """Raises `BookError` for a model or a setting that a fit cannot use."""
+        """Make a book's fitter. Raises `BookError` for a model or setting that it cannot use."""
         for name in ("method", "vol", "devices", "add"):
             if getattr(book.settings, name) is not None:
                 raise BookError(f"a chain's fit takes no {name}")
@@ -150,7 +150,7 @@ class Fitter:
         )
 
     def fit(self, rows: pl.DataFrame) -> tuple[list[Chain], ChainFits]:
-        """Of whole chains from `quoted_rows`, in the order of their numbers."""
+        """Fit whole chains from `quoted_rows`, in the order of their numbers."""
         usable = pl.col("status").is_null()
         rows = rows.with_columns(chain=(pl.col("chain") - pl.col("chain").min()).cast(pl.Int64))
         if self.spot_by_expiry:

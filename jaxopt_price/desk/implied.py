@@ -19,12 +19,13 @@ EXPIRES_TODAY = (
     "no time is left: it expires on the valuation date, which has no time of day "
     "(give one, as in --date '2026-03-27 13:30')"
 )
-# Relative to the vol. A step this short moves the Greeks by no more than a grid's own error.
+# The largest final Newton step, relative to the vol, that is taken without solving again. So short
+# a step moves the Greeks by no more than a grid's own error.
 _LAST_STEP = 3e-4
 
 
 def with_quote(contracts: pl.DataFrame) -> pl.DataFrame:
-    """Add `quote`, the price or else the middle of bid and ask, and a status if it has no vol."""
+    """Add `quote`, which is the price or else the mid, and a status where it is unusable."""
     bid, ask, price = (
         pl.col(name) if name in contracts else pl.lit(None, pl.Float64)
         for name in ("bid", "ask", "price")
@@ -63,9 +64,10 @@ def implied_vols(
     near: pl.DataFrame | None = None,
     draft: bool = False,
 ) -> pl.DataFrame:
-    """The `vol` for each `quote`, or null and a `status`. Such a result can be `near` the next.
+    """Return the `vol` and `vega` of each quote, or nulls and a `status`.
 
-    `draft` is as in `implied_near`.
+    `near` is an earlier result for nearby quotes, from which the search starts. `draft` allows a
+    rougher and cheaper vol, as in `implied_near`.
     """
     (vols, vegas), status = np.full((2, len(contracts)), np.nan), contracts["status"].clone()
     known = [quotes, *([] if near is None else near.select("quote", "vol", "vega"))]
@@ -104,7 +106,10 @@ def implied_vols(
 def _with_greeks(
     pricer: Pricer, quoted: pl.DataFrame, near: pl.DataFrame | None = None, draft: bool = False
 ) -> pl.DataFrame:
-    """The `vol` and `fault` for each `quote`, and `value_contracts` there with its plain `vega`."""
+    """Imply each quote's `vol`, and add the price and Greeks at that vol.
+
+    `fault` is the status of the search, and `vega` is in plain units.
+    """
     found = implied_vols(pricer, quoted, quoted["quote"], near, draft)
     values = value_contracts(pricer, quoted.with_columns(found.select("vol", "status")))
     vega = values["model_vega"] / float(in_units(pricer, "vega", np.ones(())))
@@ -112,7 +117,7 @@ def _with_greeks(
 
 
 def _from_drafts(pricer: Pricer, quoted: pl.DataFrame) -> pl.DataFrame:
-    """As `_with_greeks`, with the solve that gives the Greeks as the last step of the search."""
+    """Do as `_with_greeks`, but reuse the solve for the Greeks as the last Newton step."""
     found = _with_greeks(pricer, quoted, draft=True)
     step = ((found["quote"] - found["model_price"]) / found["vega"]).fill_nan(None)
     short = (step.abs() <= _LAST_STEP * found["vol"]).fill_null(False)
@@ -126,7 +131,7 @@ def _from_drafts(pricer: Pricer, quoted: pl.DataFrame) -> pl.DataFrame:
 
 
 def imply_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
-    """`model_iv`, the vols at bid and ask, and the price, Greeks and status at `model_iv`."""
+    """Return `model_iv`, the vols at bid and ask, and the price and Greeks at `model_iv`."""
     quoted = with_quote(contracts)
     drafts = pricer.is_large and pricer.method is None
     middle = _from_drafts(pricer, quoted) if drafts else _with_greeks(pricer, quoted)

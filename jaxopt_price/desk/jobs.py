@@ -1,4 +1,4 @@
-"""The three jobs on a book, as streams: the library and the command line both consume these."""
+"""Prices, implied vols and risk as streams of chunks, for both Python and the command line."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -22,8 +22,10 @@ from .vols import REMARK, price_contracts
 Results = Iterator[tuple[Chunk, pl.DataFrame]]
 T = TypeVar("T")
 
+# Only for choosing the compiler's optimisation level: this many scenarios count as one row's work.
 _USUAL_SCENARIOS = 40
-# On a clock each row carries a table of a few kB, and is about this much more work.
+# On a trading clock each row carries a table of a few kB, so chunks are shorter to save memory.
+# Such a row counts as this many rows when the compiler's optimisation level is chosen.
 _ROWS_ON_CLOCK, _WORK_ON_CLOCK = 16_384, 20
 
 
@@ -34,7 +36,10 @@ def run(
     size: int = BLOCK_ROWS,
     transform: Callable[[Iterator[Chunk]], Iterator[Chunk]] = iter,
 ) -> Iterator[tuple[Chunk, T]]:
-    """Each chunk, in order, with `job` of its contracts. `client` is a Dask client or address."""
+    """Yield each chunk in order, with the result of `job` on its contracts.
+
+    `client` is a Dask client or a scheduler's address. `transform` may change the chunks first.
+    """
     size = min(size, _ROWS_ON_CLOCK) if book.clock else size
     if client is None:
         return ((chunk, job(chunk.contracts)) for chunk in transform(book.chunks(size)))
@@ -56,7 +61,10 @@ def _job(
     *args: Any,
     weight: float = 1,
 ) -> Callable[[pl.DataFrame], T]:
-    """`work(pricer, *args, contracts)`. Run here, it first sets compiling what `calls` need."""
+    """Return the job `work(pricer, *args, contracts)`.
+
+    If it runs in this process, it first starts compiling the programs that `calls` need.
+    """
     pricer = Pricer.of(book)
     job = partial(work, pricer, *args)
     if not (book.surface or book.schema.has_vols):
@@ -66,7 +74,8 @@ def _job(
     if client is not None:
         return job
     weight *= _WORK_ON_CLOCK if book.clock else 1
-    # A chosen method may be slow, and a chosen chunk says nothing of the book's length.
+    # Optimise fully: the user's method may be slow, and the user's chunk size says nothing about
+    # the length of the book.
     if pricer.method is not None or book.settings.chunk_rows is not None:
         weight = math.inf
     return background_compile.compiling_first(job, pricer, calls, weight)
@@ -104,13 +113,13 @@ def vols(book: Book, client: Any = None) -> Results:
 def risks(
     book: Book, grid: ScenarioGrid | None, client: Any = None, buckets: bool = False
 ) -> Iterator[tuple[Chunk, Sums]]:
-    """Without a `grid` there are no scenarios."""
+    """Yield each chunk with its sums. Without a `grid` there are no scenarios."""
     if others := [x for x in book.settings.additions if x != "exercise"]:
         raise BookError(f"risk takes only exercise for --add: price gives {others[0]} for each row")
     calls: list[background_compile.Call] = [background_compile.greeks]
     size, weight = BLOCK_ROWS, 1.0
     if grid is not None:
-        # Each row becomes a ladder of spots.
+        # Each row is priced at every spot shock, so more shocks need shorter chunks.
         size = min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots))
         calls.append(lambda batch: next(changes(batch, grid)))
         weight = max(1, len(grid.spots) * len(grid.others) / _USUAL_SCENARIOS)

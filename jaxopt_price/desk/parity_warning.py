@@ -1,4 +1,4 @@
-"""The warning that calls and puts imply different vols, as on a stock that is hard to borrow."""
+"""Warn when calls and puts imply different vols, as they do on a stock that is hard to borrow."""
 
 from collections.abc import Iterable, Iterator
 
@@ -9,8 +9,8 @@ from ..tables.messages import listed, log
 
 # A strike is near the money within this many standard deviations, or this share, of the spot.
 _NEAR, _NEAR_SHARE = 0.75, 0.03
-# Calls and puts disagree throughout if there are this many pairs, this share of them lean one way,
-# and the median pair is this far apart in vol, and further than its half spreads explain.
+# The warning needs this many pairs of a call and a put, and this share of them must differ in the
+# same direction. Their median gap in vol must exceed both this size and their half spread.
 _FEWEST_PAIRS, _ONE_WAY, _LEAST_GAP = 4, 0.8, 0.01
 _CONTRACT = "underlying", "day", "days", "strike"
 
@@ -66,7 +66,7 @@ def _report(near: pl.DataFrame) -> None:
 def with_parity_warning(
     results: Iterable[tuple[Chunk, pl.DataFrame]],
 ) -> Iterator[tuple[Chunk, pl.DataFrame]]:
-    """A book's implied vols as they are, with the warning once they have all passed."""
+    """Pass a book's implied vols through unchanged, and warn after the last if need be."""
     near = []
     for chunk, added in results:
         near.append(_near_the_money(chunk.contracts, added))

@@ -1,4 +1,4 @@
-"""Small jobs that between them need every program of the usual books."""
+"""Small jobs that together compile the programs of typical books, for `cache fill`."""
 
 import functools
 import logging
@@ -15,7 +15,7 @@ _CURVE = pl.DataFrame({"tenor": ["3M", "1Y", "5Y"], "rate": [0.04, 0.035, 0.037]
 
 
 def _book() -> pl.DataFrame:
-    """Both exercise styles, with contracts that end before a cash dividend and after it."""
+    """Return a book of both exercise styles, with expiries before and after a cash dividend."""
     columns = {
         "exercise": ["american", "european"],
         "type": ["call", "put"],
@@ -39,7 +39,7 @@ def _quoted(**rates: Any) -> pl.DataFrame:
 
 def _quietly(job: Callable[[], Any]) -> None:
     level, one_job_only = log.level, effort.one_job_only
-    # The fastest programs serve books of every size.
+    # Fully optimised programs serve books of every size.
     effort.one_job_only = False
     log.setLevel(logging.ERROR)
     try:
@@ -50,7 +50,7 @@ def _quietly(job: Callable[[], Any]) -> None:
 
 
 def usual_jobs() -> list[Callable[[], None]]:
-    """Pricing, implying and revaluing, at a flat rate and on a curve; and fitting."""
+    """Return jobs for risk and implied vols, at a flat rate and on a curve, and for fits."""
 
     def fit(style: str) -> None:
         api.fit_chain(_quoted(rate=0.04).filter(exercise=style), rate=0.04)

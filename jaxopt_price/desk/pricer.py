@@ -1,4 +1,4 @@
-"""Contracts as options and markets, in the few batches that each compile once."""
+"""Group contracts into a few batches, each of which needs one compiled program."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -26,7 +26,9 @@ from ..timekeeping.clock_vols import clock_vols
 from ..timekeeping.trading_clock import TradingClock
 from .batch import Batch
 
-LARGE_BOOK = 16_384  # rows
+# From this many rows, a book takes the cheaper methods of `routes` and the draft search of
+# `implied`. They need more compiled programs, which a shorter book would not repay.
+LARGE_BOOK = 16_384
 
 
 def _method(given: Method | str | None) -> Method | None:
@@ -60,19 +62,19 @@ def _padded(lists: pl.Series, width: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Pricer:
-    """What pricing needs besides the contracts. It is small, and travels to cluster workers."""
+    """What pricing needs besides the contracts. It is kept small, to be sent to cluster workers."""
 
     method: Method | None = None
     curve: tuple[np.ndarray, np.ndarray] | None = None
     dividend_model: DividendModel = "spot"
     devices: Any = None
     units: Units = "plain"
-    dynamics: str = ""  # a fitted model, whose parameters the rows carry in place of their vols
+    dynamics: str = ""  # the name of a fitted model, whose parameters the rows carry
     vol_model: VolModel = "lognormal"
     clock: TradingClock | None = None
-    horizons: tuple[float, ...] = ()  # years by which time may be moved on
+    horizons: tuple[float, ...] = ()  # the times, in years, by which scenarios move the valuation
     additions: tuple[str, ...] = ()
-    # Whether the book repays more programs. All its chunks agree, and so give the same results.
+    # See `LARGE_BOOK`. It is decided once for the book, so that results do not depend on chunks.
     is_large: bool = False
 
     @classmethod
@@ -95,7 +97,10 @@ class Pricer:
         )
 
     def batches(self, contracts: pl.DataFrame) -> Iterator[Batch]:
-        """The options whose status is null. Call it, and use them, under `jax.enable_x64(True)`."""
+        """Yield the options whose status is null, in batches of one kind.
+
+        Call this, and use the batches, under `jax.enable_x64(True)`.
+        """
         european = contracts["european"].fill_null(False).to_numpy()
         counts = proportional = np.zeros(len(contracts), int)
         if "dividend_times" in contracts:
@@ -103,7 +108,8 @@ class Pricer:
         if "dividend_fractions" in contracts:
             proportional = contracts["dividend_fractions"].list.sum().fill_null(0).to_numpy() > 0
         if self.method is None and (self.clock or (self.curve and np.ptp(self.curve[1]))):
-            # American rows then take one method with dividends or without, so one program.
+            # American rows then take the same method with or without dividends, so they can share
+            # one program.
             counts = np.maximum(counts, ~european)
         future = contracts["future"].fill_null(False).to_numpy()
         kinds = european + 2 * proportional + 4 * future + 8 * np.searchsorted(LIST_LENGTHS, counts)
@@ -124,7 +130,7 @@ class Pricer:
         future: bool,
     ) -> Batch:
         devices = _devices(self.devices)
-        # A single contract would be compiled apart, and shards must be equal.
+        # Pad to at least two rows, since one would need its own program, and to equal shards.
         step = max(len(devices), 1)
         padded = np.pad(rows, (0, -(-max(len(rows), 2) // step) * step - len(rows)), "edge")
 
@@ -169,7 +175,7 @@ class Pricer:
     def _vol(self, given: np.ndarray | None, rows: int) -> Any:
         if self.vol_model == "lognormal":
             return given
-        # Where the vol is being implied, any number serves to name the model.
+        # If the vol is being implied, any number will do to select the normal model.
         return NormalVol(np.ones(rows) if given is None else given)
 
     def _rate(self, flat: np.ndarray) -> Any:

@@ -1,4 +1,4 @@
-"""Results beside the rows that they belong to."""
+"""Join the results to the rows of the book."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -14,7 +14,7 @@ from ..tables.table import PLACE, SECOND
 
 
 def renames(own: Iterable[str], added: Iterable[str]) -> dict[str, str]:
-    """New names for those of a book's own columns that results would overwrite."""
+    """Return new names for those of a book's own columns that results would overwrite."""
     own, added = list(own), list(added)
     renamed = {}
     for name in (name for name in own if name in added):
@@ -27,7 +27,7 @@ def renames(own: Iterable[str], added: Iterable[str]) -> dict[str, str]:
 def with_results(
     results: Iterable[tuple[Chunk, pl.DataFrame]],
 ) -> Iterator[tuple[pl.DataFrame, float]]:
-    """Each chunk's rows beside its results, and the share of the book that is done."""
+    """Yield each chunk's rows with their results, and the share of the book that is done."""
     for count, (chunk, added) in enumerate(results):
         renamed = renames(chunk.rows.columns, added.columns)
         for old, new in renamed.items() if not count else ():
@@ -38,7 +38,7 @@ def with_results(
 def extend_pandas_or_arrow(
     frame: Any, book: Book, results: Iterable[tuple[Chunk, pl.DataFrame]]
 ) -> Any:
-    """A pandas frame or Arrow table with its results. Its cells never pass through polars."""
+    """Add the results to a pandas frame or Arrow table, without converting its own cells."""
     parts = [(chunk.origins, added) for chunk, added in results]
     origins, added = map(pl.concat, zip(*parts, strict=True))
     header = book.table.header

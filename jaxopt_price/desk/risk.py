@@ -55,7 +55,7 @@ class RiskReport(_Frames):
     """
 
     exercise: Any = None
-    # The frame, or a function that gives it.
+    # The frame, or a function that computes it on first use.
     _buckets: Any = None
 
     @classmethod
@@ -112,7 +112,7 @@ class Sums(NamedTuple):
 
 
 class Request(NamedTuple):
-    """What is wanted besides the positions: scenarios on a `grid`, and `buckets` on a `curve`."""
+    """What to compute besides positions: scenarios on a `grid`, and `buckets` on a `curve`."""
 
     grid: ScenarioGrid | None
     buckets: bool
@@ -120,7 +120,7 @@ class Request(NamedTuple):
 
 
 def _profits(pricer: Pricer, grid: ScenarioGrid | None, contracts: pl.DataFrame) -> pl.DataFrame:
-    """For each underlying and scenario, the `pnl` and how many rows were `priced` to give it."""
+    """Return the `pnl` of each underlying and scenario, and how many rows were `priced` in it."""
     if grid is None:
         grid, contracts = ScenarioGrid.of((), (), (), ()), contracts.clear()
     pricer = replace(pricer, horizons=tuple(days / DAYS_A_YEAR for days in grid.days))
@@ -165,7 +165,7 @@ def _to_exercise(pricer: Pricer, rows: pl.DataFrame) -> pl.DataFrame:
 def chunk_risk(
     pricer: Pricer, request: Request, contracts: pl.DataFrame
 ) -> tuple[Sums, pl.DataFrame]:
-    """The sums over one chunk, for `combine`, and each row's status and remark."""
+    """Return the sums over one chunk, for `combine`, and each row's status and remark."""
     contracts, values = value_with_vols(pricer, contracts)
     status = values["status"]
     contracts = contracts.with_columns(
@@ -211,7 +211,10 @@ def combine(
     parts: Iterable[tuple[Chunk, Sums]],
     advance: Callable[[float, int], None] = lambda done, rows: None,
 ) -> RiskReport:
-    """The report of a book from those of its chunks, in order. `advance` is told of progress."""
+    """Combine the sums of a book's chunks, in order, into its report.
+
+    `advance` is called with the progress after each chunk.
+    """
 
     def reports() -> Iterator[Sums]:
         before = 0
@@ -249,7 +252,7 @@ def combine(
 
 
 def same_positions(first: pl.DataFrame, second: pl.DataFrame) -> bool:
-    """Whether two reports are of one book, though rounded differently."""
+    """Whether two frames of positions are equal, apart from rounding."""
     if not first.drop(SUMS).equals(second.drop(SUMS)):
         return False
     a, b = (x.select(SUMS).fill_null(0).to_numpy() for x in (first, second))
@@ -257,7 +260,7 @@ def same_positions(first: pl.DataFrame, second: pl.DataFrame) -> bool:
 
 
 def as_one_table(report: RiskReport) -> pl.DataFrame:
-    """The scenarios, with the value and Greeks of each underlying on its unshocked row."""
+    """Return the scenarios, with each underlying's value and Greeks on its unshocked row."""
     unshocked = pl.all_horizontal(pl.col(SHOCKS) == 0)
     return report.scenarios.join(
         report.positions.drop("failed"), on="underlying", maintain_order="left"

@@ -1,7 +1,8 @@
 """Send each row of a batch to the cheapest method that prices it as accurately as the grid.
 
-On a curve, all the American rows of a book are one batch for the grid, so that a chain compiles
-one program. In a large book most of them need no grid, and the further programs soon pay.
+On a rate curve, all the American rows of a book form one batch for the grid, so that a single chain
+compiles only one program. In a large book most of those rows need no grid, and the time saved
+repays compiling the other methods.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,20 +26,24 @@ Columns = dict[str, np.ndarray]
 
 @pytree()
 class _NeverExercised(BlackScholes):
-    """It doubts a vol where the grid would, so that no status depends on the route."""
+    """The closed form, for American calls that are never exercised early.
+
+    It reports the price error of `CurveIntegral`, so that an implied vol's status does not depend
+    on the route that its row takes.
+    """
 
     def price_error(self, option: Option) -> Array | float:
         return CurveIntegral().price_error(option)
 
 
 def _first_negative_forward(curve: RateCurve) -> float:
-    """The time from which a forward rate is negative, if one is."""
+    """Return the time at which the forward rate first turns negative, or infinity."""
     falls = np.diff(curve.rates * curve.times, prepend=0) < 0
     return np.append(0, curve.times)[falls.argmax()] if falls.any() else np.inf
 
 
 def shortcuts(pricer: Pricer, batch: Batch) -> Iterator[tuple[np.ndarray, Batch]]:
-    """The parts of one of `pricer.batches` that need no grid, and the positions of their rows."""
+    """Yield the positions and the sub-batch of each group of rows that needs no grid."""
     _, option, market, method = batch
     if not pricer.is_large or pricer.devices or method is not None or batch.is_european:
         return
@@ -61,7 +66,10 @@ def by_route(
     find: Callable[[Batch], Columns],
     unfinished: Callable[[Columns], np.ndarray],
 ) -> Columns:
-    """`find(batch)`, part by part. The rows that a shortcut leaves `unfinished` join the grid's."""
+    """Return `find(batch)`, computed route by route.
+
+    The rows that a shortcut leaves `unfinished` are solved again on the grid.
+    """
     left, parts = np.ones(len(batch.rows), bool), []
     for positions, part in shortcuts(pricer, batch):
         parts.append((positions, found := find(part)))

@@ -1,4 +1,4 @@
-"""A grid of shocks, and contracts revalued in full under each."""
+"""A grid of shocks, and the full revaluation of contracts under each."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -29,7 +29,7 @@ def _axis(name: str, given: Shocks, largest: float | None) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class ScenarioGrid:
-    """Spot moves by a share of itself, vol and rate by an amount, and time by days."""
+    """The shocks: relative for the spot, absolute for vol and rate, and in days for time."""
 
     spots: tuple[float, ...]
     vols: tuple[float, ...]
@@ -54,7 +54,7 @@ class ScenarioGrid:
 
     @property
     def others(self) -> list[tuple[float, float, float]]:
-        """The shocks of vol, rate and time, each of which needs a solve of its own."""
+        """The combinations of vol shock, rate shock and days. Each needs a solve of its own."""
         return [(v, r, d) for d, r, v in itertools.product(self.days, self.rates, self.vols)]
 
     def frame(self) -> pl.DataFrame:
@@ -63,10 +63,11 @@ class ScenarioGrid:
 
 
 def _ladder(batch: Batch, spots: np.ndarray, vol: float, rate: float, days: float) -> np.ndarray:
+    """Return each contract's price at each of its `spots`, under the other three shocks."""
     model = batch.market.vol
-    # A vol stops at zero.
+    # A shocked vol is floored at zero.
     if batch.is_normal:
-        # It is in each underlying's own units, so one shock for all is a share of it.
+        # A normal vol is in its underlying's own units, so a common shock must be relative.
         shift = max(vol, -1) * model.vol
     else:
         shift = np.maximum(vol, model._least_shift() if isinstance(model, Model) else -model)
@@ -75,9 +76,10 @@ def _ladder(batch: Batch, spots: np.ndarray, vol: float, rate: float, days: floa
 
 
 def changes(batch: Batch, grid: ScenarioGrid) -> Iterator[np.ndarray]:
-    """For each of `grid.others`, the change in each contract's price at each spot shock.
+    """Yield, for each of `grid.others`, the change in each price at each spot shock.
 
-    All spots share one solve. The base is read off the same ladder, so no shock is no change.
+    All the spots share one solve. The base price comes from the same kind of solve, so that the
+    unshocked scenario shows exactly zero.
     """
     spots = batch.market.spot[:, None] + np.outer(abs(batch.market.spot), grid.spots)
     unshocked = _ladder(batch, spots, 0, 0, 0)

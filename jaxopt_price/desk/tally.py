@@ -1,4 +1,4 @@
-"""What is said once all of a book's rows have their results."""
+"""Count the statuses and remarks of a book's rows, and log a summary at the end."""
 
 from collections import Counter, defaultdict
 
@@ -12,7 +12,7 @@ _ROWS_NAMED = 10
 
 
 class Tally:
-    """Counts statuses and remarks. `has_vols` says that a blank vol is the exception."""
+    """Counts statuses and remarks. Implied vols are reported only if the book `has_vols`."""
 
     def __init__(self, has_vols: bool) -> None:
         self._has_vols = has_vols

@@ -14,11 +14,12 @@ from .routes import by_route
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 _POINTS = {"vega": 100, "rho": 100, "dividend_rho": 100, "vanna": 100, "volga": 100**2}
-# Each of these is the change over time in another.
+# Each key is the time derivative of its value.
 _DECAYS = {"theta": "price", "charm": "delta"}
 
 
 def in_units(pricer: Pricer, name: str, values: np.ndarray) -> np.ndarray:
+    """Convert the Greek `name` from plain units to those that the book asks for."""
     days = pricer.clock.days_a_year if pricer.clock else DAYS_A_YEAR
     scale = days if name in _DECAYS else _POINTS.get(name, 1)
     # Adding zero turns -0.0 into 0.0.
@@ -28,18 +29,22 @@ def in_units(pricer: Pricer, name: str, values: np.ndarray) -> np.ndarray:
 def find_greeks(
     pricer: Pricer, contracts: pl.DataFrame, batch: Batch, names: tuple[str, ...]
 ) -> dict[str, np.ndarray]:
-    """On a clock, where a moment's decay says little, it is measured to the next trading day."""
+    """Return the Greeks `names` of a batch, in plain units.
+
+    On a trading clock the instantaneous decay says little, so theta and charm are measured as the
+    change to the next trading day.
+    """
     if (clock := pricer.clock) is None:
         return batch.greeks(*names)
     found = batch.greeks(*names, *_DECAYS.values())
     years = clock.to_next_session(contracts["date"].to_numpy()[batch.rows])
-    # The stock falls by what it pays on the way, or a dividend would show as decay.
+    # Drop the stock by the dividends in between, or they would show up as time decay.
     kept, cash = batch.drop(years)
     spot, option = batch.unpadded(batch.market.spot), batch.option
     dropped = kept * spot - cash
     later = batch.later(years).at(np.maximum(dropped, 0)).greeks(*_DECAYS.values())
     if not batch.is_european:
-        # Unless the holder of a call does better by exercising before the drop.
+        # The holder of a call exercises before the drop if that is worth more.
         payoff = spot - batch.unpadded(option.strike)
         taken = batch.unpadded(option.is_call) & (dropped < spot) & (payoff > later["price"])
         later = {
@@ -50,7 +55,7 @@ def find_greeks(
 
 
 def value_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
-    """`model_price`, the Greeks and `status`. The numbers are null unless the status is ok."""
+    """Return `model_price`, the Greeks and `status`. Numbers are null unless the status is ok."""
     names = ("price", *GREEKS)
     values = np.full((len(names), len(contracts)), np.nan)
     status = contracts["status"].clone()

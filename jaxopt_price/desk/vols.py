@@ -1,4 +1,4 @@
-"""Prices and Greeks where a book's vols are absent or in doubt."""
+"""Prices and Greeks for a book in which some vols are missing or may be placeholders."""
 
 import polars as pl
 
@@ -8,7 +8,7 @@ from .implied import BELOW_EVENTS, EXPIRES_TODAY, NO_TIME_LEFT, implied_vols, wi
 from .pricer import Pricer
 from .valuation import value_contracts
 
-# A column of results that is counted and reported, and not written.
+# A column of results that is counted and logged, but not written out.
 REMARK = "remark"
 IMPLIED = "had a blank vol, which is implied from the mark or quotes"
 AT_ZERO_VOL = (
@@ -20,20 +20,24 @@ PLACEHOLDER = (
     "(--column vol= implies every vol from the quotes)"
 )
 
+# A row whose implied vol fails with one of these statuses is valued at zero vol.
 _FLOORED = [
     *(NO_TIME_LEFT, EXPIRES_TODAY, BELOW_EVENTS),
     *(x.message for x in (ImpliedVolStatus.BELOW_BOUND, ImpliedVolStatus.NOT_IDENTIFIABLE)),
 ]
-# A mark further than this share of the spot from the value at zero vol is not stale, but wrong.
+# A mark that is further than this share of the spot from the zero-vol value is wrong, not stale.
 _LARGEST_GAP = 0.05
-# The same, where the events alone are worth more than the mark.
+# The same limit, for a row whose events alone are worth more than its mark.
 _EVENT_EXCESS = 0.001
-# Half a cent, to which quotes are rounded.
+# Half a cent: the rounding error of a quote.
 _ROUNDING = 0.005
 
 
 def _with_implied(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
-    """Blank vols filled. Where zero stands in, `floored` is the status that this spares."""
+    """Fill blank vols with implied ones, or with zero where the status is in `_FLOORED`.
+
+    The column `floored` keeps that status, in case the zero is rejected later.
+    """
     blank = pl.col("vol").is_null() & pl.col("status").is_null() & ~pl.col("share")
     asked = contracts.with_columns(blank=blank).with_columns(
         status=pl.when(~pl.col("blank")).then(pl.lit("has a vol"))
@@ -58,14 +62,14 @@ def _with_implied(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
 
 
 def _rejections(price: pl.Series) -> pl.Expr:
-    """The status of each row whose price, at a vol of about zero, its quotes do not allow."""
+    """Return a status for each row whose price at about zero vol contradicts its quotes."""
     bid, ask, mark = pl.col("bid"), pl.col("ask"), pl.col("price")
     confirmed = (
         pl.when(ask > 0)
         .then(pl.lit(price).is_between(bid.fill_null(0) - _ROUNDING, ask + _ROUNDING))
         .when(mark.is_not_null())
         .then((mark - price).abs() <= _ROUNDING)
-        # With no quote at all, an exact zero is taken to be meant.
+        # With no quote at all, a vol of exactly zero is taken to be intended.
         .otherwise(bid.is_null() & ask.is_null() & (pl.col("vol") == 0))
     )
     # At zero vol an event still gives time value, which a mark at intrinsic value may not have.
@@ -82,7 +86,7 @@ def _rejections(price: pl.Series) -> pl.Expr:
 
 
 def value_with_vols(pricer: Pricer, contracts: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The contracts with the vols that were used, and `value_contracts` of them with a `REMARK`."""
+    """Return the contracts with the vols that were used, and their values with a `REMARK`."""
     unsure = pl.col("suspect") | pl.col("vol").is_null()
     if "suspect" not in contracts or not contracts.select(unsure.any()).item():
         none = pl.lit(None, pl.String).alias(REMARK)

@@ -1,4 +1,4 @@
-"""The yield of each underlying, date and expiry at which a book's calls and puts agree."""
+"""Imply the yield at which a book's calls and puts agree, by underlying, date and expiry."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -26,7 +26,7 @@ _MINUTES_A_YEAR = DAYS_A_YEAR * 24 * 60
 
 
 def _with_spreads(contracts: pl.DataFrame) -> pl.DataFrame:
-    """A `bid` and an `ask` in each row: its own if sound, or else its price, or else zeros."""
+    """Give each row a `bid` and an `ask`: its own if valid, or else its price, or else zero."""
     blank = {
         name: pl.lit(None, pl.Float64) for name in ("bid", "ask", "price") if name not in contracts
     }
@@ -38,8 +38,8 @@ def _with_spreads(contracts: pl.DataFrame) -> pl.DataFrame:
 
 
 def _of_chains(pricer: Pricer, rows: pl.DataFrame) -> pl.DataFrame:
-    """For each `row` of whole chains, its `dividend_yield` and the `source` of that."""
-    # Quotes that are moments apart count down to the same minute.
+    """Return the `dividend_yield` of each `row` of whole chains, and the `source` of it."""
+    # Group by the minute of expiry, since quotes at different times have different years to it.
     since = (pl.col("instant") - pl.col("day")).fill_null(0) / DAYS_A_YEAR
     rows = rows.with_columns(end=((since + pl.col("expiry")) * _MINUTES_A_YEAR).round())
     rows = rows.sort("chain", "end", "strike", "is_call", "bid", "ask", "expiry", "spot")
@@ -81,7 +81,7 @@ def _of_chains(pricer: Pricer, rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def book_yields(book: Book, client: Any) -> pl.Series:
-    """For each of the book's rows, or null where it is unreadable, expired or on a future.
+    """Return each row's implied yield, or null if it is unreadable, expired or on a future.
 
     An expiry's calls and puts may be anywhere in the book, so this reads all of it once.
     """
@@ -113,7 +113,7 @@ def book_yields(book: Book, client: Any) -> pl.Series:
 
 
 def with_yields(yields: pl.Series, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-    """The chunks at the `book_yields`, which are also their column `implied_yield`."""
+    """Give the chunks the `book_yields`, as both `dividend_yield` and `implied_yield`."""
     start = 0
     for chunk in chunks:
         own, start = yields.slice(start, len(chunk.contracts)), start + len(chunk.contracts)
@@ -124,6 +124,6 @@ def with_yields(yields: pl.Series, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
 
 
 def labelled(result: tuple[Chunk, pl.DataFrame]) -> tuple[Chunk, pl.DataFrame]:
-    """A chunk's results, after the yield that gave them."""
+    """Put the implied yield in front of a chunk's results."""
     chunk, added = result
     return chunk, chunk.contracts.select(model_dividend_yield="implied_yield").hstack(added)

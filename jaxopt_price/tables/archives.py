@@ -1,4 +1,4 @@
-"""The table in a zip archive."""
+"""Read the table in a zip archive."""
 
 import contextlib
 import shutil
@@ -16,7 +16,7 @@ from .table import Block, HeaderScore, Table
 MAX_UNZIPPED_BYTES = 2_000_000_000
 MAX_MEMBERS = 1_000
 
-# What a zip holds if it is a workbook.
+# A zip file that holds any of these is a workbook.
 _WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "mimetype"}
 
 
@@ -30,7 +30,7 @@ class _Folder:
 
 @contextlib.contextmanager
 def _opened(path: Path, name: str) -> Iterator[zipfile.ZipFile]:
-    """No member unzips to more than the size that it declares, so that size is what is limited."""
+    """Open a zip file, and check its declared size, beyond which no member can unzip."""
     try:
         with zipfile.ZipFile(path) as archive:
             if (size := sum(x.file_size for x in archive.infolist())) > MAX_UNZIPPED_BYTES:
@@ -43,7 +43,7 @@ def _opened(path: Path, name: str) -> Iterator[zipfile.ZipFile]:
 
 
 def is_workbook(path: Path, name: str) -> bool:
-    """Whether a zip is one. Raises `BookError` if it is damaged or unzips to too much."""
+    """Whether a zip file is a workbook. Raises `BookError` if it is damaged or too large."""
     with _opened(path, name) as archive:
         return bool(_WORKBOOK_PARTS & set(archive.namelist()))
 
@@ -71,7 +71,10 @@ def _unzipped(path: Path, name: str, folder: Path, wanted: str | None) -> dict[s
 
 
 def _are_parts(tables: list[Table]) -> bool:
-    """Lines above a header may give a spot or a date, which would be wrong for the other parts."""
+    """Whether the tables can be joined: they must share a header and have no title lines.
+
+    A title line may give a spot or a date, which would be wrong for the other parts.
+    """
     first = tables[0]
     alike = all((x.header, x.separator) == (first.header, first.separator) for x in tables)
     return alike and bool(first.separator) and not any(x.titles for x in tables)
@@ -84,9 +87,9 @@ def read_archive(
     wanted: str | None,
     read: Callable[[Path, str, str | None], Table],
 ) -> Table:
-    """The member `wanted`, or else those that look most like the table, as one.
+    """Read the member `wanted`, or else the members that look most like the table, joined.
 
-    `read` opens a file under a name, and takes the sheet that is wanted of it.
+    `read` opens one file, given its path, its name for messages and the sheet that is wanted.
     """
     folder = _Folder()
     files = _unzipped(path, name, folder.path, wanted)

@@ -18,7 +18,7 @@ def nulls(count: int, dtype: Any = pl.Float64) -> pl.Series:
 
 
 def _stored(cells: pl.Series) -> pl.Series:
-    """The plain values under an Arrow extension type. pandas stores a period as a count."""
+    """Return the plain values of an Arrow extension type. pandas stores a period as a count."""
     kind: Any = cells.dtype
     if kind.ext_name() != "pandas.period":
         return cells.ext.storage()
@@ -28,7 +28,7 @@ def _stored(cells: pl.Series) -> pl.Series:
 
 
 def as_text(cells: pl.Series) -> pl.Series:
-    """Trimmed text, null where blank. A list becomes its items with spaces between."""
+    """Return the cells as trimmed text, null where blank. A list's items are joined by spaces."""
     if hasattr(cells.dtype, "ext_name"):
         cells = _stored(cells)
     if isinstance(cells.dtype, pl.List | pl.Array):
@@ -41,7 +41,7 @@ def as_text(cells: pl.Series) -> pl.Series:
 
 
 def by_value(cells: pl.Series, meaning: Callable[[str], Any], dtype: Any) -> pl.Series:
-    """`meaning` of each cell's text, worked out once for each distinct cell."""
+    """Apply `meaning` to the text of each cell, calling it once for each distinct value."""
     if cells.dtype != pl.String:
         cells = as_text(cells)
     distinct = cells.unique(maintain_order=True).drop_nulls()
@@ -54,7 +54,7 @@ def by_value(cells: pl.Series, meaning: Callable[[str], Any], dtype: Any) -> pl.
 
 
 def is_filled(cells: pl.Series) -> pl.Series:
-    """Where there is more than a blank, or a word for one such as n/a."""
+    """Whether each cell holds more than a blank, or a word for a blank such as n/a."""
     if cells.dtype.is_numeric():
         return cells.cast(pl.Float64).is_not_nan().fill_null(False)
     nothing = r"(?i)^(?:n/?a|nan|null|none|<na>|<empty>|[-–—]+)$"
@@ -62,5 +62,5 @@ def is_filled(cells: pl.Series) -> pl.Series:
 
 
 def share(mask: pl.Series) -> float:
-    """The share that is true of the values that are not null."""
+    """Return the fraction of the non-null values that are true."""
     return int(mask.sum()) / max(mask.count(), 1)

@@ -38,12 +38,12 @@ _IN_TEXT = re.compile(
     re.IGNORECASE,
 )
 
-# The text of a date, and the day that a symbol says it is, if there is one.
+# Evidence on the order of dates: a date's text, and the day that it is known to mean, if any.
 Clue = tuple[str, float | None]
 
 
 def date_in(text: str) -> str | None:
-    """The first date within a longer text, with its time."""
+    """Return the first date within a longer text, with its time, or None."""
     found = _IN_TEXT.search(text)
     return found[0] if found else None
 
@@ -58,7 +58,7 @@ def time_zone(name: str) -> ZoneInfo:
 
 
 def _named_zone(name: str | None, offset: int | None) -> dt.tzinfo | None:
-    """The parser's zones. Left to itself it only warns of an unknown one, and reads on."""
+    """Resolve a zone for dateutil, which would otherwise only warn of an unknown one."""
     if name in _ZONES:
         return time_zone(_ZONES[name])
     if offset is not None:
@@ -69,19 +69,19 @@ def _named_zone(name: str | None, offset: int | None) -> dt.tzinfo | None:
 
 
 def day_counts(moments: pl.Series) -> pl.Series:
-    """Datetimes as days since 1970: in UTC if they have a zone, and else on their own clock."""
+    """Convert datetimes to days since 1970: in UTC if they have a zone, and else as written."""
     ticks = moments.dt.epoch("us")
     return ticks // _TICKS_A_DAY + ticks % _TICKS_A_DAY / _TICKS_A_DAY
 
 
 def as_datetimes(days: pl.Series) -> pl.Series:
-    """The reverse of `day_counts`, to the millisecond and with no zone."""
+    """Invert `day_counts`, to the millisecond and with no zone."""
     ticks = (days * (_TICKS_A_DAY // 1000)).round().cast(pl.Int64, strict=False)
     return ticks.cast(pl.Datetime("ms"))
 
 
 def _moment(text: str) -> dt.datetime | None:
-    """Any spelling in which day and month cannot be confused."""
+    """Parse a date in any spelling in which the day and the month cannot be confused."""
     try:
         return dt.datetime.fromisoformat(text)
     except ValueError:
@@ -123,16 +123,17 @@ def _from_number(number: float) -> dt.datetime | None:
 
 
 def time_of_day(text: str) -> float | None:
-    """A time such as 16:00 or 4:00 PM, as a fraction of a day."""
+    """Parse a time such as 16:00 or 4:00 PM as a fraction of a day."""
     text = re.sub(r"^(?:1899-12-3[01]|1904-01-01)[ T]", "", text)  # a spreadsheet's day zero
     moment = _moment(f"1970-01-01 {text}") if re.match(r"\d\d?:\d\d", text) else None
     return None if moment is None or moment.tzinfo else (moment - _EPOCH) / dt.timedelta(1)
 
 
 class Calendar:
-    """Reads one file's dates. Its `clues`, in batches, are consulted only if the order matters.
+    """Reads the dates of one file.
 
-    `vendor_order` is the order of whoever wrote the file, if they are known and no clue shows one.
+    The order of day and month is `order` if that is given. Otherwise it is inferred, when first
+    needed, from the batches of `clues`, and failing that it is the vendor's usual `vendor_order`.
     """
 
     def __init__(
@@ -198,12 +199,12 @@ class Calendar:
         return moment if moment and 1900 <= moment.year < 2200 else None
 
     def day(self, text: str) -> float | None:
-        """The time on the clock of `timezone`. Midnight, in any zone, is just its date."""
+        """Return the local time in `timezone`. Midnight, in any zone, is read as a bare date."""
         moment = self._read(text)
         return None if moment is None else self._count(moment)
 
     def instant(self, text: str, midnight: bool) -> float | None:
-        """The time in UTC, or None for a bare date. Only with `midnight` is 00:00 a time."""
+        """Return the time in UTC, or None for a bare date. 00:00 is a time only if `midnight`."""
         moment = self._read(text)
         if moment is None:
             return None
@@ -232,7 +233,7 @@ class Calendar:
         return by_value(cells, lambda text: self.instant(text, midnight), pl.Float64)
 
     def years_or_days(self, cells: pl.Series, mark: DecimalMark) -> tuple[pl.Series, pl.Series]:
-        """A column of times in years, dates or both, as one column of each."""
+        """Split a column of years, dates or both into a column of years and one of days."""
         none = nulls(len(cells))
         if cells.dtype == pl.Duration:
             return divided(cells.dt.total_microseconds(), DAYS_A_YEAR * 86_400e6), none
@@ -247,7 +248,7 @@ class Calendar:
 
 
 def clues_in(cells: pl.Series) -> list[Clue]:
-    """The words of a column that may show whether days or months come first."""
+    """Return the words of a column, which may show whether days or months come first."""
     if cells.dtype.is_numeric() or cells.dtype.is_temporal():
         return []
     words = as_text(cells).unique().str.split(" ").explode().drop_nulls().unique()

@@ -1,4 +1,4 @@
-"""CSV and its kin, in any encoding, a block at a time."""
+"""Read CSV and other delimited text, in any encoding, a block at a time."""
 
 import codecs
 import contextlib
@@ -30,7 +30,7 @@ from .table import (
 MAX_LINE_BYTES = 100_000
 BLOCK_CHARACTERS = 16_000_000
 _SEPARATORS = ",;\t|"
-# Cells past the header that are looked at, to notice a row that an unquoted comma has shifted.
+# This many cells beyond the header are read, to notice a row shifted by an unquoted comma.
 _SPARE = 4
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -42,7 +42,7 @@ _MARKS = (
 _QUOTED_OR_RETURN = re.compile(
     rf'(?<![^{_SEPARATORS}\r\n\ufeff ])("(?:[^"]|"")*+")(?![^{_SEPARATORS}\r\n ])|\r\n?'
 )
-# From the escapes that stand for bytes that are not UTF-8.
+# Maps the surrogate escapes of bytes that are not UTF-8 to their Windows-1252 characters.
 _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
 
@@ -69,14 +69,14 @@ def _plain_line_ends(text: str) -> str:
 
 
 class TextFile:
-    """A file as UTF-8 with plain line ends, in pieces that end with a record."""
+    """Reads a file as UTF-8 with plain line ends, in pieces that end with a whole record."""
 
     def __init__(self, path: Path, name: str, encoding: str | None) -> None:
         self.path, self.name, self.encoding = path, name, encoding
         self.warned = False
 
     def blocks(self, size: int) -> Iterator[str]:
-        """The text as it is, that many characters at a time."""
+        """Yield the text unchanged, `size` characters at a time."""
         with self._opened() as (text, _):
             yield from iter(lambda: text.read(size), "")
 
@@ -138,7 +138,7 @@ class TextFile:
 
 
 def _records(lines: list[str], separator: str) -> Iterator[tuple[list[str], int]]:
-    """Each record and the count of lines up to its end. A stray quote harms its own line only."""
+    """Yield each record and the number of its last line. A stray quote spoils only its line."""
     done = 0
     while done < len(lines):
         start = done

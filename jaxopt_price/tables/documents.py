@@ -1,4 +1,4 @@
-"""JSON and JSON Lines, parsed whole. What their records are is for the caller to find."""
+"""Parse JSON and JSON Lines whole. The caller finds the records in the result."""
 
 import json
 import re
@@ -12,7 +12,7 @@ MAX_JSON_CHARACTERS = 250_000_000
 MAX_DEPTH = 64
 
 _SUFFIXES = {".json", ".jsonl", ".ndjson"}
-# What may stand around values: space, a line of comment, or the fence of a pasted block.
+# Skipped around values: white space, a comment line, or the fence of a pasted Markdown block.
 _SPACE = re.compile(r"(?:[\s\ufeff]++|(?://|#|```)[^\n]*+)*+")
 
 
@@ -21,7 +21,7 @@ def too_deep(name: str) -> BookError:
 
 
 def is_json(path: Path, name: str, encoding: str | None) -> bool:
-    """By how it starts. A header of delimited text may start with a bracket too: [C_BID]."""
+    """Whether a file starts like JSON. A bracket is not enough: a CSV may start with [C_BID]."""
     start = next(TextFile(path, name, encoding).blocks(4096), "")
     start = _SPACE.sub("", start, count=1)
     named = bool(_SUFFIXES & {suffix.lower() for suffix in Path(name).suffixes})
@@ -41,7 +41,7 @@ def _text(path: Path, name: str, encoding: str | None) -> str:
 
 
 def read_json(path: Path, name: str, encoding: str | None) -> Any:
-    """The file's one value, or a list of its values if it has several, as JSON Lines does."""
+    """Return the file's one value, or a list of its values if it has several (JSON Lines)."""
     text, decoder, values, at = _text(path, name, encoding), json.JSONDecoder(), [], 0
     try:
         while (at := _SPACE.match(text, at).end()) < len(text):  # type: ignore[union-attr]

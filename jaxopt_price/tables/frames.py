@@ -1,4 +1,4 @@
-"""Between the user's kind of data frame and polars."""
+"""Convert between the user's kind of data frame and polars."""
 
 import contextlib
 from collections.abc import Iterator, Mapping
@@ -49,7 +49,7 @@ def _from_pandas(column: Any) -> pl.Series:
 
 
 def is_pandas_or_arrow(frame: Any) -> bool:
-    """Whether its columns have types and an index that a trip through polars would change."""
+    """Whether a frame may have types or an index that converting to polars would change."""
     return is_pandas_dataframe(frame) or is_pyarrow_table(frame)
 
 
@@ -86,7 +86,7 @@ def to_table(frame: Any) -> Table:
 
 
 def like(source: Any, frame: pl.DataFrame) -> Any:
-    """`frame` as the kind of frame that `source` is; as it is if `source` is a path."""
+    """Convert `frame` to the kind of frame that `source` is. For a path it stays in polars."""
     if is_pandas_dataframe(source):
         columns = {column.name: column.to_numpy(writable=True) for column in frame}
         return nw.from_dict(columns, backend="pandas").to_native()
@@ -98,9 +98,10 @@ def like(source: Any, frame: pl.DataFrame) -> Any:
 def gathered(
     source: Any, columns: Mapping[str, tuple[int, int]], places: np.ndarray, second: np.ndarray
 ) -> Any:
-    """Rows of a pandas frame or Arrow table, at `places`, with their own types and index.
+    """Take the rows at `places` of a pandas frame or Arrow table, keeping its types and index.
 
-    Each of `columns` comes from the first of two positions, or where `second` from the other.
+    `columns` gives two source positions for each column. A row takes the second where `second` is
+    true, and otherwise the first.
     """
     at = places + len(source) * second
     if is_pandas_dataframe(source):
@@ -122,6 +123,6 @@ def gathered(
 
 
 def extended(source: Any, renamed: Mapping[str, str], added: pl.DataFrame) -> Any:
-    """A pandas frame or Arrow table with more columns. Its index and its types are untouched."""
+    """Add columns to a pandas frame or Arrow table, leaving its index and types untouched."""
     own, new = (nw.from_native(x, eager_only=True) for x in (source, like(source, added)))
     return own.rename(dict(renamed)).with_columns(*new.iter_columns()).to_native()

@@ -1,4 +1,4 @@
-"""The ways of writing that a table may leave open. The command line loads this without polars."""
+"""Notations that a table may leave ambiguous. The command line loads this without polars."""
 
 from typing import Literal
 

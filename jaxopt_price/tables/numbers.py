@@ -20,11 +20,12 @@ class Numbers(NamedTuple):
 
 
 def divided(values: pl.Series, by: float) -> pl.Series:
-    """Correctly rounded. polars multiplies by the reciprocal, and gets 73 / 365 < 0.2."""
+    """Divide with correct rounding. polars multiplies by the reciprocal, so 73 / 365 < 0.2."""
     return values if by == 1 else pl.Series(values.to_numpy() / by, nan_to_null=True)
 
 
 def _parse_formatted(text: pl.Series, mark: DecimalMark) -> pl.DataFrame:
+    """Parse numbers with currency signs, thousands separators, brackets or percent signs."""
     point, group = (r"\.", "[, '’]") if mark == "point" else (",", "[. '’]")
     # One number has one kind of separator between its groups.
     grouped = (rf"[1-9]\d{{0,2}}(?:[{x}]\d{{2,3}})*[{x}]\d{{3}}" for x in group[1:-1])
@@ -68,7 +69,7 @@ def read_numbers(cells: pl.Series, mark: DecimalMark = "point") -> Numbers:
 
 
 def _votes(cells: pl.Series) -> tuple[int, int, str | None]:
-    """How many cells need a decimal point, how many a comma, and one that reads both ways.
+    """Count the cells that need a decimal point and a comma, and return one that reads both ways.
 
     Only a cell that is a number from end to end counts: the comma of "Feb 20, 2026" says nothing.
     """
@@ -90,9 +91,9 @@ def _votes(cells: pl.Series) -> tuple[int, int, str | None]:
 def decimal_marks(
     samples: Iterable[Mapping[str, pl.Series]], separator: str | None
 ) -> dict[str, DecimalMark]:
-    """The mark of each column, from the first sample that shows any; empty if none does.
+    """Return each column's decimal mark, from the first sample that shows any, or else nothing.
 
-    A column goes by most of its own cells, and failing that by the other columns.
+    A column follows the majority of its own cells, or failing that, the other columns.
     """
     ambiguous = None
     for sample in samples:

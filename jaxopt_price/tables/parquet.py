@@ -1,4 +1,4 @@
-"""A Parquet file, or a folder of them as Spark and Dask write it, a block at a time."""
+"""Read a Parquet file, or a folder of them as Spark and Dask write, a block at a time."""
 
 import contextlib
 import functools
@@ -49,7 +49,7 @@ class _Part:
 
 
 def _in_number_order(path: Path) -> list[str]:
-    """So that part.10 follows part.9."""
+    """Return a sort key under which part.10 follows part.9."""
     return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), part) for part in path.parts]
 
 
@@ -81,7 +81,7 @@ def _parts_in(folder: Path) -> list[_Part]:
 
 
 def _check_widening(cells: pl.Series, common: pl.DataType, name: str) -> None:
-    """Joining the parts must not make 1 of true, nor round a long identifier."""
+    """Refuse to join parts if that would turn true into 1, or round a long identifier."""
     if cells.dtype == common or not common.is_numeric() or not cells.count():
         return
     if not cells.dtype.is_numeric() or not cells.equals(

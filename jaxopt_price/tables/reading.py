@@ -1,4 +1,4 @@
-"""A table from a file of any supported format, known by its content."""
+"""Open a table in any supported format, which is recognised by its content."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -16,7 +16,7 @@ from .workbook import read_workbook
 
 _ZIP_MARKS, _OLD_WORKBOOK_MARK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 
-# From parsed JSON, its name and the part of it that is wanted, to the table of its records.
+# Takes parsed JSON, its name and the key that is wanted, and returns the table of its records.
 FindRecords = Callable[[Any, str, str | None], Table]
 
 
@@ -27,7 +27,7 @@ def open_table(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Table:
-    """`source` is a path, a data frame or parsed JSON. `score` finds the header among titles."""
+    """Open a path, a data frame or parsed JSON. `score` tells the header from title lines."""
     if isinstance(source, Mapping | list | tuple):
         return records(source, "the response", sheet)
     if not isinstance(source, str | os.PathLike):

@@ -1,4 +1,4 @@
-"""Cells under a header, before they have a meaning."""
+"""A table of cells under a header, before its columns are given any meaning."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -18,18 +18,18 @@ DIVIDER = "__divider__"  # the date in the last divider row above
 HEADING = "__heading__"  # the name in the last heading row above
 IS_LOT = "__lot__"  # the row repeats a part of the holding above it
 PLACE = "__place__"  # the row of the data frame that this one came from
-SECOND = "__second__"  # of two rows made from one, this is the second
+SECOND = "__second__"  # this is the second of two rows that were made from one
 _HIDDEN = (OVERFLOW, DIVIDER, HEADING, IS_LOT, PLACE, SECOND)
 
-# How much a row looks like the header that is being looked for.
+# Scores how much a row looks like the header that is being looked for.
 HeaderScore = Callable[[Sequence[str]], int]
-# Some rows, and the share of the table that is read once they are.
+# Some rows, and the share of the table that has been read up to their end.
 Block = tuple[pl.DataFrame, float]
 
 
 @dataclass(frozen=True)
 class Table:
-    """`blocks()` reads the rows anew on each call, and yields at least one block."""
+    """An opened table. `blocks()` reads the rows again on each call, and yields at least once."""
 
     name: str
     header: list[str]  # as written, so names may repeat
@@ -37,7 +37,7 @@ class Table:
     titles: list[list[str]] = field(default_factory=list)
     separator: str | None = None  # of delimited text
     free_form: bool = False  # text or a sheet, where not every row need be data
-    # Of such a table, the first lines and all lines as cells of text: it may have several sections.
+    # A free-form table may have several sections. These give its first lines, and all its lines.
     top: list[list[str]] = field(default_factory=list)
     records: Callable[[], Iterable[list[str]]] = list
     sheet: str | None = None  # the part of a workbook, an archive or a response that was read
@@ -54,7 +54,7 @@ def unique_names(header: Sequence[str]) -> list[str]:
     names: list[str] = []
     taken = set(header)
     for position, written in enumerate(header, 1):
-        # polars takes these for patterns, not names, and reading has its own use for the hidden.
+        # polars would take these names for patterns, and the hidden columns' names are reserved.
         pattern = written in ("*", *_HIDDEN) or (written.startswith("^") and written.endswith("$"))
         name = stem = f"column_{position}" if not written else written + " " * pattern
         count = 1
@@ -66,7 +66,7 @@ def unique_names(header: Sequence[str]) -> list[str]:
 
 
 def find_header(rows: Sequence[Sequence[str]], score: HeaderScore) -> int:
-    """The first of the rows that look most like a header, or else the first of the fullest."""
+    """Return the index of the first best-scoring row or, if none scores, of the fullest."""
     ranks = [score(row) for row in rows]
     if not any(ranks):
         ranks = [sum(bool(cell.strip()) for cell in row) for row in rows]

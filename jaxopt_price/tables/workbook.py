@@ -1,4 +1,4 @@
-"""A sheet of a workbook."""
+"""Read one sheet of a workbook."""
 
 import contextlib
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from .table import (
     frame_table,
 )
 
-# By the reader's name for each.
+# The errors that a cell can show, keyed by fastexcel's name for each.
 _ERRORS = {
     "Div0": "#DIV/0!",
     "NA": "#N/A",
@@ -51,7 +51,7 @@ def _load(workbook: Any, sheet: str, skip: int, **options: Any) -> Any:
 
 
 def _with_errors(loaded: Any) -> pl.DataFrame:
-    """A sheet loaded as text, with the #REF! and the like that the reader leaves blank."""
+    """Return a sheet as text, with errors such as #REF! that fastexcel leaves blank."""
     batch, faults = loaded.to_arrow_with_errors()
     found: dict[int, dict[int, str]] = {}
     for fault in faults.errors if faults else ():
@@ -70,7 +70,7 @@ def _texts(workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
 
 
 def _unrounded(cells: pl.DataFrame, workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
-    """The reader's text has only nine decimals, so any numbers in text columns are read again."""
+    """Read numbers in text columns again, since fastexcel's text has only nine decimals."""
     shown = [x.cast(pl.Float64, strict=False) for x in cells if x.dtype == pl.String]
     if not any(x.count() for x in shown):
         return cells
@@ -83,13 +83,13 @@ def _unrounded(cells: pl.DataFrame, workbook: Any, sheet: str, skip: int) -> pl.
 
 
 def _as_times(cells: pl.Series) -> pl.Series:
-    """The reader gives a cell that holds only a time of day the sheet's day zero as its date."""
+    """Recover times of day, to which fastexcel gives the spreadsheet's day zero as a date."""
     timeless = cells.dtype == pl.Datetime and cells.count() and (cells.dt.year() < 1900).all()
     return cells.dt.time() if timeless else cells
 
 
 def _body(workbook: Any, sheet: str, skip: int) -> pl.DataFrame:
-    """Columns keep their type if they have one, and are text if their cells differ in kind."""
+    """Read the rows. A column keeps its type, unless its cells differ in kind and become text."""
     texts = _texts(workbook, sheet, skip)
     # Left to guess the type of a column with #NAME? in it, the reader gives up.
     faulty = {x.name: "string" for x in texts if x.is_in(list(_ERRORS.values())).any()}

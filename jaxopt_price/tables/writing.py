@@ -1,4 +1,4 @@
-"""Streams of frames as CSV, TSV, Parquet or xlsx, in which text stays text."""
+"""Write a stream of frames as CSV, TSV, Parquet or xlsx, so that text stays text."""
 
 import contextlib
 import io
@@ -31,14 +31,14 @@ _PLAIN_NUMBER = r"^-?(?:0|[1-9]\d{0,14})(?:\.\d+)?(?:[eE][+-]?\d{1,2})?$"
 
 
 def _flat(column: pl.Series) -> pl.Series:
-    """What a cell cannot hold, as text."""
+    """Convert to text any type that a cell cannot hold."""
     dtype = column.dtype
     simple = dtype.is_numeric() or dtype in (pl.String, pl.Boolean, pl.Date, pl.Datetime, pl.Time)
     return column if simple else as_text(column)
 
 
 def _escape_formulas(column: pl.Series) -> tuple[pl.Series, int]:
-    """An apostrophe before text that a spreadsheet would run as a formula, and how many."""
+    """Put an apostrophe before text that a spreadsheet would run, and count those cells."""
     if column.dtype != pl.String or not (suspect := column.str.contains(_FORMULA)).any():
         return column, 0
     risky = (suspect & ~column.str.contains(_SIGNED_NUMBER)).fill_null(False)
@@ -172,7 +172,7 @@ def keeps_types(path: Path) -> bool:
 
 
 def number_types(blocks: Iterable[pl.DataFrame]) -> dict[int, Any]:
-    """By position, a type for each column of text that holds only plain numbers."""
+    """Return a numeric type, by position, for each text column that holds only plain numbers."""
     whole: dict[int, bool] = {}
     text: set[int] = set()
     for block in blocks:

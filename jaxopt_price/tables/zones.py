@@ -1,4 +1,4 @@
-"""Columns of times at a fixed offset such as +05:30, which polars takes for no zone at all."""
+"""Handle times at a fixed offset such as +05:30, which polars does not accept as a zone."""
 
 import base64
 import contextlib
@@ -27,7 +27,7 @@ _ZONES = {
 
 
 def has_odd_offset(path: Path) -> bool:
-    """Whether a Parquet file has such a column, by the Arrow schema that its writer left."""
+    """Whether a Parquet file has such a column, according to its stored Arrow schema."""
     with path.open("rb") as file:
         schema = pl.read_parquet_metadata(file).get("ARROW:schema", "")
     return bool(re.search(_ODD_OFFSET.encode(), base64.b64decode(schema)))
@@ -35,9 +35,9 @@ def has_odd_offset(path: Path) -> bool:
 
 @contextlib.contextmanager
 def any_offset() -> Iterator[None]:
-    """Let polars load such a file. Pass what it loads through `named_zones` before leaving.
+    """Let polars load such a file. Pass the result through `named_zones` inside this context.
 
-    Its one switch for this is in the environment, so no other source is read under it.
+    The only switch for this is an environment variable, so it is set for no other kind of file.
     """
     with _LOCK:
         ours = _SWITCH not in os.environ
@@ -50,13 +50,13 @@ def any_offset() -> Iterator[None]:
 
 
 def odd_offset(zone: Any) -> str | None:
-    """The offset of a zone from pandas or Arrow, if it is fixed and no whole hour."""
+    """Return the offset of a pandas or Arrow zone, if it is fixed and not a whole hour."""
     found = re.fullmatch(f"(?:UTC)?({_ODD_OFFSET})", str(zone))
     return found[1] if found else None
 
 
 def named_zone(column: pl.Series, zone: str | None = None) -> pl.Series:
-    """The same moments and clock times: in a zone with a name, or failing that as ISO text.
+    """Convert to a named zone with the same offset or, if there is none, to ISO text.
 
     `zone` is the column's true offset, if it was loaded as UTC.
     """

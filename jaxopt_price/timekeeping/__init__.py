@@ -1,1 +1,1 @@
-"""Dates, zones, sessions and settlement rules to instants, and instants to years."""
+"""Convert dates, zones, sessions and settlement rules to instants, and instants to years."""

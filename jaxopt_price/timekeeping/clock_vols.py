@@ -6,14 +6,17 @@ import polars as pl
 from ..market.clock import PILLARS, ClockVol
 from .trading_clock import ClockTable, TradingClock
 
-# A European option needs pillars at its own dates alone.
+# A European option needs pillars only at its own dates, so a much shorter table will do.
 _FEW_PILLARS = 16
 
 
 def clock_vols(
     clock: TradingClock, contracts: pl.DataFrame, european: bool, horizons: tuple[float, ...]
 ) -> ClockVol:
-    """They stay exact when time moves on to the next session, or by any of `horizons` (years)."""
+    """Return the contracts' vols on the clock.
+
+    The tables stay exact when time moves to the next session, or by any of `horizons` (in years).
+    """
     if "dividend_times" not in contracts:
         contracts = contracts.with_columns(dividend_times=pl.lit(None, pl.List(pl.Float64)))
     groups = (
@@ -31,7 +34,7 @@ def clock_vols(
     most = max(len(table.times) for table in tables)
     step = _FEW_PILLARS if european and most < _FEW_PILLARS else PILLARS
     padded = np.array([ClockVol.padded(*x, np, (most // step + 1) * step) for x in tables])
-    # Where the vol is being implied, any number serves.
+    # If the vol is being implied, any number will do.
     vols = contracts["vol"].to_numpy() if "vol" in contracts else np.ones(len(contracts))
     times, elapsed, added = (padded[which, i] for i in range(3))
     return ClockVol(vols, times, elapsed, added, np.zeros(len(contracts)))

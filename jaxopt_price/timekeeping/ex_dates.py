@@ -1,4 +1,4 @@
-"""When a stock drops by its dividend, and the last chance to exercise before that."""
+"""When a stock drops by its dividend, and the last time to exercise before that."""
 
 import polars as pl
 
@@ -11,15 +11,19 @@ _NEAR_MIDNIGHT = 2 / (24 * 60)
 
 
 def years_to_ex_dates(valuation: Moments, days: pl.Series, zone: str) -> pl.Series:
-    """To the start of each day in the exchange's `zone`; in whole days where there is no time."""
+    """Return the years to the start of each ex-date in the exchange's `zone`.
+
+    If the valuation has no time of day, whole days are counted.
+    """
     starts = to_instants(days.floor(), zone) if valuation.instant.count() else None
     return valuation.years_to(days, starts)
 
 
 def years_to_last_exercise(valuation: Moments, drops: pl.Series, close: Settlement) -> pl.Series:
-    """To the close of the last trading day before each drop, which is `drops` years away.
+    """Return the years to the last close before each dividend, which is `drops` years away.
 
-    It is negative once that close has passed. A drop that falls on no date keeps its own time.
+    The result is negative once that close has passed. A dividend that does not fall at the start of
+    a day, as when it is given in years, keeps its own time.
     """
     ahead = drops * DAYS_A_YEAR
     local = to_local(valuation.instant + ahead, close.zone).fill_null(valuation.local + ahead)

@@ -1,7 +1,7 @@
 """Holidays and early closes, without loading a calendar for days that are plainly ordinary.
 
 exchange-calendars takes about a second to load, so it is asked only about the days on which New
-York's hours can differ from the usual. A test holds that list of days to the library.
+York's hours can differ from the usual. A test checks that list of days against the library.
 """
 
 import datetime as dt
@@ -37,7 +37,7 @@ _CLOSURES = {"2007-01-02", "2012-10-29", "2012-10-30", "2018-12-05", "2025-01-09
 
 
 def may_be_irregular(calendar: str, day: float) -> bool:
-    """Whether only the library can tell if `day` is a full session, or a plain weekend day."""
+    """Whether `day` might be a holiday or a short day, so that the library must be asked."""
     date = as_moment(day, False)
     if calendar != NEW_YORK_CALENDAR:
         return True
@@ -54,7 +54,7 @@ def may_be_irregular(calendar: str, day: float) -> bool:
 
 
 def _session(calendar: str, day: float) -> tuple[float, float] | None:
-    """The day's share of a full session and its close, if the library is needed and knows."""
+    """Return the day's share of a full session and its close, or None for the usual hours."""
     if not may_be_irregular(calendar, day) or not covered(calendar, day):
         return None
     table = sessions(calendar, "UTC", day, day)
@@ -69,13 +69,13 @@ def is_open(calendar: str | None, day: float) -> bool:
 
 
 def last_trading_day(calendar: str | None, day: float) -> float:
-    """That day if it has a session, or else the last before it that has."""
+    """Return `day` if it has a session, or else the last day before it that has one."""
     while not is_open(calendar, day):
         day -= 1
     return day
 
 
 def early_close(calendar: str | None, day: float) -> float:
-    """The instant at which a short session ends, and infinity on any other day."""
+    """Return the instant at which a short session ends, or infinity on any other day."""
     session = _session(calendar, day) if calendar else None
     return session[1] if session and 0 < session[0] < 1 else np.inf

@@ -18,7 +18,7 @@ _SECONDS_A_DAY = 86_400
 
 
 def to_instants(local: pl.Series, zone: str) -> pl.Series:
-    """The instants at which the clocks of `zone` show `local`; of a repeated hour, the first."""
+    """Convert local times in `zone` to instants. An hour that is repeated gives the first."""
 
     def placed(times: pl.Series) -> pl.Series:
         return day_counts(
@@ -35,7 +35,7 @@ def to_instants(local: pl.Series, zone: str) -> pl.Series:
 
 
 def to_local(instants: pl.Series, zone: str) -> pl.Series:
-    """What the clocks of `zone` show at the `instants`."""
+    """Convert instants to local times in `zone`."""
     there = as_datetimes(instants).dt.replace_time_zone("UTC")
     there = there.dt.convert_time_zone(time_zone(zone).key)
     return day_counts(there.dt.replace_time_zone(None))
@@ -54,7 +54,10 @@ def instant_of(local: float, zone: str) -> float:
 
 
 def as_moment(local: float, timed: bool | None = None) -> dt.date:
-    """A local time as a date, or if it is `timed` (by default, unless midnight) as a datetime."""
+    """Convert a local time to a datetime if it is `timed`, and otherwise to a date.
+
+    By default, every time except midnight counts as timed.
+    """
     moment = EPOCH + dt.timedelta(seconds=round(local * _SECONDS_A_DAY))
     return moment if (local % 1 != 0 if timed is None else timed) else moment.date()
 
@@ -67,7 +70,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, local: pl.Series, zone: str, timed: pl.Series | None = None) -> Self:
-        """From local times in `zone`. Unless `timed` says otherwise, midnight means no time."""
+        """Build from local times in `zone`. Unless `timed` is given, midnight means no time."""
         timed = local % 1 != 0 if timed is None else timed
         instants = local.set(~timed.fill_null(False), None)
         return cls(local, to_instants(instants, zone) if instants.count() else instants)
@@ -77,7 +80,7 @@ class Moments(NamedTuple):
         return self.instant.is_not_null()
 
     def years_to(self, days: pl.Series, instants: pl.Series | None) -> pl.Series:
-        """Actual/365: to the second up to `instants` where timed, and else in whole `days`."""
+        """Return Actual/365 years: to `instants` where there is a time, and else to `days`."""
         span = days.floor() - self.local
         if instants is not None:
             span = (instants - self.instant).zip_with(self.timed, span)

@@ -12,7 +12,7 @@ from .instants import instants_of
 
 # The years for which pandas knows holidays, on which most of the calendars rest.
 _FIRST, _LAST = dt.date(1970, 1, 1), dt.date(2199, 12, 31)
-# Without a calendar every day is a session. These hours then only say when an event falls.
+# Without a calendar every day is a session, and these hours only decide when an event occurs.
 _HOURS = np.array([9.5, 16, 16, 16]) / 24
 
 
@@ -35,7 +35,7 @@ def _library() -> Any:
 
 
 def calendar_name(given: str) -> str:
-    """The library's own name for a calendar, in any case or by an alias such as NYSE."""
+    """Return the library's name for a calendar, given in any case or as an alias such as NYSE."""
     library = _library()
     names = {name.upper(): name for name in library.get_calendar_names()}
     if (name := names.get(str(given).strip().upper())) is None:
@@ -49,7 +49,7 @@ def calendar_name(given: str) -> str:
 
 @functools.cache
 def _exchange(name: str) -> Any:
-    """Its rules alone. Every calendar covers this month, and a longer span is slow to build."""
+    """Load a calendar for its rules alone. All cover this month, and a longer span is slow."""
     return _library().get_calendar(name, start="2022-01-03", end="2022-01-31")
 
 
@@ -66,7 +66,7 @@ def _span(name: str) -> tuple[int, int]:
 
 
 def covered(name: str, day: float) -> bool:
-    """Whether the calendar runs that far."""
+    """Whether `day` lies within the range of the calendar."""
     first, last = _span(name)
     return first <= np.floor(day + 1e-6) <= last
 
@@ -106,8 +106,11 @@ def _every_day(zone: str, first: int, last: int) -> Sessions:
 
 
 def sessions(name: str | None, zone: str, first: float, last: float) -> Sessions:
-    """From a little before `first` to a little after `last`. `zone` serves for no calendar."""
-    # Whole blocks of days, so that the contracts of a book share one table.
+    """Return the sessions from a little before `first` to a little after `last`.
+
+    If `name` is None, every day is a session, with its hours in `zone`.
+    """
+    # Round to whole blocks of days, so that the contracts of a book share one cached table.
     start, end = int((first - 30) // 512 * 512), int((last + 30) // 512 * 512 + 512)
     if name is None:
         return _every_day(zone, start, end)
@@ -122,7 +125,7 @@ def sessions(name: str | None, zone: str, first: float, last: float) -> Sessions
 
 
 def usual_close(name: str) -> float:
-    """When the exchange closes on a full day, as a fraction of that day on its own clock."""
+    """Return the close of a full day, as a fraction of the day in the exchange's own zone."""
     exchange = _exchange(name)
     close = dt.datetime.combine(_FIRST, exchange.close_times[-1][1])
     return exchange.close_offset + (close - dt.datetime.combine(_FIRST, dt.time())) / dt.timedelta(

@@ -1,4 +1,4 @@
-"""The instant at which a contract that is dated on a day expires."""
+"""The instant at which a contract expires, given its expiry date."""
 
 import datetime as dt
 from collections.abc import Callable
@@ -44,11 +44,11 @@ class Settlement(NamedTuple):
     fixed: bool = False
 
     def trading_days(self, days: pl.Series) -> pl.Series:
-        """Each day, or if the exchange is closed then, the last trading day before it."""
+        """Return each day, or if the exchange is closed then, the last trading day before it."""
         return _by_day(days, lambda day: last_trading_day(self.calendar, day))
 
     def last_days(self, days: pl.Series, listed: pl.Series) -> pl.Series:
-        """The last sessions of contracts that are dated on `days`.
+        """Return the last trading days of contracts whose expiry dates are `days`.
 
         A `listed` contract that is dated on a Saturday or a holiday ends on the trading day before.
         Any other keeps its date, unless that is one of the old monthly Saturdays.
@@ -77,7 +77,7 @@ class Settlement(NamedTuple):
         return _by_day(days, monthly) == 1
 
     def instants(self, days: pl.Series) -> pl.Series:
-        """When contracts expire on each of the days."""
+        """Return the instant at which contracts expire on each of the days."""
         usual = to_instants(days + self.time, self.zone)
         if self.fixed or self.calendar is None:
             return usual

@@ -9,10 +9,10 @@ from ..numerics.pytrees import Numbers, pytree, static
 
 @pytree(kw_only=True)
 class SurfaceClock:
-    """Trading years `elapsed`, and the variance that events have `added`, by each of `times`.
+    """The trading years `elapsed`, and the variance `added` by events, up to each of `times`.
 
-    These run to the last expiry, and calendar time carries on from there. The rest says what they
-    were made from: each of the `events` is a date, a move, and whether it comes after the close.
+    The table ends at the last expiry, and calendar time is used beyond it. The other fields record
+    how it was made. Each of the `events` is a date, a move, and whether it comes after the close.
     """
 
     times: Numbers
@@ -24,16 +24,22 @@ class SurfaceClock:
     night_weight: float = static(default=0.0)
 
     def readings(self, expiry: Any, xp: Any) -> tuple[Any, Any]:
-        """The trading time and the events' variance to each expiry; `xp` is NumPy or JAX's."""
+        """Return the trading years and the events' variance to each expiry.
+
+        `xp` is `numpy` or `jax.numpy`.
+        """
         times, elapsed, added = (xp.append(0, x) for x in (self.times, self.elapsed, self.added))
         beyond = expiry - xp.clip(expiry, 0, times[-1])
         return xp.interp(expiry, times, elapsed) + beyond, xp.interp(expiry, times, added)
 
     def vol(self, vol: Numbers, xp: Any) -> ClockVol:
-        """A flat vol on this clock."""
+        """Return a flat vol on this clock."""
         return ClockVol(vol, *ClockVol.padded(self.times, self.elapsed, self.added, xp))  # type: ignore[call-arg]
 
 
 def smile_time(trading_years: Any, expiry: Any) -> Any:
-    """What smiles are interpolated in. It rises even over a weekend, if by next to nothing."""
+    """Return the time in which smiles are interpolated.
+
+    It is trading time plus a tiny share of calendar time, so that it increases even over a weekend.
+    """
     return trading_years + 1e-9 * expiry

@@ -27,7 +27,7 @@ class Event(NamedTuple):
 
 
 class ClockTable(NamedTuple):
-    """From the valuation to each of `times`, in years."""
+    """The trading years `elapsed` and the event variance `added` by each of `times` (years)."""
 
     times: np.ndarray
     elapsed: np.ndarray
@@ -42,7 +42,7 @@ def _without_straight_runs(table: ClockTable) -> ClockTable:
 
 @dataclass(frozen=True)
 class TradingClock:
-    """With no `calendar`, time is calendar time, and there are only the `events`.
+    """Counts trading time on a `calendar`, or calendar time without one, and adds `events`.
 
     A closed day has `closed_weight` of a trading day's variance, and of any day's variance
     `night_weight` falls before its opening. Valuation dates are local times in `zone`.
@@ -66,7 +66,7 @@ class TradingClock:
         return sessions(self.calendar, self.zone, np.min(date), last)
 
     def _event_days(self, name: str | None, open_: Sessions) -> tuple[np.ndarray, np.ndarray]:
-        """The places in the table of the sessions in which events fall, and their variances."""
+        """Return the index in `open_` of the session of each event, and its variance."""
         days, moves, late = np.array(self.events_of(name), float).reshape(-1, 3).T
         trading = np.flatnonzero(open_.shares > 0)
         if self.calendar is None:
@@ -77,7 +77,7 @@ class TradingClock:
         return trading[places[known]], moves[known] ** 2
 
     def _start(self, date: float, timed: bool | None) -> tuple[float, bool]:
-        """The valuation as an instant if it is timed, and else as a whole day."""
+        """Return the valuation as an instant if it has a time, and else as a whole day."""
         timed = date % 1 != 0 if timed is None else timed
         return instant_of(date, self.zone) if timed else date, timed
 
@@ -89,7 +89,10 @@ class TradingClock:
         drops: np.ndarray,
         open_: Sessions,
     ) -> ClockTable:
-        """At `days` after the start. An event comes after any of the `drops` on its own day."""
+        """Tabulate the clock at `days` after the start.
+
+        An event comes after any dividend, among the `drops`, that falls on the same day.
+        """
         date, timed = start
         at, (places, variances) = date + np.append(0, days), self._event_days(name, open_)
         is_open = open_.shares > 0
@@ -126,7 +129,9 @@ class TradingClock:
         daily: bool,
         timed: bool | None = None,
     ) -> ClockTable:
-        """Pillars up to `expiry`: exact at the times given, in years, and if `daily` each close.
+        """Return pillars up to `expiry`, at `ex_dates`, at `others` and, if `daily`, each close.
+
+        All the times are in years.
 
         `timed` says whether `date` has a time of day; by default it has, unless it is midnight.
         """
@@ -140,7 +145,7 @@ class TradingClock:
         return _without_straight_runs(self._read(name, start, days, drops, open_))
 
     def to_next_session(self, dates: np.ndarray) -> np.ndarray:
-        """Years from each date to the same time on the next trading day."""
+        """Return the years from each date to the same time on the next trading day."""
         open_ = self._sessions(dates, 0)
         trading = np.append(open_.days[open_.shares > 0], open_.days[-1] + 1)
         timed, now = dates % 1 != 0, instants_of(dates, self.zone)
@@ -154,7 +159,7 @@ class TradingClock:
         return np.where(timed, hours / 24, days) / DAYS_A_YEAR
 
     def has_only_a_night_left(self, contracts: pl.DataFrame) -> bool:
-        """Whether some contract has only the night before an opening left, at a weight of zero."""
+        """Whether some contract has only a night left before expiry, and nights weigh nothing."""
         if self.night_weight or not self.calendar:
             return False
         idle = contracts.filter((pl.col("trading_years") == 0) & (pl.col("expiry") > 0))
@@ -165,7 +170,7 @@ class TradingClock:
         return bool((open_.shares[np.searchsorted(open_.hours[:, -1], ends - _MINUTE)] > 0).any())
 
     def alike(self) -> list[pl.Expr]:
-        """The keys of rows that share their events and their valuation: name, date and timed."""
+        """Return keys that group the rows with the same events and the same valuation."""
         named = pl.col("underlying").is_in([name for name in self.events if name])
         return [pl.when(named).then("underlying"), pl.col("date"), pl.col("instant").is_not_null()]
 

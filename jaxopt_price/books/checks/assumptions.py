@@ -1,4 +1,4 @@
-"""What the user is told about how a book is read."""
+"""Tell the user how a book is read, and what is assumed about it."""
 
 import re
 
@@ -34,7 +34,7 @@ def _report_columns(schema: Schema, sample: pl.DataFrame) -> None:
         for field, name in columns.items()
         if not field == name == "type"
     )
-    # A lone contract's flags need no explaining.
+    # The flags of a single contract need no explanation.
     if not all(field == name and name in _TYPED for field, name in columns.items()):
         log.info(f"columns: {', '.join(taken)}")
     if unused := [name for name in visible(sample).columns if name not in columns.values()]:
@@ -127,7 +127,7 @@ def _report_defaults(options: Rows) -> None:
 
 
 def _warn_of_names(options: Rows) -> None:
-    """Of columns whose names mean one thing to some vendors, and another to others."""
+    """Warn of columns whose names mean different things to different vendors."""
     reader, columns, given = options.reader, options.columns, options.settings.columns
     name = columns.get("dividend_yield", "")
     if key(name).endswith("dividendrate") and not (
@@ -151,7 +151,7 @@ def _warn_of_names(options: Rows) -> None:
 
 
 def _warn(options: Rows, positions: Rows) -> None:
-    """Of what is valid, but more often a mistake."""
+    """Warn of input that is valid, but is usually a mistake."""
     schema, reader, columns = options.schema, options.reader, options.columns
     if "expiry" in columns:
         years = reader.times(options.rows, "expiry")[0]

@@ -9,7 +9,8 @@ from ...tables.dates import DAYS_A_YEAR
 
 _erfc = np.frompyfunc(math.erfc, 1, 1)
 
-# What two sound models may differ by: a factor in vol, a day, the spot's timing, and rounding.
+# How far two valid models may differ: by a factor in vol, a day in expiry, a share of the spot
+# (which may be quoted at another moment), and the rounding of a quote.
 _VOL_FACTOR, _YEARS, _SPOT_SHARE, _ROUNDING = 1.15, 1 / DAYS_A_YEAR, 0.003, 0.005
 
 
@@ -18,7 +19,7 @@ def _normal(x: np.ndarray) -> np.ndarray:
 
 
 class Reading(NamedTuple):
-    """Options as they were read, an entry each. A single price is both `bid` and `ask`."""
+    """One interpretation of a file's options, as arrays. A single price is both bid and ask."""
 
     side: np.ndarray  # 1 for a call and -1 for a put
     spot: np.ndarray
@@ -43,7 +44,7 @@ class Reading(NamedTuple):
         return self._replace(spot=self.spot * factor, forward=self.forward * factor)
 
     def with_years(self, years: np.ndarray) -> "Reading":
-        """At the same rates of interest and of carry."""
+        """Return the options with other expiries, at the same rates of interest and carry."""
         share = years / self.years
         forward = self.spot * (self.forward / self.spot) ** share
         return self._replace(years=years, forward=forward, discount=self.discount**share)
@@ -63,7 +64,10 @@ class Reading(NamedTuple):
         )
 
     def implied_vol(self) -> np.ndarray:
-        """Of the mid, to about 0.1%; at an end of 0.1% to 2000% if there is none."""
+        """Return the vol of the mid by bisection, to about 0.1% of itself.
+
+        Where the mid has no vol, the result is an end of the range, 0.1% or 2000%.
+        """
         low, high = np.full((2, len(self.side)), [[1e-3], [20.0]])
         for _ in range(13):
             middle = np.sqrt(low * high)
@@ -72,7 +76,7 @@ class Reading(NamedTuple):
         return np.sqrt(low * high)
 
     def excludes(self, vol: np.ndarray) -> np.ndarray:
-        """Where the quotes lie further from the price at `vol` than another model could explain."""
+        """Whether each quote is further from the price at `vol` than model differences explain."""
         low, high = (
             self.with_spot(1 + way * self.side * _SPOT_SHARE)
             ._replace(years=self.years + way * _YEARS)

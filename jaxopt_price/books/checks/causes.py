@@ -1,4 +1,4 @@
-"""Why a file's own vols and its quotes disagree: the other reading under which they agree."""
+"""Explain why a file's vols and quotes disagree, by finding another reading in which they agree."""
 
 from collections.abc import Iterator, Mapping
 
@@ -17,7 +17,7 @@ _LONG_WEEKEND = 3.5
 def _readings(
     reading: Reading, vol: np.ndarray, prices: Mapping[str, np.ndarray]
 ) -> Iterator[tuple[str, Reading, np.ndarray]]:
-    """Each cause, with the reading and the vols that it leads to. The more specific come first."""
+    """Yield each possible cause, with the options and vols that it implies, most specific first."""
     for unit, factor in (("percent", 0.01), ("decimal", 100)):
         yield f"its unit is likely wrong: pass --vol-unit {unit}", reading, vol * factor
     for flag, price in prices.items():
@@ -36,7 +36,7 @@ def _readings(
     cause = "the expiries likely count days, not years: pass --column days=NAME"
     yield cause, reading.with_years(reading.years / DAYS_A_YEAR), vol
     moved, days = reading, 0.0
-    for _ in range(2):  # towards the time at which each row's own vol gives its quote
+    for _ in range(2):  # iterate towards the expiry at which each row's vol gives its quote
         fitting = moved.years * (moved.implied_vol() / vol) ** 2
         days += float(np.median(fitting - moved.years)) * DAYS_A_YEAR
         moved = reading.with_years(reading.years + days / DAYS_A_YEAR)
@@ -44,7 +44,7 @@ def _readings(
     cause = f"{WRONG_DATE}: they agree about {abs(days):,.0f} days {way} expiry"
     if abs(days) >= _LONG_WEEKEND:
         yield cause, moved, vol
-    # Likewise the spot, to first order.
+    # In the same way, find by Newton steps the spot at which the vols give the quotes.
     for _ in range(4):
         slope = reading.delta(vol) * reading.forward
         step = np.median((reading.mid - reading.price(vol)) / np.where(slope == 0, np.inf, slope))
@@ -57,7 +57,10 @@ def _readings(
 
 
 def likely_cause(reading: Reading, vol: np.ndarray, prices: Mapping[str, np.ndarray]) -> str | None:
-    """The cause that best reconciles the two, if any does. `prices` are others, by their flag."""
+    """Return the cause that best reconciles the vols with the quotes, or None.
+
+    `prices` are the book's other columns of prices, keyed by the flag that would select each.
+    """
     found = []
     for order, (cause, other, vols) in enumerate(_readings(reading, vol, prices)):
         known = np.isfinite(other.mid) & (other.mid > 0) & (other.years > 0)

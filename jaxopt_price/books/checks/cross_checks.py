@@ -1,6 +1,6 @@
-"""The reading of a book against the figures that its file carries: vols, deltas, marks, values.
+"""Check how a book was read against the file's own vols, deltas, marks and market values.
 
-Each check speaks only if most of a sample disagrees by more than two sound models could.
+A check warns only if most of a sample disagrees by more than two valid models could.
 """
 
 import numpy as np
@@ -19,19 +19,19 @@ from .sample import FEWEST, Curve, Sample, spread_out
 
 # The share of rows that must disagree.
 _LEAST_SHARE = 0.65
-# How far apart two deltas may be, and by what factor two marks, or two values of options or shares.
+# The tolerances: a difference of deltas, and ratios of marks, option values and share values.
 _DELTAS, _MARKS, _OPTION_VALUES, _SHARE_VALUES = 0.12, 1.1, 1.8, 1.25
 
 
 def _if_most_disagree(disagreeing: np.ndarray, fewest: int = FEWEST) -> str | None:
-    """The count in words, if it is most of enough rows."""
+    """Describe the count of disagreeing rows if they are most of enough rows, or return None."""
     if len(disagreeing) < fewest or np.mean(disagreeing) < _LEAST_SHARE:
         return None
     return f"in {disagreeing.sum():,} of {len(disagreeing):,} rows checked"
 
 
 def _other_prices(sample: Sample) -> dict[str, np.ndarray]:
-    """By the flag that would take them."""
+    """Return the book's other prices, keyed by the flag that would select each."""
     columns = named(BOOK_NAMES["price"] + BOOK_NAMES["last"], sample.read.rows)
     others = {column_flag("price", column): sample.premiums(column) for column in columns}
     return {"--column price=": sample.mids} | others
@@ -60,7 +60,7 @@ def _of_vols(sample: Sample) -> str | None:
             return None
         reading, vol, count = reading.part(short), vol[short], f"{count} of the nearest expiries"
     if (not cause and np.ptp(vol) == 0) or (cause and "--vol-unit" in cause and not used):
-        return None  # one vol for all is a placeholder, and an unused column's unit is no matter
+        return None  # a constant vol is a placeholder; an unused column's unit is moot
     return (
         f"column {quoted(sample.vol_column)} has vols of about {np.median(vol):.1%} where the "
         f"quotes as read give {np.median(reading.implied_vol()):.1%}, and disagrees {count}; "
@@ -69,7 +69,7 @@ def _of_vols(sample: Sample) -> str | None:
 
 
 def _of_deltas(sample: Sample) -> str | None:
-    """Beside quantities a delta may be the position's, so only a chain's are compared."""
+    """Check the deltas of a chain. In a book with quantities, they may be the positions' deltas."""
     if (
         column := sample.schema.reference_columns.get("delta")
     ) is None or "quantity" in sample.read.columns:
@@ -181,7 +181,7 @@ def _of_parity(sample: Sample) -> str | None:
 def infer_vol_unit(
     schema: Schema, rows: pl.DataFrame, contracts: pl.DataFrame, curve: Curve
 ) -> None:
-    """Take the unit under which the vols give the quotes, or else raise the schema's doubt."""
+    """Choose the unit in which the vols give the quotes, or else raise `vol_unit_error`."""
     assert schema.vol_unit_error
     sample = Sample(schema, rows, contracts, curve)
     for unit, factor in (("percent", 0.01), ("decimal", 1)):

@@ -1,4 +1,4 @@
-"""The refusal of a book that lacks a field, with the columns that might hold it."""
+"""Refuse a book that lacks a required field, and suggest the columns that might hold it."""
 
 import difflib
 
@@ -28,7 +28,7 @@ def _likeness(column: str, field: str) -> float:
 
 
 def likely_columns(field: str, sample: pl.DataFrame, taken: list[str]) -> list[str]:
-    """The free columns that are named like the field; else those whose cells could be it."""
+    """Return the unused columns that are named like the field, or else whose cells fit it."""
     free = [cells for cells in visible(sample) if cells.name not in taken and cells.count()]
     if field != "expiry":
         free = [cells for cells in free if has_numbers(cells, field) != (field == "type")] or free
@@ -37,7 +37,10 @@ def likely_columns(field: str, sample: pl.DataFrame, taken: list[str]) -> list[s
 
 
 def _holds_only_shares(schema: Schema, sample: pl.DataFrame, kinds: pl.Series) -> bool:
-    """The book must say so, since options under unknown headers also look like shares."""
+    """Whether the book shows that it holds only shares.
+
+    This needs positive evidence, since options under unknown headers also look like shares.
+    """
     if not (kinds == SHARE).any() or kinds.null_count() > (kinds == SHARE).sum() / 4:
         return False
     if HEADING in sample:

@@ -1,4 +1,4 @@
-"""What is said about a book once all of its contracts have been read."""
+"""The notes and warnings that are logged once all of a book's contracts have been read."""
 
 import contextlib
 from collections import Counter
@@ -28,7 +28,10 @@ def _counted(counts: Counter[str]) -> str:
 
 
 def _has_near_ex_date(contracts: pl.DataFrame) -> bool:
-    """Whether it matters much that, in whole days, the stock drops at its ex-date's close."""
+    """Whether an American call with no time of day is within a week of an ex-date.
+
+    In whole days the stock drops at the close of its ex-date, which matters for such a call.
+    """
     if "dividend_times" not in contracts:
         return False
     near = pl.col("dividend_times").list.min() * DAYS_A_YEAR < 7.5
@@ -37,7 +40,7 @@ def _has_near_ex_date(contracts: pl.DataFrame) -> bool:
 
 
 class Outcomes:
-    """Gathers what each chunk shows, to say it once."""
+    """Collects findings from each chunk, so that each is reported once."""
 
     def __init__(self, schema: Schema, clock: TradingClock | None) -> None:
         self._schema, self._clock = schema, clock

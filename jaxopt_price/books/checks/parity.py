@@ -1,16 +1,16 @@
-"""What the calls and puts of one strike say about the spot, and about what they are on."""
+"""Use put-call parity to check the spot, and whether the underlying is a future."""
 
 import numpy as np
 import polars as pl
 
 # The strikes of each expiry that are compared, and the fewest pairs that can raise an alarm.
 _NEAREST, _FEWEST = 3, 3
-# A spot is wrong if pairs of up to this many years put it further away than this share of it.
+# The spot is wrong if pairs of up to this many years imply one that differs by over this share.
 _SHORT, _WRONG_SPOT = 0.25, 0.05
 
 
 def pairs_in(options: pl.DataFrame) -> pl.DataFrame:
-    """Pairs near the money: the `implied` forward, and the `noise` that their spreads allow."""
+    """Return pairs near the money, with their `implied` forward and their spreads' `noise`."""
     keys = ["underlying", "day", "term", "strike"]
     quoted = options.filter(pl.col("bid") > 0).with_columns(
         mid=(pl.col("bid") + pl.col("ask")) / 2,
@@ -30,7 +30,7 @@ def pairs_in(options: pl.DataFrame) -> pl.DataFrame:
 
 
 def implied_spot_ratio(pairs: pl.DataFrame) -> float | None:
-    """The spot that short pairs imply, over the one that was read, if it is far off throughout."""
+    """Return the implied spot over the given one, if short-dated pairs agree that it is far off."""
     short = pairs.filter(pl.col("expiry") <= _SHORT)
     implied, forward, noise = (short[x].to_numpy() for x in ("implied", "forward", "noise"))
     if len(short) < _FEWEST:

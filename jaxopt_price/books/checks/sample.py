@@ -1,4 +1,4 @@
-"""Some of a book's sound options, as they were read, beside the figures that their rows carry."""
+"""A sample of a book's valid options as they were read, with the file's own figures for them."""
 
 import functools
 
@@ -14,14 +14,15 @@ from .black_prices import Reading
 
 Curve = tuple[np.ndarray, np.ndarray] | None
 
-# The most rows that are looked at and that are priced, and the fewest that can raise an alarm.
+# The most rows that are sampled and that are priced, which keeps the checks cheap on any book, and
+# the fewest rows that can trigger a warning.
 _LOOKED_AT, _PRICED, FEWEST = 1_500, 120, 3
-# Vendors write vols up to this where they have none, or one of these in every row.
+# Where they have no vol, vendors write one up to this size, or one of these in every row.
 _PLACEHOLDER, _ROUND_VOLS = 0.0101, (0.5, 1, 2, 5)
 
 
 def spread_out(wanted: np.ndarray) -> np.ndarray:
-    """The places of as many of the wanted rows as are priced, evenly spaced."""
+    """Return the indices of up to `_PRICED` of the wanted rows, evenly spaced."""
     places = np.flatnonzero(wanted)
     return places[np.linspace(0, len(places) - 1, min(len(places), _PRICED)).astype(int)]
 
@@ -38,7 +39,7 @@ def _forwards(contracts: pl.DataFrame, curve: Curve) -> dict[str, np.ndarray]:
 
 
 class Sample:
-    """`options` are contracts near the money, with a `bid` and an `ask`; `read` has their rows."""
+    """The sample. `options` are its contracts, with `bid` and `ask`, and `read` has their rows."""
 
     def __init__(
         self, schema: Schema, rows: pl.DataFrame, contracts: pl.DataFrame, curve: Curve
@@ -74,7 +75,7 @@ class Sample:
         return read_numbers(cells, max(self.schema.reader.marks)).values.to_numpy()
 
     def premiums(self, column: str) -> np.ndarray:
-        """A column of prices, in money."""
+        """Read a column of prices, converted from coins to money if need be."""
         in_coins = self.schema.coin_price is not None
         return abs(self.numbers(column)) * (self.reading.spot if in_coins else 1)
 
@@ -99,14 +100,14 @@ class Sample:
 
     @property
     def vols(self) -> np.ndarray:
-        """The same as decimals: as they are read, or if they are not used, in the likelier unit."""
+        """The file's vols as decimals. If the book does not use them, their unit is guessed."""
         written = self.written_vols
         if "vol" in self.read.columns:
             return np.where(np.isnan(written), np.nan, self.options["vol"].to_numpy())
         return written / (100 if np.sum(written > 3) > np.sum(written <= 3) else 1)
 
     def near_the_money(self, vol: np.ndarray) -> np.ndarray:
-        """The places of quoted rows whose prices depend most on their vols."""
+        """Return the indices of the quoted rows whose prices depend most on their vols."""
         reading = self.reading
         distance = abs(np.log(reading.forward / reading.strike)) / (vol * np.sqrt(reading.years))
         distance = np.where(np.isfinite(distance + reading.mid), distance, np.inf)

@@ -1,1 +1,1 @@
-"""Stage 2, name the columns: `infer_schema` settles what holds for the whole book."""
+"""Stage 2, name the columns: `infer_schema` decides what holds for the whole book."""

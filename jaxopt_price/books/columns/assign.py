@@ -1,4 +1,4 @@
-"""Which column holds what, by its name and by its cells."""
+"""Decide which column holds each field, from its name and its cells."""
 
 import functools
 import re
@@ -81,7 +81,7 @@ def _has_contracts(cells: pl.Series) -> bool:
 
 
 def _has_instruments(cells: pl.Series) -> bool:
-    """Cash alone is no sign: it is also a type of account."""
+    """Whether cells name asset classes. "Cash" alone does not count: it is also an account type."""
     if not is_text(cells):
         return False
     kinds = [instrument_kind(text) for text in _texts(cells)]
@@ -91,12 +91,12 @@ def _has_instruments(cells: pl.Series) -> bool:
 
 
 def _has_assets(cells: pl.Series) -> bool:
-    """`Asset` may also hold the underlying's name."""
+    """Whether cells say stock or future. A column `Asset` may instead name the underlying."""
     meanings = [FUTURES.get(plain(text)) for text in _texts(cells)]
     return any(meanings) or (bool(meanings) and None not in meanings)
 
 
-# A name is not enough where it means different things in different books.
+# Tests of a column's cells, for fields whose names mean different things in different books.
 _TESTS: dict[str, Callable[[pl.Series], bool]] = {
     **{field: functools.partial(has_numbers, field=field) for field in _NUMERIC},
     "type": _has(SIDES),
@@ -119,7 +119,7 @@ _TESTS: dict[str, Callable[[pl.Series], bool]] = {
 
 
 def column_flag(field: str, column: str) -> str:
-    """The flag that takes a field from a column, as it must be typed."""
+    """Return the flag that takes a field from a column, quoted for the shell."""
     return f"--column {shlex.quote(f'{field}={column}')}"
 
 
@@ -149,7 +149,10 @@ def _overrides(sample: pl.DataFrame, wanted: Mapping[str, str]) -> dict[str, str
 
 
 def _without_volume(found: list[str], sample: pl.DataFrame, settings: Settings) -> list[str]:
-    """`Vol` is as often the volume. Whole numbers alone cannot tell it from a vol in percent."""
+    """Drop a column `Vol` that holds the volume, or raise if that cannot be decided.
+
+    Whole numbers alone cannot tell a volume from a vol in percent.
+    """
     if not found or plain(found[0]).strip("[].") != "vol" or named(["volume"], sample):
         return found
     text = as_text(sample[found[0]]).filter(is_filled(sample[found[0]]))
@@ -171,7 +174,7 @@ def _without_volume(found: list[str], sample: pl.DataFrame, settings: Settings) 
 
 
 def _valuations(found: list[str], sample: pl.DataFrame, keys: Mapping[str, str]) -> list[str]:
-    """Those of the columns of dates that can be the valuation, with any that are blank last."""
+    """Return the date columns that can be the valuation date, with any blank ones last."""
     unfit = set()
     if not columns_with_keys(BOOK_NAMES["bid"], keys):
         # Without quotes these say when a trade was made or a position changed.
@@ -191,7 +194,10 @@ def says_long_or_short(cells: pl.Series) -> bool:
 def _directions(
     found: list[str], sample: pl.DataFrame, keys: Mapping[str, str], quantity: str | None
 ) -> list[str]:
-    """A `Type` may be Cash, Margin or Short, beside quantities that have their signs already."""
+    """Return the columns that can say long or short.
+
+    A column `Type` may hold Cash, Margin or Short, beside quantities that are already signed.
+    """
     unsigned = quantity is not None and not (_numbers(sample[quantity]) < 0).any()
     return [
         x
@@ -201,7 +207,7 @@ def _directions(
 
 
 def _by_cells(field: str, sample: pl.DataFrame) -> list[str]:
-    """Columns whose cells leave no doubt, whatever their names."""
+    """Return the columns whose cells identify them as the field, whatever their names."""
     if field == "symbol":
         return [cells.name for cells in sample if holds_occ(cells)]
     known = {"type": {"call", "put"}, "exercise": {"american", "european"}}.get(field)
@@ -214,7 +220,7 @@ def _by_cells(field: str, sample: pl.DataFrame) -> list[str]:
 def _taken_despite_cells(
     field: str, name: str, cells: pl.Series, chosen: Mapping[str, str | None]
 ) -> bool:
-    """Whether a column is taken although its cells fail the test: each then gets a status."""
+    """Whether to take a column whose cells fail the test, so that each row gets a status."""
     if field in ("type", "strike") and (chosen.get("symbol") or chosen.get("description")):
         return False
     if field in (*_NUMERIC, "multiplier") and not is_filled(cells.drop_nulls().head(1000)).any():
@@ -241,12 +247,13 @@ def assign(
     spare: Collection[str],
     settings: Settings,
 ) -> dict[str, str]:
-    """The column for each of `fields` that the book has. Those in `spare` can be done without.
+    """Return the column for each of `fields` that the book has.
 
-    `keys` are the names by which the columns are known.
+    `keys` are the columns' normalised names. A field in `spare` is optional, so it is dropped
+    instead of raising if it is ambiguous.
     """
     chosen = _overrides(sample, settings.columns)
-    # A field that is named outright is not to be outranked by another way of saying it.
+    # A field that the user names must not be overridden by an alternative to it.
     for rivals in (("expiry", "days"), ("type", "is_call"), ("price", "last")):
         if any(chosen.get(field) for field in rivals):
             chosen = dict.fromkeys(rivals) | chosen
@@ -292,7 +299,7 @@ def assign(
 
 
 def reference_columns(sample: pl.DataFrame, keys: Mapping[str, str]) -> dict[str, str]:
-    """The columns of the file's own `vol`, `delta` and `mark`, whether or not they are used."""
+    """Return the columns of the file's own `vol`, `delta` and `mark`, for cross-checks."""
     found = {}
     for figure, names in REFERENCE_NAMES.items():
         for column in [x for x in columns_with_keys(names, keys) if has_numbers(sample[x])][:1]:

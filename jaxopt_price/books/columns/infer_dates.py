@@ -1,4 +1,4 @@
-"""Where a book's valuation and expiries come from."""
+"""Decide where a book's valuation date and expiries come from."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -22,7 +22,7 @@ _LONG_WEEKEND = 4
 
 
 def counted_clues(titles: Titles, sample: pl.DataFrame, reader: Reader) -> Iterator[Clue]:
-    """An expiry less the days to it is the valuation date, which shows that date's order."""
+    """Yield clues to the order of dates: an expiry less its days to run is the valuation date."""
     calendar, known = Calendar(None, reader.calendar.timezone), []
     days = reader.amounts(sample, "days")
     with contextlib.suppress(BookError):
@@ -45,7 +45,7 @@ def _expiry_from_dividers(reader: Reader, sample: pl.DataFrame, titles: Titles) 
 
 
 def infer_times(schema: Schema, options: pl.DataFrame) -> None:
-    """What gives the valuation its time of day."""
+    """Decide where the valuation's time of day comes from."""
     reader, settings = schema.reader, schema.reader.settings
     symbols = reader.symbols(options)
     on_coins = symbols is not None and share(symbols["coin"]) > 0.5
@@ -61,7 +61,7 @@ def infer_snapshot(
     keys: Mapping[str, str],
     blocks: Callable[[], Iterable[pl.DataFrame]],
 ) -> None:
-    """One valuation for a response that lists each contract once, with its last quote's time."""
+    """Choose one valuation time for a response in which each contract has its own quote time."""
     reader, columns = schema.reader, schema.reader.columns
     if "date" not in columns or "date" in reader.settings.columns:
         return
@@ -85,6 +85,7 @@ def infer_snapshot(
 
 
 def infer_dates(schema: Schema, options: pl.DataFrame, titles: Titles) -> None:
+    """Choose among the columns, titles and dividers that give the valuation date and expiries."""
     reader, columns, constants = schema.reader, schema.reader.columns, schema.constants
     dates, symbols = list(titles.dates), reader.symbols(options)
     dated = "date" in columns or "date" in constants

@@ -1,4 +1,4 @@
-"""Where a book's spot and quotes come from, and the units of its numbers."""
+"""Decide where a book's spot and quotes come from, and the units of its numbers."""
 
 import re
 from collections.abc import Mapping
@@ -43,7 +43,10 @@ def _strike_divisor(schema: Schema, options: pl.DataFrame, spots: pl.Series) -> 
 def infer_prices(
     schema: Schema, options: pl.DataFrame, titles: Titles, spot_column: str | None
 ) -> None:
-    """The spot, the strikes' unit, the quotes and the multiplier. --spot may hide `spot_column`."""
+    """Decide the source of the spot, the strikes' unit, the quotes and the multiplier.
+
+    `spot_column` is the book's column of spots, even if --spot has replaced it.
+    """
     reader, columns, constants = schema.reader, schema.reader.columns, schema.constants
     symbols = reader.symbols(options)
     names = underlyings(written_names(columns, options, symbols))
@@ -66,7 +69,7 @@ def infer_prices(
         reader, options.filter(strikes.is_not_null()) if strikes.has_nulls() else options
     )
     if not ("vol" in schema.needs and "quantity" in columns):
-        # A chain's last trade is often stale, so it serves only for want of anything else.
+        # A chain's last trade is often stale, so it is used only if there is no other quote.
         asked = reader.settings.columns.get("last")
         if "price" in columns or ({"bid", "ask"} <= columns.keys() and not asked):
             columns.pop("last", None)
@@ -87,7 +90,10 @@ def infer_units(
     units: Mapping[str, str],
     rates: str | None,
 ) -> None:
-    """A response whose column of `rates` is in percent has its yield so too, however small."""
+    """Decide whether the vols, rates and yields are decimals or percentages.
+
+    `rates` is a JSON response's column of rates. If that is in percent, so are its yields.
+    """
     reader, columns = schema.reader, schema.reader.columns
     symbols = reader.symbols(options)
     if reader.settings.vol_model == "normal" and "%" in columns.get("vol", ""):
@@ -102,7 +108,7 @@ def infer_units(
         numbers = reader.numbers(sample if name == "dividend_yield" else options, name)
         if name == "vol":
             schema.ordinary_vols = bool((numbers.values > words.PLACEHOLDER_VOL).any())
-            # Exchanges of coins give vols in percent, or else in decimals that never come near.
+            # Crypto exchanges give vols in percent, or else in decimals that are far below 10.
             on_coins = symbols is not None and symbols["coin"].any()
             label += " %" * bool(on_coins and share(numbers.values > 10) > 0.5)
         if name == "dividend_yield" and in_percent and not reader.settings.yield_unit:

@@ -1,4 +1,4 @@
-"""The schema of a book, from the evidence of its flags, its titles and its first rows."""
+"""Infer the schema of a book from its flags, its titles and its first rows."""
 
 import functools
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -84,12 +84,12 @@ def _reader(
     try:
         return reader(numbers=_NUMBERS)
     except BookError:
-        # A doubt about a column that is not needed stops nothing.
+        # An ambiguity in a column that is not needed must not stop the run.
         return reader(numbers=[name for name in _NUMBERS if name not in spare])
 
 
 def _sort_rows(schema: Schema, sample: pl.DataFrame) -> pl.DataFrame:
-    """Settle what counts as an option, and give the sample's options."""
+    """Decide which kinds of row count as options, and return the sample's options."""
     reader, columns = schema.reader, schema.reader.columns
     if "detail" in columns:
         details = as_text(sample[columns["detail"]]).drop_nulls().unique()
@@ -112,7 +112,7 @@ def _sort_rows(schema: Schema, sample: pl.DataFrame) -> pl.DataFrame:
         kinds = schema.kinds(sample)
     options = sample.filter(kinds.is_null()) if kinds.count() else sample
     if len(options) < len(sample):
-        # What is blank for every option is about the shares, as their next dividend is.
+        # A column that is blank for every option describes the shares, such as their next dividend.
         for name in columns.keys() & {"expiry", "vol", "dividend_times", "dividend_amounts"}:
             if name not in reader.settings.columns and not reader.filled(options, name).any():
                 del columns[name]
@@ -128,7 +128,7 @@ def infer_schema(
     needs: Collection[str],
     settings: Settings,
 ) -> Schema:
-    """Settle everything that holds for the whole book, from its titles and its first rows.
+    """Decide everything that holds for the whole book, from its titles and its first rows.
 
     `units` are the cells of a row of units, by column.
     """

@@ -1,4 +1,4 @@
-"""What each row of an account is: an option, shares, something else, or no position at all."""
+"""Classify each row of an account as an option, shares, something else, or no position at all."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ def status_of(kind: str) -> str | None:
 
 
 def _text(reader: Reader, rows: pl.DataFrame, *fields: str) -> pl.Series:
-    """The first of the fields that is not blank."""
+    """Return, for each row, the text of the first of the fields that is not blank."""
     text = nulls(len(rows), pl.String)
     for field in (field for field in fields if field in reader.columns):
         cells = as_text(rows[reader.columns[field]])
@@ -40,7 +40,7 @@ def _says(text: pl.Series, pattern: str) -> pl.Series:
 
 
 def stated_kinds(reader: Reader, rows: pl.DataFrame) -> pl.Series:
-    """What the book itself calls each row, in a column of asset classes or among its types."""
+    """Return the kind that the book states for each row, in a column of asset classes or types."""
     stated = nulls(len(rows), pl.String)
     for field in (field for field in ("instrument", "type") if field in reader.columns):
         stated = stated.fill_null(by_value(rows[reader.columns[field]], instrument_kind, pl.String))
@@ -48,7 +48,7 @@ def stated_kinds(reader: Reader, rows: pl.DataFrame) -> pl.Series:
 
 
 def _without_terms(reader: Reader, rows: pl.DataFrame) -> pl.Series:
-    """The kinds of rows that have no readable contract. Null leaves one to fail as an option."""
+    """Classify rows with no readable contract. A null leaves the row to fail as an option."""
     named = reader.columns.keys() & {"underlying", "symbol"}
     name = _text(reader, rows, *(("underlying", "symbol") if named else ("description",)))
     symbol, about = _text(reader, rows, "symbol"), _text(reader, rows, "description")
@@ -108,7 +108,10 @@ def _without_terms(reader: Reader, rows: pl.DataFrame) -> pl.Series:
 
 
 def kinds_of(reader: Reader, rows: pl.DataFrame, skip_lots: bool) -> pl.Series:
-    """Null for an option. Anything in doubt is taken for one, and so gets a status if it is not."""
+    """Return each row's kind, or null for an option.
+
+    A doubtful row is taken for an option, so that it gets a status if it is not one.
+    """
     columns, kinds = reader.columns, nulls(len(rows), pl.String)
     sided = reader.filled(rows, "is_call")
     if "type" in columns:
@@ -119,7 +122,7 @@ def kinds_of(reader: Reader, rows: pl.DataFrame, skip_lots: bool) -> pl.Series:
         contract |= symbols["is_call"].is_not_null()
     if len(rest := (~contract).arg_true()):
         kinds = kinds.scatter(rest, _without_terms(reader, rows[rest]))
-    # These have a contract's terms, but are no options on shares.
+    # Some rows have a contract's terms but are not options on shares.
     stated = pl.lit(None, pl.String)
     if "instrument" in columns:
         stated = pl.lit(stated_kinds(reader, rows))

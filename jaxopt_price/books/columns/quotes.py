@@ -1,4 +1,4 @@
-"""Which columns quote an option, and in what unit."""
+"""Decide which columns quote an option, and in what unit."""
 
 import polars as pl
 
@@ -15,10 +15,10 @@ from .votes import majority
 
 
 def quote_in(reader: Reader, rows: pl.DataFrame, field: str) -> pl.Series:
-    """A quote without the sign that some brokers give it, for a debit or a short position."""
+    """Read a quote, without the sign that some brokers give it for a debit or a short position."""
     values = reader.amounts(rows, field)
     if field == "ask" and (values == 0).any():
-        # Nobody offers for nothing. With a bid of zero too, the row is known as a zero quote.
+        # An ask of zero beside a bid is missing. If the bid is zero too, it is a zero quote.
         values = values.set(
             ((values == 0) & (reader.amounts(rows, "bid") > 0)).fill_null(False), None
         )
@@ -37,12 +37,12 @@ def _middle(reader: Reader, rows: pl.DataFrame) -> pl.Series:
 
 
 def mark_of(reader: Reader, rows: pl.DataFrame) -> pl.Series:
-    """What a position is carried at: its mark, its price, its mid or its last trade."""
+    """Return the price at which a position is carried: its mark, price, mid or last trade."""
     price, last = (quote_in(reader, rows, field) for field in ("price", "last"))
     order = [price, _middle(reader, rows), last]
     if nested_key(reader.columns.get("last", ""), True) in MARKS:
         order.insert(0, last)
-    # A zero stands only if there is nothing else.
+    # A zero is used only if there is nothing else.
     return pl.select(pl.coalesce(*(pl.when(x != 0).then(x) for x in order), *order)).to_series()
 
 
@@ -56,7 +56,10 @@ def _constant_within(values: pl.Series, strikes: pl.Series, groups: list[pl.Seri
 
 
 def _is_last_trade(reader: Reader, options: pl.DataFrame) -> bool:
-    """A mark lies inside the spread. A trade lies on it or, being stale, outside; or is zero."""
+    """Whether the price column holds last trades and not marks.
+
+    A mark lies inside the spread. A last trade lies on its edge, is stale and outside, or is zero.
+    """
     bid, ask, price = (quote_in(reader, options, x) for x in ("bid", "ask", "price"))
     live = ((ask > bid) & (bid >= 0)).fill_null(False)
     outside = (price < bid) | (price > ask) | (price == 0)
@@ -74,7 +77,7 @@ def _is_last_trade(reader: Reader, options: pl.DataFrame) -> bool:
 def check_prices(
     reader: Reader, options: pl.DataFrame, strikes: pl.Series, names: pl.Series
 ) -> list[str]:
-    """Move or drop the columns whose cells are not what their names say, and say so."""
+    """Reassign or drop the columns whose cells contradict their names, and return notes on it."""
     columns, given, remarks = reader.columns, reader.settings.columns, []
     groups = [names, *(options[columns[x]] for x in ("date", "time") if x in columns)]
     spotless = not {"spot", "spot_bid"} & {*columns, *given}
@@ -115,7 +118,7 @@ def check_prices(
 
 
 def in_coins(quotes: pl.Series, spots: pl.Series, strikes: pl.Series, names: pl.Series) -> bool:
-    """Whether premiums are shares of the coin: most are no more than an option can be worth in it.
+    """Whether premiums are quoted in the coin: most are at most an option's maximum value in it.
 
     Rows far from the money have no vote, since their premiums are small in dollars too.
     """

@@ -1,4 +1,4 @@
-"""The cells of named fields as values, under conventions that hold for the whole table."""
+"""Read the cells of each field as values, under conventions that hold for the whole table."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 
@@ -24,7 +24,7 @@ _LISTS = ("dividend_times", "dividend_amounts")
 
 
 def without_letters(cells: pl.Series, field: str) -> pl.Series:
-    """The numbers of 200.75s, 100C or 46d, in a field where such letters change nothing."""
+    """Strip the letters from 200.75s, 100C or 46d, in a field where they change nothing."""
     if field not in _LETTERS or cells.dtype != pl.String:
         return cells
     lettered = cells.str.contains("[A-Za-z]").any()
@@ -32,7 +32,7 @@ def without_letters(cells: pl.Series, field: str) -> pl.Series:
 
 
 def times_of_day(cells: pl.Series) -> pl.Series:
-    """Fractions of a day, from times such as 16:00 or from a column that counts milliseconds."""
+    """Read fractions of a day, from times such as 16:00 or from a count of milliseconds."""
     if key(cells.name) != MILLISECONDS:
         return by_value(cells, time_of_day, pl.Float64)
     times = divided(read_numbers(cells).values, 86_400_000)
@@ -40,16 +40,17 @@ def times_of_day(cells: pl.Series) -> pl.Series:
 
 
 def list_items(cells: pl.Series) -> pl.Series:
-    """The items of "0.25 0.75", "0.25;0.75" or "[0.25, 0.75]"."""
+    """Split lists such as "0.25 0.75", "0.25;0.75" or "[0.25, 0.75]" into their items."""
     text = as_text(cells)
     text = text.set(~is_filled(text), None).fill_null("").str.replace_all(", ", " ", literal=True)
     return text.str.extract_all(r"[^\s;|\[\]'\"]+")
 
 
 class Reader:
-    """`columns` maps fields to columns of the `blocks`, which are read only as far as needed.
+    """Reads fields as values. `columns` maps each field to a column of the `blocks`.
 
-    `clues` and `vendor_order` settle the order of dates if the cells do not.
+    The blocks are scanned only as far as is needed to find the decimal mark and the order of dates.
+    If the cells do not show that order, `clues` and then `vendor_order` decide it.
     """
 
     def __init__(
@@ -98,7 +99,7 @@ class Reader:
         yield list(self._last_clues(self))
 
     def symbols(self, rows: pl.DataFrame) -> pl.DataFrame | None:
-        """`contracts_in` the rows. The last answer is kept, since a sample is asked about often."""
+        """Return the terms in the rows' symbols. The last result is cached for reuse."""
         if self._parsed is None or self._parsed[0] is not rows:
             self._parsed = rows, contracts_in(self.columns, rows)
         return self._parsed[1]
@@ -113,7 +114,7 @@ class Reader:
         return read_numbers(self.cells(rows, field), self.mark(field))
 
     def amounts(self, rows: pl.DataFrame, field: str) -> pl.Series:
-        """Numbers that make no sense as a percentage; null if the book lacks the field.
+        """Read a field that cannot be a percentage. It is null if the book lacks the field.
 
         The `quantity` is net of any `short_quantity`.
         """
@@ -132,7 +133,7 @@ class Reader:
         return values.set(percent, None) if percent.any() else values
 
     def times(self, rows: pl.DataFrame, field: str) -> tuple[pl.Series, pl.Series]:
-        """Years where a cell gives years or a count such as 46d, and days where it gives a date."""
+        """Return years, for cells with years or a count such as 46d, and days, for dates."""
         cells = rows[self.columns[field]]
         years, days = self.calendar.years_or_days(cells, self.mark(field))
         if cells.dtype == pl.String and years.count() + days.count() < cells.count():

@@ -30,15 +30,13 @@ class Schema:
     first_expiry: str | None = None  # above the first divider, when dividers give the expiry
     strike_divisor: float = 1
     skip_lots: bool = False
-    marks_futures: bool = False  # the book itself says of some options that they are on futures
-    futures_by_yield: bool = False  # those are priced as stocks, at a yield that the user gives
+    marks_futures: bool = False  # the book marks some options as being on futures
+    futures_by_yield: bool = False  # those are priced as on stocks, at the user's yield
     coin_price: str | None = None  # the column that turns premiums in a coin into money
     sizes: Sizes | None = None
-    reference_columns: dict[str, str] = field(
-        default_factory=dict
-    )  # columns of the file's own figures
-    vol_unit_error: BookError | None = None  # raised unless the quotes bear out vols in percent
-    ordinary_vols: bool = False  # so a zero among them may stand for none
+    reference_columns: dict[str, str] = field(default_factory=dict)  # for the cross-checks
+    vol_unit_error: BookError | None = None  # raised unless the quotes show the vols' unit
+    ordinary_vols: bool = False  # some vols are not tiny, so a zero may mean a missing vol
     given: Spots = field(default_factory=Spots)  # by --spots
     of_shares: Spots = field(default_factory=Spots)
     share_names: dict[str, str] = field(default_factory=dict)  # BRK.B, for the root BRKB

@@ -1,4 +1,4 @@
-"""The multiplier that a book's own values confirm."""
+"""Infer the multiplier from a book's market values."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from .quotes import mark_of
 from .reader import Reader
 from .votes import warn_if_close
 
-# How many times too large or too small a last trade may be.
+# A stale last trade may be too large or too small by up to this factor.
 _STALE = 3
 
 
@@ -26,7 +26,7 @@ class Sizes(NamedTuple):
 
 
 def confirmed_sizes(reader: Reader, rows: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
-    """The standard multiplier that makes each row's value of its mark, and where it is tested.
+    """Return the standard multiplier that fits each row's value, and which rows could be tested.
 
     A mark of a few cents is rounded too coarsely to tell two multipliers apart.
     """
@@ -45,7 +45,7 @@ def confirmed_sizes(reader: Reader, rows: pl.DataFrame) -> tuple[pl.Series, pl.S
 
 
 def sizes_in(reader: Reader, options: pl.DataFrame) -> Sizes | None:
-    """What the values of `options`, all of them contracts that can be read, show."""
+    """Return the multiplier that the values of `options` show. All must be readable contracts."""
     if not {"value", "quantity"} <= reader.columns.keys():
         return None
     sizes, tested = confirmed_sizes(reader, options)

@@ -14,7 +14,7 @@ from ..vendors.headers import BOOK_NAMES, SNAPSHOT
 
 
 def _tagged(columns: list[str]) -> dict[str, tuple[str, str]]:
-    """The columns that belong to a snapshot: its tag, and the rest of the name."""
+    """Return the snapshot's tag, and the rest of the name, for each column that has a tag."""
     parts = {column: words(column) for column in columns}
     return {
         column: (x[-1], key(" ".join(x[:-1])))
@@ -24,7 +24,7 @@ def _tagged(columns: list[str]) -> dict[str, tuple[str, str]]:
 
 
 def column_keys(sample: pl.DataFrame, settings: Settings, nested: bool) -> dict[str, str]:
-    """The name by which each column is known. Of several snapshots, one alone is known at all."""
+    """Return each column's normalised name. Of several snapshots, only one keeps its names."""
     # Of two columns that mean the same, the one with the plainer name comes first.
     plainest = sorted(sample.columns, key=lambda name: nested_key(name, nested) != key(name))
     keys, tagged = {x: nested_key(x, nested) for x in plainest}, _tagged(sample.columns)
@@ -50,6 +50,6 @@ def column_keys(sample: pl.DataFrame, settings: Settings, nested: bool) -> dict[
 
 
 def snapshot_time(columns: Mapping[str, str]) -> float | None:
-    """The time of day in the name of the bids' column, as a fraction of a day."""
+    """Return the time of day in the name of the bid column, as a fraction of a day."""
     tags = [tag for tag, _ in _tagged([columns.get("bid", "")]).values() if tag.isdigit()]
     return (int(tags[0][:2]) + int(tags[0][2:]) / 60) / 24 if tags else None

@@ -9,7 +9,7 @@ from ..parsing.vocabulary import unpunctuated
 class Spots:
     """`rows` has a `name`, a whole `day`, and a column for each field: `spot`, `dividend_yield`.
 
-    A column of null names serves every underlying, and one of null days every date.
+    If all names are null, the values apply to every underlying; if all days are, to every date.
     """
 
     def __init__(self, rows: pl.DataFrame | None = None) -> None:
@@ -20,7 +20,7 @@ class Spots:
         self.fields = {x.name for x in rows.drop("name", "day") if x.count()}
 
     def of(self, field: str, names: pl.Series, days: pl.Series | None = None) -> pl.Series:
-        """The first value that each name has on its day, or without `days` on any; else null."""
+        """Look up `field` for each name on its day (any day without `days`), or else null."""
         if field not in self.fields:
             return nulls(len(names))
         keys = {"name": by_value(names, unpunctuated, pl.String)} if self.by_name else {}

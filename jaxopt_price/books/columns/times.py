@@ -1,4 +1,4 @@
-"""What holds for all of a book's times: their zone, the flags, and when its exchange closes."""
+"""The time conventions of a whole book: its zone, its date flags, and its exchange's close."""
 
 import datetime as dt
 import re
@@ -21,7 +21,7 @@ _TYPED_MIDNIGHT = r"[T ]0?0:00(?:$|(?::00(?:\.0+)?)? ?(?:Z|UTC|GMT)$)"
 
 
 def book_zone(settings: Settings, roots: Collection[str | None]) -> str:
-    """The zone of times that name none: that of the book's exchange, if it has just one."""
+    """Return the zone of times that name none: that of the book's exchange, if it has just one."""
     if settings.calendar:
         return settings.timezone or exchange_zone(settings.calendar)
     zones = {LISTINGS[root].zone if root else NEW_YORK for root in roots}
@@ -29,7 +29,7 @@ def book_zone(settings: Settings, roots: Collection[str | None]) -> str:
 
 
 def read_day(flag: str, given: object, calendar: Calendar) -> tuple[str, float]:
-    """The text of a flag that takes a date, and its local time."""
+    """Return the text of a flag that takes a date, and the local time that it means."""
     text = str(dt.date.today() if given == "today" else given).strip()
     if (day := calendar.day(text)) is None:
         timed = " or '2025-09-26 15:30'" * (flag == "--date")
@@ -38,7 +38,7 @@ def read_day(flag: str, given: object, calendar: Calendar) -> tuple[str, float]:
 
 
 def given_times(settings: Settings, zone: str, midnight: bool) -> dict[str, float]:
-    """What the flags give: `date` and `expiry_day` (local), `instant`, and `expiry` (years)."""
+    """Read the flags as `date` and `expiry_day` (local times), `instant`, and `expiry` (years)."""
     calendar, found = Calendar(settings.date_order, zone), {}
     if settings.date is not None:
         text, found["date"] = read_day("--date", settings.date, calendar)
@@ -60,7 +60,7 @@ def given_times(settings: Settings, zone: str, midnight: bool) -> dict[str, floa
 
 
 def exchange_close(settings: Settings, zone: str) -> Settlement:
-    """When contracts expire, unless they are listed otherwise or --expiry-time is given."""
+    """Return the default expiry rule, which a listed root or --expiry-time overrides."""
     if settings.calendar:
         calendar = settings.calendar
         return Settlement(usual_close(calendar), exchange_zone(calendar), calendar)

@@ -19,7 +19,7 @@ def _if_ticker(text: str) -> str | None:
 def written_names(
     columns: Mapping[str, str], rows: pl.DataFrame, symbols: pl.DataFrame | None
 ) -> pl.Series:
-    """From the column of underlyings; else the symbol's root, or the symbol if it is a ticker."""
+    """Return the names from the underlying column, else the symbol's root or a bare ticker."""
     names = nulls(len(rows), pl.String)
     if "underlying" in columns:
         names = as_text(rows[columns["underlying"]])
@@ -41,7 +41,10 @@ def underlyings(names: pl.Series) -> pl.Series:
 def listed_roots(
     columns: Mapping[str, str], rows: pl.DataFrame, symbols: pl.DataFrame | None, names: pl.Series
 ) -> pl.DataFrame:
-    """The `root`, a key of `LISTINGS` or null, and whether it is `exact` or the index's name."""
+    """Return each row's `root`, which is a key of `LISTINGS` or null, and whether it is `exact`.
+
+    A root is not exact if it may be only the name of the index, as SPX may be for SPXW options.
+    """
     roots = by_value(names, listed_root, pl.String)
     exact = pl.lit(key(columns.get("underlying", "")) in BOOK_NAMES["root"])
     own = nulls(len(rows), pl.String)

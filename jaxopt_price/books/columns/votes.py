@@ -1,4 +1,4 @@
-"""What holds for a whole book is decided by most of its rows, never by one."""
+"""Decide a property of a whole book by the majority of its rows, never by a single row."""
 
 import polars as pl
 
@@ -15,7 +15,7 @@ def warn_if_close(agreeing: int, total: int, decision: str, advice: str) -> None
 
 
 def majority(votes: pl.Series, yes: str, no: str, advice: str) -> bool:
-    """Whether most votes that are not null are true. `yes` and `no` word the two outcomes."""
+    """Whether most non-null votes are true. `yes` and `no` describe the outcomes in a warning."""
     won = share(votes) > 0.5
     warn_if_close(int((votes == won).sum()), votes.count(), yes if won else no, advice)
     return won

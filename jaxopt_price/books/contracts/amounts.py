@@ -1,4 +1,4 @@
-"""How many of each option are held, and at what quotes and vol."""
+"""Read the size of each position, and its quotes and vol."""
 
 import polars as pl
 
@@ -12,10 +12,10 @@ from .rows import Rows
 
 
 def multipliers(read: Rows) -> pl.Series:
-    """From a flag or a column; else the symbol's, or the one that the row's value confirms."""
+    """Read multipliers from a flag or a column, else from the symbol or the row's value."""
     values = read.number("multiplier", optional=True)
     if read.schema.sizes and "multiplier" in read.columns:
-        values = values.replace(0, None)  # the broker has left it to the values
+        values = values.replace(0, None)  # a zero is left for the market value to decide
     if read.symbols is not None:
         values = values.fill_null(read.symbols["multiplier"])
     if values.has_nulls() and (sizes := read.schema.sizes):
@@ -46,7 +46,7 @@ def positions(read: Rows, multiplier: pl.Series | float) -> pl.Series:
 
 
 def quotes(read: Rows, spot: pl.Series, marked: bool = False) -> dict[str, pl.Series]:
-    """`bid`, `ask` and `price` in money. If `marked`, the price is the position's mark."""
+    """Read `bid`, `ask` and `price` in money. If `marked`, the price is the position's mark."""
     fields = [field for field in QUOTE_FIELDS if field in read.columns]
     found = {field: quote_in(read.reader, read.rows, field) for field in fields}
     for field, values in found.items():
@@ -71,7 +71,7 @@ def quotes(read: Rows, spot: pl.Series, marked: bool = False) -> dict[str, pl.Se
 
 
 def vols(read: Rows, spot: pl.Series) -> dict[str, pl.Series]:
-    """The `vol`, and where it is blank or `suspect`, the quotes that give it or test it."""
+    """Read the `vol` and, where it is blank or `suspect`, the quotes that imply it or test it."""
     schema, held = read.schema, "quantity" in read.columns
     if "vol" in schema.constants or not schema.has_quotes:
         return {"vol": read.number("vol")}

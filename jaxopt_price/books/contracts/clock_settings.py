@@ -1,4 +1,4 @@
-"""The clock that a book is priced on: its flags', or its surface's."""
+"""Build the trading clock of a book, from its flags or from its surface."""
 
 import datetime as dt
 from dataclasses import replace
@@ -48,7 +48,7 @@ def _calendar_of(surfaces: "list[VolSurface]") -> tuple[str | None, float, float
 
 
 def with_calendar(settings: Settings, surfaces: "list[VolSurface] | None") -> Settings:
-    """With the calendar's own name and its weights as numbers, or else with the surface's."""
+    """Return the settings with the calendar's name and weights resolved, or the surface's."""
     calendar = None if settings.calendar is None else calendar_name(settings.calendar)
     given = {x: _weight(settings, x) for x in _WEIGHTS if getattr(settings, x) is not None}
     closed, night = (given.get(name, 0.0) for name in _WEIGHTS)
@@ -67,14 +67,14 @@ def with_calendar(settings: Settings, surfaces: "list[VolSurface] | None") -> Se
 
 
 def recorded(events: tuple[Event, ...]) -> tuple[tuple[dt.date, float, bool], ...]:
-    """As a surface keeps them."""
+    """Convert events to the form in which a surface stores them."""
     return tuple((_EPOCH + dt.timedelta(day), move, late) for day, move, late in events)
 
 
 def _events_of(
     surfaces: "list[VolSurface]", asked: dict[str | None, tuple[Event, ...]] | None
 ) -> dict[str | None, tuple[Event, ...]]:
-    """By underlying. They must be those that are `asked` for, if any are."""
+    """Return the surfaces' events by underlying. Raise if other events were `asked` for."""
     own: dict[str | None, Any] = {}
     for surface in surfaces:
         name, events = surface.underlying, surface.clock.events if surface.clock else ()

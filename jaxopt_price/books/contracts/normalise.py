@@ -1,4 +1,4 @@
-"""A book's rows as contracts in plain units, each with the reason why it cannot be used, if any."""
+"""Read a book's rows as contracts in plain units, with a status for each that cannot be used."""
 
 import polars as pl
 
@@ -72,7 +72,7 @@ def _options(read: Rows, schedule: Schedule | None) -> pl.DataFrame:
 
 
 def _is_worthless(read: Rows, spot: pl.Series) -> pl.Series:
-    """Holdings that the broker carries at nothing, and that --spots does not price."""
+    """Whether the broker values each holding at nothing, and --spots gives it no price."""
     mark, value = mark_of(read.reader, read.rows), read.reader.amounts(read.rows, "value")
     nothing = (value == 0) & (mark.fill_null(0) == 0)
     unpriced = spot.is_null() & (mark == 0) & value.is_null()
@@ -82,8 +82,8 @@ def _is_worthless(read: Rows, spot: pl.Series) -> pl.Series:
 
 
 def _others(read: Rows, kinds: pl.Series) -> pl.DataFrame:
-    """Shares, and a status for the rest."""
-    # In a book of futures, a ticker with a quantity is one too, unless it is called a share.
+    """Read the rows that are not options: shares get a position, and the rest a status."""
+    # In a book of futures, a ticker with a quantity is a future, unless it is called a share.
     unsaid = stated_kinds(read.reader, read.rows).ne_missing(SHARE)
     kinds = kinds.set((kinds == SHARE) & futures(read) & unsaid, "future")
     spot = read.of_underlying("spot", valuations(read).local)
@@ -99,7 +99,7 @@ def _others(read: Rows, kinds: pl.Series) -> pl.DataFrame:
 
 
 def normalise(schema: Schema, rows: pl.DataFrame, schedule: Schedule | None) -> pl.DataFrame:
-    """The columns that `Book` describes."""
+    """Return the contracts of `rows`, with the columns that `Book` describes."""
     kinds = schema.kinds(rows)
     if not kinds.count():
         return _options(Rows(schema, rows), schedule)

@@ -1,4 +1,4 @@
-"""The rows that are quoted on one date, of a book that has several."""
+"""Keep only the rows that are quoted on one date, for --on."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -16,13 +16,13 @@ from .times import valuations
 
 
 def dates_in_words(days: set[float]) -> str:
-    """Such as "20 dates, from 2016-12-01 to 2016-12-29", for some whole days since 1970."""
+    """Describe days since 1970 in words, such as "20 dates, from 2016-12-01 to 2016-12-29"."""
     first, last = as_moment(min(days)), as_moment(max(days))
     return f"{len(days):,} dates, from {first} to {last}" if len(days) > 1 else f"only {first}"
 
 
 def quote_days(schema: Schema, rows: pl.DataFrame) -> pl.Series:
-    """The whole day on which each row was quoted, even if --date values it on another."""
+    """Return the day on which each row was quoted, even if --date values it on another."""
     if schema.replaced_dates:
         cells = rows[schema.replaced_dates]
         order = schema.reader.settings.date_order
@@ -32,7 +32,7 @@ def quote_days(schema: Schema, rows: pl.DataFrame) -> pl.Series:
 
 
 def quote_day(schema: Schema, name: str, blocks: Callable[[], Iterable[pl.DataFrame]]) -> float:
-    """The whole day that --on names. Raises `BookError` unless some row is quoted then."""
+    """Return the day that --on names. Raises `BookError` unless some row is quoted then."""
     settings = schema.reader.settings
     calendar = Calendar(settings.date_order, schema.reader.calendar.timezone)
     wanted, seen = read_day("--on", settings.on, calendar)[1] // 1, set[float]()
@@ -48,7 +48,7 @@ def quote_day(schema: Schema, name: str, blocks: Callable[[], Iterable[pl.DataFr
 def quoted_on(
     schema: Schema, day: float, blocks: Iterable[Block], skipped: Counter[str]
 ) -> Iterator[Block]:
-    """The blocks that have rows of that day, with those rows alone."""
+    """Filter the blocks to the rows of that day, and skip those that are left empty."""
     for rows, done in blocks:
         kept = rows.filter(quote_days(schema, rows) == day)
         skipped["other-date"] += len(rows) - len(kept)

@@ -1,4 +1,4 @@
-"""Some rows of a book as they are read, field by field."""
+"""Read some rows of a book, field by field."""
 
 import functools
 from collections.abc import Mapping
@@ -52,7 +52,7 @@ class Rows:
             self.faults = pl.select(pl.coalesce(self.faults, new)).to_series()
 
     def check(self, field: str, values: pl.Series, bad: str, optional: bool = False) -> pl.Series:
-        """Find fault where there is no value: the cell is blank, or else it is `bad`."""
+        """Give a status to each row with no value: its cell is either missing or `bad`."""
         if values.has_nulls():
             self.fault(values.is_null() & self.reader.filled(self.rows, field), f"{field} {bad}")
             if not optional:
@@ -66,7 +66,7 @@ class Rows:
             numbers = self.reader.numbers(self.rows, field)
             values, too_large = as_decimals(field, numbers, self.schema.units[field])
             self.fault(too_large, f"{field} is too large for a decimal: {unit_advice(field)}")
-            if field == "vol":  # a negative placeholder is a blank, and no bad number
+            if field == "vol":  # a negative placeholder counts as blank, not as a bad number
                 self.check(field, numbers.values, "is not a number", optional=True)
                 self.fault(values.is_null() & (not optional), "vol is missing")
                 return values
@@ -82,7 +82,7 @@ class Rows:
         return by_value(self.cells(field), lambda text: meanings.get(plain(text)), dtype)
 
     def _own_spots(self) -> pl.Series:
-        """Vendors write a spot of zero where they have none."""
+        """Read the rows' own spots. Vendors write a spot of zero where they have none."""
         fields = ("spot_bid", "spot_ask") if "spot_bid" in self.columns else ("spot",)
         sides = [self.number(field, optional=True) for field in fields]
         if self.settings.vol_model == "lognormal":
@@ -90,7 +90,7 @@ class Rows:
         return sides[0] if len(sides) == 1 else (sides[0] + sides[1]) / 2
 
     def of_underlying(self, field: str, days: pl.Series, default: float | None = None) -> pl.Series:
-        """The spot or the yield: from --spots, a flag, the row, its shares or the book's own."""
+        """Read the spot or yield from --spots, a flag, the row, its shares or a book-wide value."""
         schema, before = self.schema, self.faults
         given = schema.given.of(field, self.names, days)
         if getattr(self.settings, field) is not None:
@@ -108,7 +108,7 @@ class Rows:
         return values
 
     def or_symbol(self, field: str, values: pl.Series, theirs: Any, tolerance: Any) -> pl.Series:
-        """Fill blanks from the symbol, and find fault where the two disagree."""
+        """Fill blanks from the symbol, and give a status to rows where the two disagree."""
         apart = (values.cast(pl.Float64) - theirs.cast(pl.Float64)).abs() > tolerance
         self.fault(apart, f"{field} disagrees with the symbol")
         if field in self.columns:

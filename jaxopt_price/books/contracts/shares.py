@@ -1,4 +1,4 @@
-"""The spot and the yield that an underlying's own row gives its options."""
+"""Take the spot and the yield of options from their underlying's own row."""
 
 from collections.abc import Iterable
 
@@ -37,7 +37,7 @@ def read_shares(schema: Schema, blocks: Iterable[pl.DataFrame]) -> None:
             part = part.with_columns(dividend_yield=yields.set(too_large | ~is_share, None))
         parts.append(_firsts(part.drop_nulls("name")))
     found = pl.concat(parts)
-    # Unless a name is held on several dates, its own row serves its options whatever their date.
+    # Unless some name is held on several dates, its row applies to its options on any date.
     days_held = found.filter("held").drop_nulls("day").unique(["name", "day"])["name"]
     if days_held.is_unique().all():
         found = found.with_columns(day=pl.lit(None, pl.Float64))

@@ -1,4 +1,4 @@
-"""The terms of options: side, strike, style and what they are on."""
+"""Read the terms of options: call or put, strike, exercise style and kind of underlying."""
 
 import polars as pl
 
@@ -11,7 +11,7 @@ from .rows import Rows
 
 
 def lettered_sides(read: Rows) -> pl.Series | None:
-    """The sides of strikes such as 100.00C, or None if there are none."""
+    """Read call or put from strikes such as 100.00C, or return None if there are none."""
     if "strike" not in read.columns or read.cells("strike").dtype != pl.String:
         return None
     if not read.cells("strike").str.contains("[CP]").any():
@@ -55,7 +55,7 @@ def styles(read: Rows) -> pl.Series:
 
 
 def futures(read: Rows) -> pl.Series:
-    """Which rows are on a future, or are one."""
+    """Whether each row is a future or an option on one."""
     schema = read.schema
     if not schema.takes_futures or not schema.marks_futures:
         marked = read.repeat(read.settings.asset == "future", pl.Boolean)
@@ -66,7 +66,7 @@ def futures(read: Rows) -> pl.Series:
 
 
 def yields(read: Rows, future: pl.Series, rate: pl.Series, days: pl.Series) -> pl.Series:
-    """A future has none, though a book may say so by a blank, or by a yield equal to the rate."""
+    """Read the yields. A future has none, which a book may show as a blank or as the rate."""
     before, values = read.faults, read.of_underlying("dividend_yield", days, 0)
     if not future.any():
         return values

@@ -1,4 +1,4 @@
-"""The valuation of each row, and the time from it to expiry."""
+"""Read the valuation time of each row, and the years from then to expiry."""
 
 import polars as pl
 
@@ -13,7 +13,8 @@ from ..columns.schema import Schema
 from ..vendors.listings import LISTINGS
 from .rows import Rows
 
-# In days. Older symbols carry the Saturday after the last session, and a month has no day.
+# How many days an expiry may differ from its symbol's. Older symbols carry the Saturday after the
+# last session, and a symbol that names only a month has no day.
 _SYMBOL_TOLERANCE, _MONTH_TOLERANCE = 4, 22
 
 
@@ -24,7 +25,7 @@ def _times_of_day(read: Rows, field: str) -> pl.Series:
 
 
 def _at_snapshot(read: Rows, days: pl.Series, time: float) -> pl.Series:
-    """On a short day, a snapshot named for a later hour moves up as far as the close does."""
+    """Return a snapshot's instants. If one is after an early close, it moves as the close did."""
     close, zone = read.schema.close, read.reader.calendar.timezone
     named, closes = to_instants(days + time, zone), close.instants(days)
     lost = close._replace(fixed=True).instants(days) - closes
@@ -32,7 +33,7 @@ def _at_snapshot(read: Rows, days: pl.Series, time: float) -> pl.Series:
 
 
 def valuations(read: Rows) -> Moments:
-    """When each row is valued: from a column or a constant, and then a time of day."""
+    """Return when each row is valued: its date, and its time of day if it has one."""
     schema, calendar = read.schema, read.reader.calendar
     zone, midnight = calendar.timezone, schema.midnight_is_a_time
     if "date" in read.columns:
@@ -73,7 +74,7 @@ def _of_root(read: Rows, root: str | None, days: pl.Series) -> pl.Series:
 
 
 def _month_ends(read: Rows, days: pl.Series) -> pl.Series:
-    """The third Fridays of contracts that name only a month, moved ahead of any holiday."""
+    """Move the third Fridays of contracts that name only a month to before any holiday."""
     assert read.symbols is not None
     fridays = days.set(~read.symbols["monthly"].fill_null(False), None)
     for root in read.roots["root"].unique() if fridays.count() else ():
@@ -82,7 +83,7 @@ def _month_ends(read: Rows, days: pl.Series) -> pl.Series:
 
 
 def _expiry_instants(read: Rows, expiry: Moments, valuation: Moments) -> pl.Series:
-    """An expiry's own time, or else the one at which its root settles on its last day."""
+    """Return each expiry's own time, or else the time at which its root settles."""
     instants, listed = expiry.instant, read.roots["root"].is_not_null()
     if read.symbols is not None:
         listed |= read.symbols["is_call"].is_not_null()
@@ -119,7 +120,7 @@ def _years_to(read: Rows, days: pl.Series, valuation: Moments) -> pl.Series:
 
 
 def expiries(read: Rows, valuation: Moments) -> pl.Series:
-    """Years to expiry, from a flag, a count of days, a column or the symbol."""
+    """Return the years to expiry, from a flag, a count of days, a column or the symbol."""
     constants, symbols, date = read.schema.constants, read.symbols, valuation.local
     years, days = (read.repeat(constants.get(x)) for x in ("expiry", "expiry_day"))
     if "days" in read.columns:

@@ -1,1 +1,1 @@
-"""Stage 1, find the table: from a file laid out for the eye to one row for each contract."""
+"""Stage 1, find the table: turn a file that is formatted for people into a row per contract."""

@@ -1,4 +1,4 @@
-"""The rows of a table that are laid out for the eye: blanks, dividers, notes and units."""
+"""Skip the rows that are only formatting: blanks, dividers, notes and units."""
 
 import re
 from collections import Counter
@@ -43,7 +43,7 @@ def _is_note(cells: list[str]) -> bool:
 
 
 def _divider(cells: list[str], names: set[str]) -> str | None:
-    """If a sparse row is a divider, its date, or "" if it has none."""
+    """Return a sparse row's date if it is a divider, "" if it is an undated one, or else None."""
     text = ", ".join(cells)
     date = date_in(text)
     if date and len(cells) == 2 and not any(map(date_in, cells)):
@@ -58,7 +58,7 @@ def _is_contract(cell: str) -> bool:
 
 
 def _units(rows: pl.DataFrame) -> dict[str, str]:
-    """By column, the cells of a first row that holds nothing but units."""
+    """Return the cells of the first row by column, if it holds nothing but units."""
     cells = {x.name: text for x in visible(rows.head(1)) for text in as_text(x) if text}
     cells = {name: text for name, text in cells.items() if text.strip("-")}
     return cells if all(re.fullmatch(UNIT, text, re.I) for text in cells.values()) else {}
@@ -87,7 +87,7 @@ def _repeated_headers(table: Table, rows: pl.DataFrame) -> list[int]:
 
 
 def data_blocks(table: Table, skipped: Skipped, dividers: bool = True) -> Iterator[Block]:
-    """The rows without blank lines, units, repeated headers, dividers and notes."""
+    """Yield the rows without blank lines, units, repeated headers, dividers and notes."""
     width, above = len(table.header), None
     for count, (rows, done) in enumerate(table.blocks()):
         filled = [

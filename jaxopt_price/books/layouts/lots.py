@@ -1,4 +1,4 @@
-"""Tax lots, which stand under their holding and repeat it in parts."""
+"""Detect tax lots: rows under a holding that repeat it in parts."""
 
 import itertools
 import re
@@ -15,7 +15,7 @@ from ..parsing.vocabulary import key, named
 from ..vendors.headers import BOOK_NAMES
 from ..vendors.statements import ACQUIRED, LOT_LABEL
 
-# A longer table is no broker's export, and is not worth a loop over its rows.
+# A longer table is unlikely to be a broker's export, and the loop over its rows would be slow.
 _MOST_ROWS = 20_000
 _NAMING = ("underlying", "symbol", "description", "strike", "expiry")
 
@@ -31,7 +31,7 @@ def _says_nothing(text: str | None) -> bool:
 
 
 def _lots(rows: pl.DataFrame, columns: LotColumns) -> list[bool]:
-    """Rows that name nothing new, and whose quantities add up to that of the row above them.
+    """Mark the rows that name nothing new, and whose quantities add up to the row above them.
 
     Where they repeat its name, they must have a date of purchase and it must have none.
     """
@@ -59,7 +59,7 @@ def _lots(rows: pl.DataFrame, columns: LotColumns) -> list[bool]:
 
 
 def lot_columns(sample: pl.DataFrame) -> LotColumns | None:
-    """The columns that show lots, if the sample has any."""
+    """Return the columns that identify lots, or None if the sample has no lots."""
     labels = [x for field in _NAMING for x in named(BOOK_NAMES[field], sample)]
     quantities = named(BOOK_NAMES["quantity"], sample)
     if not labels or not quantities or len(sample) > _MOST_ROWS:
@@ -72,6 +72,6 @@ def lot_columns(sample: pl.DataFrame) -> LotColumns | None:
 
 
 def with_lots(blocks: Iterable[Block], columns: LotColumns) -> Iterator[Block]:
-    """The blocks with the column `IS_LOT`."""
+    """Add the column `IS_LOT` to the blocks."""
     for rows, done in blocks:
         yield rows.with_columns(pl.Series(IS_LOT, _lots(rows, columns), pl.Boolean)), done

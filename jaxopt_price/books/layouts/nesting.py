@@ -1,4 +1,4 @@
-"""Parsed JSON as groups of objects that lie at the same place in it."""
+"""Group the objects of parsed JSON by their path in it."""
 
 import functools
 import re
@@ -23,7 +23,7 @@ _PLAIN = frozenset((str, int, float, bool, type(None)))
 
 
 class Level(NamedTuple):
-    """An object: its values under dotted names, the keys that lead to it, and what it lies in."""
+    """A JSON object: its values under dotted names, the keys that lead to it, and its parent."""
 
     values: dict[str, Any]
     keys: tuple[tuple[str, str], ...]  # each a kind and a value, the outermost first
@@ -32,7 +32,7 @@ class Level(NamedTuple):
 
 @functools.lru_cache(maxsize=2**16)
 def _kind_of(key: str) -> tuple[str, str] | None:
-    """What a key stands for and its value as that, or None if it is only a name."""
+    """Return the kind of data that a key holds and its value, or None for an ordinary name."""
     if re.fullmatch(r"20\d\d[01]\d[0-3]\d|\d{10}|\d{13}", key):
         return DATE, key
     if re.fullmatch(r"-?\d+(?:\.\d+)?", key):
@@ -66,7 +66,7 @@ def _are_names(value: Any) -> bool:
 
 
 def _header_in(level: Level | None, width: int) -> list[str] | None:
-    """The names of the cells of rows that are lists, from a list beside or above them."""
+    """Find the header for rows that are lists, in a list beside or above them."""
     if level is None:
         return None
     for name, value in level.values.items():
@@ -78,7 +78,7 @@ def _header_in(level: Level | None, width: int) -> list[str] | None:
 
 
 def _best_quote(name: str, levels: Any) -> tuple[str, Any] | None:
-    """The side and the first price of a list of bids or asks, each a price with its size."""
+    """Return the side and the best price of an order book's list of bids or asks."""
     side = re.fullmatch(DEPTH, name, re.I)
     if not (side and _is_list(levels) and len(levels)):
         return None
@@ -89,7 +89,7 @@ def _best_quote(name: str, levels: Any) -> tuple[str, Any] | None:
 
 
 def _by_column(node: Mapping[Any, Any]) -> Mapping[Any, Any]:
-    """With lists for columns that are maps from a row's number, as pandas writes them."""
+    """Turn columns that are maps from row numbers, as pandas writes them, into lists."""
     first = next(iter(node.values()), None)
     if not _is_map(first) or not first or len(node) < 2:
         return node
@@ -101,7 +101,7 @@ def _by_column(node: Mapping[Any, Any]) -> Mapping[Any, Any]:
 
 
 def _keys_of(children: dict[str, Any]) -> dict[str, tuple[str, str] | None]:
-    """What each key stands for, given its neighbours."""
+    """Classify each key, taking the keys beside it into account."""
     kinds = {key: _kind_of(key) for key in children}
     found = [kind[0] if kind else None for kind in kinds.values()]
     if TICKER in found and SIDE in found:  # C and PE are tickers too
@@ -134,7 +134,7 @@ class _Walk:
 
     @staticmethod
     def _items(node: Any, above: Level | None) -> Any:
-        """The items of a list; as objects, if they are rows under a header."""
+        """Return the items of a list, as objects if they are rows under a header."""
         if not len(node) or not all(map(_is_flat, node)):
             return node
         header = _header_in(above, len(node[0]))
@@ -177,7 +177,7 @@ class _Walk:
 
 
 def _parallel(lists: dict[str, Any], above: Level | None) -> Iterator[list[dict[str, Any]]]:
-    """The rows of each set of lists that have one length, with any of that length just above."""
+    """Yield the rows of each set of equally long lists, with any such lists of the parent."""
     for length in {len(x) for x in lists.values()} if len(lists) > 1 else ():
         columns = {name: x for name, x in lists.items() if len(x) == length}
         if len(columns) > 1:

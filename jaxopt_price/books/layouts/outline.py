@@ -1,4 +1,4 @@
-"""Positions in outline, as thinkorswim saves them: each stands under its underlying's row."""
+"""Read positions that are listed under a heading row for their underlying, as by thinkorswim."""
 
 import re
 from collections import Counter
@@ -19,7 +19,7 @@ _HEADING = re.compile(r"[/$^.]?[A-Z][A-Z0-9]{0,5}(?:[./:][A-Z]{1,4})?")
 
 
 def outline_columns(sample: pl.DataFrame) -> tuple[str, str] | None:
-    """The columns of instruments and quantities, if contracts lack the root that headings give."""
+    """Return the instrument and quantity columns, if only the headings name the underlyings."""
     quantities = named(BOOK_NAMES["quantity"], sample)
     if not quantities:
         return None
@@ -40,7 +40,7 @@ def outline_columns(sample: pl.DataFrame) -> tuple[str, str] | None:
 def under_headings(
     blocks: Iterable[Block], columns: tuple[str, str], skipped: Counter[str]
 ) -> Iterator[Block]:
-    """Each position with its `HEADING`, and without the headings that only sum what follows."""
+    """Give each position its `HEADING`, and drop the headings that only sum what follows."""
     heading = None
     for rows, done in blocks:
         texts = as_text(rows[columns[0]]).fill_null("")
@@ -57,7 +57,7 @@ def under_headings(
         names, kept = [], []
         for at, text in enumerate(texts):
             if not (contract[at] or (at and starts[at - 1])) or starts[at]:
-                # Any other row ends the group, lest what follows go to the wrong name.
+                # Any other row ends the group, so that later rows do not get the wrong name.
                 heading = text if starts[at] else None
             names.append(heading if starts[at] or contract[at] or holding[at] else None)
             kept.append(not starts[at] or (counted[at] and not any(holding[at + 1 : at + 2])))

@@ -1,4 +1,4 @@
-"""The records of a JSON response, found by their shape, as a table."""
+"""Find the records of a JSON response by their shape, and make a table of them."""
 
 import functools
 import json
@@ -24,7 +24,7 @@ from .nesting import CONTRACT, DATE, NUMBER, OTHER, SIDE, TICKER, Level, Path, g
 
 Names = Mapping[str, Sequence[str]]
 
-# The objects of a group that decide what it is.
+# About this many objects of a group are examined to decide what it holds.
 _LOOKED_AT = 200
 _AS_OF = r"(?i)\bas of\b"
 _AMOUNTS = {*QUOTE_FIELDS, "vol", "quantity", "value"}
@@ -54,7 +54,7 @@ def _fields(columns: Collection[str], names: Names) -> set[str]:
 
 
 def _contracts(levels: list[Level]) -> pl.DataFrame | None:
-    """The terms of the first objects, from a key that leads to them or any text in them."""
+    """Parse the first objects' contract terms from their keys or from any text in them."""
     texts: dict[str, list[str | None]] = {}
     for at, level in enumerate(levels := levels[:20]):
         for name, value in (*level.keys, *level.values.items()):
@@ -96,7 +96,7 @@ def _is_event(group: _Group) -> bool:
 
 
 def _without_events(groups: list[_Group]) -> list[_Group]:
-    """An account's groups without its orders and trades, and the tax lots within its holdings."""
+    """Drop an account's orders and trades, and the tax lots within its holdings."""
     held = [x.path for x in groups if "quantity" in x.fields and not _is_event(x)]
 
     def is_lot(group: _Group) -> bool:
@@ -114,7 +114,7 @@ def _without_events(groups: list[_Group]) -> list[_Group]:
 
 
 def _chosen(groups: list[_Group], name: str, wanted: str | None) -> tuple[_Group, list[Level]]:
-    """The group that is most like a book, and its objects with those of any that are like it."""
+    """Return the group that is most like a book, and its objects with those of similar groups."""
     if wanted is not None:
         named = [x for x in groups if f".{wanted}." in f".{x.name}."]
         if not named:
@@ -155,7 +155,7 @@ def _text(value: Any) -> str:
 
 
 def _column(name: str, cells: list[Any]) -> pl.Series:
-    """Numbers and truths keep their type if the column has just one, and all else is text."""
+    """Build a column. Numbers or booleans keep their type, and anything mixed becomes text."""
     kinds = set(map(type, cells)) - {type(None)}
     dtype = {frozenset({bool}): pl.Boolean, frozenset({int}): pl.Int64}.get(frozenset(kinds))
     try:
@@ -167,7 +167,7 @@ def _column(name: str, cells: list[Any]) -> pl.Series:
 
 
 def _inherited(level: Level, names: Names) -> dict[str, Any]:
-    """The values above a record. Prices above any strike are those of the underlying."""
+    """Return the values of a record's parents. Prices above any strike are the underlying's."""
     values, has_strike = {}, "strike" not in names
     for above in _lineage(level):
         own = {name: x for name, x in above.values.items() if not is_nested(x) and x is not None}
@@ -183,7 +183,7 @@ def _inherited(level: Level, names: Names) -> dict[str, Any]:
 
 
 def _date_field(dates: pl.Series, cells: pl.DataFrame, best: _Group, names: Names) -> str | None:
-    """Whether a map's dates are the expiries or the valuations; None if they add nothing."""
+    """Return "expiry" or "date" for the dates that key a map, or None if they add nothing."""
     calendar, expiries = Calendar("mdy", "UTC"), None
     if best.contracts is not None:
         expiries = best.contracts["day"]
@@ -199,7 +199,7 @@ def _date_field(dates: pl.Series, cells: pl.DataFrame, best: _Group, names: Name
 def _from_keys(
     cells: pl.DataFrame, levels: list[Level], best: _Group, names: Names
 ) -> list[pl.Series]:
-    """Columns of what the keys that lead to the records say, where the records do not."""
+    """Return columns made from the keys that lead to the records, for fields that they lack."""
     have, found = _fields(cells.columns, names), {}
     sided = any(
         share(
@@ -229,7 +229,7 @@ def _from_keys(
 
 
 def _under_dividers(levels: list[Level], names: Names) -> list[Level]:
-    """Where some records hold just a date and no strike, it is the expiry of those that follow."""
+    """Take a record with only a date as the expiry of the records that follow it."""
     strikes = [x for x in _own_names(levels[:_LOOKED_AT]) if "strike" in _fields([x], names)]
     if not strikes or all(level.values.get(strikes[0]) for level in levels):
         return levels
@@ -273,5 +273,5 @@ def _table(names: Names, document: Any, name: str, wanted: str | None) -> Table:
 
 
 def record_finder(names: Names) -> FindRecords:
-    """Finds the records that have most of the fields in `names`, each with the values above it."""
+    """Return a function that finds the records with the most fields in `names`, as a table."""
     return functools.partial(_table, names)

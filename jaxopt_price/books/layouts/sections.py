@@ -1,4 +1,4 @@
-"""The positions in a file of several sections, such as a broker's statement."""
+"""Find the positions in a file of several sections, such as a broker's statement."""
 
 import itertools
 import re
@@ -54,7 +54,7 @@ def _trimmed(line: Line) -> Line:
 
 
 def _role_at(lines: list[Line]) -> int | None:
-    """Which of the first two cells says that a line is a header or data, if one does."""
+    """Return which of the first two cells tags a line as header or data, or None."""
     for at in (1, 0):
         roles = {line[at].strip().lower() for line in lines[:50] if len(line) > 2}
         if {known.HEADER_TAG, known.DATA_TAG} <= roles:
@@ -90,7 +90,7 @@ def _marked(lines: list[Line]) -> list[Section]:
 
 
 def _headers(lines: list[Line], score: HeaderScore) -> Iterator[int]:
-    """Lines of names: known ones, or else any between a title and some numbers."""
+    """Yield the header lines: those with known names, or with words between a title and numbers."""
 
     def has_numbers(line: Line) -> bool:
         return any(map(_NUMBER.fullmatch, line))
@@ -120,7 +120,7 @@ def _plain(lines: list[Line], score: HeaderScore) -> tuple[list[Line], list[Sect
 
 
 def _chosen(table: Table, sections: list[Section], labelled: bool) -> list[Section]:
-    """The sections of positions. None, if the file is a chain with a block or two beside it."""
+    """Return the sections of positions. There are none if the file is an option chain."""
     holdings = [x for x in sections if x.lists_holdings]
     titled = [x for x in holdings if x.is_titled_positions]
     if labelled and not titled:
@@ -137,7 +137,7 @@ def _chosen(table: Table, sections: list[Section], labelled: bool) -> list[Secti
         x for x in holdings if x in titled or not {*map(key, x.header)} & {*known.TRADE_COLUMNS}
     ]
     holdings = untraded or holdings
-    # An untitled section is of a piece with the others only if it has their columns.
+    # An untitled section belongs with the others only if it has the same columns.
     headers = [x.header for x in titled or holdings[:1]]
     if odd := [x for x in holdings if x.header not in headers]:
         raise BookError(
@@ -164,7 +164,7 @@ def _joined(table: Table, sections: list[Section], titles: list[Line]) -> Table:
 
 
 def positions_in(table: Table, score: HeaderScore, wanted: str | None = None) -> Table:
-    """The table of a statement's positions, or of the section `wanted`; any other as it is."""
+    """Return a statement's positions, or its section `wanted`. Other tables are unchanged."""
     top = table.top  # a file that shows no second header here is streamed as one table
     role = _role_at(top)
     marked = any(line[:1] == [known.SECTION_MARKER] for line in top[:50])
@@ -174,7 +174,7 @@ def positions_in(table: Table, score: HeaderScore, wanted: str | None = None) ->
             raise BookError(f"{table.name} has no sheets or sections, so --sheet does not apply")
         return table
     if not labelled and len(top) > 1_000:
-        # A long chain under a block of quotes is not to be held in memory.
+        # Avoid holding a long chain in memory just because a block of quotes stands above it.
         seen = _plain([_trimmed(line) for line in top], score)[1]
         if not any(x.lists_events or x.lists_holdings for x in seen):
             return table

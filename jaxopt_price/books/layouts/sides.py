@@ -1,4 +1,4 @@
-"""Calls and puts side by side, as a row each."""
+"""Split calls and puts that are listed side by side into a row each."""
 
 import re
 from typing import NamedTuple
@@ -61,7 +61,7 @@ def _are_types(pair: Pair, sample: pl.DataFrame) -> bool:
 
 
 def _calls_first(table: Table, pairs: list[Pair], sample: pl.DataFrame) -> bool:
-    """By a label if there is one; else by prices, since a call less a put falls with strike."""
+    """Whether calls are on the left: by a label, or because call less put falls with strike."""
     for pair in (pair for pair in pairs if pair.is_type):
         return _sides(sample[:, pair.call]) != {False}
     for line in (table.header, *reversed(table.titles)):
@@ -81,7 +81,7 @@ def _calls_first(table: Table, pairs: list[Pair], sample: pl.DataFrame) -> bool:
 
 
 def side_by_side(table: Table, sample: pl.DataFrame) -> list[Pair]:
-    """The columns that calls and puts each have, if they share rows."""
+    """Return the pairs of call and put columns, or none if each row holds one contract."""
     marked, repeated = _marked_pairs(table.header), _repeated_pairs(table.header)
     # One column of types makes one contract a row, but each side may have a column of its own.
     repeated = [pair._replace(is_type=_are_types(pair, sample)) for pair in repeated]
@@ -108,7 +108,7 @@ def side_by_side(table: Table, sample: pl.DataFrame) -> list[Pair]:
 
 
 def stacked_columns(header: list[str], pairs: list[Pair]) -> list[Pair]:
-    """The columns that follow `type` once each side has its own row."""
+    """Return the columns that follow `type` once each side has its own row."""
     by_first = {min(pair[1:3]): pair for pair in pairs}
     seconds = {max(pair[1:3]) for pair in pairs}
     columns = (
@@ -118,7 +118,7 @@ def stacked_columns(header: list[str], pairs: list[Pair]) -> list[Pair]:
 
 
 def unstack(rows: pl.DataFrame, header: list[str], pairs: list[Pair]) -> pl.DataFrame:
-    """A row for the call and then one for the put, with a `type`. A blank side is no contract."""
+    """Split each row into a call and then a put, with a `type`. A blank side is dropped."""
     columns = stacked_columns(header, pairs)
     names = unique_names(["type", *(column.name for column in columns)])
     pairs = [pair for pair in pairs if not pair.is_type]

@@ -1,4 +1,4 @@
-"""What the lines above the header and below the last row say."""
+"""Read the spot, the underlying and dates from the lines above the header and below the table."""
 
 import itertools
 import re
@@ -10,7 +10,7 @@ from ..parsing.vocabulary import key
 from ..vendors.headers import BOOK_NAMES
 from ..vendors.statements import AS_OF, EXPORTED, MONTH_FIRST, SPOT_HEADINGS
 
-# Taken whole or not at all, and not if an unquoted comma has left its thousands in the next cell.
+# A number, matched in full. It does not match if an unquoted comma has split off its thousands.
 _NUMBER = r"[$€£₹]?(?!\d{1,3}\t\d{3}\b)(?>\d+(?:[.,]\d+|[ '’\xa0\u202f]\d{3}\b)*)"
 _LABELLED_SPOT = re.compile(
     r"(?i)(?:^|\t|[,;|] *|  )(?:(?:underlying|stock|spot|last|current|index)(?: (?:price|last|value"
@@ -27,7 +27,7 @@ _TIME_FIRST = re.compile(r"(?i)(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?(?: [ECP][SD]?T)
 
 
 class Titles(NamedTuple):
-    """Each is the text as written, or None."""
+    """What the title and footer lines say. Values are the text as written, or None."""
 
     spot: str | None
     underlying: str | None
@@ -35,14 +35,12 @@ class Titles(NamedTuple):
     in_footer: bool  # the dates are only those of a footer
     expiry: str | None
     counted: list[tuple[str, int]]  # an expiry, and the days to it
-    month_first: bool  # by the vendor's habit
-    footer_date: (
-        str | None
-    )  # a footer's date, if a title's comes first without a label such as "as of"
+    month_first: bool  # the vendor is known to write the month first
+    footer_date: str | None  # kept if a title's date with no label such as "as of" was preferred
 
 
 def _block_spots(lines: list[list[str]]) -> Iterator[str]:
-    """From a small table of its own, with the names on one line and the numbers on the next."""
+    """Yield spots from a small table with names on one line and numbers on the next."""
     for names, values in itertools.pairwise(lines):
         cells = dict(zip(map(key, names), map(str.strip, values), strict=False))
         if not any(re.fullmatch(_NUMBER, name.strip()) for name in names):

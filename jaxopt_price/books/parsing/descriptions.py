@@ -21,7 +21,7 @@ _ROOT = re.compile(r"[\^$.]?([A-Z][A-Z0-9./]{0,9})")
 class Terms(NamedTuple):
     root: str | None
     day: float | None  # since 1970
-    digits: str | None  # in its place, a date whose day and month could be either way round
+    digits: str | None  # in place of `day`, a date whose day and month could be swapped
     monthly: bool  # only the month is given, and `day` is its third Friday
     is_call: bool
     strike: float
@@ -46,7 +46,7 @@ def _amount(token: str) -> float:
 
 
 def _root(tokens: list[str], words: list[int]) -> str | None:
-    """A ticker in brackets, alone, or just before the date. A company's name is none."""
+    """Return the ticker that is in brackets, alone, or just before the date; not a company name."""
     names = [tokens[i] for i in words]
     if bracketed := [name for name in names if name.startswith("(")]:
         return bracketed[0].strip("()")
@@ -58,7 +58,7 @@ def _root(tokens: list[str], words: list[int]) -> str | None:
 
 
 def _around(date: re.Match[str]) -> tuple[bool, Terms] | None:
-    """The terms if this is the date, and whether the strike then stands beside the side."""
+    """Parse the terms around this date. Also return whether the strike is next to the side."""
     rest = f"{date.string[: date.start()]} {_DATE} {date.string[date.end() :]}"
     tokens = [x.strip() for x in _TOKEN.findall(_JOINED.sub(r" \1\2 ", rest))]
     at = tokens.index(_DATE)
@@ -105,7 +105,7 @@ def _on_coin(text: str) -> Terms | None:
 
 @functools.lru_cache(maxsize=2**16)
 def described(text: str) -> Terms | None:
-    """The terms in a text of capitals, if it has exactly one best reading."""
+    """Parse the terms in upper-case text. Returns None unless exactly one reading is best."""
     if len(text) > 120 or "%" in text or _DATE in text:
         return None
     if terms := _on_coin(text):

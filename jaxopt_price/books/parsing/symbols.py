@@ -1,4 +1,4 @@
-"""Columns of contracts: symbols such as AAPL251003C00110000, or else descriptions."""
+"""Parse columns of contract symbols, such as AAPL251003C00110000, or of descriptions."""
 
 from collections.abc import Mapping
 
@@ -14,7 +14,7 @@ _TERMS = dict(zip(Terms._fields, (*_KINDS, pl.Boolean, pl.Boolean, pl.String), s
 
 
 def _spelled(cells: pl.Series) -> pl.Series:
-    """In capitals, and with the OCC's order of parts where a vendor has its own."""
+    """Convert symbols to capitals, and a vendor's own order of parts to the OCC's."""
     text = as_text(cells).str.to_uppercase().str.replace_all("\xa0", " ", literal=True)
     if text.str.ends_with("]").any():
         text = text.str.replace(grammars.BRACKETED, "${1}")
@@ -60,7 +60,7 @@ def _descriptions(text: pl.Series) -> pl.DataFrame:
 
 
 def read_symbols(cells: pl.Series) -> pl.DataFrame:
-    """The fields of `Terms`, null where there is no contract, and two more.
+    """Return the fields of `Terms`, null where there is no contract, and two more columns.
 
     `coded` is true of an exchange's symbol, whose root is exact. `other_strike` is the second
     reading of a strike that may or may not be in thousandths.

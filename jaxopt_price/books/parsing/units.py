@@ -1,4 +1,4 @@
-"""Decimals or percent: told apart where the book says, and refused where it does not."""
+"""Tell decimals from percentages where the book shows which, and refuse where it does not."""
 
 import math
 import re
@@ -16,7 +16,7 @@ from ..vendors.words import NO_VOL, PLACEHOLDER_VOL
 class Ratio(NamedTuple):
     setting: str
     typical: float  # a column mostly above this may well be in percent
-    largest: float  # a cell above this is doubted, whatever the rest of its column
+    largest: float  # a cell above this fails its row, unless the unit is stated
 
 
 # Real chains quote vols of up to 900% far from the money.
@@ -28,7 +28,7 @@ RATIOS = {
 
 
 def ratios(settings: Settings) -> dict[str, Ratio]:
-    """A normal vol is an amount, like a price."""
+    """Return the fields that may be percentages. A normal vol is not one: it is like a price."""
     normal = settings.vol_model == "normal"
     return {field: ratio for field, ratio in RATIOS.items() if not (normal and field == "vol")}
 
@@ -39,7 +39,7 @@ def unit_advice(field: str) -> str:
 
 
 def column_unit(field: str, label: str, sample: Numbers, settings: Settings) -> Unit | None:
-    """The unit of a column's bare numbers, if `label` or a setting states it."""
+    """Return the unit of a column's bare numbers, if `label` or a setting states it."""
     ratio = RATIOS[field]
     if unit := getattr(settings, ratio.setting):
         return unit
@@ -68,7 +68,7 @@ def column_unit(field: str, label: str, sample: Numbers, settings: Settings) -> 
 
 
 def as_decimals(field: str, numbers: Numbers, unit: Unit | None) -> tuple[pl.Series, pl.Series]:
-    """The values as decimals, and where one is too large to be taken for a decimal."""
+    """Return the values as decimals, and which of them are too large to be decimals."""
     values, percent = numbers
     if field == "vol":
         values = values.set((values <= NO_VOL).fill_null(False), None)
@@ -79,7 +79,7 @@ def as_decimals(field: str, numbers: Numbers, unit: Unit | None) -> tuple[pl.Ser
 
 
 def typed_number(name: str, given: float | str, largest: float | None = None) -> float:
-    """The value of a flag. With `largest` it is a ratio, and beyond that needs a percent sign."""
+    """Parse a flag's number. With `largest` it is a ratio, which above that needs a % sign."""
     text = str(given)
     values, percent = read_numbers(pl.Series([text]))
     value, flag = values[0], flag_for(name)

@@ -1,4 +1,4 @@
-"""Names and words, reduced to the spelling under which they are looked up."""
+"""Normalise names and words to the spelling under which they are looked up."""
 
 import functools
 import re
@@ -26,28 +26,28 @@ def words(name: str) -> list[str]:
 
 @functools.lru_cache(maxsize=4096)
 def key(name: str) -> str:
-    """A name without its case, punctuation and unit."""
+    """Normalise a column's name by removing its case, punctuation and unit."""
     bare = "".join(word for word in words(name) if word not in _UNIT_WORDS)
     return PUNCTUATED.get(name.strip().casefold(), bare)
 
 
 def columns_with_keys(options: Sequence[str], keys: Mapping[str, str]) -> list[str]:
-    """The columns whose `keys` are among the names, the best name first."""
+    """Return the columns whose `keys` are among `options`, in the order of `options`."""
     return [column for name in options for column, k in keys.items() if k == name]
 
 
 def named(options: Sequence[str], sample: pl.DataFrame) -> list[str]:
-    """The columns that bear one of the names, the best name first."""
+    """Return the columns whose normalised names are among `options`, in the order of `options`."""
     return columns_with_keys(options, {column: key(column) for column in sample.columns})
 
 
 def plain(text: str) -> str:
-    """A cell as the tables of words spell it."""
+    """Normalise a cell to the spelling of the tables in `vendors.words`."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold()).rstrip(".")
 
 
 def instrument_kind(text: str) -> str | None:
-    """What a cell such as STK or "Equity and Index Options" says that its row is."""
+    """Return the kind of instrument that a cell such as STK or "Index Options" names."""
     return next((kind for kind, x in INSTRUMENTS.items() if re.search(x, text, re.I)), None)
 
 
@@ -58,7 +58,7 @@ def listed_root(text: str) -> str | None:
 
 
 def ticker(text: str) -> str:
-    """The name of an underlying. The roots of one index all give the same."""
+    """Normalise the name of an underlying. All the roots of one index give the same name."""
     name = unicodedata.normalize("NFKC", text).upper().rstrip(". ")
     root = listed_root(name)
     return LISTINGS[root].underlying if root else name
@@ -71,7 +71,7 @@ def unpunctuated(name: str) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def split_side(name: str) -> tuple[bool | None, str]:
-    """Whether a name is marked as the calls' or the puts', and the rest of it."""
+    """Return True for a call's column, False for a put's or None, and the rest of its name."""
     parts = words(name)
     for at in (0, len(parts) - 1):
         if parts and parts[at] in SIDES:
@@ -81,7 +81,7 @@ def split_side(name: str) -> tuple[bool | None, str]:
 
 
 def header_score(names: Mapping[str, Sequence[str]], extra: Iterable[str] = ()) -> HeaderScore:
-    """Counts the distinct known names in a row."""
+    """Return a function that counts the distinct known names in a row."""
     known = {name for options in names.values() for name in options} | set(map(key, extra))
     known -= {"", *SIDES}  # these are as likely to be data
 
@@ -95,7 +95,7 @@ def header_score(names: Mapping[str, Sequence[str]], extra: Iterable[str] = ()) 
 def with_names(
     names: Mapping[str, Sequence[str]], columns: Mapping[str, str]
 ) -> dict[str, Sequence[str]]:
-    """The names of each field, with that of any column that the user points to."""
+    """Add the names of any columns that the user chose to the known names of their fields."""
     return {
         field: [*x, key(columns[field])] if columns.get(field) else x for field, x in names.items()
     }

@@ -1,1 +1,1 @@
-"""The small tables that go with a book: dividends, spots and the rate curve."""
+"""The small tables that go with a book: dividends, spots, events and the rate curve."""

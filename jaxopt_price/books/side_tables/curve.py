@@ -28,7 +28,7 @@ def _tenor(text: str) -> float | None:
 
 
 class Curve:
-    """Pillars given as years, days, tenors such as 3M, or dates."""
+    """The `curve` setting, whose pillars are given as years, days, tenors such as 3M, or dates."""
 
     def __init__(self, settings: Settings, zone: str) -> None:
         self._table = table = SideTable("curve", CURVE_NAMES, settings, zone)

@@ -23,7 +23,7 @@ MAX_DIVIDENDS = 256
 
 
 def listed_payments(reader: Reader, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series]:
-    """The payments in the dividend columns, and where those differ in length."""
+    """Return the payments in the dividend columns, and the rows whose lists differ in length."""
     times, amounts = (
         list_items(rows[reader.columns[f"dividend_{x}"]]) for x in ("times", "amounts")
     )
@@ -81,7 +81,7 @@ class Schedule:
             self._payments = self._payments.with_columns(underlying=names)
 
     def payments(self, contracts: pl.DataFrame) -> pl.DataFrame:
-        """Those of each contract's underlying; a long history is first cut to the book's span."""
+        """Return the payments of each contract's underlying, within the book's span of dates."""
         day, start = pl.col("day"), contracts["date"]
         last = start + contracts["expiry"] * DAYS_A_YEAR + 1
         if self._payments["day"].count() and len(start) and not start.count():
@@ -94,7 +94,7 @@ class Schedule:
 
 
 def by_contract(payments: pl.DataFrame, contracts: pl.DataFrame, zone: str) -> pl.DataFrame:
-    """The lists of dividends within each contract's life, as `Book` has them, and any `fault`.
+    """Return the lists of dividends within each contract's life, and any `fault`.
 
     `zone` is the exchange's.
     """

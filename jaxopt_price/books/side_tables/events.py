@@ -40,7 +40,7 @@ def _moves(table: SideTable) -> pl.Series:
 
 
 def _on_exchange(events: Moments, calendar: str | None, zone: str) -> tuple[pl.Series, pl.Series]:
-    """The exchange's date of each event, and if it has a time, whether that is after the close."""
+    """Return each event's date at the exchange and, if timed, whether it is after the close."""
     there = to_local(events.instant, exchange_zone(calendar) if calendar else zone)
     days = there.fill_null(events.local).floor()
     late: list[bool | None] = []
@@ -61,7 +61,7 @@ def _on_exchange(events: Moments, calendar: str | None, zone: str) -> tuple[pl.S
 def read_events(
     settings: Settings, zone: str, underlyings: pl.Series | None
 ) -> dict[str | None, tuple[Event, ...]]:
-    """The `events` setting, by underlying; under None if it serves every row."""
+    """Read the `events` setting by underlying. Events for every row are under the key None."""
     table = SideTable("events", EVENT_NAMES, settings, zone, dates=("date",), texts=("timing",))
     local = table.reader.calendar.days(table.rows[table.columns[table.first_of("date")]])
     table.require(local.is_finite(), "has no readable date")

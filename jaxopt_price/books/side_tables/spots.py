@@ -24,7 +24,7 @@ def _yields(table: SideTable, settings: Settings) -> pl.Series:
 
 
 def _names(table: SideTable, underlyings: pl.Series | None) -> pl.Series:
-    """A history of one underlying's prices need not name it."""
+    """Return each row's underlying. A history of one underlying's prices need not name it."""
     if "underlying" not in table.columns and "date" in table.columns:
         table.underlying_names(underlyings)
         return nulls(len(table.rows), pl.String)
@@ -34,11 +34,11 @@ def _names(table: SideTable, underlyings: pl.Series | None) -> pl.Series:
 
 
 def _days(table: SideTable, names: pl.Series, book_days: list[float]) -> pl.Series:
-    """Each row's date, or null if its spot serves whatever date the book has."""
+    """Return each row's date, or null if its spot applies whatever the book's date."""
     undated = nulls(len(table.rows))
     if "date" not in table.columns:
         return undated
-    # A lone spot for each name serves a book of one date, as when it is the last close.
+    # One spot for each name is used for a book of one date, since it may be the last close.
     lone = names.is_unique().all() and len(book_days) < 2
     try:
         days = table.reader.calendar.days(table.rows[table.columns["date"]]).floor()

@@ -1,4 +1,4 @@
-"""What reading any of these tables has in common."""
+"""The reading and checking that all the side tables share."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,7 @@ from ..settings import Settings
 
 
 class SideTable:
-    """All of the table that the setting `name` points to. A bad row here is an error."""
+    """The whole table that the setting `name` points to. A bad row raises `BookError`."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class SideTable:
             dates=dates,
             zone=zone,
         )
-        # This file may come from elsewhere than the book, so the flag only settles a doubt.
+        # This file may have another source than the book, so --decimal is used only if needed.
         try:
             self.reader = reader(replace(settings, decimal=None))
         except BookError:
@@ -71,7 +71,10 @@ class SideTable:
             raise BookError(f"row {bad[0] + 1} of {self.name} {complaint}: {quoted(cells)}")
 
     def underlying_names(self, underlyings: pl.Series | None) -> pl.Series | None:
-        """Each row's underlying, or None if the rows serve the whole book, which has those."""
+        """Return each row's underlying, or None if the table applies to the whole book.
+
+        `underlyings` are the names in the book, if it has any.
+        """
         theirs = [] if underlyings is None else underlyings.drop_nulls().unique().sort().to_list()
         names = pl.repeat("", len(self.rows), eager=True)
         if "underlying" in self.columns:

@@ -98,7 +98,7 @@ BOOK_NAMES = _names(
 )
 # These give the valuation only if they hold whole dates.
 LAST_DATE_NAMES = ("quoteupdated", "underlyingtime", "time")
-# The file's own figures, against which the reading is checked. `Vol` may be the volume.
+# The file's own figures, for the cross-checks. `Vol` is left out, since it may be the volume.
 REFERENCE_NAMES = {
     "vol": BOOK_NAMES["vol"][1:],
     "delta": ["deltabs", "delta", "optiondelta", "modeldelta"],

@@ -11,7 +11,7 @@ class Listing(NamedTuple):
     settles: str = CLOSE
     zone: str = NEW_YORK
     european: bool = True
-    # Where the root is that of the monthlies alone, the root of all other expiries.
+    # If this root has only the monthly expiries, the root that has all the others.
     weekly: str | None = None
     caution: str | None = None
 
@@ -22,7 +22,7 @@ class Listing(NamedTuple):
 
 
 _VIX = Listing("VIX", OPEN, caution="each expiry follows its own future, and not the index's spot")
-# The key of every option on a coin. Their symbols show them: a root such as BTC may be a fund's.
+# The keys of options on coins. Only a symbol identifies these, since BTC is also a fund's ticker.
 COIN, NOON_COIN = "coin", "Delta Exchange"
 
 LISTINGS = {
@@ -48,5 +48,5 @@ LISTINGS = {
     NOON_COIN: Listing(NOON_COIN, "12:00", "UTC"),
 }
 COINS = ("BTC", "ETH", "SOL", "XRP", "BNB", "DOGE", "MATIC", "AVAX", "TRX", "PAXG")
-# Those whose premiums may be in the coin itself, and a price that no fund of that name reaches.
+# The coins whose premiums may be quoted in the coin, and a price that no fund so named reaches.
 PREMIUM_COINS, COIN_SPOT = ("BTC", "ETH"), 90

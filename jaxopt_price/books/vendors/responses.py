@@ -13,11 +13,11 @@ TRADE = r"(?:last|latest)(?:trade|sale)?"
 TODAY = r"day|session|dailybar|ohlc"
 # These only group a contract's own values.
 GROUP = r"(?:option)?(?:greeks|details|contract|instrument|marketdata|prices|product|analytics)"
-# The values in these are not the contract's now.
+# Objects with such names do not hold the contract's current values.
 ASIDE = r"prev|prior|cost|change|high|low|open|avg|average|paid|bar$|bid|ask|stats|band|fee|margin"
 # Above the records, an object of such a name is the underlying's quote.
 UNDERLYING_QUOTE = rf"^(?:{UNDERLYING}|{QUOTE}|ticker)$"
-# In the name of a list beside or within an account's positions: these are not held, or not again.
+# A list with such a name, beside or within an account's positions, holds no further positions.
 NOT_HELD = r"order|transaction|activit|execution|fills$|trades$|closed|watch"
 LOTS = r"lots?(?:details?)?$"
 # The name of one side of an order book, which lists its best price first.

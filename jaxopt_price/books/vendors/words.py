@@ -67,5 +67,5 @@ SUMMARY, LOT = "summary", "lot"
 MULTIPLIERS = (1, 5, 10, 15, 20, 25, 30, 40, 50, 75, 100, 150, 200, 250, 500, 1000, 5000, 10_000)
 # Vendors write a vol this small, 0 or 1e-5, where they have none.
 PLACEHOLDER_VOL = 1e-4
-# And one this far below zero: -999 or -99.99.
+# Some write a vol this far below zero instead, such as -999 or -99.99.
 NO_VOL = -99
