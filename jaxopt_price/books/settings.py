@@ -197,6 +197,8 @@ class Settings:
         if self.vol_model == "normal" and self.vol_unit == "percent":
             raise BookError("a normal vol is in units of price: leave out --vol-unit percent")
         if "smile" in self.additions and self.surface is None:
-            raise BookError("a smile's delta and gamma need a smile: use price with --surface")
+            raise BookError(
+                "a smile's delta and gamma need a fitted surface: use price with --surface"
+            )
         if self.chunk_rows is not None and self.chunk_rows < 1:
             raise BookError("the value of --chunk-rows must be at least 1")

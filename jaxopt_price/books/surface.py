@@ -28,7 +28,7 @@ class SurfaceVols:
 
     def __init__(self, settings: Settings, needs: Collection[str]) -> None:
         if "vol" not in needs:
-            raise BookError("a surface prices a book, and has no part in fitting its quotes")
+            raise BookError("a surface is for pricing a book, and cannot be used to fit its quotes")
         for name in ("vol", "dividend_yield", "dividends"):
             if getattr(settings, name) is not None:
                 raise BookError(
@@ -45,7 +45,9 @@ class SurfaceVols:
         )
         model = choice.common("their dividend model", lambda x: x.dividends and x.dividends.model)
         if model and settings.dividend_model not in ("spot", model):
-            raise BookError("the surface was fitted with --dividend-model spot, and needs it")
+            raise BookError(
+                "the surface was fitted with --dividend-model spot, and needs it here too"
+            )
         self.dividend_model: DividendModel = model or "spot"
         self._dividends = stacked_dividends([x.dividends for x in each])
         self._spots, self._futures, self._first, self._last, self._timed = np.array(
@@ -169,7 +171,8 @@ class SurfaceVols:
         self._warn_of_differences(own, spot, expiry)
         self._warn(
             abs(rate - fitted) > 1e-6,
-            "the surface was fitted at another rate: the book's discounts, and the forwards stay",
+            "the surface was fitted at another rate: the book's rate is used for discounting, "
+            "and the forwards stay as fitted",
         )
         self._warn(abs(own_yield) > 0, "the surface's forwards replace the book's dividend yield")
         lacking = pl.Series(good & ~np.isfinite(vol) & (not self.dynamics))

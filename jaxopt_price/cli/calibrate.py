@@ -15,19 +15,24 @@ if TYPE_CHECKING:
     from ..desk.fits import Chains, MarketFit
 
 _Surface = typer.Option(
-    "--output", "-o", metavar="FILE", help="Save one surface as .json, or all as .parquet."
+    "--output", "-o", metavar="FILE", help="Save one surface as .json, or many as .parquet."
 )
 _Summary = typer.Option(
-    "--summary", help="A row for each underlying and date, not each expiry.  [default: for several]"
+    "--summary",
+    help="Report by underlying and date, not by expiry.  [default: for several chains]",
 )
-_Strict = typer.Option("--strict", help="With the summary, and exit with 1 unless every row is ok.")
+_Strict = typer.Option(
+    "--strict", help="Print the summary, and exit with code 1 unless every chain is ok."
+)
 _Model = typer.Option(
     metavar="mixture|svi|heston|bates",
-    help="mixture is free of arbitrage; svi fits each expiry on its own; heston is five numbers, "
+    help="mixture is free of arbitrage; svi fits each expiry on its own; heston has five parameters, "
     "and bates adds three for jumps.",
 )
 _Given = typer.Option("--given-forwards", help="Keep the given yield instead of implying one.")
-_Underlying = typer.Option(metavar="NAME", help="The one to fit, or a name for the only one.")
+_Underlying = typer.Option(
+    metavar="NAME", help="The underlying to fit, or a name for it if the file gives none."
+)
 Model = Annotated[str, _Model]
 GivenForwards = Annotated[bool, _Given]
 Underlying = Annotated[str | None, _Underlying]

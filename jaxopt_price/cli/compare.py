@@ -10,7 +10,7 @@ from .terminal import progress, say, show_table
 Methods = Annotated[
     list[str] | None,
     typer.Option(
-        "--method", metavar="M", help="Only this method. May be repeated.  [default: all]"
+        "--method", metavar="M", help="Compare only this method. May be repeated.  [default: all]"
     ),
 ]
 
@@ -39,7 +39,7 @@ def compared(option: Any, market: Any, names: list[str] | None) -> list[Any]:
         for name, method in named_methods().items()
         if type(method) is type(best) and method == best
     )
-    say(f"errors are against {next(known, 'a much finer grid')}; times leave compiling out")
+    say(f"errors are against {next(known, 'a much finer grid')}; times exclude compilation")
     return sorted(rows, key=lambda row: abs(row.error))
 
 

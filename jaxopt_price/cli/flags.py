@@ -24,7 +24,7 @@ _READING = {
     "curve": ("FILE", "Zero curve, in place of a rate: columns tenor and rate."),
     "dividend_yield": (
         "Q",
-        "Continuous yield; or for iv, the word implied.  [default: the book's, or 0]",
+        "Continuous dividend yield. iv also takes the word implied.  [default: the book's, or 0]",
     ),
     "dividends": ("FILE", "Dividends: columns underlying, ex_date, and amount or fraction."),
     "dividend_model": ("spot|escrowed", "How cash dividends move the stock.  [default: spot]"),
@@ -33,8 +33,8 @@ _READING = {
     "asset": ("stock|future", "What the options are on.  [default: the book's, or stock]"),
     "vol": ("V", "One vol for all rows, such as 0.2 or 20%."),
     "vol_model": ("lognormal|normal", "normal: vols in units of price.  [default: lognormal]"),
-    "surface": ("FILE", "Take vols and forwards from this result of calibrate."),
-    "multiplier": ("N", "Units of the underlying a contract.  [default: the book's, or 1]"),
+    "surface": ("FILE", "Take vols and forwards from this file, saved by calibrate."),
+    "multiplier": ("N", "Units of the underlying per contract.  [default: the book's, or 1]"),
     "date": ("D", "Valuation date: 2025-09-26, '2025-09-26 15:30' or today."),
     "on": ("D", "Keep only the rows that are quoted on this date."),
     "expiry": ("D", "One expiry for all rows: a date, days such as 46d, or years."),
@@ -42,7 +42,7 @@ _READING = {
     "closed_weight": ("W", "A closed day's share of a trading day's variance.  [default: 0]"),
     "night_weight": ("W", "The share of a day's variance that falls overnight.  [default: 0]"),
     "events": ("FILE", "Earnings days: columns underlying, date and move."),
-    "exercise": ("american|european", "Style of all rows.  [default: the book's, or american]"),
+    "exercise": ("american|european", "Style of every row.  [default: the book's, or american]"),
     "method": ("M", "Pricing method; an unknown name lists them.  [default: best for each row]"),
     "units": ("plain|desk", "desk: theta per day, vega and rho per point.  [default: plain]"),
     "date_order": ("dmy|mdy|ymd", "How to read a date such as 01/02/2026."),
@@ -60,9 +60,9 @@ _READING = {
         "The exchange's time zone.  [default: America/New_York, or the calendar's]",
     ),
     "encoding": ("NAME", "Encoding of text files, such as cp1251.  [default: detected]"),
-    "sheet": ("NAME", "Sheet, section, file in a zip, or key in JSON.  [default: the book]"),
+    "sheet": ("NAME", "Sheet, section, file in a zip, or JSON key to read.  [default: detected]"),
 }
-_ADDS = "More columns: any of inputs,exercise,higher and, with --surface, smile."
+_ADDS = "Groups of extra columns: any of inputs,exercise,higher and, with --surface, smile."
 _COUNTS = {
     "devices": "Shard each chunk over this many devices.",
     "chunk_rows": "Rows to price at a time.",
@@ -77,7 +77,7 @@ Output = Annotated[
         help="Write .csv, .tsv, .parquet or .xlsx.  [default: a table, or CSV in a pipe]",
     ),
 ]
-Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if any row fails.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with code 1 if any row fails.")]
 Cluster = Annotated[
     str | None, typer.Option("--cluster", metavar="ADDRESS", help="Run on this Dask scheduler.")
 ]
@@ -116,7 +116,7 @@ def _parameters(without: tuple[str, ...], adds: str) -> Iterator[inspect.Paramet
     yield from reading_flags(name for name in _READING if name not in without)
     if "add" not in without:
         yield flag("add", list[str], "LIST", adds)
-    text = "Take a field from this column, or with no name from none. May be repeated."
+    text = "Take a field from this column. An empty NAME ignores the field. May be repeated."
     yield flag("column", list[str], "FIELD=NAME", text)
     yield from (flag(name, int, "N", x) for name, x in _COUNTS.items() if name not in without)
 

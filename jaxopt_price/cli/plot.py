@@ -19,7 +19,8 @@ Picture = Annotated[
     Path, typer.Option("--output", "-o", metavar="FILE", help="Write .png, .svg or .pdf.")
 ]
 OneUnderlying = Annotated[
-    str | None, typer.Option(metavar="NAME", help="[default: the whole book]")
+    str | None,
+    typer.Option(metavar="NAME", help="The underlying to draw.  [default: the whole book]"),
 ]
 OneMethod = Annotated[str | None, typer.Option("--method", metavar="M", help="Pricing method.")]
 
@@ -65,7 +66,7 @@ def _of_contract(name: str, summary: str) -> Callable[..., None]:
 
 @contract_command
 def _methods(option: Any, market: Any, output: Picture, method: Methods = None) -> None:
-    """Error against time, by method."""
+    """Draw each method's error against its time, for one contract."""
     with _drawing(output) as plots:
         plots.methods(compared(option, market, method))
 
@@ -112,7 +113,7 @@ def _term(
     given_forwards: calibrate.GivenForwards = False,
     underlying: calibrate.Underlying = None,
 ) -> None:
-    """A chain's vols and yield by time to expiry, from quotes or from saved surfaces."""
+    """Draw a chain's vols and yield by time to expiry, from quotes or saved surfaces."""
     with _drawing(output, given.files) as plots:
         if (saved := _saved(given, underlying)) is None:
             chains = calibrate.read(given, model, given_forwards, underlying)
@@ -131,7 +132,7 @@ def _history(
     given_forwards: calibrate.GivenForwards = False,
     underlying: calibrate.Underlying = None,
 ) -> None:
-    """An underlying's vols, skew and yields across dates, from quotes or from saved surfaces."""
+    """Draw an underlying's vols, skew and yields across dates, from quotes or saved surfaces."""
     with _drawing(output, given.files) as plots:
         if (saved := _saved(given, underlying)) is not None:
             plots.history(saved)
@@ -155,7 +156,7 @@ def _scenarios(
     days: risk.Days = "0",
     underlying: OneUnderlying = None,
 ) -> None:
-    """A book's profit and loss under shocks, as a heat map."""
+    """Draw a book's profit and loss under shocks, as a heat map."""
     with _drawing(output, given.files) as plots:
         plots.scenarios(
             risk.revalued(given, None, (spot_shocks, vol_shocks, rate_shocks, days)), underlying
@@ -164,17 +165,17 @@ def _scenarios(
 
 @book_command("add")
 def _buckets(given: Input, output: Picture, underlying: OneUnderlying = None) -> None:
-    """A book's vega by expiry, rho by pillar and exposure to each dividend, as bars."""
+    """Draw a book's vega by expiry, rho by pillar and exposure to each dividend, as bars."""
     with _drawing(output, given.files) as plots:
         plots.buckets(risk.revalued(given, None, None), underlying)
 
 
 command = typer.Typer(help="Draw a picture.", no_args_is_help=True, rich_markup_mode=None)
 for _name, _command in {
-    "value": _of_contract("value", "Value against spot, with the payoff and the European price."),
-    "surface": _of_contract("surface", "Value over spot and time."),
-    "boundary": _of_contract("boundary", "The exercise boundary and its two regions."),
-    "greeks": _of_contract("greeks", "The Greeks against spot."),
+    "value": _of_contract("value", "Draw value against spot, with the payoff and European price."),
+    "surface": _of_contract("surface", "Draw the value over spot and time."),
+    "boundary": _of_contract("boundary", "Draw the exercise boundary through time."),
+    "greeks": _of_contract("greeks", "Draw the Greeks against spot."),
     "methods": _methods,
     "smiles": _smiles,
     "term": _term,

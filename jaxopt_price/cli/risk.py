@@ -21,14 +21,17 @@ def _shocks(text: str) -> Any:
     return typer.Option(metavar="LIST", help=text)
 
 
-SpotShocks = Annotated[str, _shocks("Moves in spot, as shares of it.")]
-VolShocks = Annotated[str, _shocks("Amounts added to every vol; of a normal vol, shares.")]
+SpotShocks = Annotated[str, _shocks("Relative moves in the spot, such as -10%,10%.")]
+VolShocks = Annotated[
+    str, _shocks("Amounts added to every vol. For normal vols they are relative.")
+]
 RateShocks = Annotated[str, _shocks("Amounts added to every rate.")]
 Days = Annotated[str, _shocks("Calendar days that pass.")]
 Buckets = Annotated[
     bool,
     typer.Option(
-        "--buckets", help="In place of scenarios: vega by expiry, rho by pillar, and each dividend."
+        "--buckets",
+        help="Report vega by expiry, rho by pillar and risk by dividend, in place of scenarios.",
     ),
 ]
 
@@ -95,7 +98,7 @@ def _list_exercise(report: "RiskReport", terminal: bool, whole: bool) -> None:
         say(f"exercise pays for {rest:,} more: --add exercise lists them all")
 
 
-@book_command(adds="exercise: list every position for which it pays.")
+@book_command(adds="exercise: list every position that is worth exercising, not just the first 20.")
 def command(
     given: Input,
     output: Output = None,

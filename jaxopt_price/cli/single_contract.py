@@ -8,13 +8,13 @@ from ..books.settings import Settings, flag_for
 from ..tables.messages import BookError, quoted
 
 FLAGS: dict[str, tuple[Any, str, str]] = {
-    "type": (str, "call|put", "The side of one contract."),
-    "strike": (str, "K", "Its strike."),
-    "price": (str, "P", "Its quoted price."),
+    "type": (str, "call|put", "Whether a single contract is a call or a put."),
+    "strike": (str, "K", "The strike of a single contract."),
+    "price": (str, "P", "The quoted price of a single contract."),
     "dividend": (
         list[str],
         "WHEN:AMOUNT",
-        "A cash dividend, by years or ex-date. May be repeated.",
+        "A cash dividend, at a time in years or on an ex-date. May be repeated.",
     ),
 }
 

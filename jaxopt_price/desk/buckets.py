@@ -18,7 +18,7 @@ from .pricer import Pricer
 from .valuation import in_units
 
 KINDS = ("vega", "rho", "dividend")
-NO_SLOPES = "had no finite slopes, so that rho and dividends are in buckets with no time"
+NO_SLOPES = "had no finite slopes, so rho and dividend risk are in undated buckets"
 
 # A zero curve's times and rates.
 Curve = tuple[np.ndarray, np.ndarray]

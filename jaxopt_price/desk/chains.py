@@ -53,10 +53,10 @@ def quoted_rows(book: Book, underlying: str | None) -> pl.DataFrame:
     rows = rows if underlying is None else _named(rows, underlying)
     if {"bid", "ask"} <= set(rows.columns) and (rows["ask"] > 0).any():
         if "price" in rows:
-            log.info("the fit is to bids and asks, not to the price")
+            log.info("the fit uses the bids and asks, not the price")
         rows = rows.drop("price", strict=False)
     elif "price" in rows:
-        log.info("the chain has prices and no spreads, so no share inside them can be reported")
+        log.info("the chain has prices and no spreads, so the share inside bid-ask is not reported")
         rows = rows.with_columns(bid="price", ask="price")
     rows = _with_faults(rows).drop("quote", "price", strict=False)
     faults = Counter(dict(rows["status"].drop_nulls().value_counts().sort("status").rows()))

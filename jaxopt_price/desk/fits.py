@@ -56,7 +56,7 @@ def read_chains(book: Book, model: str, given_forwards: bool, underlying: str | 
 def _warn_of_given_yields(book: Book) -> None:
     if "dividend_yield" in {*book.schema.constants, *book.schema.reader.columns}:
         log.warning(
-            "the quotes' implied yields replace the given one, which --given-forwards keeps"
+            "the quotes' implied yields replace the given one: pass --given-forwards to keep it"
         )
 
 

@@ -115,7 +115,7 @@ def risks(
 ) -> Iterator[tuple[Chunk, Sums]]:
     """Yield each chunk with its sums. Without a `grid` there are no scenarios."""
     if others := [x for x in book.settings.additions if x != "exercise"]:
-        raise BookError(f"risk takes only exercise for --add: price gives {others[0]} for each row")
+        raise BookError(f"risk takes only exercise for --add: use price to add {others[0]}")
     calls: list[background_compile.Call] = [background_compile.greeks]
     size, weight = BLOCK_ROWS, 1.0
     if grid is not None:

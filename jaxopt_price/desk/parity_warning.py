@@ -59,7 +59,7 @@ def _report(near: pl.DataFrame) -> None:
         f"calls and puts disagree throughout{f' in {listed(names, 5)}' * bool(len(names))}: near "
         f"the money the puts' vols are {'as much as ' * (len(apart) > 1)}{100 * abs(worst):.1f} "
         f"points {'above' if worst > 0 else 'below'} the calls'. A cost of borrow, missing "
-        "dividends or a stale spot does this, and --dividend-yield implied allows for it"
+        "dividends or a stale spot can cause this, and --dividend-yield implied allows for it"
     )
 
 

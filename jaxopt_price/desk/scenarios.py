@@ -47,7 +47,7 @@ class ScenarioGrid:
         if grid.spots[0] < -1:
             raise BookError("spot cannot fall by more than 100%: check --spot-shocks")
         if grid.days[0] < 0:
-            raise BookError("time only passes: the values of --days must not be negative")
+            raise BookError("the values of --days must not be negative")
         if len(grid.spots) * len(grid.others) > MAX_SCENARIOS:
             raise BookError(f"the shocks make more scenarios than the limit of {MAX_SCENARIOS:,}")
         return grid

@@ -19,7 +19,7 @@ _NEAR_EX_DATE = (
 )
 _ONLY_A_NIGHT = (
     "some contracts have only a night left before they settle, and on this clock a night has no "
-    "variance: give it its share of a day's, as in --night-weight 20%"
+    "variance: give nights a share of each day's variance, as in --night-weight 20%"
 )
 
 

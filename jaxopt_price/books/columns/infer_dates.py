@@ -120,5 +120,5 @@ def infer_dates(schema: Schema, options: pl.DataFrame, titles: Titles) -> None:
             if other and not count and abs(other - day) > _LONG_WEEKEND:
                 log.warning(
                     f"the title's date {quoted(dates[0])} is taken, but the footer has "
-                    f"{quoted(titles.footer_date)}: --date settles it"
+                    f"{quoted(titles.footer_date)}: pass --date to choose"
                 )

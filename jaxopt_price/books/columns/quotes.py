@@ -112,7 +112,7 @@ def check_prices(
         if marked and "spot" not in given:
             columns["price"] = columns.pop("spot")
             remarks.append(
-                f"column {quoted(columns['price'])} gives the values, so it is the price"
+                f"column {quoted(columns['price'])} explains the market values, so it is the price"
             )
     return remarks
 

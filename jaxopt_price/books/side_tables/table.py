@@ -82,7 +82,7 @@ class SideTable:
             self.require(names.is_not_null(), "names no underlying")
         if "underlying" in self.columns and underlyings is not None:
             if without := sorted(set(theirs) - set(names)):
-                log.warning(f"{self.name} have none for {listed(without)}")
+                log.warning(f"{self.name} include none for {listed(without)}")
             if idle := sorted(set(names) - set(theirs)):
                 log.info(f"{self.name} for {listed(idle, 5)} match none of the book's first rows")
             return names
