@@ -81,7 +81,10 @@ class _Data(NamedTuple):
 
 
 def _vega_rows(option: Option, market: Market, quote: Points) -> Array:
-    """Return the European vega at each quote, floored at a twentieth of its at-the-money value."""
+    """Return the European vega at each quote, floored at a twentieth of its at-the-money value.
+
+    At the money the vega is about 0.4 × size × √T, which gives the floor's factor of 0.02.
+    """
     asset, cash = present_values(option, market)
     if is_normal(market):
         size = jnp.exp(-accrued(market.rate, option.expiry))

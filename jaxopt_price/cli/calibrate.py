@@ -26,8 +26,8 @@ _Strict = typer.Option(
 )
 _Model = typer.Option(
     metavar="mixture|svi|heston|bates",
-    help="mixture is free of arbitrage; svi fits each expiry on its own; heston has five parameters, "
-    "and bates adds three for jumps.",
+    help="mixture is free of arbitrage; svi fits each expiry on its own; heston has five "
+    "parameters, and bates adds three for jumps.",
 )
 _Given = typer.Option("--given-forwards", help="Keep the given yield instead of implying one.")
 _Underlying = typer.Option(

@@ -147,21 +147,21 @@ def _rereadable(name: Any, label: str, stack: contextlib.ExitStack) -> Path:
 
 
 def book_command(
-    *without: str, lone: tuple[str, ...] = (), adds: str = _ADDS
+    *without: str, single: tuple[str, ...] = (), adds: str = _ADDS
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Add BOOK and the shared flags to a command, which receives them first, as an `Input`.
 
-    `without` names the shared flags to leave out. `lone` names the flags of `single_contract` that
-    can describe one contract in place of BOOK. `adds` is the help of --add.
+    `without` names the shared flags to leave out. `single` names the flags of `single_contract`
+    that can describe one contract in place of BOOK. `adds` is the help of --add.
     """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         shared = list(_parameters(without, adds))
-        terms = [flag(name, *single_contract.FLAGS[name]) for name in lone]
+        terms = [flag(name, *single_contract.FLAGS[name]) for name in single]
 
         @functools.wraps(command)
         def wrapped(book: str | None, **given: Any) -> None:
-            typed = {name: x for name in lone if (x := given.pop(name))}
+            typed = {name: x for name in single if (x := given.pop(name))}
             flags = {p.name: x for p in shared if (x := given.pop(p.name)) is not None}
             if flags.get("devices", 0) > 1 and "jax" not in sys.modules:
                 # JAX shows a CPU as one device unless told otherwise before it starts.
@@ -171,7 +171,7 @@ def book_command(
                     flags[name] = _rereadable(flags[name], "the pipe", stack)
                 settings = Settings(columns=_columns(flags.pop("column", [])), **flags)
                 if book is None:
-                    source: Any = single_contract.as_book(typed, lone, settings)
+                    source: Any = single_contract.as_book(typed, single, settings)
                 elif typed:
                     raise BookError(
                         f"{flag_for(min(typed))} describes one contract: leave out BOOK"
@@ -181,14 +181,14 @@ def book_command(
                 command(Input(source, settings), **given)
 
         text = "CSV, TSV, JSON, xlsx, zip, Parquet or a folder of it; - for standard input."
-        text += " Without it, the flags describe one contract." * bool(lone)
+        text += " Without it, the flags describe one contract." * bool(single)
         argument = typer.Argument(
-            metavar="[BOOK]" if lone else "BOOK", help=text, show_default=False
+            metavar="[BOOK]" if single else "BOOK", help=text, show_default=False
         )
         book = inspect.Parameter(
             "book",
             inspect.Parameter.POSITIONAL_OR_KEYWORD,
-            default=None if lone else inspect.Parameter.empty,
+            default=None if single else inspect.Parameter.empty,
             annotation=Annotated[str | None, argument],
         )
         own = list(inspect.signature(command).parameters.values())[1:]

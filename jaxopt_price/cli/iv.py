@@ -3,7 +3,7 @@
 from .flags import Cluster, Input, Output, Strict, book_command
 
 
-@book_command("vol", "multiplier", "surface", lone=("type", "strike", "price", "dividend"))
+@book_command("vol", "multiplier", "surface", single=("type", "strike", "price", "dividend"))
 def command(
     given: Input, output: Output = None, strict: Strict = False, cluster: Cluster = None
 ) -> None:

@@ -3,7 +3,7 @@
 from .flags import Cluster, Input, Output, Strict, book_command
 
 
-@book_command("multiplier", lone=("type", "strike", "dividend"))
+@book_command("multiplier", single=("type", "strike", "dividend"))
 def command(
     given: Input, output: Output = None, strict: Strict = False, cluster: Cluster = None
 ) -> None:

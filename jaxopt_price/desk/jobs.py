@@ -90,9 +90,8 @@ def _tallied(book: Book, results: Results) -> Results:
 
 
 def prices(book: Book, client: Any = None) -> Results:
-    results = _tallied(
-        book, run(book, _job(book, price_contracts, [background_compile.greeks], client), client)
-    )
+    job = _job(book, price_contracts, [background_compile.greeks], client)
+    results = _tallied(book, run(book, job, client))
     return map(book.surface.labelled, results) if book.surface else results
 
 

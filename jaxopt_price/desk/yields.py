@@ -32,8 +32,8 @@ def _with_spreads(contracts: pl.DataFrame) -> pl.DataFrame:
     }
     rows, price = contracts.with_columns(**blank), pl.col("price")
     spread = with_quote(rows.drop("price"))["status"].is_null() & rows["ask"].is_finite()
-    lone = pl.when(price.is_finite() & (price > 0)).then(price).otherwise(0.0)
-    sides = {name: pl.when(spread).then(name).otherwise(lone) for name in ("bid", "ask")}
+    single = pl.when(price.is_finite() & (price > 0)).then(price).otherwise(0.0)
+    sides = {name: pl.when(spread).then(name).otherwise(single) for name in ("bid", "ask")}
     return rows.with_columns(**sides).drop("price")
 
 

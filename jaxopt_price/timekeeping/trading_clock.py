@@ -131,9 +131,8 @@ class TradingClock:
     ) -> ClockTable:
         """Return pillars up to `expiry`, at `ex_dates`, at `others` and, if `daily`, each close.
 
-        All the times are in years.
-
-        `timed` says whether `date` has a time of day; by default it has, unless it is midnight.
+        Those times are in years. `timed` says whether `date` has a time of day. By default it has
+        one unless it is midnight.
         """
         start = self._start(date, timed)
         open_, last = self._sessions(date, expiry), expiry * DAYS_A_YEAR

@@ -71,6 +71,7 @@ def check_complete(schema: Schema, sample: pl.DataFrame, name: str) -> None:
             f"{name} has no {what}: {advice}name its column with --column {field}=NAME{hint}"
         )
 
+    flag: str | None
     if _holds_only_shares(schema, sample, kinds):
         have |= {"symbol", "vol", "rate"}
     if lettered_sides(read) is not None:

@@ -39,14 +39,14 @@ def _days(table: SideTable, names: pl.Series, book_days: list[float]) -> pl.Seri
     if "date" not in table.columns:
         return undated
     # One spot for each name is used for a book of one date, since it may be the last close.
-    lone = names.is_unique().all() and len(book_days) < 2
+    single = names.is_unique().all() and len(book_days) < 2
     try:
         days = table.reader.calendar.days(table.rows[table.columns["date"]]).floor()
     except BookError:
-        if not lone:
+        if not single:
             raise
         return undated
-    if not lone:
+    if not single:
         table.require(days.is_not_null(), "has no readable date")
         if not book_days:
             raise BookError(f"{table.name} are by date, so a valuation date is needed: pass --date")
