@@ -210,7 +210,7 @@ def find_vols(
         if rough is not None:
             is_rough = ~probing & (k < final)
             stage = jax.tree.map(lambda a, b: jnp.where(is_rough, a, b), rough, method)
-        max_steps = jnp.where(k < final, 3 if side_by_side else 5, _MAX_STEPS)
+        max_steps = jnp.where(k < final, 2 if side_by_side else 5, _MAX_STEPS)
         root = search(stage, now, k == final, jnp.where(probing, 1, max_steps), no | probing)
         residuals = jnp.where(numbers == k, root.last_f[None], residuals)
         return after_rough(start, root, ~probing), residuals, verdict, root

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .secant import FLAT, Residual, Search, advance, find_roots, on_busy_rows
 
-_OFFSETS = np.linspace(-1, 1, 7)
+_OFFSETS = np.linspace(-1, 1, 13)
 # Up to about this many rows, an accelerator's time is assumed to go on kernel launches and not on
 # arithmetic.
 _FREE_ROWS = 4096
