@@ -8,7 +8,7 @@ TESTS ?=
 BIN := .venv/bin
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
-.PHONY: demo test test-all test-lowest test-newest lint bench notebooks
+.PHONY: demo test test-all test-lowest test-newest lint docs pictures bench notebooks
 
 demo: .venv/base
 	$(BIN)/jaxopt-price price examples/book.csv
@@ -31,6 +31,14 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual, as a site in site/. Any warning fails the build.
+docs: .venv/dev
+	$(BIN)/python -m mkdocs build --strict
+
+# The pictures of the README and the tutorial.
+pictures: .venv/dev
+	$(BIN)/python docs/redraw.py
 
 bench: .venv/dev
 	$(BIN)/python -m benchmarks

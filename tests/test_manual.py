@@ -1,7 +1,10 @@
-"""The examples of the README and the docs run, and so do the notebooks."""
+"""The examples of the manual and the notebooks run, and the reference leaves nothing out."""
 
+import ast
 import re
+import runpy
 import shlex
+import sys
 from pathlib import Path
 
 import nbclient
@@ -10,14 +13,21 @@ import pytest
 
 import jaxopt_price as jp
 from jaxopt_price import cli
+from jaxopt_price.books.vendors.headers import BOOK_NAMES
+from jaxopt_price.calibration.summary import FIGURES
+from jaxopt_price.comparison import Comparison
+from jaxopt_price.desk import additions, risk, scenarios, valuation
 from jaxopt_price.methods.catalogue import named_methods
 from jaxopt_price.methods.defaults import DEFAULTS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+REFERENCE = ROOT / "docs" / "reference"
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # These compile little that other tests have not.
-QUICK = {"README", "books", "risk", "conventions", "quantlib", "heston", "book"}
+QUICK = {"README", "books", "reading-files", "risk", "conventions", "jax", "quantlib", "heston"}
+QUICK |= {"book"}  # a notebook
 
 
 def cases(paths):
@@ -40,17 +50,47 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", cases(p for p in PAGES if blocks(p, "python")))
-def test_python_examples(page, capsys):
-    """A line `# -> text` gives the start of what the line above it prints."""
-    code = "\n".join(blocks(page, "python"))
-    exec(compile(code, str(page), "exec"), {"__name__": __name__})
+def run_python(code, page, names, capsys):
+    """A comment `# -> text` gives a part of what the code prints."""
+    exec(compile(code, str(page), "exec"), names)
     printed = capsys.readouterr().out
     for expected in re.findall(r"# -> (.*)", code):
         assert expected in printed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def commands_in(script):
+    lines = (line for line in script.splitlines() if line.startswith("jaxopt-"))
+    return [shlex.split(line, comments=True)[1:] for line in lines]
+
+
+def decimals_by_line(text):
+    lines = (re.findall(r"-?\d+\.\d+", line.replace(",", "")) for line in text.splitlines())
+    return [[float(x) for x in line] for line in lines if line]
+
+
+@pytest.mark.parametrize("page", cases(p for p in PAGES if blocks(p, "python") and p != TUTORIAL))
+def test_python_examples(page, capsys):
+    run_python("\n".join(blocks(page, "python")), page, {"__name__": __name__}, capsys)
+
+
+def test_the_tutorial_prints_what_it_shows(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    names, printed = {"__name__": __name__}, []
+    steps = re.findall(r"^```(\w+)\n(.*?)^```", TUTORIAL.read_text("utf-8"), re.S | re.M)
+    for language, text in steps:
+        if language == "python":
+            # The tests have turned the cache on already, in a folder of their own.
+            run_python(text.replace("jp.enable_cache()", ""), TUTORIAL, names, capsys)
+        elif language == "sh":
+            for command in commands_in(text):
+                assert cli.run(command) == 0, command
+            printed = decimals_by_line(capsys.readouterr().out)
+        else:
+            for shown in decimals_by_line(text):
+                assert pytest.approx(shown, rel=2e-3, abs=2e-3) in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
@@ -73,11 +113,12 @@ def test_notebooks_are_saved_with_small_and_clean_outputs(path):
 
 
 def test_the_readmes_commands():
-    lines = "".join(blocks(ROOT / "README.md", "sh")).splitlines()
-    commands = [shlex.split(line, comments=True) for line in lines if line.startswith("jaxopt-")]
+    commands, tutorials = (
+        commands_in("".join(blocks(page, "sh"))) for page in (ROOT / "README.md", TUTORIAL)
+    )
     assert commands
     for command in commands:
-        assert cli.run(command[1:]) == 0, command
+        assert command in tutorials or cli.run(command) == 0, command
 
 
 def test_the_table_of_methods_says_what_they_declare():
@@ -102,3 +143,58 @@ def test_the_table_of_methods_says_what_they_declare():
             ], name
     assert set(listed) == {type(x) for x in named_methods().values()}
     assert tuple(listed[:8]) == DEFAULTS
+
+
+def quoted_in(page):
+    return set(re.findall(r"`([^`\n]+)`", page.read_text("utf-8")))
+
+
+def test_the_manual_gives_every_name_of_a_method():
+    assert set(named_methods()) <= quoted_in(ROOT / "docs" / "methods.md")
+
+
+def test_the_reference_has_every_public_name_once():
+    text = "".join(page.read_text("utf-8") for page in REFERENCE.glob("*.md"))
+    listed = re.findall(r"^::: jaxopt_price\.(\w+)$", text, re.M)
+    assert sorted(listed) == sorted({*jp.__all__, "plots"})
+
+
+def test_the_reference_has_every_command_and_flag(capsys):
+    hooks = runpy.run_path(str(ROOT / "docs" / "hooks.py"))
+    assert hooks["MARKER"] in (REFERENCE / "commands.md").read_text("utf-8")
+    _, *parts = re.split(r"^## (.*)$", hooks["command_reference"](), flags=re.M)
+    sections = dict(zip(parts[::2], parts[1::2], strict=True))
+    shared = sections.pop("Shared flags")
+    assert {*cli.COMMANDS, "plot smiles", "cache fill"} <= sections.keys()
+    for name, section in sections.items():
+        assert cli.run([*name.split(), "--help"]) == 0
+        for flag in re.findall(r"^  (?:-\w, )?(--[\w-]+)", capsys.readouterr().out, re.M):
+            row = rf"^\| `(-\w, )?{flag}[ `]"
+            is_shared = f"`{flag}`" in section and re.search(row, shared, re.M)
+            assert flag == "--help" or is_shared or re.search(row, section, re.M), (name, flag)
+
+
+def test_the_reference_has_every_column():
+    assert set(BOOK_NAMES) <= quoted_in(REFERENCE / "input-columns.md")
+    results = ["price", *valuation.GREEKS, *(x for xs in additions._COLUMNS.values() for x in xs)]
+    columns = {f"model_{name}" for name in results}
+    columns |= {*risk.SUMS, *scenarios.SHOCKS, *FIGURES, *Comparison._fields}
+    assert columns <= quoted_in(REFERENCE / "output-columns.md")
+
+
+def statuses_in_the_source():
+    """The texts that are given to `fault(...)`, or are a sentence in a polars `lit(...)`."""
+    package = ROOT / "jaxopt_price"
+    for path in [*package.glob("books/**/*.py"), *package.glob("desk/*.py")]:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in ("fault", "lit"):
+                texts = (x.value for x in node.args if isinstance(x, ast.Constant))
+                yield from (x for x in texts if isinstance(x, str))
+
+
+def test_the_reference_has_every_status():
+    listed = quoted_in(REFERENCE / "statuses.md")
+    statuses = {*statuses_in_the_source(), *(x.message for x in jp.ImpliedVolStatus)}
+    assert {"crossed quote", "row has more cells than the header"} <= statuses
+    assert {x.split(":")[0] for x in statuses} - listed == set()
+    assert {x.name for x in jp.ImpliedVolStatus} <= listed
