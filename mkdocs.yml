@@ -33,7 +33,7 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
-            extensions: [docs/pytree_signatures.py]
+            extensions: [docs/docstrings.py]
             filters: ["!^_"]
             line_length: 80
             members_order: source
