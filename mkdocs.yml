@@ -33,6 +33,7 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
             extensions: [docs/docstrings.py]
             filters: ["!^_"]
             line_length: 80

@@ -43,7 +43,7 @@ def commands() -> Iterator[Command]:
 
 
 def _table(flags: list[tuple[str, str]]) -> str:
-    rows = (f"| `{flag}` | {text.replace('|', '&#124;')} |" for flag, text in flags)
+    rows = (f"| `{flag.removesuffix(' <str>')}` | {text} |" for flag, text in flags)
     return "\n".join(["| Argument or flag | Meaning |", "|---|---|", *rows])
 
 
