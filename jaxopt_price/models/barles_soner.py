@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..limits import Limit, not_negative
+from ..numerics.materialise import materialised
 from ..numerics.pytrees import Numbers, pytree
 from .interfaces import NonlinearVol
 
@@ -63,7 +64,10 @@ class BarlesSoner(NonlinearVol):
     a: Numbers
 
     def variance(self, cash_gamma: Array, spot: Array, growth: Array) -> Array:
-        return (self.vol**2)[None] * (1 + _psi((growth * self.a**2)[None] * cash_gamma))
+        # On tiny cells gamma is rounding noise. If XLA computed it twice, the two signs could
+        # differ, and the slope of Ψ would take the root of a negative product.
+        x = materialised((growth * self.a**2)[None] * cash_gamma)
+        return (self.vol**2)[None] * (1 + _psi(x))
 
     def limits(self, field: str) -> Iterator[Limit]:
         yield from super().limits(field)
