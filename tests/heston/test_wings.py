@@ -71,4 +71,4 @@ def test_the_wings_have_slopes():
     def vol(k):
         return surface(FITTED).smile(k, 0.001)
 
-    assert jax.grad(vol)(-0.2) == pytest.approx((vol(-0.1999) - vol(-0.2001)) / 2e-4, rel=1e-4)
+    np.testing.assert_allclose(jax.grad(vol)(-0.2), (vol(-0.1999) - vol(-0.2001)) / 2e-4, rtol=1e-4)
