@@ -69,10 +69,25 @@ def errors(values, truth):
     return np.sqrt(np.mean(error**2)), np.max(np.abs(error))
 
 
+def _on_own_pillars(slopes, times, levels, power):
+    """A pillar that `pillars` added is a function of the two before it, and passes its slope on."""
+    is_added, (times, levels) = padded(times) == 0, pillars(times, levels, power)
+    per_level = power * levels ** (power - 1) * times
+    width, times = times.shape[1], np.pad(times, [(0, 0), (1, 0)])
+    by_total = np.pad(np.asarray(slopes)[:, :width] / per_level, [(0, 0), (1, 0)])
+    for k in range(width, 1, -1):
+        passed = np.where(is_added[:, k - 1], by_total[:, k], 0)
+        lever = (times[:, k] - times[:, k - 1]) / (times[:, k - 1] - times[:, k - 2])
+        by_total[:, k - 2 : k + 1] += passed[:, None] * np.c_[-lever, 1 + lever, 0 * lever - 1]
+    return by_total[:, 1:] * per_level
+
+
 def bucket_misses(rows, rates, vols, amounts, dividend_yield):
     """Each row's worst miss of the slopes in `buckets`, as a multiple of that table's tolerance."""
     truths = [padded(rows[f"by_{name}"]) for name in ("rates", "vols", "dividend_amounts")]
     truths.append(rows["by_dividend_yield"][:, None])
+    rates = _on_own_pillars(rates, rows["rate_times"], rows["rates"], 1)
+    vols = _on_own_pillars(vols, rows["vol_times"], rows["vols"], 2)
     found = [np.asarray(x) for x in (rates, vols, amounts, dividend_yield[:, None])]
     misses = []
     for x, truth, least in zip(found, truths, (0.02, 0.02, 0.002, 0.02), strict=True):

@@ -10,6 +10,7 @@ import importlib
 import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -68,7 +69,20 @@ def run(arguments: Sequence[str]) -> int:
     return 0
 
 
+def _resend_lost_signal(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception that a signal raises inside a finaliser, so it is sent again."""
+    if isinstance(error := lost.exc_value, KeyboardInterrupt):
+        number: int = signal.SIGINT
+    elif isinstance(error, SystemExit) and isinstance(error.code, int) and error.code > 128:
+        number = error.code - 128
+    else:
+        return sys.__unraisablehook__(lost)
+    # Sent at once, it would be raised, and dropped, inside this hook.
+    threading.Timer(0.01, signal.raise_signal, [number]).start()
+
+
 def main() -> None:
+    sys.unraisablehook = _resend_lost_signal
     # Exit by an exception, as on Ctrl-C, so that no partly written output is left behind.
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:

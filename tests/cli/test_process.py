@@ -106,3 +106,23 @@ def test_a_terminal_is_told_of_compiling_once_and_of_rows_done():
     first, later = (on_a_terminal("--chunk-rows", "2000") for _ in range(2))
     assert first.count("it happens once") == 1 and "compiling" not in later
     assert re.search(r"5,001 rows \d:\d\d:\d\d left", later)
+
+
+def test_an_interrupt_inside_a_finaliser_is_not_lost():
+    code = """
+import sys, time
+from jaxopt_price import cli
+class Interrupted:
+    def __del__(self):
+        raise KeyboardInterrupt
+sys.unraisablehook = cli._resend_lost_signal
+import signal; signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    Interrupted()
+    for _ in range(1000):
+        time.sleep(0.01)
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "")

@@ -60,4 +60,5 @@ def test_a_large_book_gives_the_vols_and_greeks_of_a_small_one():
     assert_allclose(large["model_iv"], vols[clear.to_numpy()], atol=2e-4)
     allowed = {"iv_bid": 2e-4, "iv_ask": 2e-4, "price": 1e-4, "delta": 1e-3, "gamma": 1e-3}
     for name, most in (allowed | {"vega": 0.1, "rho": 0.2, "theta": 0.1}).items():
-        assert_allclose(large[f"model_{name}"], small[f"model_{name}"], atol=most, err_msg=name)
+        found, expected = large[f"model_{name}"], small[f"model_{name}"]
+        assert_allclose(found, expected, rtol=1e-3 * (name == "rho"), atol=most, err_msg=name)

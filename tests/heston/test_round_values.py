@@ -33,6 +33,8 @@ KINDS = {
 @pytest.mark.slow
 @pytest.mark.parametrize(("build", "rows"), KINDS.values(), ids=KINDS)
 def test_prices_equal_their_neighbours_and_derivatives_are_finite(build, rows):
-    rv.assert_continuous(build, rows, 1e-4)
+    # A dividend of zero is padding, and one of 1e-9 gets a date. That changes the time steps, and
+    # so the price by a part of the grid's error.
+    rv.assert_continuous(build, rows, 2e-3 if build is KINDS["dividend"][0] else 1e-4)
     rv.assert_finite(jp.greeks(*build(rows)), rows)
     rv.assert_finite(rv.gradient(*build(rows)), rows)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxopt_price as jp
-from tests.data import contracts, padded, table
+from tests.data import bucket_misses, contracts, table
 
 pytestmark = pytest.mark.slow
 
@@ -17,15 +17,8 @@ WEIGHTS = np.array([0.25, -0.3, 0.05])
 def test_slopes_in_each_pillar_and_dividend():
     rows = table("buckets")
     found = jp.sensitivities(*contracts(rows), jp.FiniteDifference())
-    for ours, column, least in (
-        (found.rate.rates, "by_rates", 0.02),
-        (found.vol.vols, "by_vols", 0.02),
-        (found.dividends.amounts, "by_dividend_amounts", 0.002),
-    ):
-        truth = padded(rows[column])
-        # Pillars that only pad a curve come after expiry, and have no slope.
-        allowed = least + 0.01 * abs(truth).sum(axis=1, keepdims=True)
-        assert (abs(ours - truth) <= allowed).all(), column
+    slopes = found.rate.rates, found.vol.vols, found.dividends.amounts, found.dividend_yield
+    assert bucket_misses(rows, *slopes).max() < 1
 
 
 def skew(weights, spot, time):

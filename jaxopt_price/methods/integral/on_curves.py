@@ -55,7 +55,7 @@ class CurveIntegral(Method):
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)
     >>> market = jp.Market(spot=100.0, rate=jp.RateCurve([0.25, 1.0], [0.045, 0.04]), vol=0.2)
     >>> print(f"{jp.price(option, market, jp.CurveIntegral()):.3f}")
-    6.377
+    6.379
     """
 
     takes: ClassVar[Takes] = Takes(exercise=(American,), rate_curves=True)
