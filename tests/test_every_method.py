@@ -141,7 +141,9 @@ def test_transforms_give_the_plain_calls_numbers(case):
     prices, deltas = jax.jit(jax.vmap(jax.value_and_grad(price)))(spots, vols)
     np.testing.assert_allclose(prices[:2], jp.price(option, market, case.method), rtol=1e-10)
     assert np.isnan([prices[2:], deltas[2:]]).all()
-    up, down = (jp.price(option, replace(market, spot=market.spot + h)) for h in (0.1, -0.1))
+    # On this steep curve the default is a grid, whose price has steps too large for such a bump.
+    fine = jp.AdaptiveGrid(4.0) if "rate curve" in case.home else None
+    up, down = (jp.price(option, replace(market, spot=market.spot + h), fine) for h in (0.1, -0.1))
     np.testing.assert_allclose(prices[:2], (up + down) / 2, atol=100 * case.error + 1e-4)
     np.testing.assert_allclose(deltas[:2], (up - down) / 0.2, atol=10 * case.error + 1e-5)
 

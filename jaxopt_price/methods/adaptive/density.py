@@ -60,7 +60,8 @@ class _Transposer:
 
     def __init__(self, coeffs: StageCoefficients, nodes: Nodes, tape: Tape, slots: Slots) -> None:
         self.coeffs, self.nodes, self.tape, self.slots = coeffs, nodes, tape, slots
-        self.weights, self.exercise = weights_of(coeffs), may_exercise(coeffs, tape.stock)
+        self.weights = weights_of(coeffs)
+        self.exercise = may_exercise(coeffs, nodes, tape.stock)
         self.shrink = 1 / (1 + self.weights.income), 1 / (1 + self.weights.interest)
 
     def _both(self, block: Block, number: Array, shift: int = 0) -> tuple[Array, Array]:

@@ -103,6 +103,10 @@ class OwnNodes(NamedTuple):
         """These nodes if `condition` holds, and otherwise none."""
         return OwnNodes(jnp.where(condition, self.size, 0))
 
+    def stock_at(self, grid: Grid, stock: Array, j: Array) -> Array:
+        """Node `j` of the contract, whose nodes the buffer `stock` holds."""
+        return gather(stock, j)
+
     def spread(self, block: Block, values: Array, terms: Sequence[Array]) -> Array:
         """Add three terms from one node to the node below it, itself and the node above."""
         three = jnp.concatenate(terms)
@@ -193,6 +197,9 @@ class PackedNodes(NamedTuple):
 
     def only_if(self, condition: Any) -> "PackedNodes":
         return self
+
+    def stock_at(self, grid: Grid, stock: Array, j: Array) -> Array:
+        return grid.node(j)  # here the buffer starts with another contract's nodes
 
     def spread(self, block: Block, values: Array, terms: Sequence[Array]) -> Array:
         below, here, above = (x.ravel() for x in terms)

@@ -9,7 +9,7 @@ from jax import Array
 from ...numerics.horner import horner
 from ...numerics.loops import larger, smaller
 from .coefficients import StageCoefficients
-from .grid import Block, Nodes, Slots, Tape, gather
+from .grid import Block, Nodes, Slots, Tape
 
 # A cubic that approximates (2 - √(4 - t))² / t² on [0, 3], highest power first. It is exact in
 # value and slope at 3.
@@ -64,12 +64,15 @@ def growth_by(coeffs: StageCoefficients, number: Any) -> WaitingCost:
     return WaitingCost(*jnp.exp(rates * jnp.expand_dims(number, range(rates.ndim - number.ndim))))
 
 
-def may_exercise(coeffs: StageCoefficients, stock: Array) -> Array | None:
+def may_exercise(coeffs: StageCoefficients, nodes: Nodes, stock: Array) -> Array | None:
     """Whether waiting costs anything in this stage. Checking the grid's corners is enough."""
     if not coeffs.american:
         return None
     steps, stage = coeffs.steps, coeffs.stage
-    ends = (steps.start.stock(gather(stock, j)) for j in (0 * stage.size, stage.size - 1))
+    ends = (
+        steps.start.stock(nodes.stock_at(coeffs.grid, stock, j))
+        for j in (0 * stage.size, stage.size - 1)
+    )
     most = larger(*(coeffs.side * steps.income * steps.start.price * x for x in ends))
     drift = jnp.exp(2 * stage.pairs.astype(stock.dtype) * (steps.income - steps.interest))
     return larger(most, most * drift) > coeffs.side * steps.interest * steps.start.strike
@@ -197,5 +200,5 @@ def take_steps(coeffs: StageCoefficients, nodes: Nodes, tape: Tape, slots: Slots
         return even, odd, waiting.grown(*growth)
 
     start = tape.even, tape.odd, first
-    even, odd, _ = nodes.repeat(pairs, may_exercise(coeffs, tape.stock), pair, start)
+    even, odd, _ = nodes.repeat(pairs, may_exercise(coeffs, nodes, tape.stock), pair, start)
     return Tape(even, odd, tape.stock)
