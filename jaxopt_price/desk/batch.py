@@ -109,8 +109,10 @@ def refusal(batch: Batch, error: UnsupportedError) -> str:
     ]
     if not names or batch.method is None:
         return str(error)
-    kind = type(best).__name__
-    return f"{error}{f', or {kind}' * (kind not in str(error))} (--method {names[0]})"
+    kind, message = type(best).__name__, str(error)
+    message += "" if kind in message else f", or {kind}"
+    before, _, after = message.rpartition(kind)
+    return f"{before}{kind} (--method {names[0]}){after}"
 
 
 def causes(batch: Batch, failed: np.ndarray, otherwise: str) -> list[str]:

@@ -66,7 +66,8 @@ class Takes:
         if needs.jumps and not offers(needs.jumps, Jumps):
             return f"{needs.jumps.__name__}, which must define every method of Jumps"
         if not issubclass(needs.exercise, self.exercise):
-            return f"{needs.exercise.__name__} exercise"
+            style = "early" if self.exercise == (European,) else needs.exercise.__name__
+            return f"{style} exercise"
         if needs.rate_curves and not self.rate_curves:
             return "on a curve of rates or yields"
         others = (x for x in needs.dividends if x not in self.dividends)

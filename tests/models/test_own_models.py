@@ -43,9 +43,7 @@ def test_the_manuals_variance_gamma_meets_quantlib():
     assert_allclose(found.price, middle, atol=1e-4)
     assert_allclose(found.delta, high - low, atol=2e-4)
     assert_allclose(found.gamma, 4 * (high - 2 * middle + low), atol=2e-4)
-    with pytest.raises(
-        jp.UnsupportedError, match="Fourier takes the vol, but cannot price American"
-    ):
+    with pytest.raises(jp.UnsupportedError, match="Fourier takes the vol, but cannot price early"):
         jp.price(replace(PUTS, exercise=jp.American()), own)
     with pytest.raises(ValueError, match=r"vol\.nu is too large"):
         jp.price(PUTS, market(replace(own.vol, theta=5.0)))
