@@ -70,5 +70,7 @@ class Takes:
             return f"{style} exercise"
         if needs.rate_curves and not self.rate_curves:
             return "on a curve of rates or yields"
+        if "spot" in needs.dividends and "spot" not in self.dividends:
+            return "spot-model dividends" + ", only escrowed ones" * ("escrowed" in self.dividends)
         others = (x for x in needs.dividends if x not in self.dividends)
-        return next((f"{x}{'-model' * (x == 'spot')} dividends" for x in others), None)
+        return next((f"{x} dividends" for x in others), None)
