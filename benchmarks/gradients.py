@@ -1,7 +1,8 @@
 """The gradient of a book's value against the count of inputs, beside bumping and QuantLib-Risks.
 
-Times are processor times, and the peer runs on one thread. An error is the largest miss of a slope
-in tests/reference/buckets.csv, as a multiple of that table's tolerance.
+Times are processor times, and the peer runs on one thread. A contract's error is the largest miss
+of a slope in tests/reference/buckets.csv, as a multiple of that table's tolerance. The table gives
+the median and the largest over the contracts.
 """
 
 import importlib.util
@@ -61,19 +62,26 @@ def ours(name, count, market, inputs, method=None, error=""):
     option = book(count)
     value = jax.jit(lambda x: jp.price(option, market(x), method).sum())
     gradient = jax.jit(jax.grad(value))
-    price, _ = processor_seconds(lambda: value(inputs))
-    slopes, compiling = processor_seconds(lambda: gradient(inputs))
+    calls = (lambda: value(inputs)), (lambda: gradient(inputs))
+    compiling = processor_seconds(calls[1], repeats=1)[1]
+    # In turns, since the machine's speed drifts.
+    turns = [[processor_seconds(call, repeats=1)[0] for call in calls] for _ in range(3)]
+    price, slopes = np.min(turns, axis=0)
     bumps, _ = processor_seconds(bumped(value, inputs), repeats=1)
     size = sum(np.size(x) for x in jax.tree.leaves(inputs))
     cells = duration(price / count), duration(slopes / count), f"{slopes / price:.1f}"
     return name, size, *cells, f"{bumps / price:.0f}", error, f"{compiling:.0f} s"
 
 
+def error_cell(misses):
+    return f"{np.median(misses):.2g} / {misses.max():.2g}"
+
+
 def our_error(method):
     rows = table("buckets")
     found = jp.sensitivities(*contracts(rows), method)
     slopes = found.rate.rates, found.vol.vols, found.dividends.amounts, found.dividend_yield
-    return f"{bucket_misses(rows, *slopes).max():.2f}"
+    return error_cell(bucket_misses(rows, *slopes))
 
 
 def theirs(steps):
@@ -81,6 +89,7 @@ def theirs(steps):
 
     option, (times, inputs) = book(8), curves(12)
     each = list(zip(option.strike, option.expiry, option.is_call, strict=True))
+    peer.slopes(each[0], times, inputs, steps)  # the first call sets the library up
     price = np.mean([peer.price_seconds(terms, times, inputs, steps) for terms in each])
     slopes = np.mean([peer.slopes(terms, times, inputs, steps)[1] for terms in each])
     rows, found = table("buckets"), []
@@ -94,7 +103,7 @@ def theirs(steps):
         found.append(peer.slopes(terms, times | {"yields": [1.0]}, x, steps)[0])
     names = "rates", "vols", "amounts", "yields"
     *lists, yields = (padded([" ".join(map(str, x[name])) for x in found]) for name in names)
-    error = f"{bucket_misses(rows, *lists, yields[:, 0]).max():.2f}"
+    error = error_cell(bucket_misses(rows, *lists, yields[:, 0]))
     cells = duration(price), duration(slopes), f"{slopes / price:.1f}"
     return f"QuantLib-Risks, {steps}×{steps}", 45, *cells, "", error, ""
 
