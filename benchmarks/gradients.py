@@ -98,7 +98,8 @@ def theirs(steps):
         numbers = [list(map(float, row[name].split())) for name in lists]
         times = dict(zip(("rates", "vols", "amounts"), numbers[::2], strict=True))
         x = dict(zip(times, numbers[1::2], strict=True))
-        x |= {"yields": [row["dividend_yield"]], "spot": [row["spot"]]}
+        # At a yield of exactly zero QuantLib takes a shortcut that loses the slope in it.
+        x |= {"yields": [row["dividend_yield"] or 1e-9], "spot": [row["spot"]]}
         terms = row["strike"], row["expiry"], row["type"] == "call"
         found.append(peer.slopes(terms, times | {"yields": [1.0]}, x, steps)[0])
     names = "rates", "vols", "amounts", "yields"
