@@ -23,7 +23,7 @@ from .measure import ours
 
 UNDERLYINGS = 6700
 # The small market is long enough to be compiled for as the large one is.
-_FEW, _SCORED, _SEARCHED = 60, 1000, 30
+_FEW, _SCORED, _SEARCHED = 100, 1000, 30
 # A command, and then its peak memory on the last line of standard error.
 _MEASURED = """
 import sys
