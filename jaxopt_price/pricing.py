@@ -275,6 +275,6 @@ def value_surface(option: Option, market: Market, method: Method | None = None) 
         UnsupportedError: for any other method, or inputs that the method cannot price.
     """
     method = FiniteDifference() if method is None else method
-    if not isinstance(method, GridMethod):
+    if isinstance(method, Method) and not isinstance(method, GridMethod):
         method.refuse("give a value surface")
     return run(surface_rows, option, market, method)

@@ -245,3 +245,13 @@ def test_an_exercise_date_on_an_ex_date_comes_before_the_drop_too(name):
     call = replace(option, is_call=np.array([True, True]))
     bermudan = jp.price(replace(call, exercise=jp.Bermudan([0.5])), market, CASES[name].method)
     np.testing.assert_allclose(bermudan, jp.price(call, market), atol=100 * CASES[name].error)
+
+
+@pytest.mark.parametrize("name", ["adaptive", "grid", "binomial", "heston-adi"])
+@pytest.mark.slow
+def test_a_dividend_of_zero_has_the_slope_of_a_small_one(name):
+    option, market = inputs(*CASES[name].home)
+    market = replace(market, spot=97.0, dividends=jp.CashDividends([0.8], [[0.0], [1e-3]]))
+    slopes = jp.sensitivities(option, market, CASES[name].method).dividends.amounts
+    np.testing.assert_allclose(slopes[0], slopes[1], rtol=0.02)
+    assert 0.05 < slopes[1, 0] < 0.5

@@ -10,7 +10,8 @@ from ..market.state import escrow, growth, is_flat, is_normal
 from ..numerics.safe import at_least
 from .analytic.black_scholes import present_values
 from .integral.put import as_put, fixed_date_value
-from .pde.events import segments, zero_vol_value
+from .pde.segments import segments
+from .pde.zero_vol import zero_vol_value
 from .schedule import is_escrowed, may_exercise_now
 
 

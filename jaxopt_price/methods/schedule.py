@@ -1,33 +1,82 @@
-"""A contract's schedule of events: which ex-dates and exercise dates count.
+"""The schedule of a contract's events: its ex-dates and its exercise dates.
 
-The grids, the trees and Monte Carlo all start from these lists, and then put them on their own time
-steps. A list is on the last axis, after the contracts' if there are several.
+The grids, the trees and Monte Carlo all take their events from here, and differ only in how they
+put time steps between them. A list is on the last axis, after the contracts' if there are several.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ..contracts import American, Bermudan, Option
 from ..market import CashDividends, Market
 from ..market.dividends import in_life, pays
 from ..market.state import is_normal
+from ..numerics.loops import element, with_element
+from ..numerics.surrogate import is_differentiated
 
 # Dates closer than this many years, about 0.03 seconds, count as the same date.
 SAME_DATE = 1e-9
 
 
 class Events(NamedTuple):
-    """Events of one kind, in the order in which they were given."""
+    """A list of events. A field is None if no event of the list can have it."""
 
     times: Array
     counts: Array  # false for padding, and for a date outside the contract's life
+    amounts: Array  # the cash dividend
+    fractions: Array | None = None  # the proportional dividend
+    exercise: Array | None = None  # 1 for a Bermudan date
+
+    def parked(self, time: Array | float) -> "Events":
+        """The list with each event that does not count moved to `time`, where it pays nothing."""
+        counts = jnp.broadcast_to(self.counts, self.amounts.shape)
+        return self._replace(
+            times=jnp.where(self.counts, self.times, time),
+            amounts=jnp.where(counts, self.amounts, 0),
+        )
+
+    def in_order(self, latest_first: bool = False) -> "Events":
+        """The list sorted by time. Events on the same date keep their order."""
+        if self.times.shape[-1] < 2:
+            return self
+        order = jnp.argsort(-self.times if latest_first else self.times, axis=-1, stable=True)
+        return jax.tree.map(
+            lambda x: jnp.take_along_axis(x, jnp.broadcast_to(order, x.shape), axis=-1), self
+        )
 
 
-def ex_dates(dividends: CashDividends, expiry: Array, zeros: Array | bool = False) -> Events:
-    """The ex-dates in the contract's life. A dividend of zero is padding, unless `zeros` is set."""
-    return Events(dividends.times, in_life(dividends, expiry) & (pays(dividends) | zeros))
+def dates_only(times: Array, counts: Array | bool = True) -> Events:
+    """Events on which nothing is paid."""
+    return Events(times, jnp.broadcast_to(counts, times.shape), jnp.zeros_like(times))
+
+
+def joined(*lists: Events | None) -> Events:
+    """The lists one after another. At least one must be given."""
+    given = [x for x in lists if x is not None]
+
+    def join(*columns: Array | None) -> Any:
+        if all(x is None for x in columns):
+            return None
+        pairs = zip(given, columns, strict=True)
+        return jnp.concatenate([jnp.zeros_like(e.times) if x is None else x for e, x in pairs], -1)
+
+    return Events(*map(join, *given))
+
+
+def ex_dates(dividends: CashDividends | None, expiry: Array, zeros: bool = False) -> Events | None:
+    """The ex-dates up to `expiry`.
+
+    A dividend of zero is padding, unless `zeros` is set or the derivative in it is being taken.
+    """
+    if dividends is None:
+        return None
+    wanted = pays(dividends) | is_differentiated(dividends.amounts, dividends.fractions) | zeros
+    counts = in_life(dividends, expiry) & wanted
+    return Events(dividends.times, counts, dividends.amounts, dividends.fractions)
 
 
 def exercise_dates(option: Option) -> Events | None:
@@ -35,7 +84,51 @@ def exercise_dates(option: Option) -> Events | None:
     if not isinstance(option.exercise, Bermudan):
         return None
     times = option.exercise.times
-    return Events(times, (times > SAME_DATE) & (times <= option.expiry[..., None] + SAME_DATE))
+    counts = (times > SAME_DATE) & (times <= option.expiry[..., None] + SAME_DATE)
+    return dates_only(times, counts)._replace(exercise=jnp.ones_like(times))
+
+
+def all_events(option: Option, market: Market, zeros: bool = False) -> Events | None:
+    """The ex-dates and then the exercise dates, or None if there can be neither."""
+    lists = ex_dates(market.dividends, option.expiry, zeros), exercise_dates(option)
+    return None if all(x is None for x in lists) else joined(*lists)
+
+
+class Queue(NamedTuple):
+    """One contract's events that count, earliest first, to be read one at a time.
+
+    This stands in for `Events.in_order` inside a single CPU kernel, where XLA's sort cannot run.
+    """
+
+    events: Events
+    order: Array
+    length: Array
+
+    @classmethod
+    def of(cls, events: Events) -> "Queue":
+        """An insertion sort, which needs one pass over a sorted list and skips trailing padding."""
+        times, counts = lax.stop_gradient(events.times), events.counts
+
+        def insert(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            def later(hole: Any) -> Array:
+                earlier = element(times, element(hole[0], hole[1] - 1))
+                return (hole[1] > 0) & element(counts, i) & (earlier > element(times, i))
+
+            def shift(hole: Any) -> Any:
+                return with_element(*hole, element(hole[0], hole[1] - 1)), hole[1] - 1
+
+            order = with_element(*lax.while_loop(later, shift, state), i)
+            return order, state[1] + element(counts, i)
+
+        end = jnp.max(jnp.where(counts, lax.iota(np.int32, len(times)) + 1, 0))
+        empty = jnp.zeros(len(times), np.int32), np.int32(0)
+        return cls(events, *lax.fori_loop(np.int32(0), end, insert, empty))
+
+    def event(self, place: Array) -> Events:
+        """The event at this `place`. Past the last one, it does not count and is never due."""
+        event = jax.tree.map(lambda x: element(x, element(self.order, place)), self.events)
+        counts = place < self.length
+        return event._replace(times=jnp.where(counts, event.times, jnp.inf), counts=counts)
 
 
 def is_exercise_date(option: Option, t: Array) -> Array:

@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from ...numerics.loops import element
-from ..schedule import SAME_DATE
+from ..schedule import SAME_DATE, all_events
 from . import march, packed_march
 from .coefficients import kind_of
-from .events import listed_events
 from .solve import Contract, excess_today, problem_of, spot_derivatives, states
 from .stage_pass import Problem, Slopes
 from .stages import Stage
@@ -64,14 +63,14 @@ def _date(contract: Contract, zeros: bool, line: Timeline, row: Array) -> Date:
     option, market = contract.option, contract.market
     t, previous = lax.stop_gradient((line.date(row).t, line.date(row - 1).t))
     times, cash, taken, drop = [end_time(option)[None]], *[jnp.zeros_like(t)] * 3
-    if (found := listed_events(option, market, zeros)) is not None:
-        listed, counts = found
-        times.append(jnp.where(counts, listed.time, jnp.inf))
-        earlier = counts & (row > 1) & (listed.time <= previous + SAME_DATE)
-        here = counts & ~earlier & (listed.time <= t + SAME_DATE)
-        cash = jnp.sum(jnp.where(here, listed.amount, 0))
-        if listed.fraction is not None:
-            income = -jnp.log1p(-listed.fraction)
+    if (listed := all_events(option, market, zeros)) is not None:
+        counts = listed.counts
+        times.append(jnp.where(counts, listed.times, jnp.inf))
+        earlier = counts & (row > 1) & (listed.times <= previous + SAME_DATE)
+        here = counts & ~earlier & (listed.times <= t + SAME_DATE)
+        cash = jnp.sum(jnp.where(here, listed.amounts, 0))
+        if listed.fractions is not None:
+            income = -jnp.log1p(-listed.fractions)
             taken, drop = (jnp.sum(jnp.where(x, income, 0)) for x in (earlier, here))
     # The date takes its derivative from the first candidate time that equals it.
     candidates = jnp.concatenate(times + pillar_times(option, market))

@@ -16,8 +16,7 @@ from ...market import Market, RateCurve
 from ...market.clock import is_on_clock
 from ...market.curves import VarianceCurve, accrued, forward_range, variance
 from ...numerics.loops import element, larger, smaller, with_element
-from ..schedule import SAME_DATE
-from .events import Events, events
+from ..schedule import SAME_DATE, Queue, all_events
 
 # An option that expires now is given this many years, so that its Greeks take their limits.
 _INSTANT = 1e-12
@@ -79,7 +78,7 @@ class _Walk(NamedTuple):
     taken: Array  # the income from proportional dividends so far
 
 
-def _due(listed: Events | None, index: Array, t: Array) -> tuple[Array, ...]:
+def _due(listed: Queue | None, index: Array, t: Array) -> tuple[Array, ...]:
     """Merge the events at `t` into the next index, the cash, the income and an exercise flag."""
     zero = jnp.zeros_like(t)
     if listed is None:
@@ -88,12 +87,13 @@ def _due(listed: Events | None, index: Array, t: Array) -> tuple[Array, ...]:
     def merge(sums: tuple[Array, ...]) -> tuple[Array, ...]:
         index, cash, income, exercise = sums
         event = listed.event(index)
-        income -= 0 if event.fraction is None else jnp.log1p(-event.fraction)
+        income -= 0 if event.fractions is None else jnp.log1p(-event.fractions)
         exercise += 0 if event.exercise is None else event.exercise
-        return index + 1, cash + event.amount, income, exercise
+        return index + 1, cash + event.amounts, income, exercise
 
     def more(sums: tuple[Array, ...]) -> Array:
-        return (sums[0] < listed.n_events) & (listed.event(sums[0]).time <= t + SAME_DATE)
+        event = listed.event(sums[0])
+        return event.counts & (event.times <= t + SAME_DATE)
 
     return lax.while_loop(more, merge, (index, zero, zero, zero))
 
@@ -163,14 +163,15 @@ def date_at(market: Market, t: Array, cash: Array, taken: Array, drop: Array, pa
 
 def timeline(option: Option, market: Market, zeros: bool = False) -> Timeline:
     """List one contract's dates in order. With `zeros`, dividends of zero get dates too."""
-    expiry, listed = end_time(option), events(option, market, zeros)
+    expiry, events = end_time(option), all_events(option, market, zeros)
+    listed = None if events is None else Queue.of(events)
     pillars = pillar_times(option, market)
     rows = 2 + sum(map(len, pillars)) + (0 if listed is None else len(listed.order))
 
     def next_time(previous: Array, index: Array) -> Array:
         t = expiry
         if listed is not None:
-            event = listed.event(index).time
+            event = listed.event(index).times
             t = jnp.where(event < t - SAME_DATE, event, t)
         for times in pillars:
             passed = jnp.sum(times <= previous + SAME_DATE, dtype=jnp.int32)

@@ -17,9 +17,10 @@ from ...numerics.pytrees import pytree, static
 from ...numerics.safe import at_least, floor_value_only
 from ..base import Evaluation, Method
 from ..jumps import jump_generator
-from ..pde.events import segments, zero_vol_value
 from ..pde.finite_difference import FiniteDifference
-from ..pde.schedule import timing
+from ..pde.segments import segments
+from ..pde.time_steps import timing
+from ..pde.zero_vol import zero_vol_value
 from ..schedule import is_escrowed, may_exercise_now
 from ..takes import EVERY_DIVIDEND, Takes
 from .axes import stock_axis, variance_axis, variance_terms, variance_weights

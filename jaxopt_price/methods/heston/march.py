@@ -19,8 +19,8 @@ from ...numerics.reverse_mode import forward_and_adjoint
 from ...numerics.safe import at_least
 from ...numerics.tridiagonal import previous
 from ..jumps import jump_generator
-from ..pde.events import Segments, may_stop, pick
-from ..pde.schedule import Timing, block, block_counts, max_blocks
+from ..pde.segments import Segments, may_stop, pick
+from ..pde.time_steps import Timing, block, block_counts, max_blocks
 from ..schedule import is_escrowed
 from .axes import StockAxis, VarianceAxis, VarianceTerms, zero_variance_score
 from .stepping import Equation, Scheme, State, equation_adjoints, make_scheme, step, transposed_step

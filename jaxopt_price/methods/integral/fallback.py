@@ -24,7 +24,9 @@ def _rows_where(chosen: Array, a: Any, b: Any) -> Any:
 
 
 @cached
-def _grouped(task: Callable[..., Any], treedef: Any, reverse: bool) -> Kernel:
+def _grouped(
+    task: Callable[..., Any], treedef: Any, reverse: bool, fused: tuple[int, ...]
+) -> Kernel:
     traced_once = jax.jit(task)
 
     def group(needed: Array, *leaves: Array) -> Any:
@@ -33,15 +35,20 @@ def _grouped(task: Callable[..., Any], treedef: Any, reverse: bool) -> Kernel:
         blank = jax.tree.map(lambda y: jnp.zeros(y.shape, y.dtype), shapes)
         return lax.cond(needed.any(), traced_once, lambda *_: blank, *rows)
 
-    return Kernel(group, _GROUP, reverse)
+    return Kernel(group, _GROUP, reverse, fused)
 
 
 def with_fallback(
-    task: Callable[..., Any], needed: Array, results: Any, rows: tuple[Any, ...], reverse: bool
+    task: Callable[..., Any],
+    needed: Array,
+    results: Any,
+    rows: tuple[Any, ...],
+    reverse: bool = False,
+    fused: tuple[int, ...] = (),
 ) -> Any:
     """Replace `results` with `task(*rows)` where that is `needed`. Contracts are on the first axis.
 
-    `rows` begins with the option. `reverse` says whether the task has a gradient in reverse mode.
+    `rows` begins with the option. `reverse` and `fused` are as for a `Kernel`.
     """
     reverse &= isinstance(results, Array) and results.ndim == 1
 
@@ -50,7 +57,8 @@ def with_fallback(
         option = replace(option, expiry=jnp.where(needed, option.expiry, 0))
         order = jnp.argsort(~needed, stable=True)
         leaves, treedef = jax.tree.flatten((option, *rest))
-        found = map_batch(_grouped(task, treedef, reverse), [x[order] for x in (needed, *leaves)])
+        kernel = _grouped(task, treedef, reverse, fused)
+        found = map_batch(kernel, [x[order] for x in (needed, *leaves)])
         return jax.tree.map(lambda y: y[jnp.argsort(order)], found)
 
     blank = jax.tree.map(jnp.zeros_like, results)

@@ -44,10 +44,9 @@ def _schedule(option: Option, market: Market, steps: int) -> tuple[Timeline, Arr
         dates = jnp.where(listed.counts & (listed.times < expiry), listed.times, expiry)
     elif isinstance(exercise, American):
         dates = jnp.arange(1, steps, dtype=expiry.dtype) * (expiry / steps)
-        if market.dividends is not None:
+        if (paid := ex_dates(market, expiry)) is not None:
             # A date next to an ex-date moves onto it, since a very short step makes theta noisy.
-            paid_on = ex_dates(market, expiry)[0]
-            nearest = paid_on[jnp.argmin(jnp.abs(dates[:, None] - paid_on[None]), axis=1)]
+            nearest = paid.times[jnp.argmin(jnp.abs(dates[:, None] - paid.times[None]), axis=1)]
             dates = jnp.where(jnp.abs(dates - nearest) < expiry / (2 * steps), nearest, dates)
     line = build_timeline(jnp.append(dates, expiry), expiry, market)
     distinct = (jnp.diff(line.times, prepend=0) > 0) | line.pays

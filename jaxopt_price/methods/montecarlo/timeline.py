@@ -7,7 +7,6 @@ from jax import Array
 
 from ...market import VolCurve
 from ...market.curves import accrued, variance
-from ...market.dividends import counted_amounts
 from ...market.state import Market, carry
 from ...numerics import safe
 from .. import schedule
@@ -35,19 +34,14 @@ def dividend_model(market: Market) -> str | None:
     return None if market.dividends is None else market.dividends.model
 
 
-def ex_dates(market: Market, horizon: Array) -> tuple[Array, Array]:
-    """Every asset's dates (ex-date,) and amounts (ex-date, asset). Unused dates are `horizon`."""
-    assets, dtype = len(market.spot), market.spot.dtype
-    if market.dividends is None:
-        return jnp.zeros(0, dtype), jnp.zeros((0, assets), dtype)
-    horizons = jnp.broadcast_to(horizon, assets)
-    paid, amounts = (
-        schedule.ex_dates(market.dividends, horizons),
-        counted_amounts(market.dividends, horizons),
-    )
-    times = jnp.where(paid.counts, paid.times, horizon)
-    whose = jnp.eye(assets, dtype=dtype)[:, None]
-    return times.ravel(), (amounts[..., None] * whose).reshape(-1, assets)
+def ex_dates(market: Market, horizon: Array) -> schedule.Events | None:
+    """All the assets' ex-dates, with amounts (asset, ex-date). Unused dates are at `horizon`."""
+    assets = len(market.spot)
+    if (paid := schedule.ex_dates(market.dividends, jnp.broadcast_to(horizon, assets))) is None:
+        return None
+    paid, whose = paid.parked(horizon), jnp.eye(assets, dtype=market.spot.dtype)[..., None]
+    amounts = (paid.amounts[None] * whose).reshape(assets, -1)
+    return schedule.Events(paid.times.ravel(), paid.counts.ravel(), amounts)
 
 
 def build_timeline(dates: Array, horizon: Array, market: Market) -> Timeline:
@@ -57,11 +51,11 @@ def build_timeline(dates: Array, horizon: Array, market: Market) -> Timeline:
         # A step has the stated correlation only if no vol changes within it.
         pillars = (market.vol.times - market.vol.start[:, None]).ravel()
         dates = jnp.append(dates, jnp.where((pillars > 0) & (pillars < horizon), pillars, horizon))
-    paid_on, amounts = ex_dates(market, horizon)
-    times = jnp.concatenate([dates, paid_on, paid_on])
-    order = jnp.argsort(times, stable=True)
-    times = times[order]
-    drop = jnp.pad(amounts, ((len(dates) + len(paid_on), 0), (0, 0)))[order]
+    payments = ex_dates(market, horizon)
+    arrivals = schedule.dates_only(dates if payments is None else jnp.append(dates, payments.times))
+    arrivals = arrivals._replace(amounts=jnp.zeros((assets, len(arrivals.times)), dates.dtype))
+    events = schedule.joined(arrivals, payments).in_order()
+    times, drop = events.times, events.amounts.T
 
     each = jnp.broadcast_to(times[:, None], drop.shape)
     carried, total = carry(market, each), variance(market.vol, each)

@@ -13,7 +13,7 @@ from ...market.state import carry, drift
 from ...models.interfaces import LocalVarianceModel, NonlinearVol
 from ..jumps import jump_reach
 from ..schedule import is_escrowed
-from .events import Segments
+from .segments import Segments
 
 # Default edges lie at these quantiles of the terminal distribution, 3e-6 from either end.
 _REACH_IN_STDS = 4.5

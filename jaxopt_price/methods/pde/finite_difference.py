@@ -17,11 +17,11 @@ from ...numerics.complementarity import BrennanSchwartz, ComplementaritySolver
 from ...numerics.pytrees import pytree, static
 from ..base import Method
 from ..takes import Takes
-from .events import has_negative_yield
 from .grid_method import GridMethod
 from .march import Advance, Problem
-from .schedule import Timing, timing
+from .segments import has_negative_yield
 from .stepping import Step, euler_step, theta_step
+from .time_steps import Timing, timing
 
 # The default steps. The error in time falls with their square under Crank-Nicolson, and a multiple
 # of 4 lets Richardson's coarse grid have a whole number of steps at any theta.

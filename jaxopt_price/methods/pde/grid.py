@@ -20,8 +20,8 @@ from ...market.state import carry, drift
 from ...numerics.materialise import materialised
 from ...numerics.reverse_mode import saved_for_backward
 from ..schedule import is_escrowed
-from .events import Segments, pick
 from .extent import lognormal_extent, normal_extent
+from .segments import Segments, pick
 
 # The nodes close in on the spot once the standard deviation that is still to come falls below this
 # share of the whole life's, which is a sixteenth of the variance.

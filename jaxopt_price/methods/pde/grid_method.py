@@ -23,12 +23,12 @@ from ..base import Evaluation, Method
 from ..schedule import SAME_DATE, is_escrowed
 from ..takes import EVERY_DIVIDEND, Takes
 from .clock import variance_clock
-from .events import segments
 from .grid import Spacing, build_grid, coarsened
 from .march import Advance, Problem, march, stiffness
 from .operator import EDGES
 from .readout import read_boundary, read_prices
-from .schedule import Timing
+from .segments import segments
+from .time_steps import Timing
 
 
 @pytree(kw_only=True)

@@ -16,23 +16,17 @@ from ...market.state import carry, drift, is_lognormal
 from ...numerics.materialise import materialised
 from ...numerics.reverse_mode import recomputed
 from ...numerics.safe import at_least
+from ...numerics.surrogate import is_differentiated
 from ...numerics.tridiagonal import neighbours
 from ..jumps import jump_generator
 from ..schedule import is_escrowed
 from .clock import Clock
-from .events import (
-    ExerciseCandidates,
-    Segments,
-    best_candidate,
-    exercise_candidates,
-    exercise_value,
-    may_stop,
-    pick,
-)
 from .grid import Grid, frame, interpolate, zoomed
 from .operator import MarketAtTime, Stencil, is_edge, make_stencil, weights
-from .schedule import Block, Timing, block, block_counts, max_blocks
+from .segments import Segments, may_stop, pick
 from .stepping import Step
+from .time_steps import Block, Timing, block, block_counts, max_blocks
+from .zero_vol import ExerciseCandidates, best_candidate, exercise_candidates, exercise_value
 
 Advance = Callable[[Step, Array], tuple[Array, Array]]
 # The market at the late end, the middle and the early end of each step of a block.
@@ -146,10 +140,14 @@ def _event(problem: Problem, part: Block, at: MarketAtTime, values: Array) -> tu
         spots += ((at.escrow + amount)[None] / left) - at.escrow[None]
         cash = jnp.zeros_like(cash)
 
+    # A dividend of zero moves nothing, but it has a slope.
+    paid = market.dividends
+    sloped = paid is not None and is_differentiated(paid.amounts, paid.fractions)
+
     def read_off(values: Array) -> Array:
         dropped = grid.points * left - cash
         found = interpolate(late, values, dropped if grid.spacing.normal else at_least(dropped, 0))
-        return jnp.where((cash != 0) | (left != 1) | moved[None], found, values)
+        return jnp.where((cash != 0) | (left != 1) | moved[None] | sloped, found, values)
 
     before = values
     if market.dividends is not None and (

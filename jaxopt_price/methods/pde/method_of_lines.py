@@ -4,8 +4,8 @@ from ...numerics.pytrees import pytree
 from ..base import Method
 from .grid_method import GridMethod
 from .march import Advance, Problem
-from .schedule import Timing, timing
 from .stepping import runge_kutta_step
+from .time_steps import Timing, timing
 
 
 @pytree(kw_only=True)

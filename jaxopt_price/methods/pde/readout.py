@@ -11,9 +11,10 @@ from ...market.state import is_normal
 from ...numerics.safe import at_least, floor_value_only, is_positive
 from ...numerics.surrogate import slopes_only
 from ..schedule import SAME_DATE, is_escrowed, may_exercise_now
-from .events import has_negative_yield, zero_vol_value
 from .grid import newton_form, position, smallest_spot
 from .march import Problem, Solution, proceeds
+from .segments import has_negative_yield
+from .zero_vol import zero_vol_value
 
 
 def _escrow_today(problem: Problem) -> Array:

@@ -19,7 +19,7 @@ from ..base import Evaluation, Method
 from ..schedule import may_exercise_now
 from ..takes import Takes
 from . import branching
-from .events import roll_back_through_events
+from .dated_rollback import roll_back_through_events
 from .lattice import Lattice, log_range, read, tree_root
 from .rollback import roll_back
 

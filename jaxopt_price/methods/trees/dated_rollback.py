@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from ...contracts import American, Option
 from ...market import Market
-from ...market.dividends import counted_amounts
 from ...numerics import safe
 from ...numerics.surrogate import slopes_only
 from .. import schedule
@@ -27,8 +26,8 @@ class Dates(NamedTuple):
 
 
 def _on_steps(events: schedule.Events, expiry: Array, steps: int, last: int) -> Dates:
-    times, counts = events
-    at = jnp.where(counts, times, 0).T * (steps / jnp.where(expiry > 0, expiry, 1))[None]
+    counts = events.counts
+    at = events.parked(0).times.T * (steps / jnp.where(expiry > 0, expiry, 1))[None]
     return Dates(at, jnp.where(counts.T, jnp.minimum(jnp.round(at), last), -1).astype(jnp.int32))
 
 
@@ -81,11 +80,10 @@ def roll_back_through_events(
     last, expiry = steps - smoothing, option.expiry
     american = isinstance(option.exercise, American)
     growth = lattice.rate - lattice.dividend_yield
-    amounts = jnp.zeros_like(expiry)[:, None]
-    paid_on = none = schedule.Events(amounts, amounts != 0)
-    if market.dividends is not None:
-        paid_on = schedule.ex_dates(market.dividends, expiry)
-        amounts = counted_amounts(market.dividends, expiry) / option.strike[:, None]
+    none = schedule.dates_only(jnp.zeros_like(expiry)[:, None], False)
+    paid_on = schedule.ex_dates(market.dividends, expiry) or none
+    amounts = paid_on.parked(0).amounts
+    amounts = amounts if market.dividends is None else amounts / option.strike[:, None]
     ex_dates = _on_steps(paid_on, expiry, steps, last)
     today = amounts.T * jnp.exp(-growth * ex_dates.at)
     drops = market.dividends is not None and market.dividends.model == "spot"

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .clock import Clock
-from .events import Segments, pick
+from .segments import Segments, pick
 
 # The least share of the steps that lies between today and the next kink. More would sharpen delta
 # and gamma before a near date, at the cost of that many more steps.
