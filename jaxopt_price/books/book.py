@@ -119,7 +119,7 @@ class Book:
         if self.surface:
             self.surface.complete(schema)
         check_complete(schema, sample, table.name)
-        report(schema, sample)
+        report(schema, sample, side_by_side=bool(self.pairs))
 
         self._schedule = None
         if settings.dividends is not None:

@@ -84,6 +84,12 @@ def test_what_is_assumed_of_an_index_is_said(read, caplog):
     assert "American" not in caplog.text and "type = 'type'" not in caplog.text
 
 
+def test_the_files_own_column_of_types_is_named(read, caplog):
+    caplog.set_level(logging.INFO)
+    read("type,strike,expiry,vol\nput,100,1,0.2\n", spot=100, **RATE)
+    assert "type = 'type'" in caplog.text
+
+
 def test_premiums_in_dollars_stay_so_on_a_coin(read):
     text = "symbol,underlying_price,mark_price\nBTC-260220-50000-C,50000,{}\n"
     for quote in (0.11, 5500):

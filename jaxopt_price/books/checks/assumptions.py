@@ -26,13 +26,14 @@ _TYPED = ("type", "strike", "price", "dividend_times", "dividend_amounts")
 _LARGE_YIELD = 0.15
 
 
-def _report_columns(schema: Schema, sample: pl.DataFrame) -> None:
+def _report_columns(schema: Schema, sample: pl.DataFrame, side_by_side: bool) -> None:
     columns = schema.reader.columns
     taken = (
         f"{field} = {_SOURCES.get(name) or quoted(name)}"
         + " in percent" * (schema.units.get(field) == "percent")
         for field, name in columns.items()
-        if not field == name == "type"
+        # Where calls and puts are side by side, the column of types is not the file's own.
+        if not (side_by_side and field == "type")
     )
     # The flags of a single contract need no explanation.
     if not all(field == name and name in _TYPED for field, name in columns.items()):
@@ -186,11 +187,11 @@ def _warn(options: Rows, positions: Rows) -> None:
             log.warning(f"the total adds amounts in {listed(currencies)} without converting them")
 
 
-def report(schema: Schema, sample: pl.DataFrame) -> None:
+def report(schema: Schema, sample: pl.DataFrame, side_by_side: bool) -> None:
     kinds = schema.kinds(sample)
     options = Rows(schema, sample.filter(kinds.is_null()) if kinds.count() else sample)
     shares = kinds.is_in([SHARE, QUOTE]).fill_null(False)
-    _report_columns(schema, sample)
+    _report_columns(schema, sample, side_by_side)
     _report_listings(options)
     _report_defaults(options)
     if "spot" in schema.of_shares.fields and not {"spot"} & {
