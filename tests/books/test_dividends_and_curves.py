@@ -1,3 +1,4 @@
+import logging
 from pathlib import Path
 
 import jax
@@ -21,6 +22,16 @@ BOLT,put,100,2027-01-15
 """
 MARKET = {"spot": 100, "vol": 0.2, "date": "2026-01-15"}
 LISTS = ["dividend_times", "dividend_amounts", "status"]
+
+
+def test_dividends_of_another_underlying_draw_only_a_note(read, file, caplog):
+    caplog.set_level(logging.INFO)
+    rows = "".join(f"{name},2026-02-13,1\n" for name in ("ACME", "BOLT", "CORE"))
+    table = file("underlying,ex_date,amount\n" + rows, "dividends.csv")
+    read(BOOK, rate=0.04, dividends=table, **MARKET)
+    (note,) = (x for x in caplog.records if "CORE" in x.message)
+    assert note.levelno == logging.INFO
+    assert note.message.endswith("cover 'CORE', which no option read so far needs")
 
 
 def test_dividend_columns(read):

@@ -84,7 +84,7 @@ class SideTable:
             if without := sorted(set(theirs) - set(names)):
                 log.warning(f"{self.name} include none for {listed(without)}")
             if idle := sorted(set(names) - set(theirs)):
-                log.info(f"{self.name} for {listed(idle, 5)} match none of the book's first rows")
+                log.info(f"{self.name} cover {listed(idle, 5)}, which no option read so far needs")
             return names
         if names.n_unique() > 1:
             raise BookError(
