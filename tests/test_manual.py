@@ -1,18 +1,23 @@
 """The examples of the manual and the notebooks run, and the reference leaves nothing out."""
 
 import ast
+import json
 import re
 import runpy
 import shlex
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import nbclient
 import nbformat
+import pandas as pd
 import pytest
 
 import jaxopt_price as jp
 from jaxopt_price import cli
+from jaxopt_price.books.book import Book
+from jaxopt_price.books.settings import Settings
 from jaxopt_price.books.vendors.headers import BOOK_NAMES
 from jaxopt_price.calibration.summary import FIGURES
 from jaxopt_price.comparison import Comparison
@@ -76,7 +81,9 @@ def test_python_examples(page, capsys):
 def test_the_tutorial_prints_what_it_shows(capsys, monkeypatch):
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     names, printed = {"__name__": __name__}, []
-    steps = re.findall(r"^```(\w+)\n(.*?)^```", TUTORIAL.read_text("utf-8"), re.S | re.M)
+    # The last part needs a network, so it has a test of its own.
+    offline, _ = TUTORIAL.read_text("utf-8").split("## Try a real chain")
+    steps = re.findall(r"^```(\w+)\n(.*?)^```", offline, re.S | re.M)
     for language, text in steps:
         if language == "python":
             # The tests have turned the cache on already, in a folder of their own.
@@ -88,6 +95,30 @@ def test_the_tutorial_prints_what_it_shows(capsys, monkeypatch):
         else:
             for shown in decimals_by_line(text):
                 assert pytest.approx(shown, rel=2e-3, abs=2e-3) in printed
+
+
+def test_the_tutorials_download_can_be_read(monkeypatch):
+    """A stand-in for yfinance gives made-up quotes, with the columns that yfinance gives."""
+    response = json.loads((ROOT / "tests/books/exports/yahoo_options.json").read_text("utf-8"))
+    (result,) = response["optionChain"]["result"]
+    sides = {
+        side: pd.DataFrame(result["options"][0][side])
+        .drop(columns="expiration")
+        .assign(lastTradeDate=lambda x: pd.to_datetime(x["lastTradeDate"], unit="s", utc=True))
+        for side in ("calls", "puts")
+    }
+    chain = SimpleNamespace(**sides, underlying=result["quote"])
+    stock = SimpleNamespace(options=["2026-02-20"], option_chain=lambda _: chain)
+    monkeypatch.setitem(sys.modules, "yfinance", SimpleNamespace(Ticker=lambda _: stock))
+    (download,) = blocks(TUTORIAL, "py")
+    exec(download, {})
+
+    name, path, _, rate, _, dividend_yield, *_ = commands_in(blocks(TUTORIAL, "sh")[-1])[0]
+    assert name == "iv"
+    settings = Settings(rate=rate, dividend_yield=dividend_yield)
+    contracts = Book(path, settings, ["quotes"]).contracts()
+    assert (len(contracts), contracts["is_call"].sum(), contracts["status"].count()) == (10, 5, 0)
+    assert contracts.select("spot", "expiry").unique().rows() == [(100, pytest.approx(36 / 365))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.relative_to(ROOT).as_posix())
