@@ -46,6 +46,7 @@ class ContractTerms(NamedTuple):
 
 def terms_of(option: Option, line: Timeline) -> ContractTerms:
     end, planned = line.date(line.last), line.event_info(line.last).variance
+    # The floor, a deviation of ten of the narrowest cells, keeps the slope finite at zero vol.
     least = (10 * min_cell(planned.dtype)) ** 2
     stretch = jnp.sqrt(1 + (end.variance - planned) / larger(planned, least))
     return ContractTerms(sign(option), option.strike, end.paid, stretch)

@@ -1,4 +1,8 @@
-"""How fine and how wide one contract's grids must be."""
+"""How fine and how wide one contract's grids must be.
+
+Unless a comment derives it, a factor or threshold here is heuristic. Each trades time for accuracy,
+so check a change with tests/adaptive/test_accuracy.py and the benchmarks.
+"""
 
 from typing import NamedTuple
 
@@ -16,12 +20,23 @@ REACH = 4.5
 # of the cells, so the work grows with their cube.
 _CELLS = 6, 16
 # On a trading clock, the cells per standard deviation are this factor times the square root of the
-# number of dates, kept within this range.
+# number of dates, kept within this range. So the factor is the number of cells in the standard
+# deviation from one date to the next.
 _CELLS_ON_CLOCK, _RANGE_ON_CLOCK = 1.6, (12, 32)
 # When an event or the exercise boundary is close to today's spot, the last stages use this many
 # cells per standard deviation of the time that is left. For the boundary, they go on shrinking
 # until only this share of the variance to the first event is left.
 _CELLS_UP_CLOSE, _LAST_SHARE = 4.5, 1 / 100
+# The cells per standard deviation are at least this times the cube root of the gain from early
+# exercise. That exceeds the fewest cells once the gain is 8% of the spot.
+_CELLS_FOR_GAIN = 14
+# The cells across the boundary layer, whose width in log spot is the variance over the drift.
+_CELLS_IN_LAYER = 10
+# Early exercise earns finer cells at expiry if it can gain more than this share of the spot.
+_LEAST_GAIN_TO_REFINE = 0.005
+# Once cash dividends exceed this share of the spot, `_edges` sets no bottom edge. A dividend moves
+# a low x furthest in log terms, which spoils its reflection argument.
+_LARGE_DIVIDENDS = 0.05
 
 
 class GridPlan(NamedTuple):
@@ -29,7 +44,7 @@ class GridPlan(NamedTuple):
 
     spots: tuple[Array, Array]  # the least and the greatest x today that must be served
     edges: tuple[Array, Array]  # in log(x / lowest spot); nothing beyond these affects the price
-    widest: Array  # cell
+    widest: Array  # the widest cell allowed, in log x
     near: Array  # cells per standard deviation of the time that is left
     last: Array  # the most variance that may be left for the last stage
     opening: Array  # what the cell is divided by at expiry
@@ -37,6 +52,7 @@ class GridPlan(NamedTuple):
 
 def min_cell(dtype: jnp.dtype) -> float:
     """The narrowest cell, in log x, whose differences are not lost in rounding."""
+    # In float32, neighbouring nodes are then about 250 rounding errors apart.
     return 1e-7 if dtype == jnp.float64 else 3e-5
 
 
@@ -63,10 +79,12 @@ def _edges(
     """
     bottom = strike - summary.max_carry - jnp.where(is_call, 0, summary.depth)
     top = jnp.log(jnp.exp(strike - summary.min_carry) + paid) + jnp.where(is_call, summary.depth, 0)
+    # The term in half the variance is the drift of log x, and 0.2 deviations are a margin.
     reach = (REACH + 0.2 + total_std / 2) * total_std
+    # Wherever the strike is, each edge stays at least two standard deviations from the spots.
     bottom = smaller((bottom - reach) / 2, -2 * total_std) - 2 * paid
     top = larger((top + span + reach) / 2, span + 2 * total_std)
-    return jnp.where(paid > 0.05, -jnp.inf, bottom), top
+    return jnp.where(paid > _LARGE_DIVIDENDS, -jnp.inf, bottom), top
 
 
 def make_plan(
@@ -84,7 +102,9 @@ def make_plan(
     near = jnp.where(last < end.variance / 3, _CELLS_UP_CLOSE, cells / 2)
     if isinstance(option.exercise, American):
         # The error at the exercise boundary is proportional to this gain over the cube of the cells
-        # per deviation. So below, the cells grow with its cube root, which keeps the error level.
+        # per deviation. So below, the cells grow with its cube root, which keeps the error level. A
+        # put earns interest on its strike, so its gain is scaled by strike over spot. The cap of 4
+        # limits the extra cells of a deep put to a factor of 1.6.
         exercise_gain = summary.forgone * jnp.where(
             option.is_call, 1, smaller(option.strike / high, 4)
         )
@@ -92,7 +112,10 @@ def make_plan(
         exercise_gain *= jnp.where(summary.dividends > 0, 2.5, 1).astype(low.dtype)
         # Where drift outweighs vol, the value changes within a thin layer of the boundary.
         layer = jnp.where(summary.forgone > 0, larger(summary.layer, least), jnp.inf)
-        cells = larger(cells, larger(14 * jnp.cbrt(exercise_gain), 10 * total_std / layer))
+        cells = larger(
+            cells,
+            larger(_CELLS_FOR_GAIN * jnp.cbrt(exercise_gain), _CELLS_IN_LAYER * total_std / layer),
+        )
         cells = smaller(cells, _CELLS[1])
         if on_clock:
             # Exercise before each weekend leaves a kink, which one week's variance must resolve.
@@ -101,13 +124,18 @@ def make_plan(
             cells = jnp.where(summary.forgone > 0, larger(cells, wanted), cells)
         # Where early exercise matters, halve the first cells, since the boundary moves fastest
         # there.
-        opening = jnp.where(exercise_gain > 0.005, 2, opening)
-        depth, root = jnp.where(option.is_call, span - strike, strike), jnp.sqrt(last)
-        nearby = (depth > 0.3 * root) & (depth > summary.break_even - root)
+        opening = jnp.where(exercise_gain > _LEAST_GAIN_TO_REFINE, 2, opening)
+        moneyness, std = jnp.where(option.is_call, span - strike, strike), jnp.sqrt(last)
+        # The boundary may be near the spot if the option is 0.3 deviations in the money, and at
+        # most one short of where exercise first pays. Looser tests would refine more contracts.
+        nearby = (moneyness > 0.3 * std) & (moneyness > summary.break_even - std)
         near = larger(cells / 2, jnp.where(nearby, _CELLS_UP_CLOSE, near))
+        # The last stage's standard deviation is at most a quarter of the boundary layer.
         last = smaller(jnp.where(nearby, last * _LAST_SHARE, last), layer**2 / 16)
-    # The cap keeps cells small in absolute terms when σ√T is large.
+    # The value varies as exp(log x), so cells must also be small in absolute terms. At 6 cells per
+    # deviation, this cap applies once σ√T exceeds 0.68.
     widest = smaller(total_std / cells, 0.1 + 0.02 * total_std) / fineness
+    # The floor is what the fewest cells give at the lowest fineness: 6 / 2 × 0.5.
     near = larger(near * fineness, 1.5)
     # The rough method, whose fineness is 0.5, skips the refinements near today and near expiry.
     last = jnp.where(fineness < 0.6, summary.first_event, last)

@@ -5,6 +5,8 @@ each stage has its own cell size, chosen so that a whole number of steps fit. Ce
 after a kink, until diffusion has smoothed it. They also shrink towards today, with the range that
 the stock can still reach. That resolves a date that is minutes away, and an exercise boundary next
 to the spot.
+
+As in `plan`, the factors that say when to refine are heuristic, and trade time for accuracy.
 """
 
 from typing import Any, NamedTuple
@@ -22,6 +24,11 @@ _ZOOM = 4
 # The most that a cell is divided by after a kink. The work per unit of variance grows with the cube
 # of this.
 _FINEST = 3
+# After a kink, the cells per standard deviation of the time to the next kink that the solve will
+# meet, and of the time to expiry. Each kink is smoothed over about that deviation.
+_CELLS_TO_NEXT_KINK, _CELLS_TO_EXPIRY = 1.5, 3
+# A count this little above a whole number is rounded down, so that rounding error adds no steps.
+_ROUNDING = 1e-3
 # A cap on the steps of one stage, so that extreme inputs cannot hang the loop.
 _MAX_STEPS = 100_000
 
@@ -45,7 +52,7 @@ class Stage(NamedTuple):
     step: Array  # the share that one step takes
     row: Array
     size: Array
-    pairs: Array  # of steps
+    pairs: Array  # the number of pairs of steps
     on_date: Array
     expires: Array
     kinked: Array  # whether exercise is decided where it starts
@@ -89,6 +96,7 @@ def at_expiry(line: Timeline) -> tuple[Progress, Stage]:
 
 def max_stages(dates: Any) -> Any:
     """A bound on the number of stages, which ends the loop if an input is bad."""
+    # Zooming from a cell of 1 to the narrowest takes 24 halvings, so 64 leaves ample room.
     return 3 * dates + 64
 
 
@@ -99,9 +107,11 @@ def unfinished(line: Timeline, at: Progress) -> Array:
 def _span(plan: GridPlan, variance: Array, paid: Array) -> tuple[Array, Array]:
     """The logs, relative to the least spot, of the lowest and highest x that matter."""
     low, high = plan.spots
+    # The cap keeps exp(2 reach), the ratio of the two ends, finite in float32.
     reach = smaller(REACH * jnp.sqrt(variance), 30)
     shrink = jnp.exp(-reach)
-    # Dividends can take the stock to zero. This close to it the value is linear.
+    # Dividends can take the stock to zero. Below a thousandth of the spot, the value is taken as
+    # linear.
     bottom = jnp.log(larger(shrink - paid / low, smaller(shrink, 1e-3)))
     top = larger(jnp.log(larger((high / shrink - paid) / low, 1e-30)), bottom + 2 * reach)
     return larger(bottom, plan.edges[0]), smaller(top, plan.edges[1])
@@ -120,15 +130,19 @@ def _near_kink(
     # a boundary starts from it.
     kink = (at.share == 1) & (late.kinked > 0)
     gap = jnp.where(late.last_kink < 0, jnp.inf, variance - late.last_kink)
-    fine = larger(jnp.sqrt(gap) / 1.5, usual / _FINEST)
+    fine = larger(jnp.sqrt(gap) / _CELLS_TO_NEXT_KINK, usual / _FINEST)
     sharp = larger(
-        jnp.sqrt(larger(line.event_info(line.last).variance - variance, 0)) / 3, usual / 2
+        jnp.sqrt(larger(line.event_info(line.last).variance - variance, 0)) / _CELLS_TO_EXPIRY,
+        usual / 2,
     )
     fine = smaller(fine, jnp.where(at.row == line.last, usual / plan.opening, sharp))
     refined = kink & (fine < usual)
+    # A kink counts as smooth once its standard deviation is one usual cell. A refined kink at
+    # expiry gets three times that variance.
     spread = jnp.where(refined & (at.row == line.last), 3 * usual**2, usual**2)
     settled = jnp.where(kink, variance - spread, at.settled)
     # Until a kink is smooth, the nodes must keep the spacing that its corrections were made for.
+    # They change anyway if they are 1.5 times too wide, or if a new kink needs them 30% finer.
     keeps = (at.settled < variance) & (at.cell < 1.5 * usual) & ~(refined & (fine < 0.7 * at.cell))
     return jnp.where(refined, fine, usual), keeps, refined, settled
 
@@ -144,15 +158,18 @@ def next_stage(
     usual = smaller(plan.widest, jnp.sqrt(larger(variance, plan.last)) / plan.near)
     bottom, top = _span(plan, variance, early.paid)
     finest = larger((top - bottom) / (0.9 * CAPACITY), least)  # with room for whole steps to fit
+    # Zooming ends at `plan.last`, with a margin of 1% for rounding, or when a standard deviation is
+    # down to three of the finest cells.
     zooms = (variance > 1.01 * plan.last) & (variance > 9 * finest**2)
     usual = larger(usual, finest)
     stop = smaller(variance, (plan.near * plan.widest) ** 2) / _ZOOM
+    # A zoom just short of the previous date would add a stage for little gain, so it is skipped.
     stop = jnp.where(zooms & (stop > 1.5 * early.variance), stop, -1)
 
     cell, keeps, refined, settled = _near_kink(plan, line, at, variance, usual)
     cell = jnp.where(keeps, at.cell, larger(cell, finest))
     pair = 2 * cell**2 / 3
-    whole = variance - pair * jnp.ceil((variance - settled) / pair - 1e-3)
+    whole = variance - pair * jnp.ceil((variance - settled) / pair - _ROUNDING)
     ends = (keeps | refined) & (whole > early.variance) & (whole < variance)
     stop = jnp.where(ends, whole, stop)
 
@@ -161,15 +178,18 @@ def next_stage(
     length = at.share - share
     # At low vol, the steps must still be short enough to find the best time to exercise. So an
     # American takes a pair for each 1% of accrued interest and yield.
-    pairs = jnp.ceil(length * larger(rise / pair, 100 * late.rates if american else 0) - 1e-3)
+    pairs = jnp.ceil(length * larger(rise / pair, 100 * late.rates if american else 0) - _ROUNDING)
     pairs = jnp.where(pairs > 1, smaller(pairs, _MAX_STEPS / 2), 1)
     step = length * rise / (2 * pairs)
     cell = jnp.where(keeps, cell, larger(jnp.sqrt(3 * step), larger(usual / _FINEST, least)))
 
     cell = smaller(larger(cell, (top - bottom) / (CAPACITY - 2)), 1)
+    # Up to a tenth of a block is cut from the far tails, to save stepping a whole block more.
     blocks = jnp.ceil((top - bottom) / cell / BLOCK - 0.1)
     blocks = jnp.where(blocks > 1, smaller(blocks, CAPACITY // BLOCK), 1)
-    # One node lies on the spot, so the nodes do not move for as long as the cell is the same.
+    # One node lies on the spot, so the nodes do not move for as long as the cell is the same. The
+    # centre node is half a cell above the middle of an even number of nodes. An offset of 0.4
+    # instead of 0.5 avoids a tie in the rounding when the range is symmetric.
     centre = plan.spots[0] * jnp.exp(jnp.round((top + bottom) / cell / 2 + 0.4) * cell)
     then = Progress(
         jnp.where(share > 0, at.row, at.row - 1),
