@@ -82,8 +82,10 @@ def _readout(problem: Problem, spot: Array, v0: Array) -> Array:
 def _is_exercised(problem: Problem, spot: Array, multiplier: Array) -> Array:
     """Whether the exercise multiplier is positive at the spot, on the first node at or above v0."""
     option, market, _, stock, variance = problem[:5]
+    # The margin makes the node that was placed at v0 count, however it was rounded.
     above = jnp.sum(variance.nodes[:-1] < 0.9999 * market.vol.v0[None], axis=0)
     cost = multiplier[stock.spot_index, above, np.arange(len(above))]
+    # A multiplier below this, 4e-10 of the strike and spot in float64, is taken for rounding.
     noise = float(jnp.finfo(cost.dtype).eps) ** 0.6 * (1 + spot / option.strike)
     return cost * option.expiry > noise
 
@@ -156,6 +158,7 @@ class HestonADI(Method):
         dates = problem.dates if market.jumps is None else segments(option, market)
         weights = _readout(problem, spot, market.vol.v0)
         # Steps that shrink towards today damp the oscillations that the exercise boundary leaves.
+        # The last is a tenth of the mean step, a heuristic: a shorter one lengthens the others.
         steps = timing(self.time_steps, graded=True)._replace(taper=0.1)
         value, multiplier = march(steps, problem, weights)
         at_zero_vol = zero_vol_value(

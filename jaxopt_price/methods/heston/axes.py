@@ -3,6 +3,9 @@
 The stock nodes follow the forward. Each is a value of today's spot, per unit of strike, and stands
 for the price that this spot grows to at zero vol. So no rate enters the equation, and a dividend
 needs no interpolation between nodes.
+
+The factors that place the nodes are heuristic. The number of nodes is fixed, so each factor trades
+accuracy in one region for another. Check a change with tests/heston/test_adi.py and the benchmarks.
 """
 
 import functools
@@ -21,11 +24,21 @@ from ...runtime.memo import cached
 from ..jumps import jump_reach
 
 # How many standard deviations each axis reaches, and a cap on the reach in log stock. A longer
-# reach cuts off less of the tails, but widens the cells.
+# reach cuts off less of the tails, but widens the cells. A normal tail holds 3e-7 beyond 5
+# deviations and 1e-3 beyond 3, and the cap is a factor of a million in the stock.
 _STOCK_REACH, _VARIANCE_REACH, _FURTHEST = 5.0, 3.0, 14.0
 # The largest share by which the cells at the spot shrink, when the variance is often near zero. It
 # resolves a sharp exercise boundary at the cost of wider cells in the tails.
 _FOCUS = 0.82
+# The weight of the tails' squared length against the variance. With it, `zero_variance_score` is a
+# half when that length is about a third of a standard deviation.
+_TAIL_WEIGHT = 10
+# The nodes follow a strike only up to this share of the axis's reach from the spot. Following it
+# further would widen the cells at the spot, for an option with little time value.
+_STRIKE_REACH = 0.6
+# The strongest warp of the variance axis. If v0 is so near the bottom that it needs more, the axis
+# is not warped, since that would take too many nodes from the high variances.
+_MAX_WARP = 2.1
 # Central differences for the first and the second derivative, on three nodes and on five.
 _NARROW = np.array([[0, -1 / 2, 0, 1 / 2, 0], [0, 1, -2, 1, 0]])
 _WIDE = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
@@ -92,6 +105,7 @@ def _spread(model: Heston, expiry: Any, xp: Any) -> tuple[Any, Any]:
     decay = xp.maximum(model.kappa * expiry, 1e-12)
     effective_time = expiry * -xp.expm1(-decay) / decay
     variance = model.theta * expiry + (model.v0 - model.theta) * effective_time
+    # The floor, 4e-10 in float64 and 7e-5 in float32, keeps the nodes apart at zero variance.
     return variance + float(xp.finfo(variance.dtype).eps) ** 0.6, model.sigma * effective_time / 2
 
 
@@ -102,7 +116,7 @@ def zero_variance_score(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
     sharp. `xp` is `numpy` or `jax.numpy`.
     """
     variance, tail = _spread(model, expiry, xp)
-    return 10 * tail**2 / (variance + 10 * tail**2)
+    return _TAIL_WEIGHT * tail**2 / (variance + _TAIL_WEIGHT * tail**2)
 
 
 def stock_axis(
@@ -111,7 +125,9 @@ def stock_axis(
     """Place the stock nodes. `strikes` are the lowest and highest that are ever at the money."""
     variance, tail = _spread(model, expiry, jnp)
     reach = jnp.minimum(_STOCK_REACH * jnp.sqrt(variance + tail**2) + variance / 2, _FURTHEST)
-    ends = jnp.clip(jnp.log(strikes / spot[None]), -0.6 * reach[None], 0.6 * reach[None])
+    ends = jnp.clip(
+        jnp.log(strikes / spot[None]), -_STRIKE_REACH * reach[None], _STRIKE_REACH * reach[None]
+    )
     low, high = jnp.minimum(ends[0], 0), jnp.maximum(ends[1], 0)
     middle, reach = (low + high) / 2, reach + (high - low) / 4
     # Cells are nearly even from the spot to the strike, and widen as a sinh beyond. The more time
@@ -119,6 +135,9 @@ def stock_axis(
     # negative ρ needs above it.
     focus = _FOCUS * zero_variance_score(model, expiry)
     centre, rising = middle * (1 - focus), 1 + 0.6 * focus * jnp.minimum(model.rho, 0)
+    # The cells are nearly even within `scale` of the centre. That is 0.8 standard deviations, with
+    # the deviation capped at 0.5, and more if the strike is far. A smaller scale refines the centre
+    # at the cost of the tails.
     core = jnp.minimum(variance, 0.25) * (1 - focus) ** 2
     scale = 0.8 * jnp.sqrt(core + (high - low) ** 2 / 16)
     below, above = reach, reach * rising
@@ -128,6 +147,7 @@ def stock_axis(
             jnp.minimum(jnp.hypot(x, jnp.maximum(_STOCK_REACH * spread, one_jump)), _FURTHEST)
             for x, one_jump in zip((below, above), jump_reach(jumps), strict=True)
         )
+        # Jumps widen the even part only a little, since the diffusion still needs fine cells.
         scale = jnp.hypot(scale, jnp.minimum(spread, 0.5) / 8)
     marks = jnp.stack([middle - below, middle + above, 0 * middle])
     bottom, top, at = jnp.arcsinh((marks - centre[None]) / scale[None])
@@ -139,7 +159,8 @@ def stock_axis(
     nodes = materialised(jnp.where(index > 0, spot[None] * jnp.exp(logs), 0))
 
     # Five-point stencils are of fourth order, but unstable where the cells widen fast. There they
-    # are blended into three-point ones.
+    # are blended into three-point ones. The blend runs from cells of 1/3 in log stock to cells of
+    # 1/2.
     width = (scale * step)[None] * (rise + 1 / rise) / 2
     share = jnp.where((index > 2) & (index < steps - 1), jnp.clip(3 - 6 * width, 0, 1), 0)
     near = _stencils(nodes, jnp.zeros_like(share))[1][1:4]
@@ -167,8 +188,11 @@ def variance_axis(model: Heston, expiry: Array, count: int) -> VarianceAxis:
     least, most = jnp.minimum(model.v0, final), jnp.maximum(model.v0, final) + 1e-8
     # √v moves roughly like a Brownian motion with this standard deviation.
     noise = model.sigma * jnp.sqrt(effective_time) / 2
+    # The margins of 20% and 10% in vol keep the axis open when σ is zero.
     low = jnp.maximum(0.8 * jnp.sqrt(least) - (_VARIANCE_REACH + 1) * noise, 0) ** 2
     high = (1.1 * jnp.sqrt(most) + _VARIANCE_REACH * noise) ** 2
+    # The axis is about linear in v below the offset, and logarithmic above. An offset near the
+    # typical variance keeps nodes both at zero and in the long upper tail.
     offset = 0.45 * (least + most + 0.4 * noise**2)
     width, rise = jnp.log1p((jnp.stack([high, model.v0]) - low[None]) / (low + offset)[None])
     # The polynomial oscillates between its nodes near the exercise boundary, so the axis is warped
@@ -177,7 +201,7 @@ def variance_axis(model: Heston, expiry: Array, count: int) -> VarianceAxis:
     wanted = points[1:-1] / (1 - points[1:-1]) * ((width - rise) / rise)[None]
     nearest = jnp.argmin(jnp.maximum(wanted, 1 / wanted), axis=0)
     warp = jnp.take_along_axis(wanted, nearest[None], axis=0)[0]
-    warp = jnp.where(warp < 2.1, warp, 1)
+    warp = jnp.where(warp < _MAX_WARP, warp, 1)
     shares = points / (points + warp[None] * (1 - points))
     nodes = low[None] + (low + offset)[None] * jnp.expm1(shares * width[None])
     return VarianceAxis(materialised(nodes), offset, width, warp)

@@ -17,6 +17,10 @@ from ...numerics.materialise import materialised
 
 # The integral stops where the log of the integrand has fallen by this much, a factor of 3e-10.
 _FALL = 22.0
+# The hyperbola's scale b is at most this share of the distance to the poles. The share is a
+# heuristic margin: the trapezoidal rule loses accuracy near a pole, and a smaller b takes longer
+# steps in y.
+_POLE_SHARE = 0.7
 
 
 def contour(
@@ -24,6 +28,8 @@ def contour(
 ) -> tuple[Complex, Complex]:
     """Nodes and weights (point, contract). `moneyness` is the log of forward over strike."""
     sigma, rho, x = model.sigma, model.rho, moneyness
+    # Far from the origin, the log of the characteristic function is proportional to v0 + κθT. Its
+    # ratio to the expected total variance is an effective rate of mean reversion.
     supply = model.v0 + model.kappa * model.theta * expiry
     reversion = supply / variance
     # Where the integrand has fallen far enough on the real line, and how fast it turns on the way.
@@ -34,7 +40,8 @@ def contour(
 
     # If the contour tilts against the phase, the integrand grows near the origin or in the tail.
     # Beyond 45° its Gaussian part grows too. The trapezoidal rule converges fastest midway between
-    # the limits on the angle.
+    # the limits on the angle. At the angle `near`, the Gaussian part peaks at e² times its value at
+    # the origin.
     near = jnp.arctan2(2 * jnp.sqrt(variance), jnp.sqrt(x * x + 4 * variance))
     tail = jnp.minimum(jnp.arctan2(_FALL, abs(turning) * reach), math.pi / 4)
     up, down = (
@@ -58,11 +65,16 @@ def contour(
 
     # The vertex must stay well short of the poles, which are where the stock's moments explode.
     poles = 0.5 + reversion / (sigma * (1 + abs(rho)))
-    scale = 1 / jnp.maximum(1 / (0.7 * poles), jnp.maximum(jnp.sqrt(variance) / 2, abs(x) / 4))
+    # The scale must also resolve the integrand: within it, the Gaussian part falls by at most e²,
+    # and the phase turns by at most 4 radians.
+    scale = 1 / jnp.maximum(
+        1 / (_POLE_SHARE * poles), jnp.maximum(jnp.sqrt(variance) / 2, abs(x) / 4)
+    )
     step = jnp.arcsinh(length / scale) / points
     rise = jnp.exp((np.arange(points) + 0.5).astype(x.dtype)[:, None] * step[None])
     sinh, cosh = (rise - 1 / rise) * scale[None] / 2, (rise + 1 / rise) * scale[None] / 2
     sin, cos = sin[None], cos[None]
-    return materialised(Complex(sinh * cos, cosh * sin)), Complex(cosh * cos, sinh * sin) * step[
-        None
-    ]
+    return (
+        materialised(Complex(sinh * cos, cosh * sin)),
+        Complex(cosh * cos, sinh * sin) * step[None],
+    )

@@ -58,6 +58,7 @@ class HestonFourier(Method):
         ValueError: if there are fewer than 16 points.
     """
 
+    # The default keeps the error below 1e-8 at a spot of 100, over the range in docs/heston.md.
     points: int = static(default=56)
 
     takes: ClassVar[Takes] = Takes(

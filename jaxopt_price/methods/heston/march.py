@@ -60,7 +60,8 @@ def steps_a_year(market: Market, expiry: Any, xp: Any = jnp) -> Any:
     model = market.vol
     skew = model.sigma * abs(model.rho) / xp.sqrt(1 + model.kappa * expiry)
     # A step lasts at most the reversion time 1 / κ, and expects at most a sixth of a jump. The
-    # factor on the skew trades time for accuracy in the mixed term, which is explicit.
+    # factor on the skew is heuristic. It trades time for accuracy in the mixed term, which is
+    # explicit.
     pace = xp.maximum(model.kappa, 40 * skew)
     return pace if market.jumps is None else xp.maximum(pace, 6 * market.jumps.intensity)
 
@@ -155,6 +156,8 @@ def _scheme(problem: Problem, stage: Stage, transpose: bool = False) -> Scheme:
     half_variance = problem.variance.nodes[None] / 2
     equation = Equation(problem.stock, half_variance, stage.terms, stage.risky, stage.jumps)
     # The mixed derivative is explicit, so the stronger it is, the more implicit the rest must be.
+    # The weight runs from 1/2, which is the most accurate, to 0.77 at |ρ| = 1. That is close to the
+    # 1/2 + √3/6 that is usual for this scheme.
     implicit = 0.5 + 0.27 * problem.market.vol.rho**2
     return make_scheme(equation, implicit * stage.lengths.max(axis=(0, 1, 2)), transpose)
 

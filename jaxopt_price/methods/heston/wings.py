@@ -23,7 +23,9 @@ from ...numerics.sums import product
 # The bracket on the log of the saddle's distance is at most 43 wide, so this leaves under 3e-12.
 _BISECTIONS = 44
 # The contour is a hyperbola with even steps in its parameter. Its vertex has this share of the
-# integrand's width, and its arms lean by this angle to the side on which the integrand decays.
+# integrand's width, and its arms lean by this angle to the side on which the integrand decays. The
+# angle is midway to 45°, beyond which a Gaussian grows. The step and the number of points trade
+# time for accuracy and reach.
 _POINTS, _STEP, _VERTEX, _TILT = 128, 0.1, 0.1, math.pi / 8
 # The panels of Filon's rule, which replaces the hyperbola when there are jumps.
 _PANELS = 32
@@ -70,6 +72,7 @@ def _saddle(market: Market, expiry: Array, k: Array) -> tuple[Array, Array]:
         return jnp.where(falling, middle, bracket[0]), jnp.where(falling, bracket[1], middle)
 
     digits = -math.log(jnp.finfo(k.dtype).eps)
+    # The saddle is sought from √eps beyond the pole, which rounding still resolves, out to e²⁵.
     start = -0.5 * digits * one, min(digits, 25) * one
     power = power_at(lax.fori_loop(0, _BISECTIONS, halve, start)[0])
     # The log of a moment is convex, so only rounding could take the curvature below the poles'.
