@@ -99,6 +99,7 @@ def _switching(gain: Array, width: Array) -> Array:
     zero times the square of its slope. A kernel of half-width `width` estimates that density.
     """
     z = lax.stop_gradient(gain / width)
+    # This is Epanechnikov's kernel, which 0.75 scales to an area of 1.
     density = lax.stop_gradient(jnp.where(jnp.abs(z) < 1, 0.75 * (1 - z * z) / width, 0))
     return slopes_only(0.5 * density * slopes_only(gain) ** 2)
 

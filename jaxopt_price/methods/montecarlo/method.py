@@ -183,6 +183,8 @@ class LeastSquaresMC(Method):
             return estimator.fan_out(still, noise.sample_shape(paths, self.antithetic))
 
         training_key, key, dual_key = jax.random.split(noise.as_key(self.key), 3)
+        # An error in the exercise policy costs only its square in the price, so training can use
+        # fewer paths than pricing. The quarter and the floor are heuristic.
         training = sample(self.training_paths or max(self.paths // 4, 4096))
         simulation, policy = estimator.train(
             estimator.Simulation(claim, lower), training_key, training

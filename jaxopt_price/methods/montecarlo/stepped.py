@@ -105,6 +105,7 @@ class Stepped(Vanilla):
     def advance(self, key: Array, k: Array, state: Array, lower: Array | None) -> Array:
         line, market, key = self.line, self.market, jax.random.fold_in(key, k)
         span, variance = jnp.diff(line.times, prepend=0)[k], line.step_std[k, 0] ** 2
+        # The margin of 1e-3 keeps rounding error from adding a step.
         count = jnp.ceil(
             span * jnp.maximum(self.steps / line.times[-1], steps_a_year(market)) - 1e-3
         )

@@ -40,6 +40,7 @@ class Extent(NamedTuple):
 
 
 def _least(spot: Array) -> float:
+    # Rounding in gamma grows as eps over the square of this scale, so float32 needs a larger one.
     return 1e-4 if spot.dtype == jnp.float64 else 2e-3
 
 
@@ -74,7 +75,8 @@ def _local_stds(option: Option, market: Market, spot: Array) -> tuple[Array, Arr
     counts = widths[None] / jnp.clip(local, _THINNEST * middle[None, None] + 1e-9, 1e6)
     left = _REACH_IN_STDS - (jnp.cumsum(counts, axis=1) - counts)
     below, above = jnp.sum(widths[None] * jnp.clip(left / counts, 0, 1), axis=1) / _REACH_IN_STDS
-    # Cells must suit the quieter side of the money.
+    # Cells must suit the side of the spot with the lower vol. The clip lets them shrink at most
+    # fourfold, so that the other side keeps enough nodes.
     return below, jnp.sqrt(middle * jnp.clip(local[:, 0].min(axis=0), middle / 16, middle)), above
 
 

@@ -58,6 +58,7 @@ class Grid(NamedTuple):
 
 def smallest_spot(option: Option) -> Array:
     """The spot below which the value is taken as linear, since a grid would only add noise."""
+    # This is 5e-7 of the strike in float64, and 2e-3 in float32.
     return float(jnp.finfo(option.strike.dtype).eps) ** 0.4 * option.strike
 
 
@@ -108,6 +109,7 @@ def build_grid(
         centres -= (dates.later[-1:] - dates.later) * dates.retained_share
     if not spacing.normal:
         centres = jnp.maximum(centres, jnp.sqrt(low * spot)[None])
+    # The factor 1.5 is heuristic. A smaller one refines the centre at the cost of the tails.
     scales = jnp.maximum(1.5 * share * extent.total_std[None], 4 * extent.least[None])
     near = (share < _NEAR) & (elapsed[:1] > 0) & (scales < extent.scale[None])
     return grid._replace(near=(near, jax.vmap(partial(place, cover=True))(centres, scales)))

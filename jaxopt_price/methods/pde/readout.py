@@ -105,6 +105,7 @@ def _contact(problem: Problem, solved: Solution) -> Array:
     if not isinstance(option.exercise, American):
         return (excess < -100 * noise) & may_exercise_now(option)[None]
     # Require that waiting costs something. Otherwise, deep in the money, rounding would decide.
+    # Only the sign of the cost matters, so any short time serves. This one is about an hour.
     instant = jnp.full_like(option.strike, 1e-4)
     interest, income = (accrued(x, instant)[None] for x in (market.rate, market.dividend_yield))
     cost = sign(option)[None] * (income * spots - interest * option.strike[None])

@@ -51,7 +51,8 @@ def block_counts(plan: Timing, dates: Segments, clock: Clock | None = None) -> A
     index = jnp.arange(len(length), dtype=jnp.int32)[:, None]
     # A kink takes about as many graded steps to resolve in a short segment as in a long one.
     if plan.graded:
-        # Without a moving boundary to follow, fewer steps give the same error.
+        # Without a moving boundary to follow, fewer steps give the same error. The factor 0.6 is
+        # heuristic.
         share = (
             jnp.sqrt(share)
             * jnp.where(dates.held & (dates.last > 0), 0.6, 1).astype(share.dtype)[None]
@@ -59,6 +60,7 @@ def block_counts(plan: Timing, dates: Segments, clock: Clock | None = None) -> A
         # However soon the next kink comes, today's delta and gamma need its whole shape.
         next_kink = dates.kinked & (index == dates.last[None])
         share = jnp.where(next_kink, jnp.maximum(share, _NEXT_KINK), share)
+    # The margin keeps rounding error from adding a block.
     share = jnp.ceil(plan.blocks * share - 1e-4)
     return jnp.where(index <= dates.last[None], jnp.where(share > 1, share, 1), 0).astype(jnp.int32)
 

@@ -69,7 +69,8 @@ def leisen_reimer(step: Step) -> Branching:
     centre = (jnp.log(jnp.maximum(step.moneyness, 1e-30)) + step.growth * n) / jnp.sqrt(total)
     z = scale * jnp.stack([centre - jnp.sqrt(total) / 2, centre + jnp.sqrt(total) / 2])
     # Far from the strike, one branch takes all the weight and the other's size is 0 / 0. An invalid
-    # probability then triggers the fallback tree.
+    # probability then triggers the fallback tree. At the limit of 2.5, the smaller probability is
+    # 5e-4.
     usable = jnp.all(jnp.abs(z) < 2.5, axis=0)
     z = jnp.where(usable[None], z, 1)
     cash, stock = z * jnp.sqrt(exprel(-z * z))  # twice each probability, less one

@@ -114,6 +114,7 @@ def tree_root(spot: Array, step_std: Array) -> Array:
     If the nodes are too close to tell apart, the root moves with the spot instead.
     """
     eps = float(jnp.finfo(spot.dtype).eps)
+    # A second difference loses eps / step_std² to rounding, which is 3% at this limit in float64.
     apart = (step_std > eps**0.45) & (spot > eps**0.25)
     return jnp.where(apart, lax.stop_gradient(spot), spot)
 

@@ -56,6 +56,7 @@ class Tree(Method):
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
         total_std = market.vol * abs(option.expiry) ** 0.5
         drift = abs(market.rate - market.dividend_yield) * option.expiry
+        # The nodes that matter lie within five deviations of the mean, which the variance shifts.
         reach = total_std * (total_std + 5) + 2 * drift
         rule = "is too long for a tree at this vol and carry: its nodes would overflow"
         yield Limit("expiry", option.expiry, reach > log_range(reach.dtype), rule)

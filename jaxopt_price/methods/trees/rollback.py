@@ -69,6 +69,7 @@ def roll_back(lattice: Lattice, root: Array, last: int, smoothing: bool, america
 
     std_in_nodes = math.sqrt(last) / 2  # in nodes
     widest = last % 2 + 2 * math.ceil(_REACH * std_in_nodes)
+    # Pruning to 0.7 of the full width would save only 0.3², or 9%, of the nodes.
     if smoothing or lattice.spread != 1 or widest > 0.7 * last:
         return up_to(last)
     # A call's value comes from paths above the mean, by a quarter of the spacing for each step.
