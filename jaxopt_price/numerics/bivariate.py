@@ -27,7 +27,8 @@ def scaled_cdf(x: Array, log_scale: Array) -> Array:
     """exp(log_scale) Φ(x), wherever that product is of moderate size."""
     far = x < -8
     depth = jnp.where(far, -x, 8)
-    # Laplace's continued fraction for the tail over the density, with one division in all.
+    # Laplace's continued fraction for the tail over the density, with one division in all. From 8
+    # deviations out, 14 terms reach the rounding error of float64.
     u, below, above = 1 / (depth * depth), 1.0, 1.0
     for k in range(14, 0, -1):
         below, above = below + k * u * above, below  # type: ignore[assignment]

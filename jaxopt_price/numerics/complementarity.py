@@ -34,6 +34,7 @@ def residual(matrix: Tridiagonal, rhs: Array, obstacle: Array, x: Array) -> Arra
 
 
 def _rounding(x: Array) -> Array:
+    # The factor is a heuristic allowance for the rounding that builds up along a solve.
     return 1024 * float(jnp.finfo(x.dtype).eps) * lax.stop_gradient(abs(x))
 
 

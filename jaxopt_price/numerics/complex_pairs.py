@@ -71,6 +71,7 @@ def exp(z: Complex) -> Complex:
     turns = jnp.floor(z.imag * (1 / math.pi) + 0.5)
     # The first part of π is short, so that its multiples are exact.
     x = jnp.clip(z.imag - turns * 3.140625 - turns * 9.676535897932385e-4, -2, 2)
+    # At π/2, the first term left out is 2e-17 in float64 and 6e-9 in float32.
     terms = range(11 if x.dtype == jnp.float64 else 7)
     cos, sin = (
         horner([(-1) ** k / math.factorial(2 * k + odd) for k in reversed(terms)], x * x)
@@ -92,6 +93,7 @@ def real_log(x: Array) -> Array:
     power = (bits - np.array(math.sqrt(0.5), x.dtype).view(whole)) >> digits
     rest = lax.bitcast_convert_type(bits - (power << digits), x.dtype)
     power = power.astype(jnp.int32).astype(x.dtype)
+    # The argument is below 0.172, so ten terms leave a relative error of 2e-17.
     return power * math.log(2) + 2 * _odd_series((rest - 1) / (rest + 1), 1, 10)
 
 
@@ -100,6 +102,7 @@ def _angle(z: Complex) -> Array:
     small, large = jnp.minimum(across, up), jnp.maximum(across, up)
     far = small > math.tan(math.pi / 8) * large
     ratio = jnp.where(far, small - large, small) / jnp.where(far, small + large, large)
+    # The ratio is at most tan(π/8), so 19 terms leave a relative error of 7e-17.
     angle = _odd_series(ratio, -1, 19)
     angle = jnp.where(far, angle + math.pi / 4, angle)
     angle = jnp.where(up > across, math.pi / 2 - angle, angle)

@@ -75,7 +75,8 @@ def integrate(
     rule, dtype, scale = _rule(), scale.dtype, lax.stop_gradient(scale)
     octaves = (2.0 ** np.arange(_PROBES)).astype(dtype)[:, None]
     heights = lax.stop_gradient(log_integrand(octaves * scale[None]).real)
-    # A second derivative multiplies the integrand by the square of its argument.
+    # A second derivative multiplies the integrand by the square of its argument. That product is
+    # neglected below eps to the power 0.7, which is 1e-11 in float64.
     matters = ~(heights + 2 * np.log(octaves) < 0.7 * float(np.log(jnp.finfo(dtype).eps)))
     reach = jnp.minimum(2 * jnp.max(jnp.where(matters, octaves, 1), axis=0), octaves[-1])
     steps = np.linspace(0, 1, panels + 1, dtype=dtype)[:, None] * jnp.arcsinh(reach)[None]

@@ -24,10 +24,12 @@ def regress(columns: Sequence[Array], target: Array, used: Array) -> Array:
     size = jnp.diagonal(gram)
     unit = lax.rsqrt(jnp.where(size > 0, size, 1))
     values, vectors = jnp.linalg.eigh(gram * unit[:, None] * unit[None])
+    # Rounding moves an eigenvalue by about eps for each column, and 10 is a margin on that.
     noise = 10 * len(design) * float(jnp.finfo(design.dtype).eps)
     whiten = vectors.T * unit[None] * lax.rsqrt(jnp.maximum(values, noise))[:, None]
     white = _dot(whiten, design)
     values, vectors = jnp.linalg.eigh(_dot(white, white.T))
+    # Whitening brings the eigenvalues near 1. Any that stay far below belong to dependent columns.
     inverse = jnp.where(values < 1e-4, 0, 1 / values)
     moments = _dot(vectors.T, _dot(white, jnp.where(used, target, 0).ravel()))
     return _dot(_dot(vectors, inverse * moments), whiten)

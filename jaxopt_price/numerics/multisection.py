@@ -12,6 +12,8 @@ from jax import Array, lax
 
 from .secant import FLAT, Residual, Search, advance, find_roots, on_busy_rows
 
+# The points of a round. Their number is odd, so that one lies at the best guess. More points would
+# take fewer rounds, but more arithmetic in each.
 _OFFSETS = np.linspace(-1, 1, 13)
 # Up to about this many rows, an accelerator's time is assumed to go on kernel launches and not on
 # arithmetic.
@@ -48,7 +50,9 @@ def _narrowed(
 
     step, cell = (abs(jnp.log(x / pair.x)) for x in (new.x, pair.last_x))
     error = step * jnp.maximum(step, cell) * jnp.maximum(new.slope * new.x, 2)
+    # The error is only an estimate, so it must beat the tolerance by a heuristic factor of 50.
     found = new.found | (inside & ~flat & (error < state.tolerance / 50))
+    # The next points span twice the error either way, but no more than the bracket if there is one.
     most = jnp.where(inside, cell / 2, 0.7 * jnp.maximum(step, cell))
     spread = jnp.clip(jnp.minimum(2 * error, most), state.tolerance / 10, WIDEST_SPREAD)
     return new._replace(found=found, busy=new.busy & ~found), spread
@@ -57,7 +61,7 @@ def _narrowed(
 def find_roots_side_by_side(
     fn: Residual, rows: Any, start: Search, fan: tuple[Array, Array], max_steps: Array | int
 ) -> Search:
-    """Like `find_roots`. `fan` is the middle of each row's first points, and their log spread.+"""
+    """Like `find_roots`. `fan` is the middle of each row's first points, and their log spread."""
     size, count = len(start.x), len(_OFFSETS)
     width = min(size, max(size // 8, _FREE_ROWS) // count)
     if width < size:

@@ -59,6 +59,7 @@ def cdf(x: Array) -> Array:
     It has no branches and shares its exponential with `pdf`, so it compiles and runs faster than
     `erfc`, and several times faster than `jax.scipy.special.ndtr`.
     """
+    # By 40 the exponential has underflowed, and the cap keeps the polynomials finite.
     a = jnp.minimum(abs(x), 40)
     tail = jnp.exp(-0.5 * x * x) * horner(_NUMERATOR, a) / horner(_DENOMINATOR, a)
     return jnp.where(x > 0, 1 - tail, tail)
