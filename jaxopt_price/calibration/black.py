@@ -28,6 +28,7 @@ def _mills_gap(distance: Array, total_std: Array) -> tuple[Array, Array]:
     # Far out of the money the two ratios nearly cancel, so their asymptotic series are subtracted
     # term by term. Rounding takes over sooner in float32, so the series starts sooner there.
     x = jnp.where(far, a, limit)
+    # The relative error of the series is about 105 / x⁶: 4e-7 at 25, and 4e-4 at 8.
     inverse = 1 / (x * (x + total_std))
     series = total_std * inverse * (1 - 3 * inverse + (15 - total_std**2) * inverse**2)
     return a, jnp.where(far, series, gap)
@@ -76,6 +77,7 @@ def total_std_of(k: Array, log_value: Array) -> Array:
     fixed = lax.stop_gradient(wanted)
     share = fixed[1] - fixed[0] / 2
     start = jnp.maximum(fixed[0] / jnp.sqrt(-2 * share), jnp.exp(share + _LOG_ROOT_2PI))
+    # The count is fixed, so that all points run in step. Steps after convergence cost only time.
     root = lax.fori_loop(0, 24, lambda _, x: newton(x, *fixed), start)
     # Two more Newton steps from the root give it its first three derivatives.
     return lax.fori_loop(0, 2, lambda _, x: newton(x, *wanted), root)

@@ -65,6 +65,7 @@ def _evaluate(objective: Objective, free: Any, bounds: Any, second_order: bool) 
     # test has no units, and tells a minimum from an optimiser that has merely stalled.
     (x, unravel), (g, _) = ravel_pytree(params), ravel_pytree(slopes)
     room = jnp.where(g > 0, x - ravel_pytree(bounds[0])[0], ravel_pytree(bounds[1])[0] - x)
+    # Ignore a parameter so near its bound that it could gain only a tenth of the least gain.
     g = jnp.where(abs(g) * room <= 0.1 * _LEAST_GAIN * loss, 0, g)
     curvature = jnp.sum(_curvatures(objective, residuals) * push(unravel(g)) ** 2)
     stationary = jnp.sum(g**2) ** 2 <= 2 * _LEAST_GAIN * loss * curvature

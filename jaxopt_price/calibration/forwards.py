@@ -84,6 +84,7 @@ def implied_yields(
     at_intrinsic = ~quotes.european & (quotes.bid <= side * (spots - quotes.strike) + 1e-9 * spots)
 
     def widths(pairs: Pairs) -> np.ndarray:
+        # The floor keeps the weight of a pair with no spread finite.
         return np.hypot(half[pairs.calls] + half[pairs.puts], 1e-5)
 
     def gaps(pairs: Pairs, ratios: np.ndarray) -> np.ndarray:

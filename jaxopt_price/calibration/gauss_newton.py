@@ -18,6 +18,7 @@ class _State(NamedTuple):
 def _init(params: Any) -> _State:
     flat = ravel_pytree(params)[0]
     one = jnp.ones((), flat.dtype)
+    # The damping starts light, so that the first step is nearly that of Gauss-Newton.
     return _State(1e-2 * one, jnp.zeros_like(flat), jnp.inf * one, one)
 
 
@@ -31,6 +32,7 @@ def _update(
     gradient, unravel = ravel_pytree(updates)
     gained = (state.loss - value) / state.predicted
     # As in a trust region, damp less if the step gained most of its prediction, and more if little.
+    # The thresholds and factors are heuristic, and mainly affect the number of steps.
     factor = jnp.where(gained > 0.7, 0.2, jnp.where(gained > 0.25, 1, 8)).astype(value.dtype)
     damping = jnp.maximum(state.damping * factor, 100 * jnp.finfo(value.dtype).eps)
     scale = jnp.maximum(state.scale, jnp.diagonal(hessian))

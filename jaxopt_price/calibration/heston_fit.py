@@ -45,6 +45,7 @@ def _extra_yields(stocks: Stocks, chain: Quotes, pairs: Pairs, model: Dynamics) 
     quotes = chain[pairs.rows]
     worth = stocks.forwards(quotes) * np.exp(-quotes.rate * quotes.expiry)
     residuals = ((stocks.model_prices(quotes, model) - quotes.mid) / worth).reshape(2, -1)
+    # The floor, 0.1 basis point of the forward, keeps the weight of a locked quote finite.
     widths = np.hypot(((quotes.ask - quotes.bid) / worth).reshape(2, -1).mean(axis=0), 1e-5)
     gaps = robust_means(pairs.expiries, residuals[0] - residuals[1], widths)
     return np.where(pairs.expiries.sizes > 0, gaps, 0)
@@ -97,6 +98,7 @@ def fit_heston(
         corrected = functools.partial(residuals, now, now.mid - premiums)
         found = corrected(model)
         model = refine(corrected, model)
+        # The added constant lets a nearly exact fit stop too.
         if abs(found - before).mean() < _TOLERANCE * (abs(found).mean() + 0.002):
             break
         before = corrected(model)

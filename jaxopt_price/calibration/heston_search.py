@@ -100,6 +100,8 @@ def refine(residuals: Residuals, start: Dynamics) -> Dynamics:
         share = (loss - _loss(trial)) / (loss - predicted)
         if share > 0:
             point, found, slopes = point + step, trial, None
+        # The region grows if the step gained most of its prediction, and shrinks if it gained
+        # little. The thresholds and factors are heuristic.
         radius = min(2 * radius, 1) if share > 0.6 else radius if share > 0.2 else radius / 3
     return _model(point)
 
@@ -116,11 +118,13 @@ def search(residuals: Residuals, near: float, far: float, with_jumps: bool) -> D
         return math.inf if math.isnan(found) else found  # a model that cannot be priced
 
     def from_best_start(kappa: float) -> Dynamics:
+        # Feller's condition fails near σ² = κ (near + far), so one start lies on each side of that.
         sigmas = np.minimum(np.array([0.7, 2]) * np.sqrt(kappa * (near + far)), _BOUNDS["sigma"][1])
         shapes = itertools.product(sigmas.tolist(), (-0.7, -0.2, 0.5))
         starts = (Dynamics(Heston(near, kappa, far, *x)) for x in shapes)
         return refine(residuals, min(starts, key=loss))
 
+    # These rates of reversion have half-lives of eight months and one month.
     best = min(map(from_best_start, (1.0, 8.0)), key=loss)
     if not with_jumps:
         return best

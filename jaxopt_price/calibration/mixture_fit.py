@@ -86,6 +86,7 @@ def _hats(period: _Period, quotes: _Quotes) -> Array:
     """Return hat functions (node, knot), densest at the money and flat beyond the strikes."""
     k = jnp.where(jnp.arange(len(quotes.k)) < quotes.own, quotes.k, 0)
     at = jnp.arcsinh(jnp.append(jnp.log(period.nodes), jnp.stack([k.min(), k.max()])) / period.std)
+    # However few the strikes, the knots reach sinh(1.5), or about two deviations, either way.
     first, last = jnp.minimum(at[-2], -1.5), jnp.maximum(at[-1], 1.5)
     place = jnp.clip((at[:-2] - first) / (last - first), 0, 1) * (_KNOTS - 1)
     return jnp.maximum(1 - abs(place[:, None] - np.arange(_KNOTS)[None]), 0)

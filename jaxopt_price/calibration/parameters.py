@@ -91,7 +91,8 @@ def _vega_rows(option: Option, market: Market, quote: Points) -> Array:
         vega = size * implied_normal_std(sign(option) * (asset - cash), quote.values[:, 0])[1]
     else:
         size, vega = asset, implied_total_std(option, asset, cash, quote.values[:, 0])[1]
-    # A quote with no European vol has next to no vega either.
+    # A quote with no European vol has next to no vega either. The floor is the normal density at
+    # 2.4 deviations, a twentieth of its peak. It keeps far quotes from dominating the fit.
     vega = jnp.where(vega > 0.02 * size, vega, 0.02 * size)
     return vega * jnp.sqrt(jnp.maximum(option.expiry, 1e-4))
 

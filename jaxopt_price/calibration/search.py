@@ -87,6 +87,7 @@ def _evaluate(model: Model, bands: Bands, penalty: Array, stage: Array, x: Array
     A residual is -1 at the bid and 1 at the ask.
     """
     slack, sharpness = jnp.asarray(_SLACKS)[stage], (stage == len(_SLACKS) - 1).astype(x.dtype)
+    # In the last stage a residual r counts as 0.1 r² + r⁶, which is nearly flat inside the band.
     gentle, evaluate = 1 - 0.9 * sharpness, model(x)
 
     def add_block(number: Array, point: _Point) -> _Point:
@@ -130,6 +131,8 @@ def search(model: Model, bands: Bands, penalty: Array) -> Array:
         point = _evaluate(model, bands, penalty, state.stage, state.trial)
         first, share = state.steps == 0, (state.best.loss - point.loss) / state.predicted
         best = jax.tree.map(lambda a, b: jnp.where(first | (share > 0), a, b), point, state.best)
+        # Damp less if the step gained most of its prediction, and more if little. The thresholds
+        # and factors are heuristic.
         factor = jnp.where(share > 0.7, 0.25, jnp.where(share > 0.25, 1, 6))
         damping = jnp.where(first, 1, jnp.maximum(state.damping * factor, 1e-3))
         matrix = best.hessian + damping * same

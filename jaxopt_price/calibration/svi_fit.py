@@ -54,6 +54,7 @@ def _start(k: Array, bands: Bands, scale: Array) -> Array:
             return found, matmul(found, terms) - variance
 
         found = lax.fori_loop(0, 4, reweighted, (jnp.zeros(3), jnp.full_like(k, typical)))[0]
+        # Lee's moment formula limits the slope of a wing to 2, so the start stays just inside that.
         wings = jnp.clip(found[1:], 1e-3 * scale, 1.9)
         lift = sigma * scale * jnp.sqrt(wings.prod())
         least = jnp.maximum(found[0] + lift, 0.1 * variance.min())
