@@ -55,7 +55,10 @@ class LocalVol(LocalVarianceModel, HasFunction):
         return (jnp.asarray(vol).astype(spot.dtype) + self.shift) ** 2
 
     def _prepared(self) -> Self:
-        """Move the traced values that the function closes over into `params`.+"""
+        """Move the traced values that the function closes over into `params`.
+
+        Each contract then gets its own slopes in them, so a gradient's memory stays bounded.
+        """
         if type(self) is not LocalVol or not is_tracing():
             return self
         explicit, hidden = closure_converted(self.function, self.params, 1.0, 1.0)

@@ -48,7 +48,10 @@ def _along_first_axis(nodes: np.ndarray, like: Array) -> np.ndarray:
 
 
 def _wedge(h: Array, k: Array, log_scale: Array, tail: Array) -> Array:
-    """The scaled probability that X > h and Y > X k / h, for independent normals and h, k ≥ 0.+"""
+    """The scaled probability that X > h and Y > X k / h, for independent normals and h, k ≥ 0.
+
+    In terms of Owen's T function, that is T(h, ∞) - T(h, k / h). `tail` is the scaled Φ(-h).
+    """
     swap = k > h
     long, short = jnp.where(swap, k, h), jnp.where(swap, h, k)
     slope, exponent = short / long, log_scale - 0.5 * long * long

@@ -10,7 +10,11 @@ Function = Callable[[Array], Array]
 
 
 def bracketed_root(f: Function, low: Array, high: Array, start: Array, steps: int) -> Array:
-    """The point between `low` and `high` at which `f` rises through zero.+"""
+    """The point between `low` and `high` at which `f` rises through zero.
+
+    It uses Newton's method, and bisects whenever a step would leave the bracket or undo most of the
+    last step. The root is differentiated implicitly, to any order, in whatever `f` closes over.
+    """
     low, high, start = lax.stop_gradient((low, high, start))
 
     def solve(f: Function, start: Array) -> Array:

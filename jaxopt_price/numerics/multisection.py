@@ -61,7 +61,11 @@ def _narrowed(
 def find_roots_side_by_side(
     fn: Residual, rows: Any, start: Search, fan: tuple[Array, Array], max_steps: Array | int
 ) -> Search:
-    """Like `find_roots`. `fan` is the middle of each row's first points, and their log spread."""
+    """Like `find_roots`. `fan` is the middle of each row's first points, and their log spread.
+
+    A large batch takes plain secant steps until few rows are left, so that the extra points do not
+    multiply its work.
+    """
     size, count = len(start.x), len(_OFFSETS)
     width = min(size, max(size // 8, _FREE_ROWS) // count)
     if width < size:

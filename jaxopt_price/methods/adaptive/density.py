@@ -33,7 +33,10 @@ _RUN = 8
 
 
 class _Sums(NamedTuple):
-    """Sums over steps and nodes of the slope in the cost of waiting, times that cost's growth.+"""
+    """Sums over steps and nodes of the slope in the cost of waiting, times that cost's growth.
+
+    In the `later` sums, each term is also weighted by the number of its step.
+    """
 
     stock: Any
     later_stock: Any

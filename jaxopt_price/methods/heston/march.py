@@ -1,4 +1,7 @@
-"""Step from expiry back to today, and step the adjoint from today to expiry.+"""
+"""Step from expiry back to today, and step the adjoint from today to expiry.
+
+Values have the shape (stock, variance, contract), and are per unit of strike.
+"""
 
 import functools
 from collections.abc import Callable
@@ -94,7 +97,11 @@ def _proceeds(problem: Problem, segment: Array, t: Array) -> Array:
 
 
 def _larger(held: Array, exercised: Array) -> Array:
-    """The maximum, with a correction for its kink on the two nodes beside it.+"""
+    """The maximum, with a correction for its kink on the two nodes beside it.
+
+    The correction comes from the Euler-Maclaurin formula. It keeps the scheme of fourth order
+    wherever the kink falls.
+    """
     gain = exercised - held
     left, right = gain[1:-1], gain[2:]
     jump = abs(right - left)

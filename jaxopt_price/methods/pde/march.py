@@ -116,7 +116,10 @@ def proceeds(option: Option, spots: Array) -> Array:
 
 
 def _cell_averaged_max(values: Array, proceeds: Array) -> Array:
-    """The larger of the values and the exercise proceeds, averaged over each cell.+"""
+    """The larger of the values and the exercise proceeds, averaged over each cell.
+
+    A kink then causes the same error wherever it falls, which extrapolation can remove.
+    """
     values = materialised(values)
     gain = proceeds - values
     before, after = neighbours(gain)
