@@ -54,7 +54,7 @@ def mills_ratio(x: Array, negative: bool = True) -> Array:
 @jax.custom_jvp
 @jax.jit
 def cdf(x: Array) -> Array:
-    """Accurate in the lower tail too.
+    """The normal distribution function Φ(x), which is accurate in the lower tail too.
 
     It has no branches and shares its exponential with `pdf`, so it compiles and runs faster than
     `erfc`, and several times faster than `jax.scipy.special.ndtr`.

@@ -41,7 +41,7 @@ def forward_and_adjoint(
     most: int,
     kept: int,
 ) -> tuple[Any, Any]:
-    """The last state of a loop, and the adjoint after the same turns in reverse order.
+    """The last state of a loop, and the adjoint after the same iterations in reverse order.
 
     Args:
         forward: from a turn's index and the state to the next state and that turn's tape.

@@ -30,8 +30,8 @@ _POINTS, _STEP, _VERTEX, _TILT = 128, 0.1, 0.1, math.pi / 8
 # The panels of Filon's rule, which replaces the hyperbola when there are jumps.
 _PANELS = 32
 
-# A function from the power less the saddle's, (point, contract), to the log of the integrand over
-# its peak.
+# A function from offsets from the saddle point, (point, contract), to the log of the integrand's
+# ratio to its peak.
 LogRatio = Callable[[Complex], Complex]
 
 

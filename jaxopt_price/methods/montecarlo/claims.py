@@ -47,7 +47,7 @@ class Vanilla:
         return self
 
     def _europeans(self, k: Array | None, state: Array, strikes: Array) -> tuple[Array, Array]:
-        """Today's worth of each asset, and of a European on it, seen at date `k` (None: today).
+        """The present value of each asset, and of a European on it, at date `k` (None: today).
 
         Spot-model dividends still to come are added to the strike, so that both are martingales
         between ex-dates.
@@ -67,7 +67,7 @@ class Vanilla:
         return asset, black(self.side, asset, strikes * line.discount[-1], variance)
 
     def worth(self, k: Array, state: Array) -> Array:
-        """Today's worth of exercising at date `k`, which may differ from path to path."""
+        """The present value of exercising at date `k`, which may differ from path to path."""
         return self.payoff(stock(self.line, self.model, k, state)) * self.line.discount[k]
 
     def control(self, k: Array | None, state: Array) -> Array:
@@ -169,6 +169,6 @@ class MultiAsset(Vanilla):
 
     def basis(self, variables: Sequence[Array], low: Array, high: Array) -> Sequence[Array]:
         scaled, count = self._rescaled(variables, low, high), len(self.weights)
-        # Every product of two assets, while there are few enough.
+        # Products of two assets grow as the square of their number: 36 columns for eight.
         each = Polynomials("monomial", 2 if count <= 8 else 1).columns(scaled[-count:])
         return [*self.polynomials.columns(scaled[:-count]), *each[1:]]

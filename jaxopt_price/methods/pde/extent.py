@@ -45,7 +45,7 @@ def _least(spot: Array) -> float:
 
 
 def _local_std(option: Option, market: Market, spots: Array) -> Array:
-    """The root of a life's local variance, along the forwards of `spots` (node, contract)."""
+    """The standard deviation to expiry along the forward of each of `spots` (node, contract)."""
     vol, expiry = market.vol, option.expiry
 
     def square(third: Array) -> Array:

@@ -111,7 +111,7 @@ def stock(grid: Grid, at: MarketAtTime) -> Array:
 
 
 def proceeds(option: Option, spots: Array) -> Array:
-    """What exercise brings, negative out of the money."""
+    """The proceeds of exercise, which are negative out of the money."""
     return sign(option)[None] * (spots - option.strike[None])
 
 

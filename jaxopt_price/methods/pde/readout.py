@@ -52,7 +52,7 @@ def _read(problem: Problem, solved: Solution, x: Array) -> _Reading:
 
 
 def read_prices(problem: Problem, solved: list[Solution], spots: Array) -> Array:
-    """Prices at `spots` (rung, contract), extrapolated if a coarse solution follows the fine."""
+    """Prices at `spots` (spot, contract), extrapolated if a coarse solution follows the fine."""
     option, market, dates = problem[:3]
     escrow = _escrow_today(problem)
     x = spots - escrow

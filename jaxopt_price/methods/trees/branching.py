@@ -109,7 +109,7 @@ def trinomial_on_forward(step: Step) -> Branching:
 
 
 def with_fallback(rule: Rule, fallback: Rule, step: Step) -> tuple[Branching, Array]:
-    """Use `rule` where its probabilities lie in [0, 1], and elsewhere `fallback`. Say where too."""
+    """Use `rule` where its probabilities lie in [0, 1], or else `fallback`, and report which."""
     degenerate = step.variance <= float(jnp.finfo(step.variance.dtype).eps) ** 2
     wanted = rule(step._replace(variance=jnp.where(degenerate, 1, step.variance)))
     used_fallback = degenerate | ~jnp.all(jnp.stack(wanted.probabilities) >= 0, axis=0)

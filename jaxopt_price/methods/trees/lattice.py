@@ -69,19 +69,19 @@ class Lattice(NamedTuple):
         return self.spread * step + 3
 
     def ratios(self, width: int) -> Array:
-        """Each of a row of nodes over the row's middle."""
+        """The ratio of each node in a row to the row's middle."""
         spacing = self.branching.spacing
         places = jnp.arange(width, dtype=spacing.dtype)[:, None] - (width - 1) / 2
         reach = log_range(spacing.dtype)
         return jnp.exp(jnp.clip(places * spacing, -reach, reach))
 
     def growth(self, step: Array | int) -> Array:
-        """The middle of a step's row over the middle of the first."""
+        """The ratio of the middle of a step's row to the middle of the first row."""
         drift = self.branching.drift
         return jnp.exp(drift * jnp.asarray(step).astype(drift.dtype))
 
     def expect(self, values: Array) -> Array:
-        """The worth of holding for one step, on a row that is `spread` nodes shorter."""
+        """The value of holding for one step, on a row that is `spread` nodes shorter."""
         count, discount = len(values) - self.spread, jnp.exp(-self.rate)
         first, *rest = (
             discount * probability * values[i : i + count]

@@ -29,7 +29,7 @@ def _band(
             return hold
         return max_with_smooth_slope(hold, signed[which] * growth - lattice.side, sharp[which])
 
-    # Each step of a pair writes over the other's input; one step a turn would cost a copy.
+    # Each step of a pair writes over the other's input; a single step would cost a copy.
     def pair(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         values, growth = state
         between = jnp.pad(step(values, growth * earlier, 0), ((spread, spread), (0, 0)))
