@@ -27,7 +27,8 @@ def scaled_cdf(x: Array, log_scale: Array) -> Array:
     """exp(log_scale) Φ(x), wherever that product is of moderate size."""
     far = x < -8
     depth = jnp.where(far, -x, 8)
-    # Laplace's continued fraction for the tail over the density, with one division in all.
+    # Laplace's continued fraction for the tail over the density, with one division in all. From 8
+    # deviations out, 14 terms reach the rounding error of float64.
     u, below, above = 1 / (depth * depth), 1.0, 1.0
     for k in range(14, 0, -1):
         below, above = below + k * u * above, below  # type: ignore[assignment]
@@ -47,7 +48,10 @@ def _along_first_axis(nodes: np.ndarray, like: Array) -> np.ndarray:
 
 
 def _wedge(h: Array, k: Array, log_scale: Array, tail: Array) -> Array:
-    """The scaled probability that X > h and Y > X k / h, for independent normals and h, k ≥ 0.+"""
+    """The scaled probability that X > h and Y > X k / h, for independent normals and h, k ≥ 0.
+
+    In terms of Owen's T function, that is T(h, ∞) - T(h, k / h). `tail` is the scaled Φ(-h).
+    """
     swap = k > h
     long, short = jnp.where(swap, k, h), jnp.where(swap, h, k)
     slope, exponent = short / long, log_scale - 0.5 * long * long

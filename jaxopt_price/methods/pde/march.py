@@ -105,12 +105,15 @@ def stock(grid: Grid, at: MarketAtTime) -> Array:
 
 
 def proceeds(option: Option, spots: Array) -> Array:
-    """What exercise brings, negative out of the money."""
+    """The proceeds of exercise, which are negative out of the money."""
     return sign(option)[None] * (spots - option.strike[None])
 
 
 def _cell_averaged_max(values: Array, proceeds: Array) -> Array:
-    """The larger of the values and the exercise proceeds, averaged over each cell.+"""
+    """The larger of the values and the exercise proceeds, averaged over each cell.
+
+    A kink then causes the same error wherever it falls, which extrapolation can remove.
+    """
     values = materialised(values)
     gain = proceeds - values
     before, after = neighbours(gain)

@@ -53,7 +53,7 @@ def _read(problem: Problem, solved: Solution, x: Array) -> _Reading:
 
 
 def read_prices(problem: Problem, solved: list[Solution], spots: Array) -> Array:
-    """Prices at `spots` (rung, contract), extrapolated if a coarse solution follows the fine."""
+    """Prices at `spots` (spot, contract), extrapolated if a coarse solution follows the fine."""
     option, market, dates = problem[:3]
     escrow = _escrow_today(problem)
     x = spots - escrow
@@ -106,6 +106,7 @@ def _contact(problem: Problem, solved: Solution) -> Array:
     if not isinstance(option.exercise, American):
         return (excess < -100 * noise) & may_exercise_now(option)[None]
     # Require that waiting costs something. Otherwise, deep in the money, rounding would decide.
+    # Only the sign of the cost matters, so any short time serves. This one is about an hour.
     instant = jnp.full_like(option.strike, 1e-4)
     interest, income = (accrued(x, instant)[None] for x in (market.rate, market.dividend_yield))
     cost = sign(option)[None] * (income * spots - interest * option.strike[None])

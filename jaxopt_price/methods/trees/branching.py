@@ -69,7 +69,8 @@ def leisen_reimer(step: Step) -> Branching:
     centre = (jnp.log(jnp.maximum(step.moneyness, 1e-30)) + step.growth * n) / jnp.sqrt(total)
     z = scale * jnp.stack([centre - jnp.sqrt(total) / 2, centre + jnp.sqrt(total) / 2])
     # Far from the strike, one branch takes all the weight and the other's size is 0 / 0. An invalid
-    # probability then triggers the fallback tree.
+    # probability then triggers the fallback tree. At the limit of 2.5, the smaller probability is
+    # 5e-4.
     usable = jnp.all(jnp.abs(z) < 2.5, axis=0)
     z = jnp.where(usable[None], z, 1)
     cash, stock = z * jnp.sqrt(exprel(-z * z))  # twice each probability, less one
@@ -108,7 +109,7 @@ def trinomial_on_forward(step: Step) -> Branching:
 
 
 def with_fallback(rule: Rule, fallback: Rule, step: Step) -> tuple[Branching, Array]:
-    """Use `rule` where its probabilities lie in [0, 1], and elsewhere `fallback`. Say where too."""
+    """Use `rule` where its probabilities lie in [0, 1], or else `fallback`, and report which."""
     degenerate = step.variance <= float(jnp.finfo(step.variance.dtype).eps) ** 2
     wanted = rule(step._replace(variance=jnp.where(degenerate, 1, step.variance)))
     used_fallback = degenerate | ~jnp.all(jnp.stack(wanted.probabilities) >= 0, axis=0)
