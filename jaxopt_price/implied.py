@@ -9,21 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .contracts import Option, sign
+from .contracts import Option
 from .engine import bad_rows, in_passes, map_method, prepare
-from .implied_search import MAX_TOTAL_STD, MIN_TOTAL_STD, Contracts, ImpliedVolProblem, find_vols
+from .implied_guess import Neighbour, european_vol, extrapolated, first_guess, scales
+from .implied_search import Contracts, ImpliedVolProblem, find_vols
 from .market import Market
-from .market.clock import clock_readings, is_on_clock
-from .market.curves import accrued
-from .market.state import is_normal, with_flat_vol
-from .methods.analytic.bachelier import implied_normal_std
-from .methods.analytic.black_scholes import BlackScholes, implied_total_std, present_values
+from .market.clock import is_on_clock
+from .market.model import Model
+from .market.state import with_flat_vol
+from .methods.analytic.black_scholes import BlackScholes
 from .methods.base import Method
 from .methods.bounds import may_dip, price_bounds, value_now
 from .methods.integral.on_curves import CurveIntegral
 from .models.interfaces import Jumps
 from .numerics.pytrees import Numbers, flag, pytree
+from .runtime.batch import map_rows
 from .runtime.each_row import each_row
+from .runtime.second_pass import can_look_at_results, recompute_rows
 
 
 class ImpliedVolStatus(enum.IntEnum):
@@ -74,15 +76,6 @@ class ImpliedVol:
 
 
 @pytree()
-class Neighbour:
-    """Another quote of the same contract, with its vol and vega; NaN where there is none."""
-
-    quote: Numbers = np.nan
-    vol: Numbers = np.nan
-    vega: Numbers = np.nan
-
-
-@pytree()
 class _Quote:
     quote: Numbers
     neighbour: Neighbour | None
@@ -92,56 +85,6 @@ class _Quote:
 def _price(contracts: Contracts, vol: Array) -> Array:
     method, option, market = contracts
     return method.price(option, with_flat_vol(market, vol))
-
-
-def _scales(option: Option, market: Market, quote: Array) -> tuple[Array, Array | float]:
-    """The scale of the prices, and the scale of the vol: 1, or for a normal vol that of prices."""
-    if not is_normal(market):
-        return option.strike, 1.0
-    size = abs(market.spot) + abs(option.strike) + abs(quote)
-    return size, jnp.where(size > 0, size, 1)
-
-
-def _european(option: Option, market: Market, quote: Array) -> tuple[Array, Array]:
-    """The vol and the vega that the quote implies by the European closed form."""
-    root_t = jnp.sqrt(option.expiry)
-    asset, cash = present_values(option, market)
-    if is_normal(market):
-        total_std, vega = implied_normal_std(sign(option) * (asset - cash), quote)
-        root_t *= jnp.exp(-accrued(market.rate, option.expiry))
-    else:
-        total_std, vega = implied_total_std(option, asset, cash, quote)
-    if not is_on_clock(market.vol):
-        return total_std / root_t, vega * root_t
-    elapsed, added = clock_readings(market.vol, option.expiry)
-    # Where the events alone are worth more than the quote, the vol comes out negative.
-    left = total_std**2 - added
-    vol = jnp.sign(left) * jnp.sqrt(abs(left) / elapsed)
-    return vol, vega * vol * elapsed / total_std
-
-
-def _guess(option: Option, market: Market, given: _Quote) -> tuple[Array, Array, Array]:
-    """A first guess of the vol and its vega, and whether the guess is close.
-
-    The European vol is wrong by the effect of early exercise. That effect is nearly the same for a
-    neighbouring quote of the same contract, so a neighbour's vol can correct it.
-    """
-    close, root_t = jnp.zeros(given.quote.shape, bool), jnp.sqrt(option.expiry)
-    if (near := given.neighbour) is None:
-        vol, vega = _european(option, market, given.quote)
-    else:
-        both = jax.vmap(functools.partial(_european, option, market))
-        (vol, near_vol), (vega, near_vega) = both(jnp.stack([given.quote, near.quote]))
-        scale = near.vega / near_vega
-        change = (vol - near_vol) / scale
-        # The correction is linear in the change of vol, so it is trusted only for a small one.
-        close = abs(change) < 0.2 * near.vol
-        vol, vega = jnp.where(close, near.vol + change, vol), jnp.where(close, vega * scale, vega)
-    size, unit = _scales(option, market, given.quote)
-    total_std = vol * root_t / unit
-    usable = (total_std > MIN_TOTAL_STD) & (total_std < MAX_TOTAL_STD) & (vega > 0)
-    vol = jnp.where(usable, vol, jnp.where(option.expiry > 0, 0.5, 0.2) * unit)
-    return vol, jnp.where(usable, vega, 0.2 * size / unit * root_t), close & usable
 
 
 def _search(
@@ -155,14 +98,14 @@ def _search(
     if dips is not None:
         dips &= quote <= at_zero_vol
         lower = jnp.where(dips, value_now(option, market), lower)
-    size, unit = _scales(option, market, quote)
+    size, unit = scales(option, market, quote)
     margin = jnp.where(lower > 0, 2 * eps * (abs(market.spot) + size) + error, 0)
 
     exact = isinstance(method, BlackScholes)
     if exact:
-        vol, vega = _european(option, market, quote)
+        vol, vega = european_vol(option, market, quote)
     else:
-        vol, vega, close = _guess(option, market, given)
+        vol, vega, close = first_guess(option, market, quote, given.neighbour)
         market = with_flat_vol(market, vol)
     known = [
         (bad_rows(method, option, market) | (quote != quote), ImpliedVolStatus.BAD_INPUT),
@@ -226,6 +169,15 @@ def _implied_rows(
     return result, None if given.neighbour is None else vega
 
 
+def _extrapolated_rows(
+    method: Method, option: Option, market: Market, given: _Quote
+) -> tuple[ImpliedVol, Array]:
+    assert given.neighbour is not None
+    vol, vega = extrapolated(method, option, market, given.quote, given.neighbour)
+    status = jnp.where(vol == vol, 0, int(ImpliedVolStatus.NOT_CONVERGED))
+    return ImpliedVol(vol=vol, status=status.astype(jnp.int32)), vega
+
+
 def implied_vol(
     quote: Numbers, option: Option, market: Market, method: Method | None = None
 ) -> ImpliedVol:
@@ -269,12 +221,15 @@ def implied_near(
     market: Market,
     method: Method | None,
     draft: bool = False,
+    extrapolate: bool = False,
 ) -> tuple[ImpliedVol, Array | None]:
     """Like `implied_vol`, but the search may start from the vol of a `neighbour`.
 
     The second result is an approximate vega, or None if the method makes no use of a neighbour. A
     `draft` vol may be off by a thousandth of its value, and skips the costliest solves. It suits a
-    caller that wants the Greeks too, and can take the last Newton step from those.
+    caller that wants the Greeks too, and can take the last Newton step from those. With
+    `extrapolate`, a vol that its neighbour determines well enough takes no solve at all, at the
+    cost of one more program to compile.
     """
     # Jumps that were given as the vol stay there, for `prepare` to refuse.
     if isinstance(market, Market) and not isinstance(market.vol, Jumps):
@@ -289,7 +244,16 @@ def implied_near(
     # A single step from a neighbour's vol leaves an error that only a grid's own error hides.
     gains = method._in_turn or isinstance(method, CurveIntegral)
     args = method, option, market, _Quote(quote, neighbour if gains else None, draft and gains)
-    return in_passes(call, args, lambda found: is_unfinished(found[0].status))
+
+    def search(args: tuple[Any, ...]) -> Any:
+        return in_passes(call, args, lambda found: is_unfinished(found[0].status))
+
+    # The estimate of the error knows nothing of jumps or of a trading clock.
+    plain = market.jumps is None and not isinstance(market.vol, Model)
+    if not (extrapolate and gains and plain and can_look_at_results(args)):
+        return search(args)
+    found = map_rows(_extrapolated_rows, args, BlackScholes().tile())
+    return recompute_rows(found, is_unfinished(found[0].status), args, search)
 
 
 def is_unfinished(status: Any) -> np.ndarray:

@@ -14,7 +14,6 @@ from .limits import UnsupportedError, not_negative, raise_first
 from .market import Market
 from .market.futures import as_stock, broadcast_where
 from .market.state import is_normal, without_empty_dividends
-from .methods.analytic.black_scholes import BlackScholes
 from .methods.base import Evaluation, Method
 from .methods.derivatives import Greeks, market_slopes
 from .methods.pde.finite_difference import FiniteDifference
@@ -47,20 +46,13 @@ def higher_greek_rows(method: Method, option: Option, market: Market) -> Greeks:
     return method.greeks(option, market, True)
 
 
-def _has_reverse_mode(method: Method) -> bool:
-    """Black-Scholes takes its Greeks in forward mode, but a whole market's slopes in reverse."""
-    return method._reverse or isinstance(method, BlackScholes)
-
-
 def slope_rows(method: Method, option: Option, market: Market) -> Market:
-    return market_slopes(lambda x: method.price(option, x), market, _has_reverse_mode(method))
+    return market_slopes(lambda x: method.price(option, x), market, method._reverse)
 
 
 def future_slope_rows(method: Method, option: Option, _: Market, given: Market) -> Market:
     """Differentiate in the market as `given`, so that a future's yield moves with the rate."""
-    slopes = market_slopes(
-        lambda x: method.price(option, as_stock(x)), given, _has_reverse_mode(method)
-    )
+    slopes = market_slopes(lambda x: method.price(option, as_stock(x)), given, method._reverse)
     unpaid = jax.tree.map(
         lambda x: broadcast_where(jnp.asarray(given.is_future)[..., None], 0, x), slopes.dividends
     )

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import polars as pl
 
-from ..implied import ImpliedVolStatus, Neighbour, implied_near, is_unfinished
+from ..implied import ImpliedVolStatus, implied_near, is_unfinished
+from ..implied_guess import Neighbour
 from ..limits import UnsupportedError
 from ..market.clock import is_on_clock
 from .additions import with_additions
@@ -73,9 +74,11 @@ def implied_vols(
     known = [quotes, *([] if near is None else near.select("quote", "vol", "vega"))]
     columns = [x.to_numpy() for x in known]
 
+    extrapolate = near is not None and pricer.takes_shortcuts
+
     def find(batch: Batch) -> Columns:
         quote, *neighbour = (batch.padded(x[batch.rows]) for x in columns)
-        result, vega = implied_near(quote, Neighbour(*neighbour), *batch[1:], draft)
+        result, vega = implied_near(quote, Neighbour(*neighbour), *batch[1:], draft, extrapolate)
         slope = np.full(len(quote), np.nan) if vega is None else vega
         found = {"vol": result.vol, "vega": slope, "code": result.status}
         return {name: batch.unpadded(x) for name, x in found.items()}
@@ -133,8 +136,7 @@ def _from_drafts(pricer: Pricer, quoted: pl.DataFrame) -> pl.DataFrame:
 def imply_contracts(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
     """Return `model_iv`, the vols at bid and ask, and the price and Greeks at `model_iv`."""
     quoted = with_quote(contracts)
-    drafts = pricer.is_large and pricer.method is None
-    middle = _from_drafts(pricer, quoted) if drafts else _with_greeks(pricer, quoted)
+    middle = (_from_drafts if pricer.takes_shortcuts else _with_greeks)(pricer, quoted)
     vols = {"model_iv": middle["vol"]}
     for side in (side for side in ("bid", "ask") if side in contracts):
         # One side can have a vol where the middle has none, but not if the two are crossed.

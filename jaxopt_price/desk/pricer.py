@@ -26,7 +26,7 @@ from ..timekeeping.clock_vols import clock_vols
 from ..timekeeping.trading_clock import TradingClock
 from .batch import Batch
 
-# From this many rows, a book takes the cheaper methods of `routes` and the draft search of
+# From this many rows, a book takes the cheaper methods of `routes` and the cheaper searches of
 # `implied`. They need more compiled programs, which a shorter book would not repay.
 LARGE_BOOK = 16_384
 
@@ -95,6 +95,10 @@ class Pricer:
             additions=given.additions,
             is_large=book.first_rows >= LARGE_BOOK,
         )
+
+    @property
+    def takes_shortcuts(self) -> bool:
+        return self.is_large and self.method is None
 
     def batches(self, contracts: pl.DataFrame) -> Iterator[Batch]:
         """Yield the options whose status is null, in batches of one kind.

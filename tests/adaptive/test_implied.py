@@ -8,7 +8,8 @@ import pytest
 
 import jaxopt_price as jp
 from jaxopt_price import ImpliedVolStatus as Status
-from jaxopt_price.implied import Neighbour, implied_near
+from jaxopt_price.implied import implied_near
+from jaxopt_price.implied_guess import Neighbour
 from tests.data import contracts, table
 
 pytestmark = pytest.mark.optimised
@@ -76,3 +77,22 @@ def test_its_slope_in_the_quote_is_one_over_vega_and_no_nan_is_seen():
     with jax.debug_nans(True):
         slope = jax.grad(lambda x: jp.implied_vol(x, put, market).vol)((low + high) / 2)
     assert slope == pytest.approx(0.002 / float(high - low), rel=2e-3)
+
+
+@pytest.mark.parametrize("shift", [-0.2, -0.03, 0.0, 0.01, 0.1])
+def test_an_extrapolated_vol_is_within_the_grids_error(shift):
+    option, market = contracts(table("cash_dividends"))
+    middle, fine = jp.greeks(option, market), jp.AdaptiveGrid(2.0)
+    vol = market.vol * (1 + shift)
+    # The change in price comes from a finer grid, so that it is not the default's own noise.
+    quote = middle.price + (
+        jp.price(option, replace(market, vol=vol), fine) - jp.price(option, market, fine)
+    )
+    near = Neighbour(middle.price, market.vol, middle.vega)
+    found, _ = implied_near(quote, near, option, market, None, extrapolate=True)
+    searched, _ = implied_near(quote, near, option, market, None)
+    np.testing.assert_array_equal(found.status, searched.status)
+    skipped = (found.status == Status.OK) & (found.vol != searched.vol)
+    assert skipped.mean() > (0.2 if abs(shift) < 0.05 else 0)
+    np.testing.assert_allclose(found.vol[skipped], vol[skipped], atol=2e-4)
+    assert (abs(found.vol - vol) * middle.vega / option.strike)[skipped].max() < 5e-6

@@ -1,4 +1,8 @@
-"""The price, with its rule of differentiation, and the Greeks.+"""
+"""The price, with its rule of differentiation, and the Greeks.
+
+Derivatives in the spot are read off the nodes, theta and charm come from the pricing equation, and
+all the rest from the adjoint.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

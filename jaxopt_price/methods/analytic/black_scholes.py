@@ -15,6 +15,7 @@ from ...numerics.normal import INV_SQRT_2PI, cdf, pdf
 from ...numerics.pytrees import pytree
 from ...numerics.safe import at_least, floor_value_only, is_positive, sqrt
 from ..base import Evaluation, Method
+from ..derivatives import Greeks, differentiate
 from ..takes import Takes
 from .bachelier import bachelier
 
@@ -104,6 +105,7 @@ class BlackScholes(Method):
         rate_curves=True,
         dividends=("escrowed", "proportional"),
     )
+    _reverse: ClassVar[bool] = True
 
     @classmethod
     def presets(cls) -> dict[str, Method]:
@@ -114,3 +116,7 @@ class BlackScholes(Method):
 
     def solve(self, option: Option, market: Market) -> Evaluation:
         return Evaluation(price=european_price(option, market))
+
+    def greeks(self, option: Option, market: Market, higher: bool) -> Greeks:
+        # For these few inputs, forward mode is as cheap.
+        return differentiate(self.price, option, market, higher, False)

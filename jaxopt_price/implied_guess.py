@@ -1,0 +1,128 @@
+"""Estimates of an implied vol from the European closed form, which take no solve."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .contracts import Option, sign
+from .implied_search import MAX_TOTAL_STD, MIN_TOTAL_STD
+from .market import Market
+from .market.clock import clock_readings, is_on_clock
+from .market.curves import accrued
+from .market.state import is_normal
+from .methods.analytic.bachelier import implied_normal_std
+from .methods.analytic.black_scholes import implied_total_std, present_values
+from .methods.base import Method
+from .methods.bounds import may_dip, value_now
+from .methods.schedule import is_escrowed
+from .numerics.pytrees import Numbers, pytree
+
+# The most by which an extrapolated vol is estimated to be off, whatever its vega.
+_MAX_VOL_ERROR = 1e-4
+
+
+@pytree()
+class Neighbour:
+    """Another quote of the same contract, with its vol and vega; NaN where there is none."""
+
+    quote: Numbers = np.nan
+    vol: Numbers = np.nan
+    vega: Numbers = np.nan
+
+
+def _legs(option: Option, market: Market) -> tuple[Array, Array]:
+    """The present values of the stock and of the strike, for Black's formula.
+
+    In the spot model, an early dividend acts like a lower spot and a late one like a higher strike.
+    So each is split between the two by its date (Bos and Vandermark, 2002).
+    """
+    asset, cash = present_values(option, market)
+    if market.dividends is None or is_escrowed(market):
+        return asset, cash
+    paid, life = market.dividends, jnp.where(option.expiry > 0, option.expiry, 1)
+    early = replace(paid, amounts=paid.amounts * (1 - paid.times / life[:, None]))
+    less_early = present_values(option, replace(market, dividends=early))[0]
+    return less_early, cash + less_early - asset
+
+
+def scales(option: Option, market: Market, quote: Array) -> tuple[Array, Array | float]:
+    """The scale of the prices, and the scale of the vol: 1, or for a normal vol that of prices."""
+    if not is_normal(market):
+        return option.strike, 1.0
+    size = abs(market.spot) + abs(option.strike) + abs(quote)
+    return size, jnp.where(size > 0, size, 1)
+
+
+def european_vol(option: Option, market: Market, quote: Array) -> tuple[Array, Array]:
+    """The vol and the vega that the quote implies by the European closed form."""
+    root_t = jnp.sqrt(option.expiry)
+    asset, cash = _legs(option, market)
+    if is_normal(market):
+        total_std, vega = implied_normal_std(sign(option) * (asset - cash), quote)
+        root_t *= jnp.exp(-accrued(market.rate, option.expiry))
+    else:
+        total_std, vega = implied_total_std(option, asset, cash, quote)
+    if not is_on_clock(market.vol):
+        return total_std / root_t, vega * root_t
+    elapsed, added = clock_readings(market.vol, option.expiry)
+    # Where the events alone are worth more than the quote, the vol comes out negative.
+    left = total_std**2 - added
+    vol = jnp.sign(left) * jnp.sqrt(abs(left) / elapsed)
+    return vol, vega * vol * elapsed / total_std
+
+
+def _from_neighbour(
+    option: Option, market: Market, quote: Array, near: Neighbour
+) -> tuple[tuple[Array, Array], tuple[Array, Array], Array]:
+    """The European vol and vega, those that `near` suggests, and the error of that vol.
+
+    The European vol is wrong by the effect of early exercise and of dividends. That effect changes
+    slowly with the quote, so the true vol is extrapolated along a line in the European one.
+    """
+    both = jax.vmap(functools.partial(european_vol, option, market))
+    (vol, near_vol), (vega, near_vega) = both(jnp.stack([quote, near.quote]))
+    scale, ratio = near.vega / near_vega, near.vol / near_vol
+    # There is no curvature if the two vols are in proportion. It is estimated from how far the line
+    # is from that, and from the size of the effect itself. The weights were chosen on 87,000 quotes
+    # of a made market, so that the errors that pass are of the order of the grid's own.
+    curvature = 2 * abs(1 / (scale * ratio) - 1) + 0.5 * abs(ratio - 1)
+    error = curvature * near.vol * ((vol - near_vol) / jnp.minimum(vol, near_vol)) ** 2
+    return (vol, vega), (near.vol + (vol - near_vol) / scale, vega * scale), error
+
+
+def first_guess(
+    option: Option, market: Market, quote: Array, near: Neighbour | None
+) -> tuple[Array, Array, Array]:
+    """A first guess of the vol and its vega, and whether the guess is close."""
+    close, root_t = jnp.zeros(quote.shape, bool), jnp.sqrt(option.expiry)
+    if near is None:
+        vol, vega = european_vol(option, market, quote)
+    else:
+        plain, corrected, _ = _from_neighbour(option, market, quote, near)
+        # The correction is linear in the change of vol, so it is trusted only for a small one.
+        close = abs(corrected[0] - near.vol) < 0.2 * near.vol
+        vol, vega = (jnp.where(close, a, b) for a, b in zip(corrected, plain, strict=True))
+    size, unit = scales(option, market, quote)
+    total_std = vol * root_t / unit
+    usable = (total_std > MIN_TOTAL_STD) & (total_std < MAX_TOTAL_STD) & (vega > 0)
+    vol = jnp.where(usable, vol, jnp.where(option.expiry > 0, 0.5, 0.2) * unit)
+    return vol, jnp.where(usable, vega, 0.2 * size / unit * root_t), close & usable
+
+
+def extrapolated(
+    method: Method, option: Option, market: Market, quote: Array, near: Neighbour
+) -> tuple[Array, Array]:
+    """The vol and vega that `near` suggests. The vol is NaN unless it is as good as a search's."""
+    _, (vol, vega), error = _from_neighbour(option, market, quote, near)
+    allowed, payoff = 2 * method.price_error(option), value_now(option, market)
+    good = (error < _MAX_VOL_ERROR) & (error * vega < allowed)
+    good &= abs(vol - near.vol) < 0.3 * near.vol
+    # Only the search can tell whether a quote near a bound, or with little vega, has a vol.
+    good &= (quote - payoff > (near.quote - payoff) / 4) & (0.01 * vega > allowed)
+    if (dips := may_dip(option, market)) is not None:
+        good &= ~dips
+    return jnp.where(good, vol, jnp.nan), vega
