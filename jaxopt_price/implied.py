@@ -119,8 +119,9 @@ def _search(
         known += [(vol < 0, ImpliedVolStatus.BELOW_BOUND)]
     if not exact:
         wanted = ~functools.reduce(jnp.logical_or, (case for case, _ in known))
+        hasty = given.draft | (given.neighbour is not None and given.neighbour.vol > 0)
         problem = ImpliedVolProblem(
-            wanted, lower, quote - lower, vol, vega, close, given.draft, dips, size, unit
+            wanted, lower, quote - lower, vol, vega, close, hasty, given.draft, dips, size, unit
         )
         vol, vega, found, below, ambiguous = find_vols(contracts, problem, side_by_side)
         known += [

@@ -23,6 +23,9 @@ from .numerics.pytrees import Numbers, pytree
 
 # The most by which an extrapolated vol is estimated to be off, whatever its vega.
 _MAX_VOL_ERROR = 1e-4
+# Both relative to the vol: the furthest that it is extrapolated, and the estimated error below
+# which one solve usually ends the search, so that a rough solve first would be wasted.
+_MAX_CHANGE, _CLOSE = 0.3, 3e-3
 
 
 @pytree()
@@ -102,10 +105,11 @@ def first_guess(
     if near is None:
         vol, vega = european_vol(option, market, quote)
     else:
-        plain, corrected, _ = _from_neighbour(option, market, quote, near)
+        plain, corrected, error = _from_neighbour(option, market, quote, near)
         # The correction is linear in the change of vol, so it is trusted only for a small one.
-        close = abs(corrected[0] - near.vol) < 0.2 * near.vol
-        vol, vega = (jnp.where(close, a, b) for a, b in zip(corrected, plain, strict=True))
+        trusted = abs(corrected[0] - near.vol) < _MAX_CHANGE * near.vol
+        vol, vega = (jnp.where(trusted, a, b) for a, b in zip(corrected, plain, strict=True))
+        close = trusted & (error < _CLOSE * near.vol)
     size, unit = scales(option, market, quote)
     total_std = vol * root_t / unit
     usable = (total_std > MIN_TOTAL_STD) & (total_std < MAX_TOTAL_STD) & (vega > 0)
@@ -120,7 +124,7 @@ def extrapolated(
     _, (vol, vega), error = _from_neighbour(option, market, quote, near)
     allowed, payoff = 2 * method.price_error(option), value_now(option, market)
     good = (error < _MAX_VOL_ERROR) & (error * vega < allowed)
-    good &= abs(vol - near.vol) < 0.3 * near.vol
+    good &= abs(vol - near.vol) < _MAX_CHANGE * near.vol
     # Only the search can tell whether a quote near a bound, or with little vega, has a vol.
     good &= (quote - payoff > (near.quote - payoff) / 4) & (0.01 * vega > allowed)
     if (dips := may_dip(option, market)) is not None:

@@ -42,7 +42,8 @@ class ImpliedVolProblem(NamedTuple):
     target: Array  # the quote, less that
     vol: Array  # the first guess
     vega: Array
-    close: Array  # whether the guess is so good that one step will do
+    close: Array  # whether the guess is so good that it needs no rough search
+    hasty: Array  # whether one short step on the method may end the search
     draft: Array  # whether the caller will take the last step
     dips: Array | None  # whether the price may fall to the quote as vol rises; None if never
     size: Array  # the scale of the prices
@@ -158,8 +159,8 @@ def find_vols(
     def search(stage: Method, start: _Start, last: Any, max_steps: Any, probe: Any = no) -> Search:
         rows = (stage, option, market), problem.lower, problem.target, start.direction
         wanted = start.wanted & jnp.where(last, ~start.accept_draft, ~problem.close)
-        # A rough search, a draft or a close guess stops early, since its last step is still taken.
-        fine = jnp.where(problem.close | problem.draft, 1e-3, tolerance)
+        # A rough or a hasty search stops early, since its last step is still taken.
+        fine = jnp.where(problem.hasty, 1e-3, tolerance)
         enough = jnp.where(last, fine, jnp.where(problem.draft, 5e-3, 1e-2))
         state = begin(start.guess, start.bracket, wanted, enough.astype(root_t.dtype))
         # A European vol is seldom too low, and may be far too high.
