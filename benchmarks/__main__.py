@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import importlib
+import itertools
 import json
 import os
 import subprocess
@@ -33,7 +34,8 @@ SECTIONS = (
 )
 # These print tables of their own, with `show` in place of `run`.
 TABLES = ("gradients", "startup", "launches", "market")
-ON_ONE_CORE = ("stocks", "american")
+# So many of the first rows of these sections are timed again on one core.
+ON_ONE_CORE = {"stocks": 4, "american": 8}
 
 
 def child_environment():
@@ -58,6 +60,7 @@ def measure(section, cores=None, files=None, underlyings=None):
 
     environment = child_environment()
     command = [sys.executable, "-m", "benchmarks", "--child", section]
+    command += ["--rows", str(ON_ONE_CORE[section])] if cores else []
     if section in TABLES:
         print(f"\n### {section}\n", flush=True)
         command += ["--files", *files] if files else []
@@ -84,6 +87,7 @@ def main():
     )
     parser.add_argument("--underlyings", type=int, metavar="N", help="for market; default: 6700")
     parser.add_argument("--child", help=argparse.SUPPRESS)
+    parser.add_argument("--rows", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()}")
@@ -91,7 +95,8 @@ def main():
         option = arguments.underlyings if arguments.child == "market" else arguments.files
         return importlib.import_module(f"benchmarks.{arguments.child}").show(option)
     if arguments.child:
-        for row in importlib.import_module(f"benchmarks.{arguments.child}").run():
+        timed = importlib.import_module(f"benchmarks.{arguments.child}").run()
+        for row in itertools.islice(timed, arguments.rows):
             print(json.dumps(dataclasses.asdict(row), default=float))
         return
     kind = device()

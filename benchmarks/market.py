@@ -1,7 +1,8 @@
 """`iv` and `calibrate` on a whole made market, as whole processes, with their errors.
 
 A row's cost is what it adds to the process: the time beyond that on a small market, once compiled
-programs are saved. Its unit is the default price with cash dividends, timed in this run.
+programs are saved. Its unit is the default price with cash dividends, timed just before and
+after the command, since the machine's speed drifts.
 """
 
 import os
@@ -98,19 +99,25 @@ def show(underlyings=None):
     if underlyings < 2 * _FEW:
         raise SystemExit(f"the market needs at least {2 * _FEW} underlyings")
     inputs = contracts(with_dividends(16_384))
-    unit = ours("price", lambda: jp.price(*inputs), 16_384).seconds
+
+    def price_seconds():
+        return ours("price", lambda: jp.price(*inputs), 16_384).seconds
+
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         small = made_market.write(folder / "small", _FEW, seed=2)
         large = made_market.write(folder / "large", underlyings)
         truth, output = pl.read_parquet(large.truth), folder / "output.parquet"
         further = len(truth) - len(pl.read_parquet(small.truth))
-        print(f"{len(truth):,} rows of {underlyings:,} underlyings.", end=" ")
-        print(f"A price takes {1e6 * unit:.0f} µs.\n")
-        print("| Command | Time | Peak memory | Prices a row | Quality |\n" + "|---" * 5 + "|")
+        print(f"{len(truth):,} rows of {underlyings:,} underlyings.\n")
+        print("| Command | Time | Peak memory | A price | Prices a row | Quality |")
+        print("|---" * 6 + "|")
         for command, quality in COMMANDS.items():
             _, (fixed, _) = (_run(command.split(), small, output) for _ in range(2))
+            before = price_seconds()
             seconds, megabytes = _run(command.split(), large, output)
+            unit = (before + price_seconds()) / 2
             cost = (seconds - fixed) / further / unit
-            cells = f"{seconds:.0f} s | {megabytes:,.0f} MB | {cost:.1f} | {quality(output, truth)}"
+            cells = f"{seconds:.0f} s | {megabytes:,.0f} MB | {1e6 * unit:.0f} µs | {cost:.1f}"
+            cells += f" | {quality(output, truth)}"
             print(f"| `{command}` | {cells} |", flush=True)

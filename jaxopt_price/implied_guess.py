@@ -25,7 +25,7 @@ from .numerics.pytrees import Numbers, pytree
 _MAX_VOL_ERROR = 1e-4
 # Both relative to the vol: the furthest that it is extrapolated, and the estimated error below
 # which one solve usually ends the search, so that a rough solve first would be wasted.
-_MAX_CHANGE, _CLOSE = 0.3, 3e-3
+_MAX_CHANGE, _CLOSE = 0.3, 2e-3
 
 
 @pytree()
