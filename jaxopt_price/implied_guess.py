@@ -78,6 +78,10 @@ def european_vol(option: Option, market: Market, quote: Array) -> tuple[Array, A
     return vol, vega * vol * elapsed / total_std
 
 
+def _relative_change(a: Array, b: Array) -> Array:
+    return abs((a - b) / jnp.minimum(a, b))
+
+
 def _from_neighbour(
     option: Option, market: Market, quote: Array, near: Neighbour
 ) -> tuple[tuple[Array, Array], tuple[Array, Array], Array]:
@@ -89,12 +93,14 @@ def _from_neighbour(
     both = jax.vmap(functools.partial(european_vol, option, market))
     (vol, near_vol), (vega, near_vega) = both(jnp.stack([quote, near.quote]))
     scale, ratio = near.vega / near_vega, near.vol / near_vol
+    found = near.vol + (vol - near_vol) / scale
     # There is no curvature if the two vols are in proportion. It is estimated from how far the line
-    # is from that, and from the size of the effect itself. The weights were chosen on 87,000 quotes
-    # of a made market, so that the errors that pass are of the order of the grid's own.
+    # is from that, and from the size of the effect itself. The 0.01 allows for a grid's error in
+    # vega. The weights were chosen on made markets and random contracts, so that the errors that
+    # pass are of the order of the grid's own.
     curvature = 2 * abs(1 / (scale * ratio) - 1) + 0.5 * abs(ratio - 1)
-    error = curvature * near.vol * ((vol - near_vol) / jnp.minimum(vol, near_vol)) ** 2
-    return (vol, vega), (near.vol + (vol - near_vol) / scale, vega * scale), error
+    step = jnp.maximum(_relative_change(vol, near_vol), _relative_change(found, near.vol))
+    return (vol, vega), (found, vega * scale), curvature * near.vol * step * (step + 0.01)
 
 
 def first_guess(
@@ -125,8 +131,9 @@ def extrapolated(
     allowed, payoff = 2 * method.price_error(option), value_now(option, market)
     good = (error < _MAX_VOL_ERROR) & (error * vega < allowed)
     good &= abs(vol - near.vol) < _MAX_CHANGE * near.vol
-    # Only the search can tell whether a quote near a bound, or with little vega, has a vol.
-    good &= (quote - payoff > (near.quote - payoff) / 4) & (0.01 * vega > allowed)
+    # Only the search can tell whether a quote near a bound has a vol, and a grid's vega is rough
+    # where it is this small.
+    good &= (quote - payoff > (near.quote - payoff) / 4) & (1e-3 * vega > allowed)
     if (dips := may_dip(option, market)) is not None:
         good &= ~dips
     return jnp.where(good, vol, jnp.nan), vega

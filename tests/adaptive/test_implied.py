@@ -92,7 +92,8 @@ def test_an_extrapolated_vol_is_within_the_grids_error(shift):
     found, _ = implied_near(quote, near, option, market, None, extrapolate=True)
     searched, _ = implied_near(quote, near, option, market, None)
     np.testing.assert_array_equal(found.status, searched.status)
-    skipped = (found.status == Status.OK) & (found.vol != searched.vol)
-    assert skipped.mean() > (0.2 if abs(shift) < 0.05 else 0)
+    # Where the two differ at all, the vol was extrapolated.
+    skipped = abs(found.vol - searched.vol) > 0
+    assert skipped.mean() > (0.3 if 0 < abs(shift) < 0.05 else 0.05)
     np.testing.assert_allclose(found.vol[skipped], vol[skipped], atol=2e-4)
     assert (abs(found.vol - vol) * middle.vega / option.strike)[skipped].max() < 5e-6
