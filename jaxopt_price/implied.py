@@ -80,6 +80,7 @@ class _Quote:
     quote: Numbers
     neighbour: Neighbour | None
     draft: Numbers = flag(default=False)
+    hasty: Numbers = flag(default=False)
 
 
 def _price(contracts: Contracts, vol: Array) -> Array:
@@ -119,7 +120,7 @@ def _search(
         known += [(vol < 0, ImpliedVolStatus.BELOW_BOUND)]
     if not exact:
         wanted = ~functools.reduce(jnp.logical_or, (case for case, _ in known))
-        hasty = given.draft | (given.neighbour is not None and given.neighbour.vol > 0)
+        hasty = given.hasty | close
         problem = ImpliedVolProblem(
             wanted, lower, quote - lower, vol, vega, close, hasty, given.draft, dips, size, unit
         )
@@ -230,7 +231,7 @@ def implied_near(
     `draft` vol may be off by a thousandth of its value, and skips the costliest solves. It suits a
     caller that wants the Greeks too, and can take the last Newton step from those. With
     `extrapolate`, a vol that its neighbour determines well enough takes no solve at all, at the
-    cost of one more program to compile.
+    cost of one more program to compile, and the others end after one short step.
     """
     # Jumps that were given as the vol stay there, for `prepare` to refuse.
     if isinstance(market, Market) and not isinstance(market.vol, Jumps):
@@ -244,7 +245,8 @@ def implied_near(
 
     # A single step from a neighbour's vol leaves an error that only a grid's own error hides.
     gains = method._in_turn or isinstance(method, CurveIntegral)
-    args = method, option, market, _Quote(quote, neighbour if gains else None, draft and gains)
+    near, hasty = neighbour if gains else None, gains and (draft or extrapolate)
+    args = method, option, market, _Quote(quote, near, draft and gains, hasty)
 
     def search(args: tuple[Any, ...]) -> Any:
         return in_passes(call, args, lambda found: is_unfinished(found[0].status))

@@ -115,7 +115,7 @@ class Queue(NamedTuple):
                 return (hole[1] > 0) & element(counts, i) & (earlier > element(times, i))
 
             def shift(hole: Any) -> Any:
-                return with_element(*hole, element(hole[0], hole[1] - 1)), hole[1] - 1
+                return with_element(hole[0], hole[1], element(hole[0], hole[1] - 1)), hole[1] - 1
 
             order = with_element(*lax.while_loop(later, shift, state), i)
             return order, state[1] + element(counts, i)
