@@ -9,7 +9,8 @@ import pytest
 import jaxopt_price as jp
 from jaxopt_price import ImpliedVolStatus as Status
 from jaxopt_price.implied import implied_near
-from jaxopt_price.implied_guess import Neighbour
+from jaxopt_price.implied_guess import Neighbour, extrapolated
+from jaxopt_price.runtime.batch import map_rows
 from tests.data import contracts, table
 
 pytestmark = pytest.mark.optimised
@@ -92,8 +93,9 @@ def test_an_extrapolated_vol_is_within_the_grids_error(shift):
     found, _ = implied_near(quote, near, option, market, None, extrapolate=True)
     searched, _ = implied_near(quote, near, option, market, None)
     np.testing.assert_array_equal(found.status, searched.status)
-    # Where the two differ at all, the vol was extrapolated.
-    skipped = abs(found.vol - searched.vol) > 0
-    assert skipped.mean() > (0.3 if 0 < abs(shift) < 0.05 else 0.05)
+    np.testing.assert_allclose(found.vol, searched.vol, atol=2e-4)
+    args = jp.AdaptiveGrid(), option, market, quote, near
+    skipped = ~np.isnan(map_rows(extrapolated, args, 512)[0])
+    assert skipped.mean() > (0.3 if abs(shift) < 0.05 else 0.05)
     np.testing.assert_allclose(found.vol[skipped], vol[skipped], atol=2e-4)
     assert (abs(found.vol - vol) * middle.vega / option.strike)[skipped].max() < 5e-6
