@@ -113,13 +113,13 @@ def test_large_dividends_at_any_date_and_vol():
     np.testing.assert_allclose(jp.price(put, market, jp.Binomial(400)), exact, atol=0.03)
 
 
-def test_invalid_probabilities_are_mended():
+def test_invalid_probabilities_fall_back_to_another_tree():
     vol = np.array([0.0, 1e-9, 1e-3, 0.01, 0.2])
     option = jp.Option(strike=100 * np.exp(0.3), expiry=1.0, is_call=True, exercise=jp.European())
     market = jp.Market(spot=100.0, rate=0.3, vol=vol)
     for method in (jp.Binomial(90), jp.Trinomial(90)):
         result = jp.evaluate(option, market, method)
-        assert result.mended.tolist() == [True, True, True, True, False]
+        assert result.used_fallback.tolist() == result.mended.tolist() == [True] * 4 + [False]
         np.testing.assert_allclose(result.price, jp.price(option, market), rtol=0.02, atol=1e-11)
 
 

@@ -26,9 +26,14 @@ from .rollback import roll_back
 
 @pytree(kw_only=True)
 class TreeEvaluation(Evaluation):
-    """A tree's price. `mended` is True where the tree centred on the forward was used instead."""
+    """A tree's price, and where the tree centred on the forward was used instead."""
 
     mended: Array
+
+    @property
+    def used_fallback(self) -> Array:
+        """The same as `mended`, which released programs may use."""
+        return self.mended
 
 
 class Tree(Method):
@@ -114,7 +119,7 @@ class Tree(Method):
 class Binomial(Tree):
     """A recombining binomial tree, for any exercise style and either model of cash dividends.
 
-    It needs a flat rate, yield and vol. `evaluate` adds `.mended`, which is True where a
+    It needs a flat rate, yield and vol. `evaluate` adds `.used_fallback`, which is True where a
     probability would have left [0, 1], so that a tree centred on the forward was used instead.
 
     Attributes:
@@ -174,7 +179,7 @@ class Binomial(Tree):
 class Trinomial(Tree):
     """Boyle's (1988) trinomial tree, with nodes about σ√(3 dt) apart.
 
-    It takes the same contracts and markets as `Binomial`, and `evaluate` adds the same `.mended`.
+    It takes the same contracts and markets as `Binomial`, and `evaluate` adds `.used_fallback`.
 
     Attributes:
         steps: the number of time steps.
