@@ -146,9 +146,14 @@ def tied(stencil: Stencil, values: Array) -> Array:
 
 
 def with_edges(values: Array, edges: Array) -> Array:
+    """The values with new edge rows. XLA stores the result, so its neighbours are cheap to read."""
+    last = lax.dynamic_update_slice_in_dim(values, edges[1:], len(values) - 1, 0)
+    return lax.dynamic_update_slice_in_dim(last, edges[:1], 0, 0)
+
+
+def with_edges_fused(values: Array, edges: Array) -> Array:
+    """The same, for a result that is read only once and so need not be stored."""
     # A `where` is faster to compute and an update is faster to transpose, so each does its part.
     top, bottom = is_edge(len(values))
     chosen = jnp.where(top, edges[:1], jnp.where(bottom, edges[1:], values))
-    last = lax.dynamic_update_slice_in_dim(values, edges[1:], len(values) - 1, 0)
-    updated = lax.dynamic_update_slice_in_dim(last, edges[:1], 0, 0)
-    return lax.stop_gradient(chosen) + slopes_only(updated)
+    return lax.stop_gradient(chosen) + slopes_only(with_edges(values, edges))

@@ -28,6 +28,7 @@ from .operator import (
     tied,
     weights,
     with_edges,
+    with_edges_fused,
 )
 
 # Newton iterations in each time step, when the vol depends on gamma. Each costs one more solve.
@@ -105,7 +106,7 @@ def theta_step(
     old = (1 - theta) * values
     floor = None if step.obstacle is None else theta * step.obstacle + old
     if step.dirichlet:
-        known = with_edges(values, theta * step.early.edges + old[:: len(old) - 1])
+        known = with_edges_fused(values, theta * step.early.edges + old[:: len(old) - 1])
     else:
         known = values - tied(stencil, values)
 
