@@ -44,8 +44,8 @@ def _first_negative_forward(curve: RateCurve) -> float:
 
 def shortcuts(pricer: Pricer, batch: Batch) -> Iterator[tuple[np.ndarray, Batch]]:
     """Yield the positions and the sub-batch of each group of rows that needs no grid."""
-    _, option, market, method = batch
-    if not pricer.is_large or pricer.devices or method is not None or batch.is_european:
+    _, option, market, _ = batch
+    if not pricer.takes_shortcuts or pricer.devices or batch.is_european:
         return
     if not isinstance(market.rate, RateCurve) or isinstance(market.vol, Model):
         return

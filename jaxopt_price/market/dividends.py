@@ -8,6 +8,7 @@ from jax import Array
 
 from ..limits import Limit, finite, not_negative
 from ..numerics.pytrees import Numbers, pytree, series, static
+from ..numerics.surrogate import is_differentiated
 
 # Lists of dividends and of pillars are padded up to one of these lengths. Each length is compiled
 # separately, which costs far more than the padding does.
@@ -64,6 +65,11 @@ def pays(dividends: CashDividends) -> Array:
     """Which entries are not padding."""
     cash = dividends.amounts != 0
     return cash | (dividends.fractions != 0) if has_fractions(dividends) else cash
+
+
+def needs_slope(dividends: CashDividends | None) -> Array | bool:
+    """Whether a derivative in the dividends is being taken. Even one of zero then has a slope."""
+    return dividends is not None and is_differentiated(dividends.amounts, dividends.fractions)
 
 
 def retained(dividends: CashDividends | None, t: Array) -> Array:

@@ -13,10 +13,9 @@ from jax import Array, lax
 
 from ..contracts import American, Bermudan, Option
 from ..market import CashDividends, Market
-from ..market.dividends import in_life, pays
+from ..market.dividends import in_life, needs_slope, pays
 from ..market.state import is_normal
 from ..numerics.loops import element, with_element
-from ..numerics.surrogate import is_differentiated
 
 # Dates closer than this many years, about 0.03 seconds, count as the same date.
 SAME_DATE = 1e-9
@@ -33,11 +32,12 @@ class Events(NamedTuple):
 
     def parked(self, time: Array | float) -> "Events":
         """The list with each event that does not count moved to `time`, where it pays nothing."""
-        counts = jnp.broadcast_to(self.counts, self.amounts.shape)
-        return self._replace(
-            times=jnp.where(self.counts, self.times, time),
-            amounts=jnp.where(counts, self.amounts, 0),
+        amounts, fractions = jax.tree.map(
+            lambda x: jnp.where(jnp.broadcast_to(self.counts, x.shape), x, 0),
+            (self.amounts, self.fractions),
         )
+        times = jnp.where(self.counts, self.times, time)
+        return self._replace(times=times, amounts=amounts, fractions=fractions)
 
     def in_order(self, latest_first: bool = False) -> "Events":
         """The list sorted by time. Events on the same date keep their order."""
@@ -74,7 +74,7 @@ def ex_dates(dividends: CashDividends | None, expiry: Array, zeros: bool = False
     """
     if dividends is None:
         return None
-    wanted = pays(dividends) | is_differentiated(dividends.amounts, dividends.fractions) | zeros
+    wanted = pays(dividends) | needs_slope(dividends) | zeros
     counts = in_life(dividends, expiry) & wanted
     return Events(dividends.times, counts, dividends.amounts, dividends.fractions)
 

@@ -89,6 +89,8 @@ def test_nan_in_gives_nan_out(field):
 def test_wrong_kinds_are_named():
     with pytest.raises(TypeError, match="method must be a value"):
         jp.price(OPTION, MARKET, jp.BlackScholes)
+    with pytest.raises(TypeError, match="method must be a value"):
+        jp.value_surface(OPTION, MARKET, "grid")
     with pytest.raises(TypeError, match=r"exercise must be American\(\)"):
         jp.price(*changed(exercise="american"))
     with pytest.raises(TypeError, match="spot must hold real numbers"):

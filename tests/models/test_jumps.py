@@ -100,6 +100,22 @@ def test_slopes_in_the_jumps_with_a_dividend(vol):
 
 
 @pytest.mark.slow
+def test_a_users_own_transforms_of_kous_model_with_a_dividend_and_a_curve():
+    market = replace(
+        KOU,
+        spot=100.0,
+        rate=jp.RateCurve([0.5, 2.0], [0.04, 0.05]),
+        dividends=jp.CashDividends([0.1], [1.0]),
+    )
+
+    def value(intensity):
+        return jp.price(PUT, replace(market, jumps=replace(KOU.jumps, intensity=intensity)))
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value)))(np.array([0.49, 0.5, 0.51]))
+    assert_allclose(slopes[1], (values[2] - values[0]) / 0.02, rtol=0.01)
+
+
+@pytest.mark.slow
 def test_greeks_of_an_american_call_that_is_never_exercised():
     call = jp.Option(strike=100.0, expiry=0.25, is_call=True)
     found, exact = (jp.greeks(x, KOU) for x in (call, replace(call, exercise=jp.European())))

@@ -11,12 +11,11 @@ from jax import Array, lax
 from ...contracts import American, Option, sign
 from ...market import Market
 from ...market.curves import accrued, variance
-from ...market.dividends import has_fractions
+from ...market.dividends import has_fractions, needs_slope
 from ...market.state import carry, drift, is_lognormal
 from ...numerics.materialise import materialised
 from ...numerics.reverse_mode import recomputed
 from ...numerics.safe import at_least
-from ...numerics.surrogate import is_differentiated
 from ...numerics.tridiagonal import neighbours
 from ..jumps import jump_generator
 from ..schedule import is_escrowed
@@ -143,9 +142,7 @@ def _event(problem: Problem, part: Block, at: MarketAtTime, values: Array) -> tu
         spots += ((at.escrow + amount)[None] / left) - at.escrow[None]
         cash = jnp.zeros_like(cash)
 
-    # A dividend of zero moves nothing, but it has a slope.
-    paid = market.dividends
-    sloped = paid is not None and is_differentiated(paid.amounts, paid.fractions)
+    sloped = needs_slope(market.dividends)
 
     def read_off(values: Array) -> Array:
         dropped = grid.points * left - cash
