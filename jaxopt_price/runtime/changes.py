@@ -92,7 +92,8 @@ def _snapshot(roots: list[Any], skipped: Any = (), shallow: Any = ()) -> Snapsho
 def _constant(x: Any) -> Any:
     """A value in a jaxpr, in a form that can be compared."""
     if isinstance(x, core.ClosedJaxpr):
-        return _constant(x.jaxpr), _constant(x.consts)
+        # In JAX 0.12 the two classes are one, and `x.jaxpr` is `x` itself.
+        return _equations(x.jaxpr), _constant(x.consts)
     if isinstance(x, core.Jaxpr):
         return _equations(x)
     if isinstance(x, tuple | list):
