@@ -1,8 +1,10 @@
 """The programs lowered for CUDA, run on a CPU, and counts of what they do."""
 
+import contextlib
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +18,19 @@ from jaxopt_price.runtime.layout import lay_out
 _CONTROL = ("while", "cond", "call", "end:")
 
 
+def _cumsum_that_a_cpu_compiles():
+    """JAX 0.12's CPU compiler aborts on the GPU's form of `cumsum`, even in a one-line program."""
+    if jax.__version_info__ < (0, 11):
+        return contextlib.nullcontext()
+    return mock.patch("jax._src.lax.control_flow.loops._is_supported_cumred", return_value=False)
+
+
 def lowered_for_cuda(fn, *args):
     """A function of arrays as it is lowered for CUDA, which can run on the CPU."""
     anywhere = [jax.export.DisabledSafetyCheck.platform()]
-    exported = jax.export.export(jax.jit(fn), platforms=["cuda"], disabled_checks=anywhere)(*args)
+    export = jax.export.export(jax.jit(fn), platforms=["cuda"], disabled_checks=anywhere)
+    with _cumsum_that_a_cpu_compiles():
+        exported = export(*args)
     assert "xla_cpu" not in exported.mlir_module()
     return jax.jit(exported.call)
 
