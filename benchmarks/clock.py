@@ -7,7 +7,7 @@ import polars as pl
 import jaxopt_price as jp
 from jaxopt_price.books.book import Book
 from jaxopt_price.books.settings import Settings
-from jaxopt_price.desk.pricer import Pricer
+from jaxopt_price.desk.batches.pricer import Pricer
 from tests.data import errors
 
 from .measure import ours

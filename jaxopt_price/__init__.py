@@ -2,10 +2,8 @@
 
 import lazy_loader
 
-from .runtime.sources import record_imports as _record_imports
-
-# A saved program is named for the source, so we must know whether that is the code that runs.
-_record_imports()
+# A saved program is named for the source, so this notes the files before any of them is imported.
+from .runtime import sources as _sources  # noqa: F401
 
 # The public names are listed in __init__.pyi and load on first use, so that importing the package
 # (or asking the command line for help) pays for neither JAX nor a table library.

@@ -17,11 +17,11 @@ from .desk.api import fit_market as fit_market
 from .desk.api import implied_vol_book as implied_vol_book
 from .desk.api import price_book as price_book
 from .desk.api import risk_report as risk_report
-from .desk.fits import MarketFit as MarketFit
-from .desk.risk import RiskReport as RiskReport
-from .implied import ImpliedVol as ImpliedVol
-from .implied import ImpliedVolStatus as ImpliedVolStatus
-from .implied import implied_vol as implied_vol
+from .desk.fits.market import MarketFit as MarketFit
+from .desk.risk.report import RiskReport as RiskReport
+from .implied.status import ImpliedVol as ImpliedVol
+from .implied.status import ImpliedVolStatus as ImpliedVolStatus
+from .implied.vol import implied_vol as implied_vol
 from .limits import Limit as Limit
 from .limits import UnsupportedError as UnsupportedError
 from .market import CashDividends as CashDividends

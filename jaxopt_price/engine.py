@@ -1,6 +1,7 @@
 """Run a method on a user's inputs: choose it, check the inputs, and mask bad rows with NaN."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -10,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .booleans import with_booleans
 from .contracts import American, Bermudan, European, Option, option_limits, with_snapped_expiry
 from .limits import Limit, raise_first
 from .market.dividends import has_fractions
 from .market.futures import as_stock
 from .market.model import Model
+from .market.padding import has_lists, padded
 from .market.state import (
     Market,
     check_market_types,
@@ -26,10 +29,8 @@ from .market.state import (
 from .methods.base import Method
 from .methods.defaults import check_declared, default_method
 from .models.interfaces import Jumps
-from .runtime.batch import is_traced, map_rows
-from .runtime.booleans import with_booleans
+from .runtime.batch import is_on_host, is_traced, map_rows, steered
 from .runtime.layout import lay_out
-from .runtime.second_pass import can_look_at_results, recompute_rows
 
 # A task maps (method, option, market, *extras), with one row a contract, to a pytree of arrays.
 Task = Callable[..., Any]
@@ -66,7 +67,7 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
     option = with_booleans(option, "is_call", "strike")
     # Specialise before `as_stock` sets a future's yield to the rate, which would hide that a future
     # has only one exercise boundary.
-    return method.specialised(option, market), option, as_stock(market)
+    return method._specialised(option, market), option, as_stock(market)
 
 
 def all_limits(method: Method, option: Option, market: Market) -> Iterator[Limit]:
@@ -115,28 +116,52 @@ def _concrete_rows(args: tuple[Any, ...]) -> tuple[Any, tuple[int, ...]]:
     return layout.treedef.unflatten(layout.rows(leaves, np)), layout.batch
 
 
-def map_method(
-    task: Task, args: tuple[Any, ...], scalar: bool, pooled: int = 1, bad: Task | None = None
-) -> Any:
-    """Run `task(method, option, market, *extras)`, on `pooled` of the method's tiles at a time."""
-    method = args[0]
-    tile, reverse = pooled * method.tile(), scalar and method._reverse
-    return map_rows(task, args, tile, reverse, _workload, bad)
-
-
-def in_passes(
-    call: Callable[[tuple[Any, ...]], Any], args: tuple[Any, ...], unfinished: Callable[[Any], Any]
-) -> Any:
-    """Run `call(args)`, split into the method's `two_passes` if the values are concrete."""
-    passes = args[0].two_passes()
-    if passes is None or not can_look_at_results(args):
-        return call(args)
-    outputs = call((passes[0], *args[1:]))
-    return recompute_rows(outputs, unfinished(outputs), (passes[1], *args[1:]), call)
-
-
 def _workload(method: Method, option: Option, market: Market, *extras: Any) -> np.ndarray | None:
-    return method.workload(option, market)
+    return method._workload(option, market)
+
+
+def map_method(task: Task, args: tuple[Any, ...], scalar: bool = False) -> Any:
+    """Run `task(method, option, market, *extras)`, with NaN for bad rows."""
+    tile, reverse = args[0].tile(), scalar and args[0]._reverse
+    return map_rows(_guarded(task), args, tile, reverse, _workload, bad_rows)
+
+
+def price_rows(method: Method, option: Option, market: Market) -> Array:
+    return method.price(option, market)
+
+
+def with_padding(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The arguments of a call on the host, with the lists of their markets padded."""
+    if (most := args[0]._most_padded) < math.inf and lay_out(args)[1].size > most:
+        return args
+    return tuple(padded(x) if isinstance(x, Market) else x for x in args)
+
+
+def by_route(call: Callable[[Any], Any], args: Any, failed: Callable[[Any], np.ndarray]) -> Any:
+    """`call(args)`. On the host, each row first tries any cheaper route that the method has for it.
+
+    The rows that have none, or have `failed` on it, take the method's ordinary route.
+    """
+    if args[0]._routes is None or not is_on_host(args) or not lay_out(args)[1].size:
+        return call(args)
+
+    def routed(rows: Any) -> Any:
+        *cheaper, (_, ordinary) = rows[0]._routes(*rows[1:3])
+        left, outputs = np.ones(len(rows[1].strike), bool), None
+        for chosen, route in (*cheaper, (left, ordinary)):
+            if len(index := np.flatnonzero(chosen)):
+                found = call(jax.tree.map(lambda x, i=index: x[i], (*route, *rows[3:])))
+                if outputs is None:
+                    outputs = jax.tree.map(lambda y: np.resize(y, (len(left), *y.shape[1:])), found)
+                jax.tree.map(lambda y, x, i=index: y.__setitem__(i, x), outputs, found)
+                left[index] = failed(found)
+        return outputs
+
+    return steered(routed, args, args[0].tile())
+
+
+def _has_nan(outputs: Any) -> np.ndarray:
+    return np.any([by_row(np.isnan(y)) for y in jax.tree.leaves(outputs)], axis=0)
 
 
 def run(
@@ -147,22 +172,20 @@ def run(
     *extras: Any,
     scalar: bool = False,
     strict: bool = True,
+    pad: bool = True,
 ) -> Any:
     """Run a task on every contract. `scalar` says that it returns one number a contract.
 
     Bad values give NaN in their rows. With concrete inputs and `strict`, they raise instead;
     the cause is looked for only once a NaN has appeared, so good inputs pay nothing.
     """
-    method, option, market = prepare(option, market, method)
-    args = (method, option, market, *extras)
-    outputs = in_passes(
-        lambda args: map_method(_guarded(task), args, scalar, bad=bad_rows),
-        args,
-        lambda outputs: np.isnan(np.asarray(jax.tree.leaves(outputs)[0])),
-    )
+    given = args = (*prepare(option, market, method), *extras)
+    if pad and has_lists(market) and is_on_host(args):
+        args = with_padding(args)
+    outputs = by_route(functools.partial(map_method, task, scalar=scalar), args, _has_nan)
     first = jax.tree.leaves(outputs)[0]
     if strict and not isinstance(first, jax.core.Tracer) and np.isnan(np.asarray(first)).any():
-        _raise_cause(args)
+        _raise_cause(given)
     return outputs
 
 

@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from .calibration.report import SurfaceFit
     from .calibration.surface import VolSurface
     from .calibration.surfaces import Surfaces
-    from .desk.fits import MarketFit
-    from .desk.risk import RiskReport
+    from .desk.fits.market import MarketFit
+    from .desk.risk.report import RiskReport
 
 __all__ = [
     "boundary",
@@ -272,7 +272,7 @@ def _columns(frame: Any) -> dict[str, list[Any]]:
 
 def _name_in(report: "RiskReport", table: Any, underlying: str | None) -> str:
     """Return the name of the sums to draw, which are the partial ones if rows have failed."""
-    from .desk.totals import TOTAL, is_total, partial_name
+    from .desk.risk.totals import TOTAL, is_total, partial_name
 
     names = _columns(table)["underlying"]
     wanted = (TOTAL if underlying is None else underlying.strip()).casefold()

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .booleans import with_booleans
 from .contracts import American, European, Option, snapped_to_zero
-from .engine import run
+from .engine import price_rows, run
 from .limits import UnsupportedError, not_negative, raise_first
 from .market import Market
 from .market.futures import as_stock, broadcast_where
+from .market.padding import unpadded
 from .market.state import is_normal, without_empty_dividends
 from .methods.base import Evaluation, Method
 from .methods.derivatives import Greeks, market_slopes
@@ -20,7 +22,6 @@ from .methods.pde.finite_difference import FiniteDifference
 from .methods.pde.grid_method import GridMethod, ValueSurface
 from .numerics.pytrees import Numbers, as_leaf, pytree, series
 from .runtime.batch import is_traced
-from .runtime.booleans import with_booleans
 
 
 @pytree()
@@ -28,10 +29,6 @@ class Points:
     """Several times or spots for each contract."""
 
     values: Numbers = series()
-
-
-def price_rows(method: Method, option: Option, market: Market) -> Array:
-    return method.price(option, market)
 
 
 def evaluation_rows(method: Method, option: Option, market: Market) -> Evaluation:
@@ -201,7 +198,7 @@ def find_sensitivities(
     if slopes.dividends is None and market.dividends is not None:
         empty = jnp.zeros((*slopes.spot.shape, 0), slopes.spot.dtype)
         slopes = replace(slopes, dividends=jax.tree.map(lambda _: empty, market.dividends))
-    return slopes
+    return unpadded(slopes, market)
 
 
 def exercise_boundary(
@@ -270,4 +267,4 @@ def value_surface(option: Option, market: Market, method: Method | None = None) 
     method = FiniteDifference() if method is None else method
     if isinstance(method, Method) and not isinstance(method, GridMethod):
         method.refuse("give a value surface")
-    return run(surface_rows, option, market, method)
+    return run(surface_rows, option, market, method, pad=False)

@@ -21,7 +21,9 @@ from jaxopt_price.books.settings import Settings
 from jaxopt_price.books.vendors.headers import BOOK_NAMES
 from jaxopt_price.calibration.summary import FIGURES
 from jaxopt_price.comparison import Comparison
-from jaxopt_price.desk import additions, risk, scenarios, valuation
+from jaxopt_price.desk.risk import report as risk
+from jaxopt_price.desk.risk import scenarios
+from jaxopt_price.desk.values import additions, valuation
 from jaxopt_price.methods.catalogue import named_methods
 from jaxopt_price.methods.defaults import DEFAULTS
 

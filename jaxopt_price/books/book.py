@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import polars as pl
@@ -19,6 +19,7 @@ from .checks.outcomes import Outcomes
 from .checks.spread import Spread
 from .columns.infer_schema import infer_schema
 from .columns.instruments import QUOTE, SHARE
+from .columns.schema import Schema
 from .contracts.adjustments import as_written, with_lowered_strikes
 from .contracts.amounts import discounted
 from .contracts.clock_settings import book_clock, with_calendar
@@ -36,7 +37,7 @@ from .layouts.sides import Pair, side_by_side, stacked_columns, unstack
 from .layouts.sums import has_sums, with_sums
 from .layouts.titles import read_titles
 from .parsing.vocabulary import header_score, with_names
-from .settings import Settings
+from .settings import DividendModel, Settings
 from .side_tables.curve import Curve
 from .side_tables.dividends import Schedule
 from .side_tables.spots import read_spots
@@ -52,6 +53,20 @@ class Chunk(NamedTuple):
     contracts: pl.DataFrame
     done: float  # the share of the book that is read
     origins: pl.DataFrame  # each row's `PLACE` in a data frame, and whether it is a `SECOND`
+
+
+class Fitted(Protocol):
+    """The source of a book's vols and forwards, in place of its own columns."""
+
+    surfaces: list[Any]  # each has an `underlying` and a `clock`
+    curve: tuple[np.ndarray, np.ndarray] | None  # the book's, which it takes over
+    dividend_model: DividendModel
+    dynamics: str
+
+    def with_asset(self, settings: Settings) -> Settings: ...
+    def complete(self, schema: Schema) -> None: ...
+    def apply(self, contracts: pl.DataFrame, schema: Schema) -> pl.DataFrame: ...
+    def labelled(self, result: tuple[Any, pl.DataFrame]) -> tuple[Any, pl.DataFrame]: ...
 
 
 def _is_implied(given: object) -> bool:
@@ -93,18 +108,22 @@ class Book:
     - `status`: null, or the reason why the row cannot be read or is set aside.
     """
 
-    def __init__(self, source: Any, settings: Settings, needs: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        source: Any,
+        settings: Settings,
+        needs: Collection[str] = (),
+        surface: Fitted | None = None,
+    ) -> None:
         self.implies_yields, implies_spots = map(
             _is_implied, (settings.dividend_yield, settings.spot)
         )
         settings = replace(settings, dividend_yield=None) if self.implies_yields else settings
         settings = replace(settings, spot=None) if implies_spots else settings
-        self.surface = fitted = None
-        if settings.surface is not None:
-            from .surface import SurfaceVols
-
-            self.surface, needs = SurfaceVols(settings, needs), set(needs) - {"vol"}
-            fitted, settings = self.surface.surfaces, self.surface.with_asset(settings)
+        self.surface, fitted = surface, None
+        if surface:
+            fitted, settings = surface.surfaces, surface.with_asset(settings)
+            needs = set(needs) - {"vol"}
         self.settings = settings = with_calendar(settings, fitted)
         score = header_score(BOOK_NAMES, settings.columns.values())
         records = record_finder(with_names(BOOK_NAMES, settings.columns))

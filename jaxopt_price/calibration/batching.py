@@ -10,7 +10,6 @@ import numpy as np
 from ..numerics.pytrees import Numbers, pytree, series
 from ..runtime.batch import map_rows
 from ..runtime.layout import lay_out
-from ..runtime.memo import cached
 
 
 class Groups:
@@ -69,21 +68,11 @@ class Groups:
         return [values[i : i + n] for i, n in zip(self.starts, self.sizes, strict=True)]
 
 
-def at_least_two(rows: np.ndarray) -> np.ndarray:
-    """Repeat a single row, which would otherwise need a compiled program of its own."""
-    return np.resize(rows, max(len(rows), 2))
-
-
 def map_points(fn: Callable[..., Any], given: Any, points: np.ndarray, tile: int) -> Any:
-    """Map `fn(given, points)` over rows, and return NumPy arrays.
-
-    A single point is repeated, so that it needs no compiled program of its own.
-    """
-    if np.size(points) != 1:
-        return jax.tree.map(np.asarray, map_rows(fn, (given, points), tile))
-    rank = len(lay_out((given, points))[1].batch)
-    twice = np.resize(points, (2,) + (1,) * rank)
-    return jax.tree.map(lambda y: np.asarray(y)[0], map_rows(fn, (given, twice), tile))
+    """Map `fn(given, points)` over rows, and return NumPy arrays."""
+    if np.ndim(points) == 0 and not lay_out(given)[1].batch:  # spare one point its own program
+        return jax.tree.map(lambda y: y[0], map_points(fn, given, np.reshape(points, 1), tile))
+    return jax.tree.map(np.asarray, map_rows(fn, (given, points), tile))
 
 
 @pytree()
@@ -98,7 +87,7 @@ def _on_rows(fn: Callable[..., Any], treedef: Any, *leaves: Any) -> Any:
     return jax.tree.map(lambda y: y[None], fn(*jax.tree.map(lambda x: x[0], rows)))
 
 
-@cached
+@functools.cache
 def _of_rows(fn: Callable[..., Any], treedef: Any) -> Callable[..., Any]:
     return functools.partial(_on_rows, fn, treedef)
 
@@ -111,11 +100,5 @@ def map_padded(fn: Callable[..., Any], *rows: Any) -> Any:
     Integers reach `fn` as floats, and the results are NumPy arrays.
     """
     leaves, treedef = jax.tree.flatten(rows)
-    count = len(leaves[0])
-
-    def prepared(x: np.ndarray) -> Any:
-        x = x.repeat(2, axis=0) if count == 1 else x
-        return _Vector(x) if x.ndim > 1 else x
-
-    results = map_rows(_of_rows(fn, treedef), tuple(map(prepared, leaves)), 1)
-    return jax.tree.map(lambda y: np.asarray(y)[:count], results)
+    vectors = tuple(_Vector(x) if x.ndim > 1 else x for x in leaves)
+    return jax.tree.map(np.asarray, map_rows(_of_rows(fn, treedef), vectors, 1))

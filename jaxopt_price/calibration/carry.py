@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from ..market import CashDividends, Market, RateCurve
-from ..market.curves import accrued, lengthened
+from ..market.curves import accrued
 from ..market.dividends import padded_length
+from ..market.padding import padded_list
 from ..market.state import escrow, growth
 from ..runtime.batch import is_traced, map_rows
 from .batching import map_points
@@ -35,7 +36,7 @@ def zero_rates(rate: Any, expiry: np.ndarray) -> np.ndarray:
     times, rates = np.asarray(rate.times, float), np.asarray(rate.rates, float)
     if times.ndim != 1 or times.shape != rates.shape or (np.diff(times, prepend=0) <= 0).any():
         raise SurfaceError("a chain's curve needs one rate at each of its times, which must rise")
-    curve = lengthened(RateCurve(times, rates, rate.start), padded_length(len(times)), np)
+    curve = padded_list(RateCurve(times, rates, rate.start))
     with jax.enable_x64(True):
         return map_points(_zero_rate, curve, np.maximum(expiry, 1e-9), _TILE)
 

@@ -8,13 +8,12 @@ import jax
 import numpy as np
 
 from ..contracts import American, European, Option
-from ..implied import implied_vol
+from ..implied.vol import implied_vol
 from ..market import CashDividends, Market
 from ..market.state import with_flat_vol
 from ..pricing import price
-from ..runtime.programs import compile_ahead
 from ..timekeeping.surface_clock import SurfaceClock
-from .batching import Groups, at_least_two
+from .batching import Groups
 from .carry import forward, stacked_dividends
 from .dynamics import Dynamics
 from .many_surfaces import clock_readings
@@ -105,11 +104,6 @@ class Stocks:
     def model_prices(self, quotes: Quotes, model: Dynamics) -> np.ndarray:
         return self._by_kind(lambda _, *contracts: _prices(model, *contracts), quotes, quotes.bid)
 
-    def compile_ahead(self, quotes: Quotes) -> None:
-        for rows, option, market in self._kinds(quotes, most=2):
-            for task in (_vols, _prices):
-                compile_ahead(task, np.ones(len(rows)), option, market)
-
     def _paid(self, chain: np.ndarray) -> CashDividends:
         return jax.tree.map(lambda x: x[chain], self._dividends)
 
@@ -125,15 +119,13 @@ class Stocks:
             results[rows] = task(given[rows], option, market)
         return results
 
-    def _kinds(
-        self, quotes: Quotes, most: int | None = None
-    ) -> Iterator[tuple[np.ndarray, Option, Market]]:
+    def _kinds(self, quotes: Quotes) -> Iterator[tuple[np.ndarray, Option, Market]]:
         """Batch the rows as a book batches them, so that a book reprices the fit exactly."""
         pillars, paying = self._pillars[quotes.chain], self._first_ex_date[quotes.chain]
         on_grid = (quotes.expiry >= paying) | ((pillars > 0) & ~quotes.european)
         kinds = quotes.european + 2 * on_grid + 4 * pillars
         for kind in np.unique(kinds):
-            rows = at_least_two(np.flatnonzero(kinds == kind)[:most])
+            rows = np.flatnonzero(kinds == kind)
             part = quotes[rows]
             option = Option(
                 strike=part.strike,

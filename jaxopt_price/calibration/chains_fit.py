@@ -7,20 +7,16 @@ from typing import Any, Literal, NamedTuple, get_args
 import jax
 import numpy as np
 
-from ..runtime.programs import compile_ahead
 from .batching import Groups
-from .black import log_time_values, total_stds_of
 from .carry import tail_slope
 from .chain import Quotes, Stock, Stocks
 from .dynamics import PARAMETERS, Dynamics
 from .errors import SurfaceError
 from .forwards import Parity, filled_yields, nearest_pairs
-from .lookup import plain_vols
 from .many_surfaces import rates_and_yields, smile_vols
-from .mixture_fit import NODES, compile_mixture, fit_mixtures
-from .smiles import Mixture
+from .mixture_fit import fit_mixtures
 from .surface import VolSurface
-from .svi_fit import compile_svi, fit_svis
+from .svi_fit import fit_svis
 from .targets import FEWEST_STRIKES, band_vols, fitted_rows, out_of_the_money, targets_of
 
 Model = Literal["mixture", "svi", "heston", "bates"]
@@ -95,21 +91,6 @@ def _yields(stocks: Stocks, quotes: Quotes, imply: bool) -> tuple[np.ndarray, np
     extra = parity.implied_yields(nearest_pairs(quotes, spots, free))
     extra, sources = filled_yields(Groups.of_runs(listed.chain), listed.expiry, extra)
     return listed.dividend_yield + extra, sources
-
-
-def _compile_ahead(stocks: Stocks, quotes: Quotes, model: str) -> None:
-    """Start compiling the fit's later programs in the background."""
-    ones = np.ones(2)
-    stocks.compile_ahead(quotes)
-    compile_ahead(log_time_values, ones, ones)
-    compile_ahead(total_stds_of, ones, ones)
-    if model == "svi":
-        compile_svi()
-    if model == "mixture":
-        compile_mixture()
-        weights = np.ones((1, NODES))
-        smiles = Mixture(nodes=weights[0], weights=weights, variances=ones[:1])
-        compile_ahead(plain_vols, [smiles], [ones[:1]], np.zeros(2, int), ones, ones)
 
 
 def _dynamics(
@@ -188,7 +169,6 @@ def fit_chains(
     """
     check_model(model, any(x.clock for x in each))
     stocks = Stocks(each)
-    _compile_ahead(stocks, quotes, model)
     quotes, faults = _screened(stocks, quotes)
     expiries = quotes.by_expiry()
     yields, sources = _yields(stocks, quotes, not given_forwards)

@@ -118,6 +118,7 @@ def descend(
     max_steps: int,
     tolerance: Array,
     with_jacobian: bool = False,
+    report: Callable[[Array, Array], None] | None = None,
 ) -> tuple[Point, Array, Array]:
     """Return the best point found, the history of the loss, and the number of steps."""
     second_order = optimizer == LEVENBERG_MARQUARDT
@@ -131,6 +132,8 @@ def descend(
     def step(state: _State) -> _State:
         is_revisit = state.done & ~state.finished if revisits else None
         point = _evaluate(objective, state.free, bounds, second_order, is_revisit)
+        if report is not None:
+            jax.debug.callback(report, state.evaluations, point.loss)
         revisited = state._replace(
             best=state.best._replace(jacobian=point.jacobian), finished=state.done
         )

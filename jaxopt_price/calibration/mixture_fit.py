@@ -18,7 +18,6 @@ from jax import Array, lax
 
 from ..numerics.pytrees import Numbers
 from ..numerics.tridiagonal import Tridiagonal, sweep
-from ..runtime.programs import compile_ahead
 from .batching import Groups, map_padded
 from .black import log_time_value, time_value
 from .search import BLOCK, Bands, block_count, block_of, matmul, padded_width, search
@@ -177,13 +176,6 @@ def _quotes(targets: Targets, variances: np.ndarray, chosen: np.ndarray) -> _Quo
     rows = first[:, None] + np.minimum(np.arange(width), count[:, None] - 1)
     k, low, mid, high = (x[rows] for x in targets[:4])
     return _Quotes(k, low, mid, high, variances[expiries.ids[rows]], own, count)
-
-
-def compile_mixture() -> None:
-    """Start compiling the fit on another thread."""
-    number, nodes, quotes = np.ones(2), np.ones((2, NODES)), np.ones((2, padded_width(1)))
-    period, given = _Period(*[nodes] * 2, *[number] * 3), _Quotes(*[quotes] * 5, *[number] * 2)
-    compile_ahead(map_padded, fit_period, period, given)
 
 
 def fit_mixtures(targets: Targets) -> list[Mixture]:

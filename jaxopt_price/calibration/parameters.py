@@ -1,7 +1,7 @@
 """Fit the parameters of a user's model to quoted prices."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -22,11 +22,13 @@ from ..market.state import is_normal, with_flat_vol
 from ..methods.analytic.bachelier import implied_normal_std
 from ..methods.analytic.black_scholes import implied_total_std, present_values
 from ..methods.base import Method
+from ..numerics.closures import is_tracing
 from ..numerics.pytrees import Numbers, as_leaf, pytree, shared
 from ..pricing import Points, price
 from ..runtime.batch import is_traced, map_rows
-from ..runtime.changes import up_to_date
-from ..runtime.memo import cached
+from ..runtime.own_code import fingerprint
+from ..runtime.programs import program
+from . import progress
 from .bounds import bounded, broadcast_bounds, check_start
 from .covariance import covariance
 from .descent import Objective, Point, descend
@@ -75,6 +77,8 @@ class _Setup(NamedTuple):
     optimizer: Any
     max_steps: int
     by_vega: bool
+    shows_progress: bool
+    fingerprint: Hashable = None
 
 
 class _Data(NamedTuple):
@@ -143,6 +147,7 @@ def _solve(setup: _Setup, start: Any, data: _Data) -> tuple[Any, Calibration]:
         setup.max_steps,
         data.tolerance,
         with_jacobian=ravel_pytree(start)[0].size <= _MOST_FOR_COVARIANCE,
+        report=progress.show_step if setup.shows_progress else None,
     )
     params = jax.tree.map(bounded, best.free, *data.bounds)
     return best.free, Calibration(
@@ -200,9 +205,21 @@ def _calibrate(setup: _Setup, start: Any, data: _Data) -> Calibration:
     return replace(result, residuals=jnp.where(used, result.residuals, jnp.nan))
 
 
-@cached
-def _compiled(setup: _Setup) -> Callable[[Any, _Data], Calibration]:
-    return jax.jit(functools.partial(_calibrate, setup))
+def _fingerprint(setup: _Setup, start: Any, data: _Data) -> Hashable:
+    """Changes with anything that the user's model, method or optimiser reads."""
+
+    def one_step(params: Any, data: _Data) -> Any:
+        prices = price(data.option, setup.model(params, *data.args), data.method)
+        if setup.optimizer in (LEVENBERG_MARQUARDT, _LBFGS):
+            return prices
+        optimizer, loss = (
+            optax.with_extra_args_support(setup.optimizer),
+            lambda x: ravel_pytree(x)[0].sum(),
+        )
+        extras = {"value": prices.sum(), "grad": params, "value_fn": loss}
+        return prices, optimizer.update(params, optimizer.init(params), params, **extras)
+
+    return fingerprint(one_step, start, data)
 
 
 def _check(name: str, values: Any, rule: Callable[..., Any]) -> None:
@@ -230,7 +247,7 @@ def calibrate(
     """Fit the parameters of your own model, so that it reprices the quotes.
 
     This works under `jit` and `vmap`, and the result is differentiable with respect to the quotes,
-    the options and `args`.
+    the options and `args`. A plain call shows its progress if standard error is a terminal.
 
     Args:
         model: A function `model(params, *args)` that returns a `Market`. Define it once and pass
@@ -306,8 +323,8 @@ def calibrate(
         tolerance = 1e-7 if dtype == jnp.float64 else 1e-5
     few = sum(x.size for x in jax.tree.leaves(params)) <= _MOST_FOR_JACOBIAN
     default = LEVENBERG_MARQUARDT if few else _LBFGS
-    setup = _Setup(model, loss, optimizer or default, max_steps, by_vega)
+    shows = progress.has_terminal() and not is_tracing()
+    setup = _Setup(model, loss, optimizer or default, max_steps, by_vega, shows)
     data = _Data(quotes, option, method, args, weights, scale, sides, jnp.asarray(tolerance, dtype))
-    key = setup, jax.tree.structure((params, data))
-    with up_to_date(key, (data, market), calls=[(model, (params, *args))], others=(optimizer,)):
-        return _compiled(setup)(params, data)
+    fit = program(_calibrate, setup._replace(fingerprint=_fingerprint(setup, params, data)))
+    return progress.watched(fit, params, data) if shows else fit(params, data)

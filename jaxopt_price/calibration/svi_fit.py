@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from ..numerics import dense
-from ..runtime.programs import compile_ahead
 from .batching import map_padded
 from .search import Bands, block_of, matmul, padded_width, search
 from .smiles import Svi
@@ -81,11 +80,6 @@ def fit_expiry(k: Array, low: Array, mid: Array, high: Array, count: Array, scal
         return of_block
 
     return _smile(start + search(stds, bands, _RIDGE**2 * jnp.eye(5)), scale)
-
-
-def compile_svi() -> None:
-    """Start compiling the fit on another thread."""
-    compile_ahead(map_padded, fit_expiry, *[np.ones((2, padded_width(1)))] * 4, *[np.ones(2)] * 2)
 
 
 def fit_svis(targets: Targets) -> list[Svi]:

@@ -12,7 +12,7 @@ from .terminal import progress, say, show_table
 
 if TYPE_CHECKING:
     from ..calibration.report import SurfaceFit
-    from ..desk.fits import Chains, MarketFit
+    from ..desk.fits.market import Chains, MarketFit
 
 _Surface = typer.Option(
     "--output", "-o", metavar="FILE", help="Save one surface as .json, or many as .parquet."
@@ -55,21 +55,21 @@ def read(given: Input, model: str, given_forwards: bool, underlying: str | None)
     if model not in ("mixture", "svi", "heston", "bates"):
         raise BookError(f"--model takes mixture, svi, heston or bates, not {quoted(model)}")
     book = open_book(given, ["quotes"], None)
-    from ..desk.fits import read_chains
+    from ..desk.fits.market import read_chains
 
     with progress("reading"):
         return read_chains(book, model, given_forwards, underlying)
 
 
 def fitted(chains: "Chains") -> "tuple[SurfaceFit, str]":
-    from ..desk.fits import fit_one
+    from ..desk.fits.market import fit_one
 
     with progress("fitting"):
         return fit_one(chains)
 
 
 def all_fitted(chains: "Chains", cluster: str | None = None) -> "MarketFit":
-    from ..desk.fits import fit_all
+    from ..desk.fits.market import fit_all
 
     with progress("fitting") as advance:
         return fit_all(chains, cluster, advance)
@@ -177,7 +177,7 @@ def command(
                 f"{output.with_suffix('.json')} or .parquet; the report goes to standard output"
             )
     chains = read(given, model, given_forwards, underlying)
-    from ..desk.fits import why_several
+    from ..desk.fits.market import why_several
 
     several = why_several(chains.rows)
     if several and output is not None and not _is_parquet(output):

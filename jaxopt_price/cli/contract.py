@@ -29,14 +29,14 @@ def _bermudan_times(style: str) -> list[float] | None:
 
 
 def _contract(typed: dict[str, Any], flags: dict[str, Any], style: str) -> tuple[Any, Any]:
-    from ..books.book import Book
+    from ..desk.opening import open_book
 
     times = _bermudan_times(style)
     flags = {"dividend_yield": "0"} | flags
     settings = Settings(**flags, exercise=None if times else style.lower())  # type: ignore[arg-type]
     frame = single_contract.as_book(typed, _TERMS, settings, "the contract needs")
     frame, settings = single_contract.with_extremes(frame, settings)
-    book = Book(frame, settings, ["vol"])
+    book = open_book(frame, settings, ["vol"])
     row = book.contracts().row(0, named=True)
     if row["status"]:
         raise BookError(row["status"])

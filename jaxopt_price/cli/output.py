@@ -15,7 +15,7 @@ import typer
 from ..books.book import Book, Chunk
 from ..books.columns.infer_schema import NUMBERS
 from ..books.columns.instruments import SET_ASIDE
-from ..desk.results import with_results
+from ..desk.values.results import with_results
 from ..tables.messages import BookError
 from ..tables.writing import (
     check_target,
@@ -36,7 +36,7 @@ def open_book(given: Input, needs: Collection[str], output: Path | None) -> Book
     if output is not None:
         check_target(output, given.files)
         writer_for(output)
-    return Book(given.path, given.settings, needs)
+    return opening.open_book(given.path, given.settings, needs)
 
 
 def on_terminal(output: Path | None) -> bool:

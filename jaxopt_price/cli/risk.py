@@ -12,7 +12,7 @@ from .flags import Cluster, Input, Output, Strict, book_command
 from .terminal import progress, say, show_table
 
 if TYPE_CHECKING:
-    from ..desk.risk import RiskReport
+    from ..desk.risk.report import RiskReport
 
 _EXERCISES_SHOWN = 20
 
@@ -47,8 +47,8 @@ def revalued(
 
     book = open_book(given, ["vol", "positions"], output)
     from ..desk import jobs
-    from ..desk.risk import combine
-    from ..desk.scenarios import ScenarioGrid
+    from ..desk.risk.report import combine
+    from ..desk.risk.scenarios import ScenarioGrid
 
     grid = ScenarioGrid.of(*shocks) if shocks else None
     with progress("revaluing") as advance:
@@ -66,7 +66,7 @@ def _show_buckets(report: "RiskReport") -> None:
 
 
 def _show_scenarios(report: "RiskReport") -> None:
-    from ..desk.totals import is_total, partial_name
+    from ..desk.risk.totals import is_total, partial_name
 
     names = report.scenarios["underlying"].unique(maintain_order=True).to_list()
     for name in filter(is_total, names):
@@ -85,7 +85,7 @@ def _show_scenarios(report: "RiskReport") -> None:
 
 def conclude_risk(report: "RiskReport") -> None:
     """Say how many rows have each status, and exit with 1 if a sum is not whole."""
-    from ..desk.totals import is_total
+    from ..desk.risk.totals import is_total
     from .output import conclude
 
     totals = [
@@ -141,7 +141,7 @@ def command(
             "--buckets takes the place of the scenarios, so it takes no shocks or --days"
         )
     report = revalued(given, output, None if buckets else shocks, cluster)
-    from ..desk.risk import as_one_table
+    from ..desk.risk.report import as_one_table
 
     if on_terminal(output):
         _show(report)

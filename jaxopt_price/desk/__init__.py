@@ -1,4 +1,4 @@
-"""From contracts to results: prices, implied vols, fits and risk, locally or on a cluster.
+"""From contracts to results, locally or on a cluster.
 
-`valuation`, `implied` and `risk` each work on one chunk, and `jobs` runs them over a whole book.
+There is a folder for each job. Each works on one chunk, and `jobs` runs them over a whole book.
 """

@@ -14,13 +14,14 @@ from ..books.settings import SPOT_SHOCKS, VOL_SHOCKS, BookSettings, Settings
 from ..tables.frames import is_pandas_or_arrow, like
 from ..tables.messages import BookError, with_keywords
 from . import jobs
-from .results import extend_pandas_or_arrow, with_results
-from .risk import RiskReport, combine, same_positions
-from .scenarios import ScenarioGrid, Shocks
+from .opening import open_book
+from .risk.report import RiskReport, combine, same_positions
+from .risk.scenarios import ScenarioGrid, Shocks
+from .values.results import extend_pandas_or_arrow, with_results
 
 if TYPE_CHECKING:
     from ..calibration.report import SurfaceFit
-    from .fits import Chains, MarketFit
+    from .fits.market import Chains, MarketFit
 
 
 @contextlib.contextmanager
@@ -51,7 +52,7 @@ def _extend(
 ) -> Any:
     """Run `job` on a book, and return the book with the result columns added."""
     with _in_python_terms():
-        book = Book(frame, Settings(**settings), [need])
+        book = open_book(frame, Settings(**settings), [need])
         results = job(book, client)
         if is_pandas_or_arrow(frame):
             return extend_pandas_or_arrow(frame, book, results)
@@ -172,11 +173,12 @@ def risk_report(
     _check_keywords(risk_report, settings)
     with _in_python_terms():
         grid = ScenarioGrid.of(spot_shocks, vol_shocks, rate_shocks, days)
-        book = Book(frame, Settings(**settings), ["vol", "positions"])
+        book = open_book(frame, Settings(**settings), ["vol", "positions"])
         report = combine(jobs.risks(book, grid, client, buckets))
-    tables = [like(frame, table) for table in (*report, report.exercise)]
+    own = report.positions, report.scenarios, report.failures, report.exercise
+    tables = [like(frame, table) for table in own]
     later = functools.partial(_buckets_later, frame, book, client, report.positions)
-    return RiskReport.of(*tables, like(frame, report.buckets) if buckets else later)  # type: ignore[call-arg]
+    return RiskReport(*tables, like(frame, report.buckets) if buckets else later)  # type: ignore[call-arg]
 
 
 def _buckets_later(frame: Any, book: Book, client: Any, positions: pl.DataFrame) -> Any:
@@ -223,7 +225,7 @@ def fit_chain(
     ACME 100% 101.5
     """
     _check_keywords(fit_chain, settings)
-    from .fits import fit_one
+    from .fits.market import fit_one
 
     with _in_python_terms():
         return fit_one(_chains(frame, model, given_forwards, underlying, settings))[0]
@@ -267,7 +269,7 @@ def fit_market(
     ACME ok 23% 101.5
     """
     _check_keywords(fit_market, settings)
-    from .fits import MarketFit, fit_all
+    from .fits.market import MarketFit, fit_all
 
     with _in_python_terms():
         fit = fit_all(_chains(source, model, given_forwards, underlying, settings), client)
@@ -277,7 +279,7 @@ def fit_market(
 def _chains(
     source: Any, model: str, given_forwards: bool, underlying: str | None, settings: Any
 ) -> "Chains":
-    from .fits import read_chains
+    from .fits.market import read_chains
 
-    book = Book(source, Settings(**settings), ["quotes"])
+    book = open_book(source, Settings(**settings), ["quotes"])
     return read_chains(book, model, given_forwards, underlying)

@@ -12,7 +12,7 @@ from ..books.columns.instruments import SET_ASIDE
 from ..books.parsing.vocabulary import ticker
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError, NoResultError, listed, log, quoted
-from .implied import with_quote
+from .values.implied import with_quote
 
 # A callback that takes the share of the work that is done, and the number of rows just finished.
 Progress = Callable[[float, int], None]

@@ -45,7 +45,7 @@ def _pickled_call(fn: Callable[..., Any], *args: Any) -> bytes:
 
 def _partition(release: str, work: bytes) -> Any:
     """Run one partition on a worker, after checking that it has the client's release."""
-    if sources.release() != release:
+    if sources.digest() != release:
         raise ImportError(f"some workers run {_OTHER_RELEASE}")
     job, contracts = pickle.loads(work)
     return job(contracts)
@@ -80,7 +80,7 @@ class _Cluster:
 
     def __init__(self, client: Any) -> None:
         self.client, self._address = client, getattr(client.scheduler, "address", "the cluster")
-        self._release, self._had_workers = sources.release(), False
+        self._release, self._had_workers = sources.digest(), False
         self._empty_since: float | None = None
         self._threads, self._counted = 0, -float("inf")
 
@@ -114,7 +114,7 @@ class _Cluster:
         """Raise `BookError` unless every worker runs the same source as this process."""
         if self._release is None:
             raise BookError("the package has changed since this process imported it: restart it")
-        asked = pickle.loads, _pickled_call(sources.release)
+        asked = pickle.loads, _pickled_call(sources.digest)
         answers = self._ask(lambda: self.client.run(*asked, on_error="return"))
         lacking = [name for name, x in answers.items() if getattr(x, "name", "") == sources.PACKAGE]
         if lacking:

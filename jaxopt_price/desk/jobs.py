@@ -1,6 +1,5 @@
 """Prices, implied vols and risk as streams of chunks, for both Python and the command line."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeVar
@@ -10,26 +9,20 @@ import polars as pl
 from ..books.book import Book, Chunk
 from ..tables.messages import BookError
 from ..tables.table import BLOCK_ROWS
-from . import background_compile
+from .batches.pricer import Pricer
 from .forwards.corrections import Corrections
 from .forwards.pairs import telling_rows
-from .implied import imply_contracts
-from .pricer import Pricer
-from .risk import Request, Sums, chunk_risk
-from .scenarios import ScenarioGrid, changes
-from .tally import Tally
-from .vols import REMARK, price_contracts
+from .risk.report import Request, Sums, chunk_risk
+from .risk.scenarios import ScenarioGrid
+from .values.implied import imply_contracts
+from .values.tally import Tally
+from .values.vols import REMARK, price_contracts
 
 Results = Iterator[tuple[Chunk, pl.DataFrame]]
 T = TypeVar("T")
 
-# Only for choosing the compiler's optimisation level: this many scenarios count as one row's work.
-_USUAL_SCENARIOS = 40
 # On a trading clock each row carries a table of a few kB, so chunks are shorter to save memory.
-# Such a row counts as this many rows when the compiler's optimisation level is chosen.
-_ROWS_ON_CLOCK, _WORK_ON_CLOCK = 16_384, 20
-
-
+_ROWS_ON_CLOCK = 16_384
 # The results that are in proportion to the shares that an option delivers.
 _AMOUNTS = (
     "^model_(price|european|exercise_premium|(smile_|dividend_)?(delta|gamma|rho)|vega|theta"
@@ -42,18 +35,10 @@ _KEPT_ROWS = 2 * BLOCK_ROWS
 class _Job:
     """Runs `work(pricer, *args, contracts)` on each chunk of a book.
 
-    `client` is a Dask client or a scheduler's address. Without one, the programs that `calls` need
-    start compiling at the first chunk.
+    `client` is a Dask client or a scheduler's address.
     """
 
-    def __init__(
-        self,
-        book: Book,
-        calls: list[background_compile.Call],
-        client: Any,
-        size: int = BLOCK_ROWS,
-        weight: float = 1,
-    ) -> None:
+    def __init__(self, book: Book, client: Any, size: int = BLOCK_ROWS) -> None:
         self._book, self._client, self._pricer = book, client, Pricer.of(book)
         self._size = min(size, _ROWS_ON_CLOCK) if book.clock else size
         self.corrections: Corrections | None = None
@@ -65,24 +50,13 @@ class _Job:
                 )
             from .cluster import PARTITION_ROWS
 
-            self._size, calls = min(self._size, PARTITION_ROWS), []
-        elif {"higher", "smile"} & {*self._pricer.additions}:
-            calls = [*calls, background_compile.higher_greeks]
-        if calls and book.schema.implies_vols:
-            calls = [background_compile.vols, *calls]
-        weight *= _WORK_ON_CLOCK if book.clock else 1
-        # Optimise fully: the user's method may be slow, and the user's chunk size says nothing
-        # about the length of the book.
-        if self._pricer.method is not None or book.settings.chunk_rows is not None:
-            weight = math.inf
-        self._warmup = background_compile.Warmup(self._pricer, calls, weight)
+            self._size = min(self._size, PARTITION_ROWS)
 
     def _chunks(self) -> Iterator[Chunk]:
         """Yield the chunks, with the forwards that their quotes imply."""
         book, parts, rows = self._book, [], 0
         kept: list[Chunk] = []
         for chunk in book.chunks(self._size):
-            self._warmup.meet(chunk.contracts)
             if not book.schema.implies_forwards:
                 yield chunk
                 continue
@@ -90,8 +64,7 @@ class _Job:
             rows += len(chunk.rows)
             kept = [*kept, chunk] if rows <= _KEPT_ROWS else []
         if parts:
-            with self._warmup.working():
-                self.corrections = found = Corrections(book, self._pricer, parts, self._client)
+            self.corrections = found = Corrections(book, self._pricer, parts, self._client)
             parts.clear()
             for chunk in kept or book.chunks(self._size, quietly=True):
                 yield chunk._replace(contracts=found.applied(chunk.contracts))
@@ -105,9 +78,7 @@ class _Job:
             yield from on_cluster(self._chunks(), job, self._client)
             return
         for chunk in self._chunks():
-            with self._warmup.working():
-                result = job(chunk.contracts)
-            yield chunk, result
+            yield chunk, job(chunk.contracts)
 
 
 def _per_unit(results: pl.DataFrame, contracts: pl.DataFrame) -> pl.DataFrame:
@@ -123,7 +94,7 @@ def _per_unit(results: pl.DataFrame, contracts: pl.DataFrame) -> pl.DataFrame:
 
 
 def _rows(book: Book, work: Callable[..., pl.DataFrame], client: Any) -> Results:
-    job, tally = _Job(book, [background_compile.greeks], client), Tally()
+    job, tally = _Job(book, client), Tally()
     for chunk, added in job.run(work):
         tally.add(added)
         added = _per_unit(added.drop(REMARK, strict=False), chunk.contracts)
@@ -146,15 +117,10 @@ def risks(
     """Yield each chunk with its sums. Without a `grid` there are no scenarios."""
     if others := [x for x in book.settings.additions if x != "exercise"]:
         raise BookError(f"risk takes only exercise for --add: use price to add {others[0]}")
-    calls: list[background_compile.Call] = [background_compile.greeks]
-    size, weight = BLOCK_ROWS, 1.0
-    if grid is not None:
-        # Each row is priced at every spot shock, so more shocks need shorter chunks.
-        size = min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots))
-        calls.append(lambda batch: next(changes(batch, grid)))
-        weight = max(1, len(grid.spots) * len(grid.others) / _USUAL_SCENARIOS)
+    # Each row is priced at every spot shock, so more shocks need shorter chunks.
+    size = min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots)) if grid else BLOCK_ROWS
     request = Request(grid, buckets, book.surface.curve if book.surface else book.curve)
-    job, tally = _Job(book, calls, client, size, weight), Tally()
+    job, tally = _Job(book, client, size), Tally()
     for chunk, (report, outcomes) in job.run(chunk_risk, request):
         tally.add(outcomes)
         yield chunk, report

@@ -7,7 +7,6 @@ from typing import Any
 
 import polars as pl
 
-from ..runtime import effort
 from ..tables.messages import log
 from . import api
 
@@ -38,15 +37,12 @@ def _quoted(**rates: Any) -> pl.DataFrame:
 
 
 def _quietly(job: Callable[[], Any]) -> None:
-    level, one_job_only = log.level, effort.one_job_only
-    # Fully optimised programs serve books of every size.
-    effort.one_job_only = False
+    level = log.level
     log.setLevel(logging.ERROR)
     try:
         job()
     finally:
         log.setLevel(level)
-        effort.one_job_only = one_job_only
 
 
 def usual_jobs() -> list[Callable[[], None]]:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..booleans import with_booleans
 from ..limits import Limit, raise_first
-from ..runtime.booleans import with_booleans
 from ..runtime.programs import is_traced
 from .curves import RateCurve, lengthened
 from .state import Market

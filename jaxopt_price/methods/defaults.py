@@ -30,15 +30,12 @@ DEFAULTS: tuple[type[Method], ...] = (
 )
 
 
-@cached
-def _lack(method: type[Method], takes: Takes, needs: Needs) -> str | None:
-    """`takes` is an argument only to be part of the cache key, since a class's may be replaced."""
-    return method._lacks(needs)
+_lack = cached(Takes._lacks)
 
 
 @cached
 def _suitable(needs: Needs) -> tuple[type[Method], ...]:
-    return tuple(x for x in DEFAULTS if x._lacks(needs) is None)
+    return tuple(x for x in DEFAULTS if x.takes._lacks(needs) is None)
 
 
 def _advice(needs: Needs) -> str:
@@ -48,11 +45,11 @@ def _advice(needs: Needs) -> str:
     # Monte Carlo needs a random key, so it is never a default, and is imported only when needed.
     from .montecarlo.method import LeastSquaresMC
 
-    if LeastSquaresMC._lacks(needs) is None:
+    if LeastSquaresMC.takes._lacks(needs) is None:
         return "use LeastSquaresMC(key)"
     for method in reversed(DEFAULTS):
         if any(offers(needs.vol, x) for x in method.takes.vols):
-            return f"{method.__name__} takes the vol, but cannot price {method._lacks(needs)}"
+            return f"{method.__name__} takes the vol, but cannot price {method.takes._lacks(needs)}"
     return "the model must define the methods of an interface, such as CharacteristicModel"
 
 
@@ -67,5 +64,7 @@ def default_method(option: Option, market: Market) -> Method:
 def check_declared(method: Method, option: Option, market: Market) -> None:
     """Refuse inputs that the method does not declare."""
     needs = needs_of(option, market)
-    if (lack := _lack(type(method), method.takes, needs)) is not None:
+    if not hasattr(method, "takes"):
+        raise TypeError(f"{type(method).__name__} must declare what it prices: takes = Takes(...)")
+    if (lack := _lack(method.takes, needs)) is not None:
         raise UnsupportedError(f"{type(method).__name__} cannot price {lack}: {_advice(needs)}")

@@ -11,7 +11,6 @@ from jax import Array
 from ..limits import Limit, finite
 from ..numerics.closures import closure_converted, is_tracing
 from ..numerics.pytrees import Numbers, pytree, series, shared, static
-from ..runtime.changes import Call, HasFunction
 from .interfaces import LocalVarianceModel
 
 # The most closed-over numbers that are moved into `params`. Parameters are copied for each
@@ -20,7 +19,7 @@ _MAX_CLOSED_OVER = 1024
 
 
 @pytree()
-class LocalVol(LocalVarianceModel, HasFunction):
+class LocalVol(LocalVarianceModel):
     """A vol that is a function of the stock price and the time.
 
     Define the function once. A new function object is compiled again, and so is a function that
@@ -52,8 +51,9 @@ class LocalVol(LocalVarianceModel, HasFunction):
         if self.times is not None:
             yield finite(f"{field}.times", self.times)
 
-    def _sample_call(self) -> Call:
-        return self.function, (self.params, 1.0, 1.0)
+    def _sample_call(self) -> tuple[Any, ...]:
+        """The function and its arguments, by which the runtime sees whether it has changed."""
+        return self.function, self.params, 1.0, 1.0
 
     def _knots(self) -> Array | None:
         return None if self.times is None else self.times - self.start[:, None]

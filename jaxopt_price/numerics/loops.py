@@ -51,3 +51,15 @@ def element(x: Array, index: Array | int) -> Array:
 def with_element(x: Array, index: Array | int, value: Any) -> Array:
     """`x.at[index].set(value)`, without the code for negative indices."""
     return lax.dynamic_update_index_in_dim(x, value, jnp.uint32(index), 0)
+
+
+def map_rungs(fn: Callable[[Array], Any], spots: Array) -> Any:
+    """`lax.map` over the rungs of a ladder (rung, contract). Repeats are padding, and free."""
+    once = jax.jit(lambda spot: fn(spot))
+
+    def rung(last: tuple[Array, Any], spot: Array) -> Any:
+        found = lax.cond((spot == last[0]).all(), lambda _: last[1], once, spot)
+        return (spot, found), found
+
+    blank = jax.tree.map(jnp.zeros_like, once.eval_shape(spots[0]))
+    return lax.scan(rung, (jnp.full_like(spots[0], jnp.nan), blank), spots)[1]

@@ -30,20 +30,25 @@ class Search(NamedTuple):
     found: Array
 
 
+def namespace(x: Any) -> Any:
+    """NumPy for a search on the host, and `jax.numpy` for one that is traced."""
+    return np if isinstance(x, np.ndarray) else jnp
+
+
 def advance(state: Search, f: Array, max_steps: Array | int) -> Search:
     """A secant step if it stays inside the bracket, else geometric bisection."""
-    x, tolerance = state.x, state.tolerance
-    low, high = jnp.where(f < 0, x, state.low), jnp.where(f > 0, x, state.high)
+    x, tolerance, xp = state.x, state.tolerance, namespace(f)
+    low, high = xp.where(f < 0, x, state.low), xp.where(f > 0, x, state.high)
     secant = (f - state.last_f) / (x - state.last_x)
     # The guessed slope is the one at the root. The functions behave like square roots, so it is
     # scaled down above the root.
-    slope = jnp.where(state.steps > 0, secant, state.slope / jnp.maximum(1 + f, 1))
+    slope = xp.where(state.steps > 0, secant, state.slope / xp.maximum(1 + f, 1))
     proposal = x - f / slope
     # After eight steps every other one bisects, which bounds the count if a function has jumps or
     # flat parts.
     patient = (state.steps < 8) | (state.steps % 2 == 0)
     usable = (slope > 0) & (f > FLAT) & (proposal >= low) & (proposal <= high)
-    target = jnp.where(usable & patient, proposal, jnp.sqrt(low * high))
+    target = xp.where(usable & patient, proposal, xp.sqrt(low * high))
     # A short step proves nothing if its slope is a guess or comes from far away.
     near = ((state.steps == 0) | (abs(x - state.last_x) < 0.02 * x)) & (abs(f) < 0.01)
     step, before = abs(proposal - x) / x, abs(x - state.last_x) / x
@@ -51,12 +56,12 @@ def advance(state: Search, f: Array, max_steps: Array | int) -> Search:
     converging = (state.steps > 0) & (step < before / 20) & (step * before <= tolerance / 200)
     settled = usable & near & ((step <= tolerance) | converging)
     found = settled | (f == 0) | ((high - low <= 0.01 * tolerance * x) & (f == f))
-    target = jnp.where(settled, proposal, jnp.where(found, x, jnp.clip(target, x / 3, 3 * x)))
+    target = xp.where(settled, proposal, xp.where(found, x, xp.clip(target, x / 3, 3 * x)))
     busy = ~found & (f == f) & (state.steps + 1 < max_steps)
-    slope = jnp.where(slope > 0, slope, state.slope)
+    slope = xp.where(slope > 0, slope, state.slope)
     kept = (f < FLAT) & (state.steps > 0)
-    slope = jnp.where(kept, state.slope, slope)
-    x, f = jnp.where(kept, state.last_x, x), jnp.where(kept, state.last_f, f)
+    slope = xp.where(kept, state.slope, slope)
+    x, f = xp.where(kept, state.last_x, x), xp.where(kept, state.last_f, f)
     return Search(target, slope, low, high, x, f, tolerance, state.steps + 1, busy, found)
 
 
@@ -68,8 +73,9 @@ def begin(
     A row ends once a step is below `tolerance` relative to x, or the steps shrink so fast that the
     next would be far below it. The last step is still taken.
     """
-    steps, zero = jnp.zeros(len(wanted), jnp.int32), jnp.zeros_like(guess[0])
-    return Search(*guess, *bracket, zero, zero, tolerance, steps, wanted, jnp.zeros_like(wanted))
+    xp = namespace(wanted)
+    steps, zero = xp.zeros(len(wanted), xp.int32), xp.zeros_like(guess[0])
+    return Search(*guess, *bracket, zero, zero, tolerance, steps, wanted, xp.zeros_like(wanted))
 
 
 def on_busy_rows(
@@ -106,3 +112,17 @@ def find_roots(
         lambda state: on_busy_rows(turn, state, state.busy, rows, width),
         start,
     )
+
+
+def find_roots_on_host(fn: Residual, rows: Any, start: Search, max_steps: Any) -> Search:
+    """Like `find_roots`, on NumPy arrays. `fn` gets all the unfinished rows at once."""
+    whole, places, part = jax.tree.map(np.array, start), np.arange(len(start.x)), start
+    while part.busy.any():
+        if not part.busy.all():
+            busy = np.flatnonzero(part.busy)
+            places, rows, part = jax.tree.map(lambda x, i=busy: x[i], (places, rows, part))
+        part = advance(part, fn(rows, part.x, part.busy), max_steps)
+        done = np.flatnonzero(~part.busy)
+        for results, values in zip(whole, part, strict=True):
+            results[places[done]] = values[done]
+    return whole

@@ -1,9 +1,11 @@
 """Apply a row-wise function to a broadcast pytree: compiled once, on every core or device."""
 
+import contextvars
+import dataclasses
 import functools
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -12,11 +14,9 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..numerics.closures import is_tracing
-from . import activity
-from .changes import calls_in, up_to_date
+from . import activity, memo, own_code
 from .layout import Layout, lay_out
-from .memo import cached
-from .programs import Program, default_device, is_debugging, is_traced, program
+from .programs import default_device, is_debugging, is_patched, is_traced, program
 from .sharding import batch_spec, mesh_axes
 from .threads import core_count, for_each
 from .tiling import Kernel, map_tiles, pad_rows
@@ -30,74 +30,124 @@ _TILES_PER_CHUNK, _ROWS_PER_CHUNK, _BYTES_PER_CHUNK = 64, 8192, 2**24
 # A function from the arguments, as NumPy rows, to a key by which to group the rows, or None.
 Workload = Callable[..., np.ndarray | None]
 
-
-@cached
-def _kernel(fn: Callable[..., Any], treedef: Any, tile: int, reverse: bool, bad: Any) -> Kernel:
-    def flat(fn: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *leaves: fn(*treedef.unflatten(leaves))
-
-    return Kernel(flat(fn), tile, reverse, maskable=True, bad_rows=bad and flat(bad))
+# Within a chunk, the shape of the whole batch, and the cores that are left for inner calls.
+_outer: contextvars.ContextVar[Any] = contextvars.ContextVar("outer", default=(None, 0))
 
 
-def _whole(kernel: Kernel, layout: Layout, *leaves: Any) -> Any:
-    return map_batch(kernel, layout.broadcast(leaves), len(layout.batch))
+@dataclasses.dataclass(frozen=True)
+class _OnLeaves:
+    """`fn` on the leaves of its arguments. Equal ones share their traces and programs."""
+
+    fn: Callable[..., Any]
+    treedef: Any
+    fingerprint: Hashable = None
+
+    def __call__(self, *leaves: Any) -> Any:
+        is_patched()  # so that this trace is dropped when a patch is undone
+        return self.fn(*self.treedef.unflatten(leaves))
 
 
-@cached
-def _chunk_program(kernel: Kernel) -> Program:
-    # XLA stops at 256-bit vectors unless asked. A processor without wider ones is unaffected.
-    options = {"xla_cpu_prefer_vector_width": 512}
-    return Program(lambda used, *leaves: map_tiles(kernel, leaves, "cpu", used), options)
+def users_code(fn: Callable[..., Any], args: Any, types: Callable[[], Any]) -> Any:
+    """The fingerprint of any code of a user's in `fn(*args)`, or None. `types()` stand for them."""
+    classes, has_class, has_code = own_code.survey(jax.tree.structure(args))
+    if is_patched(search=bool(patches := own_code.patches(classes))) and patches:
+        memo.forget()  # an inner kernel may hold what the patch read before
+    if has_class or patches:
+        return own_code.fingerprint(fn, *types())
+    return own_code.held_functions(args) if has_code else None
+
+
+def is_on_host(args: Any) -> bool:
+    """Whether a call on `args` runs now, on this CPU, so that NumPy can steer it."""
+    leaves = jax.tree.leaves(args)
+    if is_traced(leaves) or is_tracing() or is_debugging() or default_device().platform != "cpu":
+        return False
+    placed = any(isinstance(x, Array) and x.committed for x in leaves)
+    return not placed and jax.sharding.get_abstract_mesh().empty
+
+
+def _in_chunks(
+    fn: Callable[..., Any], layout: Layout, rows: list[Any], tile: int, most: int, key: Any = None
+) -> Any:
+    """`fn` on chunks of NumPy `rows`, of up to `most` tiles each, with a thread for each core.
+
+    Rows with a similar `key` share a tile.
+    """
+    (batch, cores), size, tiles = _outer.get(), layout.size, -(-layout.size // tile)
+    is_inner, workers = cores > 0, min(cores := cores or core_count(), tiles)
+    chunks = workers * -(-tiles // (workers * most))
+    stride = tile * -(-tiles // chunks)
+    shares: list[Any] = [slice(i, i + stride) for i in range(0, size, stride)]
+    if key is not None:  # the tiles are dealt out in turn, to balance the cores
+        dealt = np.split(np.argsort(key), range(tile, size, tile))
+        shares = [np.concatenate(dealt[i::chunks]) for i in range(min(chunks, tiles))]
+    outputs: list[Any] = []
+    done, lock = 0, threading.Lock()
+
+    def run(share: Any) -> Any:
+        nonlocal done
+        _outer.set((batch if is_inner else layout.batch, cores // workers))
+        chunk = [np.asarray(x[share], t) for x, t in zip(rows, layout.dtypes, strict=True)]
+        parts, treedef = jax.tree.flatten(fn(*chunk))
+        with lock:
+            outputs[:] = outputs or [np.empty((size, *y.shape[1:]), y.dtype) for y in parts]
+            for output, part in zip(outputs, parts, strict=True):
+                output[share] = part
+            done += len(chunk[0])
+            for watcher in () if is_inner else activity.watchers:
+                watcher.computed(done, size)
+        return treedef
+
+    treedef = contextvars.copy_context().run(for_each, run, shares, workers)[0]
+    for i in range(len(outputs)):  # one at a time, so that only one output is ever held twice
+        outputs[i] = (np.asarray if is_inner else jax.device_put)(layout.restore(outputs[i]))
+    return treedef.unflatten(outputs)
+
+
+def steered(fn: Callable[[Any], Any], args: Any, tile: int) -> Any:
+    """`fn(rows)` on chunks of `args` as NumPy rows. Its own calls of `map_rows` give NumPy too."""
+    leaves, layout = lay_out(args)
+    # Threads that steer short chunks would mostly wait for the interpreter.
+    rows, tile = layout.rows(leaves, np), min(32 * tile, _ROWS_PER_CHUNK // 2)
+    return _in_chunks(lambda *x: fn(layout.treedef.unflatten(x)), layout, rows, tile, 4)
+
+
+def _chunk(kernel: Kernel, used: Array, *leaves: Array) -> Any:
+    return map_tiles(kernel, leaves, "cpu", used)
 
 
 def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workload) -> Any:
     """A tiled program runs on one core, so host threads each take chunks of the batch."""
-    rows, size = layout.rows([np.asarray(x) for x in leaves], np), layout.size
-    row_bytes = sum(
-        math.prod(x) * t.itemsize for x, t in zip(layout.own, layout.dtypes, strict=True)
-    )
-    max_rows = min(_ROWS_PER_CHUNK, _BYTES_PER_CHUNK // max(row_bytes, 1))
-    per_chunk = max(1, min(_TILES_PER_CHUNK, max_rows // kernel.tile))
-    capacity, tiles = kernel.tile * per_chunk, -(-size // kernel.tile)
-    workers = min(core_count(), tiles)
-    chunks = workers * -(-tiles // (workers * per_chunk))
-    stride = kernel.tile * -(-tiles // chunks)
-    on_chunk = _chunk_program(kernel)
+    rows, sizes = layout.rows(leaves, np), zip(layout.own, layout.dtypes, strict=True)
+    fitting = _BYTES_PER_CHUNK // max(sum(math.prod(x) * t.itemsize for x, t in sizes), 1)
+    most = max(1, min(_TILES_PER_CHUNK, min(_ROWS_PER_CHUNK, fitting) // kernel.tile))
 
-    shares: list[Any] = [slice(i, min(i + stride, size)) for i in range(0, size, stride)]
+    def run(*chunk: np.ndarray) -> Any:
+        # Zeros are contracts that have expired, which cost least.
+        used, padded = (
+            len(chunk[0]),
+            [np.zeros((most * kernel.tile, *x.shape[1:]), x.dtype) for x in chunk],
+        )
+        for buffer, x in zip(padded, chunk, strict=True):
+            buffer[:used] = x
+        found = program(_chunk, kernel)(np.int32(used), *padded)
+        return jax.tree.map(lambda y: np.asarray(y)[:used], found)
+
     key = workload(*layout.treedef.unflatten(rows))
-    if key is not None:
-        # Similar rows share a tile, and the tiles are dealt out in turn to balance the cores.
-        dealt = np.split(np.argsort(key), range(kernel.tile, size, kernel.tile))
-        shares = [np.concatenate(dealt[i::chunks]) for i in range(min(chunks, tiles))]
+    return _in_chunks(run, layout, rows, kernel.tile, most, key)
 
-    outputs: list[Any] = []
-    treedef: Any = None
-    done, lock = 0, threading.Lock()
 
-    def run(share: Any) -> None:
-        nonlocal treedef, done
-        used = len(rows[0][share])
-        chunk = [
-            pad_rows(np.ascontiguousarray(x[share], dtype), capacity, np)
-            for x, dtype in zip(rows, layout.dtypes, strict=True)
-        ]
-        parts, treedef = jax.tree.flatten(on_chunk(np.int32(used), *chunk))
-        parts = [np.asarray(y)[:used] for y in parts]
-        with lock:
-            if not outputs:
-                outputs.extend(np.empty((size, *y.shape[1:]), y.dtype) for y in parts)
-            for output, part in zip(outputs, parts, strict=True):
-                output[share] = part
-            done += used
-            for watcher in activity.watchers:
-                watcher.computed(done, size)
+def _alone(kernel: Kernel, layout: Layout, leaves: list[Any]) -> Any:
+    """One contract has a quicker program of its own, however its numbers are given."""
+    row = [np.empty(own, dtype) for own, dtype in zip(layout.own, layout.dtypes, strict=True)]
+    for x, given in zip(row, leaves, strict=True):
+        x[None] = given
+    found = program(_whole, kernel, layout._replace(batch=()))(*row)
+    return jax.tree.map(lambda y: np.asarray(y)[None], found) if layout.batch else found
 
-    for_each(run, shares, workers)
-    # One at a time, so that only one output is ever held twice.
-    for i in range(len(outputs)):
-        outputs[i] = jax.device_put(layout.restore(outputs[i]))
-    return jax.tree.unflatten(treedef, outputs)
+
+def _whole(kernel: Kernel, layout: Layout, *leaves: Any) -> Any:
+    return map_batch(kernel, layout.broadcast(leaves), len(layout.batch))
 
 
 def _padded(layout: Layout, rows: int, *leaves: Array) -> list[Array]:
@@ -131,7 +181,7 @@ def _shares(kernel: Kernel, axes: tuple[str, ...], rows: list[Array]) -> Any:
     return _each_device(functools.partial(_on_rows, kernel), spec, spec, mesh, rows)
 
 
-@cached
+@memo.cached
 def _steps(layout: Layout, mesh: Any, spec: tuple[Any, ...]) -> tuple[Any, Any]:
     """The functions from a sharded batch to each device's padded rows, and back."""
     counts = (math.prod(mesh.shape[name] for name in mesh_axes([entry])) for entry in spec)
@@ -178,16 +228,13 @@ def map_rows(
     same arguments as `fn`, and gives the rows that are bound to be NaN.
     """
     leaves, layout = lay_out(args)
-    with up_to_date(layout.treedef, args):
-        kernel = _kernel(fn, layout.treedef, tile, reverse, bad_rows)
-        if is_tracing() and calls_in(args):  # a user's function may close over a traced value
-            return program(_whole, kernel, layout)(*leaves)
-        return _dispatch(kernel, layout, leaves, workload)
-
-
-def _dispatch(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workload) -> Any:
+    mark = users_code(fn, args, layout.two_rows)
+    flat, bad = (x and _OnLeaves(x, layout.treedef, mark) for x in (fn, bad_rows))
+    kernel = Kernel(flat, tile, reverse, maskable=True, bad_rows=bad)  # type: ignore[arg-type]
+    if mark is not None and is_tracing():  # a user's function may close over a traced value
+        return _whole(kernel, layout, *leaves)
     # When debugging, the other routes would raise false alarms on NaNs in their padding.
-    if is_traced(leaves) or layout.size <= 1 or is_debugging():
+    if is_traced(leaves) or not layout.size or is_debugging():
         return program(_whole, kernel, layout)(*leaves)
     placed = {i: x.sharding for i, x in enumerate(leaves) if isinstance(x, Array) and x.committed}
     if spread := [i for i, x in placed.items() if x.num_devices > 1]:
@@ -195,8 +242,12 @@ def _dispatch(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workl
             return _on_mesh(kernel, layout, leaves, spread)
         return program(_whole, kernel, layout)(*leaves)
     device = next((d for x in placed.values() for d in x.device_set), None) or default_device()
+    if not layout.batch and (placed or device.platform != "cpu"):
+        return program(_whole, kernel, layout)(*leaves)
     if device.platform != "cpu":
         return _on_device(kernel, layout, leaves)
+    if () in (layout.batch, _outer.get()[0]):
+        return _alone(kernel, layout, leaves)
     if not placed:
         return _on_cores(kernel, layout, leaves, workload)
     with jax.default_device(device):

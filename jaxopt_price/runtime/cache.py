@@ -17,10 +17,12 @@ from pathlib import Path
 
 from platformdirs import user_cache_path
 
+from .files import replaced
+
 log = logging.getLogger("jaxopt_price.runtime")
 
 _LIMIT = 500_000_000
-_SUFFIX, _DRAFT = ".program", ".program-draft"
+_SUFFIX = ".program"
 
 # Why programs of this process could not be saved.
 unsaved: list[str] = []
@@ -45,10 +47,6 @@ def _distrust(status: os.stat_result) -> str | None:
 def _checksum(name: str, content: bytes) -> bytes:
     """The checksum covers the name too, so that one program cannot be passed off as another."""
     return hashlib.sha256(name.encode() + content).digest()
-
-
-def _usual_folder() -> Path:
-    return user_cache_path("jaxopt-price", appauthor=False) / "compiled"
 
 
 @dataclass(frozen=True)
@@ -104,25 +102,17 @@ class Cache:
         """Save `content` atomically, so that other processes see all of it or none."""
         if len(content) + 32 > self.limit:
             return not_saved("it is larger than the cache's limit")
-        draft = None
         try:
             self._make()
-            handle, draft = tempfile.mkstemp(_DRAFT, dir=self.folder)
-            with open(handle, "wb") as file:
+            with replaced(self.folder / (name + _SUFFIX), 0o600) as file:
                 file.write(_checksum(name, content) + content)
-            os.replace(draft, self.folder / (name + _SUFFIX))
         except OSError as error:
             not_saved(error.strerror)
-        finally:
-            if draft:
-                _remove(Path(draft))
         self._trim()
 
     def sizes(self) -> dict[Path, int]:
         """The bytes in each of our files, last used first. The folder may hold others too."""
-        patterns = ["*" + _SUFFIX, "*" + _DRAFT]
-        if self.folder == _usual_folder():
-            patterns.append("jit_*-cache")  # version 0.1 kept JAX's own cache here
+        patterns = "*" + _SUFFIX, f".*{_SUFFIX}.*.part"  # a killed process leaves the second kind
         found = []
         with contextlib.suppress(OSError):
             for path in (path for pattern in patterns for path in self.folder.glob(pattern)):
@@ -162,7 +152,8 @@ def configured(folder: str | os.PathLike | None = None) -> Cache | None:
     if switch in ("0", "false", "f", "no", "n", "off"):
         return None
     if folder is None:
-        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", _usual_folder())
+        usual = user_cache_path("jaxopt-price", appauthor=False) / "compiled"
+        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", usual)
         # A bucket has no owner and mode to check. It is left to JAX's own cache.
         if not folder or "://" in str(folder):
             return None

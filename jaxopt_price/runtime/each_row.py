@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 
 from ..numerics.loops import one_cpu_kernel
 from .memo import cached
-from .tiling import hidden_bytes, jit_kernel, peak_bytes
+from .tiling import TracedOnce, hidden_bytes, peak_bytes
 
 # `fn(side_by_side, *arrays of rows)` gives arrays of rows; result i reads operands `needs[i]`.
 _each_p = core.Primitive("each_row")
@@ -24,8 +24,8 @@ _each_p.multiple_results = True
 
 
 @cached
-def _traced_once(fn: Callable[..., Any], side_by_side: bool) -> Any:
-    return jit_kernel(functools.partial(fn, side_by_side))
+def _traced_once(fn: Callable[..., Any], side_by_side: bool) -> TracedOnce:
+    return TracedOnce(functools.partial(fn, side_by_side))
 
 
 @cached
@@ -34,8 +34,7 @@ def _unpacked(fn: Callable[..., Any], treedef: Any) -> Callable[..., Any]:
 
 
 def _results(fn: Callable[..., Any], operands: Any) -> Any:
-    rows = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands)
-    return _traced_once(fn, False).eval_shape(*rows)
+    return _traced_once(fn, False).trace(*operands).out_info
 
 
 def by_platform(fn: Callable[[Any, bool], Any], rows: Any) -> Any:
@@ -81,12 +80,12 @@ def _types(*operands: Any, fn: Any, needs: Any) -> list[Any]:
 
 
 def _in_turn(*operands: Array, fn: Any, needs: Any) -> list[Array]:
-    def loop(*operands: Array) -> Any:
+    def rows_in_turn(*operands: Array) -> Any:
         # XLA aborts on a kernel that leaves an operand unread, so one element of each is returned.
         corners = [x.ravel()[:1] for x in operands]
         return _traced_once(fn, False)(*operands), corners
 
-    return jax.tree.leaves(one_cpu_kernel(jax.jit(loop), *operands)[0])
+    return jax.tree.leaves(one_cpu_kernel(jax.jit(rows_in_turn), *operands)[0])
 
 
 def _side_by_side(*operands: Array, fn: Any, needs: Any) -> list[Array]:
@@ -98,7 +97,7 @@ mlir.register_lowering(_each_p, mlir.lower_fun(_in_turn), platform="cpu")
 
 
 def _working_bytes(equation: Any) -> int:
-    rows = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars)
+    rows = (x.aval for x in equation.invars)
     return peak_bytes(_traced_once(equation.params["fn"], True).trace(*rows).jaxpr.jaxpr)
 
 

@@ -25,23 +25,27 @@ def check_writable(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def whole_file(path: Path) -> Iterator[BinaryIO]:
+def replaced(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     """Write beside `path`, and take its place only if all went well."""
-    _refuse_read_only(path)
-    if path.exists() and not path.is_file():
-        # A device or a pipe must not be replaced.
-        with path.open("wb") as stream:
-            yield stream
-        return
-    path = path.resolve()
     draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
     try:
-        with draft.open("xb") as file:
-            if path.exists():
-                shutil.copymode(path, draft)
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def whole_file(path: Path) -> Iterator[BinaryIO]:
+    """A user's file is `replaced` behind any link, and keeps its mode."""
+    _refuse_read_only(path)
+    # A device or a pipe must not be replaced.
+    is_stream = path.exists() and not path.is_file()
+    with path.open("wb") if is_stream else replaced(path.resolve()) as file:
+        if path.is_file():
+            shutil.copymode(path, file.name)
+        yield file
+        if not is_stream:
+            file.flush()
+            os.fsync(file.fileno())

@@ -17,7 +17,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from . import libraries, sources
+from . import sources
 
 _PLAIN = (type(None), bool, int, float, str, bytes, datetime.date, datetime.datetime)
 # Settings that do not affect a program. All others are part of the key, so that one added by a
@@ -26,7 +26,7 @@ _IDLE_SETTINGS = ("cache", "log", "traceback", "num_cpu_devices", "async_dispatc
 _PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU part", "isa")
 
 
-class ForeignError(Exception):
+class _ForeignError(Exception):
     """A value, such as a user's function, whose behaviour this package's source does not fix."""
 
 
@@ -35,7 +35,7 @@ def _class(cls: type) -> str:
         return cls.__name__
     module = sys.modules.get(cls.__module__)
     if not sources.is_ours(cls.__module__) or vars(module).get(cls.__name__) is not cls:
-        raise ForeignError(cls)
+        raise _ForeignError(cls)
     return f"{cls.__module__}.{cls.__name__}"
 
 
@@ -43,14 +43,13 @@ def _function(fn: types.FunctionType) -> str:
     # The globals show where it was defined. Its name could be copied, as by functools.wraps.
     module = fn.__globals__.get("__name__", "")
     if not sources.is_ours(module):
-        raise ForeignError(fn)
+        raise _ForeignError(fn)
     cells = [cell.cell_contents for cell in fn.__closure__ or ()]
     place = fn.__code__.co_qualname, repr(list(fn.__code__.co_positions()))
-    return describe((module, place, cells, fn.__defaults__, fn.__kwdefaults__))
+    return _text((module, place, cells, fn.__defaults__, fn.__kwdefaults__))
 
 
-def describe(x: Any) -> str:
-    """Text that two values share only if they trace alike, in any process with this source."""
+def _text(x: Any) -> str:
     if type(x) in _PLAIN or isinstance(x, np.dtype | np.generic):
         return repr(x)
     if isinstance(x, type):
@@ -58,9 +57,9 @@ def describe(x: Any) -> str:
     if isinstance(x, types.FunctionType):
         return _function(x)
     if isinstance(x, jax.tree_util.PyTreeDef):
-        return describe((x.node_data(), x.children()))
+        return _text((x.node_data(), x.children()))
     if type(x) is functools.partial:
-        return describe((x.func, x.args, x.keywords))
+        return _text((x.func, x.args, x.keywords))
     kind = _class(type(x))
     if isinstance(x, enum.Enum):
         return f"{kind}.{x.name}"
@@ -69,8 +68,16 @@ def describe(x: Any) -> str:
     if isinstance(x, dict):
         x = list(x.items())
     if not isinstance(x, tuple | list):
-        raise ForeignError(x)
-    return f"{kind}({','.join(map(describe, x))})"
+        raise _ForeignError(x)
+    return f"{kind}({','.join(map(_text, x))})"
+
+
+def describe(x: Any) -> str | None:
+    """Text that two values share only if they trace alike; None if it holds a user's code."""
+    try:
+        return _text(x)
+    except _ForeignError:
+        return None
 
 
 def _processor() -> str:
@@ -95,7 +102,7 @@ def key(description: str, devices: list[Any]) -> str | None:
     """The name for a program, or None if the source of the running code cannot be known."""
     if (source := sources.digest()) is None:
         return None
-    code = source, libraries.digest(), _installation()
+    code = source, _installation()
     settings = sorted(
         (name, repr(value))
         for name, value in jax.config.values.items()

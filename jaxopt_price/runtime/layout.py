@@ -65,6 +65,11 @@ class Layout(NamedTuple):
         rank = len(self.batch)
         return [x.reshape(self.size, *x.shape[rank:]) for x in self.broadcast(leaves, xp)]
 
+    def two_rows(self) -> Any:
+        """The pytree, with the types of two rows in place of its leaves."""
+        pairs = zip(self.own, self.dtypes, strict=True)
+        return self.treedef.unflatten(jax.ShapeDtypeStruct((2, *own), t) for own, t in pairs)
+
     def restore(self, outputs: Any) -> Any:
         """Give results of one row each the batch's shape."""
         return jax.tree.map(lambda y: y.reshape(self.batch + y.shape[1:]), outputs)

@@ -1,14 +1,10 @@
-"""Host threads that work under the caller's JAX settings.
-
-They are plain threads, since an executor refuses work once the main thread has ended.
-"""
+"""Host threads that work under the caller's JAX settings."""
 
 import contextlib
 import contextvars
 import os
-import threading
-from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -17,13 +13,8 @@ T = TypeVar("T")
 
 # The settings that change a program and that a `with` block can give to one thread alone.
 _SETTINGS: tuple[Any, ...] = (
-    jax.enable_x64,
-    jax.default_device,
-    jax.default_matmul_precision,
-    jax.default_prng_impl,
-    jax.threefry_partitionable,
-    jax.numpy_dtype_promotion,
-    jax.numpy_rank_promotion,
+    *(jax.enable_x64, jax.default_device, jax.default_matmul_precision, jax.default_prng_impl),
+    *(jax.threefry_partitionable, jax.numpy_dtype_promotion, jax.numpy_rank_promotion),
 )
 
 
@@ -33,51 +24,24 @@ def settings() -> tuple[Any, ...]:
 
 def core_count() -> int:
     """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def start(work: Callable[[], Any]) -> threading.Thread | None:
-    """`work()` on a new thread; or here and now, if Python will start no more of them."""
+def for_each(work: Callable[[T], Any], items: Sequence[T], workers: int) -> list[Any]:
+    """`work(item)` for every item, on several threads. An error or an interrupt drops the rest."""
+    if min(workers, len(items)) < 2:
+        return list(map(work, items))
     values, context = settings(), contextvars.copy_context()
 
-    def run() -> None:
+    def as_caller(item: T) -> Any:
         with contextlib.ExitStack() as stack:
             for setting, value in zip(_SETTINGS, values, strict=True):
                 stack.enter_context(setting(value))
-            context.run(work)
+            return context.copy().run(work, item)
 
-    thread = threading.Thread(target=run, name="jaxopt-price")
-    try:
-        thread.start()
-    except RuntimeError:
-        run()
-        return None
-    return thread
-
-
-def for_each(work: Callable[[T], Any], items: Iterable[T], workers: int) -> None:
-    """`work(item)` for every item, on several threads. An error or an interrupt drops the rest."""
-    waiting = deque(items)
-    errors: list[BaseException] = []
-
-    def drain() -> None:
-        while True:
-            try:
-                item = waiting.popleft()
-            except IndexError:
-                return
-            try:
-                work(item)
-            except BaseException as error:
-                errors.append(error)
-                waiting.clear()
-
-    try:
-        for thread in filter(None, [start(drain) for _ in range(workers)]):
-            thread.join()
-    finally:
-        waiting.clear()
-    if errors:
-        raise errors[0]
+    with ThreadPoolExecutor(workers, "jaxopt-price") as pool:
+        try:
+            results = pool.map(as_caller, items)
+        except RuntimeError:  # a pool takes no work once the main thread has ended
+            results = map(work, items)
+        return list(results)

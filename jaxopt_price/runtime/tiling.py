@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
+from jax.sharding import AbstractMesh
 
 from .chain_rule import failed_results
 from .memo import cached
@@ -39,28 +40,42 @@ class Kernel(NamedTuple):
     differentiable: Callable[[], "Kernel"] | None = None
 
 
-def jit_kernel(fn: Callable[..., Any]) -> Any:
-    """`jax.jit`, with the usual promotion of types even if the user has made it strict.
+def without_mesh() -> Any:
+    """A kernel sees one device's rows, whatever mesh its caller works in."""
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
-    A kernel's floats all have one precision already, and it mixes them freely with counts, masks
-    and complex numbers.
+
+class TracedOnce:
+    """`jax.jit` for a kernel, in the same context from wherever it is called or lowered.
+
+    Types are promoted as usual even if the user has made that strict. A kernel's floats all have
+    one precision already, and it mixes them freely with counts, masks and complex numbers.
     """
 
-    @functools.wraps(fn)
-    def promoting(*args: Any) -> Any:
-        with jax.numpy_dtype_promotion("standard"):
-            return fn(*args)
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        # A new function, so that JAX keeps its traces only for as long as this does.
+        self._jitted = jax.jit(lambda *args: fn(*args))
 
-    return jax.jit(promoting)
+    def __call__(self, *args: Any) -> Any:
+        with without_mesh(), jax.numpy_dtype_promotion("standard"):
+            return self._jitted(*args)
+
+    def trace(self, *args: Any) -> Any:
+        with without_mesh(), jax.numpy_dtype_promotion("standard"):
+            return self._jitted.trace(*jax.tree.map(_type, args))
 
 
-_traced_once = cached(jit_kernel)
+def _type(x: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(x.shape, x.dtype)
+
+
+traced_once = cached(TracedOnce)
 
 
 def trace_tile(kernel: Kernel, rows: int, row: Sequence[jax.ShapeDtypeStruct]) -> Any:
     """The kernel on a tile of `rows` like `row`. Running it there will not trace it again."""
     tile = (jax.ShapeDtypeStruct((rows, *x.shape), x.dtype) for x in row)
-    return _traced_once(kernel.fn).trace(*tile)
+    return traced_once(kernel.fn).trace(*tile)
 
 
 # For primitives that hide their inner program, a function that gives their working memory.
@@ -103,18 +118,18 @@ def tile_size(kernel: Kernel, rows: int, row: Sequence[jax.ShapeDtypeStruct], pl
     return max(1, min(rows, tile))
 
 
-def pad_rows(x: Any, rows: int, xp: Any = jnp) -> Any:
+def pad_rows(x: Array, rows: int) -> Array:
     """Lengthen to `rows` with ones, which keep a padded row's arithmetic ordinary."""
     if x.shape[0] == rows:
         return x
-    return xp.concatenate([x, xp.ones((rows - x.shape[0], *x.shape[1:]), x.dtype)])
+    return jnp.concatenate([x, jnp.ones((rows - x.shape[0], *x.shape[1:]), x.dtype)])
 
 
 def _on_good_rows(kernel: Kernel, *leaves: Array) -> Any:
     """The kernel with a good row in place of each bad one, whose results are then made NaN."""
     assert kernel.bad_rows is not None
-    bad, fn = kernel.bad_rows(*leaves), _traced_once(kernel.fn)
-    blank = failed_results(fn.eval_shape(*leaves), leaves, 1)
+    bad, fn = kernel.bad_rows(*leaves), traced_once(kernel.fn)
+    blank = failed_results(fn.trace(*leaves).out_info, leaves, 1)
 
     def where_bad(a: Array, b: Array) -> Array:
         return jnp.where(jnp.expand_dims(bad, range(1, b.ndim)), a, b)
@@ -139,7 +154,7 @@ def map_tiles(
     """Apply a kernel tile by tile. Tiles past the first `used` rows are skipped."""
     rows, row = leaves[0].shape[0], [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves]
     tile = tile_size(kernel, rows, row, platform)
-    fn = _traced_once(kernel.fn)
+    fn = traced_once(kernel.fn)
     if rows == tile:
         return fn(*leaves)
     count = (rows + tile - 1) // tile

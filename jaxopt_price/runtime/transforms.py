@@ -18,23 +18,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import PartitionSpec
 
 from ..numerics.loops import as_one_kernel
 from .chain_rule import slope_times
 from .memo import cached
 from .programs import is_traced
 from .sharding import leading, partitioned, with_common_sharding
-from .tiling import Kernel, map_tiles, planned_rows, trace_tile, without_bad_rows
+from .tiling import Kernel, map_tiles, planned_rows, trace_tile, without_bad_rows, without_mesh
 
 # Its operands share their first `rank` axes, the batch. `rows` are the types of one row's results.
 _rows_p = core.Primitive("map_rows")
 _rows_p.multiple_results = True
-
-
-def _without_mesh() -> Any:
-    """A kernel sees one device's rows, whatever mesh its caller works in."""
-    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
 def _flat(kernel: Kernel, rank: int, platform: str, leaves: Sequence[Array]) -> Any:
@@ -48,8 +43,7 @@ def map_batch(kernel: Kernel, leaves: Sequence[Array], rank: int = 1) -> Any:
     """The kernel on leaves whose first `rank` axes, taken together, are the rows."""
     size = max(1, min(planned_rows(math.prod(leaves[0].shape[:rank])), kernel.tile))
     row = [jax.ShapeDtypeStruct(x.shape[rank:], x.dtype) for x in leaves]
-    with _without_mesh():
-        traced = trace_tile(kernel, size, row)
+    traced = trace_tile(kernel, size, row)
     if is_traced(traced.jaxpr.consts) or len(traced.jaxpr.in_avals) > len(leaves):
         # A user's function closes over a traced value, which only an open loop lets JAX see.
         return _flat(without_bad_rows(kernel), rank, "cpu", leaves)
@@ -87,7 +81,7 @@ def _types(first: Any, *_: Any, kernel: Kernel, rank: int, rows: Any) -> list[An
 
 def _lower(platform: str, ctx: Any, *operands: Any, kernel: Kernel, rank: int, rows: Any) -> Any:
     def local(*leaves: Array) -> list[Array]:
-        with _without_mesh():
+        with without_mesh():
             return jax.tree.leaves(_flat(kernel, rank, platform, leaves))
 
     def plain(types: Any) -> list[Any]:
@@ -99,7 +93,7 @@ def _lower(platform: str, ctx: Any, *operands: Any, kernel: Kernel, rank: int, r
     if rank and len(devices) > 1:
         ranks = ([x.ndim for x in types] for types in (ctx.avals_in, ctx.avals_out))
         fn = partitioned(local, rank, *ranks)
-    with _without_mesh():
+    with without_mesh():
         ctx = ctx.replace(avals_in=plain(ctx.avals_in), avals_out=plain(ctx.avals_out))
         return mlir.lower_fun(fn, multiple_results=True)(ctx, *operands)
 

@@ -10,7 +10,7 @@ import QuantLib as ql
 import jaxopt_price as jp
 from jaxopt_price.books.book import Book
 from jaxopt_price.books.settings import Settings
-from jaxopt_price.desk.pricer import Pricer
+from jaxopt_price.desk.batches.pricer import Pricer
 
 from .. import quantlib
 from ..formulas import black_scholes

@@ -153,7 +153,7 @@ def test_a_row_without_slopes_is_named_and_its_rho_kept(monkeypatch, caplog):
         return replace(slopes, rate=replace(slopes.rate, rates=rates))
 
     stand_in = type("pricing", (), {"find_sensitivities": spoilt})
-    monkeypatch.setattr("jaxopt_price.desk.buckets.pricing", stand_in)
+    monkeypatch.setattr("jaxopt_price.desk.risk.buckets.pricing", stand_in)
     report = jp.risk_report(BOOK, buckets=True, curve=CURVE, dividends=DIVIDENDS, **GIVEN)
     assert "1 row had no finite slopes" in caplog.text and "(counted from 1: 2)" in caplog.text
     rhos = amounts(report, "rho")
@@ -202,7 +202,7 @@ def test_buckets_cost_nothing_until_they_are_used(tmp_path, monkeypatch):
     BOOK.write_csv(path := tmp_path / "book.csv")
     settings = EUROPEAN | NO_SHOCKS | {"rate": 0.03}
     with monkeypatch.context() as patch:
-        patch.delattr("jaxopt_price.desk.risk.chunk_buckets")
+        patch.delattr("jaxopt_price.desk.risk.report.chunk_buckets")
         report, stale = (jp.risk_report(path, **settings) for _ in range(2))
     positions, _, _ = pickle.loads(pickle.dumps(report))
     assert_frame_equal(positions, report.positions)

@@ -3,8 +3,7 @@ import polars as pl
 import pytest
 
 import jaxopt_price as jp
-from jaxopt_price import cli
-from jaxopt_price.implied import ImpliedVolStatus
+from jaxopt_price import ImpliedVolStatus, cli
 
 from .. import quantlib
 from ..formulas import black_scholes, bumped_greeks

@@ -2,13 +2,14 @@
 
 import datetime as dt
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import polars as pl
 
 from ...tables.messages import BookError, log, quoted
 from ...timekeeping.holidays import NEW_YORK_CALENDAR
 from ...timekeeping.sessions import calendar_name
+from ...timekeeping.surface_clock import SurfaceClock
 from ...timekeeping.trading_clock import NIGHT_WEIGHT, Event, TradingClock
 from ..columns.schema import Schema
 from ..parsing.units import typed_number
@@ -16,8 +17,13 @@ from ..settings import Settings, flag_for
 from ..side_tables.events import read_events
 from ..vendors.listings import LATE_ROOTS
 
-if TYPE_CHECKING:
-    from ...calibration.surface import VolSurface
+
+class OnClock(Protocol):
+    """What the clock needs to know of a surface."""
+
+    underlying: str | None
+    clock: SurfaceClock | None
+
 
 _EPOCH = dt.date(1970, 1, 1)
 
@@ -37,7 +43,7 @@ def _described(calendar: str | None, closed: float, night: float) -> str:
     return flags if calendar else "calendar time"
 
 
-def _calendar_of(surfaces: "list[VolSurface]") -> tuple[str | None, float, float]:
+def _calendar_of(surfaces: list[OnClock]) -> tuple[str | None, float, float]:
     clocks = [x.clock for x in surfaces]
     found = {
         (x.calendar, x.closed_weight, x.night_weight) if x else (None, 0.0, 0.0) for x in clocks
@@ -47,7 +53,7 @@ def _calendar_of(surfaces: "list[VolSurface]") -> tuple[str | None, float, float
     return found.pop()
 
 
-def with_calendar(settings: Settings, surfaces: "list[VolSurface] | None") -> Settings:
+def with_calendar(settings: Settings, surfaces: list[OnClock] | None) -> Settings:
     """Return the settings with the calendar's name and weights resolved, or the surface's."""
     calendar = None if settings.calendar is None else calendar_name(settings.calendar)
     given = {x: _weight(settings, x) for x in _WEIGHTS if getattr(settings, x) is not None}
@@ -75,7 +81,7 @@ def recorded(events: tuple[Event, ...]) -> tuple[tuple[dt.date, float, bool], ..
 
 
 def _events_of(
-    surfaces: "list[VolSurface]", asked: dict[str | None, tuple[Event, ...]] | None
+    surfaces: list[OnClock], asked: dict[str | None, tuple[Event, ...]] | None
 ) -> dict[str | None, tuple[Event, ...]]:
     """Return the surfaces' events by underlying. Raise if other events were `asked` for."""
     own: dict[str | None, Any] = {}
@@ -102,7 +108,7 @@ def _events_of(
 
 
 def book_clock(
-    schema: Schema, underlyings: pl.Series | None, surfaces: "list[VolSurface] | None"
+    schema: Schema, underlyings: pl.Series | None, surfaces: list[OnClock] | None
 ) -> TradingClock | None:
     settings, zone = schema.reader.settings, schema.reader.calendar.timezone
     events: dict[str | None, tuple[Event, ...]] = {}

@@ -9,7 +9,7 @@ import polars as pl
 from ...books.vendors.listings import ON_FUTURES
 from ...calibration.batching import Groups
 from ...calibration.forwards import filled_yields
-from ..pricer import Pricer
+from ..batches.pricer import Pricer
 from .gaps import Chains, Gaps
 from .pairs import LINE
 

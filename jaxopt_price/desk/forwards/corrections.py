@@ -10,8 +10,8 @@ from ...books.book import Book, Chunk
 from ...books.vendors.listings import ON_FUTURES
 from ...tables.messages import BookError, listed, log, quoted
 from ...timekeeping.instants import as_moment
+from ..batches.pricer import Pricer
 from ..chains import map_chains
-from ..pricer import Pricer
 from .chains import FAR_OFF, Policy, judged
 from .pairs import LINE, end, into_chains
 

@@ -11,8 +11,8 @@ from ...calibration.carry import forward_in, zero_rates
 from ...calibration.chain import Quotes
 from ...calibration.forwards import PAIRS, Pairs, Parity, all_pairs
 from ...market import RateCurve
-from ..implied import implied_vols
-from ..pricer import Pricer
+from ..batches.pricer import Pricer
+from ..values.implied import implied_vols
 
 # A price with no spread is taken to be good to this much of vol, or to half a cent if that is more.
 _VOL_NOISE, _ROUNDING = 0.0025, 0.005

@@ -6,7 +6,7 @@ import polars as pl
 
 from ...calibration.forwards import PAIRS
 from ...tables.dates import DAYS_A_YEAR
-from ..implied import with_quote
+from ..values.implied import with_quote
 
 # Rows that agree in these form a line: one expiry, at one moment and one spot.
 LINE = ("underlying", "date", "end", "spot", "future")

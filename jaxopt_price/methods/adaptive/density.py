@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from ...numerics.loops import larger, smaller
 from .coefficients import Proceeds, StageCoefficients, Steps
-from .grid import Block, Nodes, Slots, Tape
+from .grid import Block, Slots, Tape
+from .nodes import Nodes
 from .stepping import (
     BoundaryCorrection,
     Step,
@@ -22,14 +23,14 @@ from .stepping import (
     Weights,
     first_waiting,
     growth_by,
-    may_exercise,
+    near_exercise,
     weights_of,
 )
 
 # The slopes in the cost of waiting are summed over this many steps, as if all were at the middle
 # one. A longer run saves work. Its error is the product of the changes in the density and in the
 # cost over the run, and both change slowly.
-_RUN = 8
+_RUN, _PLAIN_PAIRS = 8, 24
 
 
 class _Sums(NamedTuple):
@@ -64,7 +65,9 @@ class _Transposer:
     def __init__(self, coeffs: StageCoefficients, nodes: Nodes, tape: Tape, slots: Slots) -> None:
         self.coeffs, self.nodes, self.tape, self.slots = coeffs, nodes, tape, slots
         self.weights = weights_of(coeffs)
-        self.exercise = may_exercise(coeffs, nodes, tape.stock)
+        self.near = (
+            near_exercise(coeffs, self.weights, nodes, tape, slots) if coeffs.american else None
+        )
         self.shrink = 1 / (1 + self.weights.income), 1 / (1 + self.weights.interest)
 
     def _both(self, block: Block, number: Array, shift: int = 0) -> tuple[Array, Array]:
@@ -83,7 +86,7 @@ class _Transposer:
         pairs = self.coeffs.stage.pairs
         return self.nodes.if_running(number >> 1, pairs, block.read(values, shift), 0)
 
-    def _corrected(self, number: Array, state: _State) -> _State:
+    def _corrected(self, near: Nodes, number: Array, state: _State) -> _State:
         root = self.weights.root
 
         def near_boundary(block: Block) -> Array:
@@ -97,58 +100,66 @@ class _Transposer:
             added = gain * root + reflected, -gain * (root + 1 / root), gain / root + reflected
             return self.nodes.spread(block, flows, added), block.add(by_cost, cost)
 
-        buffers = state.flows, state.by_cost
-        flows, by_cost = self.nodes.only_if(self.exercise).sweep_where(
-            near_boundary, correct, buffers
-        )
+        flows, by_cost = near.sweep_where(near_boundary, correct, (state.flows, state.by_cost))
         return state._replace(flows=flows, by_cost=by_cost)
 
-    def step_back(self, number: Array, state: _State) -> _State:
-        """Transpose one step, taking the density from the step's result to its input."""
-        state = state._replace(waiting=state.waiting.grown(*self.shrink))
+    def _flow(self, number: Array, density: Array, block: Block) -> Array:
         last, root = self.coeffs.stage.size - 1, self.weights.root
+        below, here, above = (
+            jnp.where(block.between(1 - k, last - k), self._running(block, number, density, k), 0)
+            for k in (-1, 0, 1)
+        )
+        return (below - here) * (1 / root) + (above - here) * root
+
+    def plain_steps(self, pairs: Array, state: _State) -> _State:
+        """Take the density back through steps that meet no boundary, and count nothing."""
+
+        def step(source: Array, target: Array) -> Array:
+            def new(block: Block) -> Array:
+                return block.read(source) + self.weights.weight * self._flow(pairs, source, block)
+
+            return self.nodes.fill(new, target, light=True)
+
+        def pair(_: Array, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
+            return step(other := step(*buffers), buffers[0]), other
+
+        density, flows = self.nodes.repeat(pairs, pair, (state.density, state.flows))
+        return state._replace(density=density, flows=flows)
+
+    def step_back(self, number: Array, count: Any, state: _State) -> _State:
+        """Take the density from a step's result to its input, and `count` it so many times."""
+        state = state._replace(waiting=state.waiting.grown(*self.shrink))
 
         def spread(block: Block, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
-            below, here, above = (
-                jnp.where(
-                    block.between(1 - k, last - k),
-                    self._running(block, number, state.density, k),
-                    0,
-                )
-                for k in (-1, 0, 1)
-            )
-            cost = -self._running(block, number, state.density)
-            if self.exercise is not None:
+            cost = -count * self._running(block, number, state.density)
+            if self.near is not None:
                 # A negative excess is what is left of a kink's correction, and bears no cost.
-                cost = jnp.where(
-                    self.exercise & (self._excess(block, number, after=True) < 0), 0, cost
-                )
-            flow = (below - here) * (1 / root) + (above - here) * root
+                costly = self._step(block, number, state.waiting).cost > 0
+                cost = jnp.where(costly & (self._excess(block, number, after=True) < 0), 0, cost)
+            flow = self._flow(number, state.density, block)
             return block.write(buffers[0], flow), block.add(buffers[1], cost)
 
         flows, by_cost = self.nodes.sweep(spread, (state.flows, state.by_cost), light=True)
         state = state._replace(flows=flows, by_cost=by_cost)
-        if self.exercise is not None:
-            state = self._corrected(number, state)
+        if self.near is not None:
+            state = self._corrected(self.near, number, state)
 
         def move(block: Block, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             flow = block.read(state.flows)
             new = block.read(sums[0]) + self.weights.weight * flow
             # The middle of the step gives the slope in the variance to the fourth order.
-            curvature = sums[1] + _times(flow, jnp.add(*self._both(block, number)))
-            return block.write(
-                sums[0], self.surviving(block, number, state.waiting, new)
-            ), curvature
+            curvature = sums[1] + count * _times(flow, jnp.add(*self._both(block, number)))
+            new = self.surviving(block, number, state.waiting, new)
+            return block.write(sums[0], new), curvature
 
         density, curvature = self.nodes.sweep(move, (state.density, state.curvature), light=True)
         return state._replace(density=density, curvature=curvature)
 
     def surviving(self, block: Block, number: Array, waiting: WaitingCost, density: Array) -> Array:
         """Remove the exercised paths from the density. None are exercised at step zero."""
-        if self.exercise is None:
+        if self.near is None:
             return density
-        stopped = self.exercise & (number > 0) & self._step(block, number, waiting).exercised()
-        return jnp.where(stopped, 0, density)
+        return jnp.where((number > 0) & self._step(block, number, waiting).exercised(), 0, density)
 
     def add_costs(self, sums: _Sums, by_cost: Array, number: Array) -> _Sums:
         income, interest = growth_by(self.coeffs, number)
@@ -177,7 +188,7 @@ def last_change(
         )
         return total + _times(block.read(density), 1.5 * (last - one) - 0.5 * (one - two))
 
-    return nodes.total(nodes.sweep(add, jnp.zeros(nodes.shape, density.dtype)))
+    return nodes.total(nodes.sweep(add, jnp.zeros(nodes.shape(), density.dtype)))
 
 
 def transpose_steps(
@@ -191,17 +202,23 @@ def transpose_steps(
 
     def run(loop: tuple[Array, _State, _Sums]) -> tuple[Array, _State, _Sums]:
         end, state, sums = loop
-        start = larger(end - _RUN, 0)
-        state = state._replace(
-            by_cost=nodes.fill(lambda x: 0 * x.indices.astype(dtype), state.by_cost, light=True)
-        )
+        by_cost = nodes.fill(lambda x: 0 * x.indices.astype(dtype), state.by_cost, light=True)
+        state, start = state._replace(by_cost=by_cost), larger(end - _RUN, 0)
+        last, weight = start, jnp.ones((), dtype)
+        if (is_plain := nodes.lacks(stage.near)) is not False:
+            # Without a boundary every step has the same slopes, so one stands for a longer run.
+            skipped = jnp.where(is_plain, smaller((end - 1) >> 1, _PLAIN_PAIRS), 0)
+            start = jnp.where(is_plain, end - 1 - 2 * skipped, start)
+            last, weight = start + 2 * skipped, (1 + 2 * skipped).astype(dtype)
         state = lax.fori_loop(
-            start, end, lambda i, x: stage.step_back(start + end - 1 - i, x), state
+            last, end, lambda i, x: stage.step_back(last + end - 1 - i, weight, x), state
         )
+        if is_plain is not False:
+            state = stage.plain_steps(skipped, state)
         middle = (start + smaller(end, 2 * coeffs.stage.pairs) - 1).astype(dtype) / 2
         return start, state, stage.add_costs(sums, state.by_cost, middle)
 
-    blank, zero = jnp.zeros_like(density), jnp.zeros(nodes.light_shape, dtype)
+    blank, zero = jnp.zeros_like(density), jnp.zeros(nodes.shape(light=True), dtype)
     density = nodes.fill(lambda x: stage.surviving(x, count, waiting, x.read(density)), blank)
     sums = _Sums(zero, zero, zero, zero, None if coeffs.steps.start.escrow is None else zero)
     start = count, _State(density, blank, blank, zero, waiting), sums

@@ -10,7 +10,8 @@ from jax import Array, lax
 from ...numerics.checkpoints import Pages, forward_and_adjoint, room_for_checkpoints
 from ...numerics.loops import element, with_element
 from .coefficients import ContractKind
-from .grid import CAPACITY, WIDTH, OwnNodes, Slots, Tape, buffer
+from .grid import CAPACITY, WIDTH, Slots, Tape, buffer
+from .nodes import OwnNodes
 from .stage_pass import Problem, Seed, Slopes, StagePass
 from .stages import Progress, Stage, at_expiry, next_stage, unfinished
 from .timeline import Timeline

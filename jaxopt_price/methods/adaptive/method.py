@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from ...contracts import Option
@@ -12,10 +11,9 @@ from ...limits import Limit
 from ...market import Market
 from ...market.curves import VarianceCurve
 from ...numerics.pytrees import Numbers, pytree
-from ..base import Method
+from ..base import Evaluation, Method
 from ..derivatives import Greeks
 from ..pde.finite_difference import FiniteDifference
-from ..pde.grid_method import GridEvaluation
 from ..takes import EVERY_DIVIDEND, Takes
 from . import derivatives
 from .solve import Contract
@@ -26,7 +24,7 @@ class AdaptiveGrid(Method):
     """An explicit fourth-order grid, planned for each contract from its own dates and curves.
 
     It takes any exercise style, cash and proportional dividends in both models, and curves of rate,
-    yield and vol. `evaluate` adds `.residual` as the other grids do, and here it is always zero.
+    yield and vol.
 
     Attributes:
         fineness: a factor, from 0.5 to 4, on the number of nodes per standard deviation. The error
@@ -46,7 +44,6 @@ class AdaptiveGrid(Method):
         vols=(float, VarianceCurve), rate_curves=True, dividends=EVERY_DIVIDEND
     )
     _reverse: ClassVar[bool] = True
-    _in_turn: ClassVar[bool] = True
 
     @classmethod
     def presets(cls) -> dict[str, Method]:
@@ -59,8 +56,8 @@ class AdaptiveGrid(Method):
     def tile(self) -> int:
         return 16
 
-    def rough(self) -> Method:
-        return AdaptiveGrid(jnp.full_like(self.fineness, 0.5))
+    def _rough(self) -> Method:
+        return AdaptiveGrid(0 * self.fineness + 0.5)
 
     def price_error(self, option: Option) -> Array:
         # The error falls with about the cube of the fineness.
@@ -72,9 +69,9 @@ class AdaptiveGrid(Method):
     def ladder(self, option: Option, market: Market, spots: Array) -> Array:
         return derivatives.ladder(self._contracts(option, market, spots))
 
-    def solve(self, option: Option, market: Market) -> GridEvaluation:
+    def solve(self, option: Option, market: Market) -> Evaluation:
         price = derivatives.price(self._contracts(option, market, market.spot[:, None]))
-        return GridEvaluation(price=price, residual=jnp.zeros_like(price))
+        return Evaluation(price=price)
 
     def greeks(self, option: Option, market: Market, higher: bool) -> Greeks:
         return derivatives.greeks(self._contracts(option, market, market.spot[:, None]), higher)

@@ -18,7 +18,8 @@ from ...numerics.checkpoints import Pages, forward_and_adjoint, room_for_checkpo
 from ...numerics.loops import with_element
 from ...numerics.sums import running_total
 from .coefficients import ContractKind
-from .grid import BLOCK, CAPACITY, MARGIN, WIDTH, Block, PackedNodes, Slots, Tape, buffer
+from .grid import BLOCK, CAPACITY, MARGIN, WIDTH, Block, Slots, Tape, buffer
+from .nodes import PackedNodes
 from .stage_pass import Problem, Seed, Slopes, StagePass
 from .stages import Stage, at_expiry, max_stages, next_stage, unfinished
 from .timeline import Date

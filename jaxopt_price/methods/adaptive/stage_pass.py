@@ -9,7 +9,8 @@ from jax import Array
 
 from .coefficients import ContractKind, ContractTerms, StageCoefficients, stage_coefficients
 from .density import last_change, transpose_steps
-from .grid import Nodes, Slots, Tape
+from .grid import Slots, Tape
+from .nodes import Nodes
 from .plan import GridPlan
 from .stages import Stage
 from .stepping import take_steps

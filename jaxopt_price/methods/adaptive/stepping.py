@@ -1,5 +1,6 @@
 """Explicit steps on three points, with the exercise boundary placed between the nodes."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,8 @@ from jax import Array
 from ...numerics.horner import horner
 from ...numerics.loops import larger, smaller
 from .coefficients import StageCoefficients
-from .grid import Block, Nodes, Slots, Tape
+from .grid import Block, Slots, Tape
+from .nodes import Nodes
 
 # A cubic that approximates (2 - √(4 - t))² / t² on [0, 3], highest power first. It is exact in
 # value and slope at 3.
@@ -62,20 +64,6 @@ def growth_by(coeffs: StageCoefficients, number: Any) -> WaitingCost:
     number = jnp.asarray(number).astype(rates.dtype)
     rates = jnp.expand_dims(rates, range(1, number.ndim - rates.ndim + 2))
     return WaitingCost(*jnp.exp(rates * jnp.expand_dims(number, range(rates.ndim - number.ndim))))
-
-
-def may_exercise(coeffs: StageCoefficients, nodes: Nodes, stock: Array) -> Array | None:
-    """Whether waiting costs anything in this stage. Checking the grid's corners is enough."""
-    if not coeffs.american:
-        return None
-    steps, stage = coeffs.steps, coeffs.stage
-    ends = (
-        steps.start.stock(nodes.stock_at(coeffs.grid, stock, j))
-        for j in (0 * stage.size, stage.size - 1)
-    )
-    most = larger(*(coeffs.side * steps.income * steps.start.price * x for x in ends))
-    drift = jnp.exp(2 * stage.pairs.astype(stock.dtype) * (steps.income - steps.interest))
-    return larger(most, most * drift) > coeffs.side * steps.interest * steps.start.strike
 
 
 def _parabola(both: Array, skew: Array) -> Array:
@@ -165,40 +153,63 @@ class BoundaryCorrection:
         )
 
 
-def _stepped(step: Step, exercise: bool) -> Array:
-    if not exercise:
-        return step.own + step.plain
+def _with_exercise(step: Step) -> Array:
     # Where the boundary advances fast, the excess is not a parabola and the plain step is better.
     moved = larger(BoundaryCorrection(step).moved, step.plain)
     # The corrections of a kink may be negative, and must be left to spread.
     return larger(step.own + moved, smaller(step.own + step.change, 0))
 
 
+def near_exercise(
+    coeffs: StageCoefficients, weights: Weights, nodes: Nodes, tape: Tape, slots: Slots
+) -> Nodes:
+    """The nodes that the exercise boundary may come near in this stage. Most stages have none.
+
+    Where the excess is convex, a step lowers it by no more than the cost of waiting.
+    """
+    first, count = first_waiting(coeffs, weights), 2 * coeffs.stage.pairs
+    ends = first, first.grown(*growth_by(coeffs, count))
+    steps = count.astype(tape.stock.dtype)
+
+    def wanted(block: Block) -> Array:
+        near = [block.read(tape.even, slots.first + k) for k in (-1, 0, 1)]
+        step, last = (Step(coeffs, weights, x, block, tape.stock, *near) for x in ends)
+        cost = larger(step.cost, last.cost)
+        least = step.own + steps * (smaller(step.change, 0) - cost)
+        return (cost > 0) & (weights.weight * least <= 2 * cost)
+
+    return nodes.spanning(wanted)
+
+
 def take_steps(coeffs: StageCoefficients, nodes: Nodes, tape: Tape, slots: Slots) -> Tape:
     """Step from the first slot of the tape back to the early end of the stage."""
     weights, pairs = weights_of(coeffs), coeffs.stage.pairs
     first, growth = first_waiting(coeffs, weights), (1 + weights.income, 1 + weights.interest)
+    near = near_exercise(coeffs, weights, nodes, tape, slots) if coeffs.american else None
 
     def table(numbers: Any) -> WaitingCost:
         return WaitingCost(*(x[None] for x in first)).grown(*growth_by(coeffs, numbers))
 
-    def pair(exercise: bool, i: Array, state: Any) -> Any:
+    def pair(i: Array, state: Any) -> Any:
         even, odd, waiting = state
 
         def step(half: int, source: Array, target: Array, waiting: WaitingCost) -> Array:
             waiting = nodes.carried(waiting, table, 2 * i + half)
 
-            def new(block: Block) -> Array:
-                near = (block.read(source, slots.at(i + half) + k) for k in (-1, 0, 1))
-                step = Step(coeffs, weights, waiting, block, tape.stock, *near)
-                return nodes.if_running(i, pairs, _stepped(step, exercise), step.own)
+            def new(exercise: bool, block: Block) -> Array:
+                three = (block.read(source, slots.at(i + half) + k) for k in (-1, 0, 1))
+                step = Step(coeffs, weights, waiting, block, tape.stock, *three)
+                values = _with_exercise(step) if exercise else step.own + step.plain
+                return nodes.if_running(i, pairs, values, step.own)
 
-            return nodes.fill(new, target, slots.at(i + 1), light=not exercise)
+            plain, full = partial(new, False), partial(new, True)
+            if near is None:
+                return nodes.fill(plain, target, slots.at(i + 1), light=True)
+            return nodes.fill_with(near, full, plain, target, slots.at(i + 1))
 
         odd = step(0, even, odd, waiting)
         even = step(1, odd, even, waiting := waiting.grown(*growth))
         return even, odd, waiting.grown(*growth)
 
-    start = tape.even, tape.odd, first
-    even, odd, _ = nodes.repeat(pairs, may_exercise(coeffs, nodes, tape.stock), pair, start)
+    even, odd, _ = nodes.repeat(pairs, pair, (tape.even, tape.odd, first))
     return Tape(even, odd, tape.stock)

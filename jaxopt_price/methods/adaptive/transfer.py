@@ -13,8 +13,9 @@ from ...numerics.horner import horner
 from ...numerics.loops import larger, smaller
 from ...numerics.safe import is_positive
 from .coefficients import JumpCondition, StageCoefficients
-from .grid import Block, Grid, Nodes, Slots, Tape, gather
+from .grid import Block, Grid, Slots, Tape, gather
 from .kinks import positive_part, positive_part_slope
+from .nodes import Nodes
 from .stages import Stage
 
 _STENCIL = range(-2, 4)
@@ -53,7 +54,10 @@ class _Quintic:
         grid, inside = lax.stop_gradient((self.grid, smaller(larger(x, self.low), self.high)))
         offset = (inside * (1 / grid.centre)).astype(jnp.float32)
         cells = jnp.floor(jnp.log(offset) * (1 / grid.cell).astype(jnp.float32))
-        return smaller(larger(cells.astype(jnp.int32) + grid.size // 2 - 2, 0), grid.size - 6)
+        cells += (grid.size // 2 - 2).astype(jnp.float32)
+        cells = smaller(jnp.where(cells > 0, cells, 0), (grid.size - 6).astype(jnp.float32))
+        # XLA's own conversion is not vectorised. Beside 2²³, a whole number is the low bits.
+        return lax.bitcast_convert_type(cells + 2**23, jnp.int32) & 0xFFFF
 
     def at(self, x: Array, first: Array, values: Sequence[Array], near: Any = None) -> Array:
         """`near` says where x is close to the centre, and there gives their difference."""
@@ -220,7 +224,7 @@ def transpose_transfer(
         stage.kinked, decided, lambda block: block.read(density), jnp.zeros_like(density), 0
     )
     # With a copy of each number for each node, the slopes stay vectors until the very end.
-    copies = jax.tree.map(lambda a: jnp.broadcast_to(a, nodes.shape), coeffs.jump)
+    copies = jax.tree.map(lambda a: jnp.broadcast_to(a, nodes.shape()), coeffs.jump)
 
     def interpolated(block: Block, state: tuple[Array, Array]) -> tuple[Array, Array]:
         after = _dropped(coeffs, coeffs.jump, block, block.read(tape.stock))

@@ -106,6 +106,7 @@ class BlackScholes(Method):
         dividends=("escrowed", "proportional"),
     )
     _reverse: ClassVar[bool] = True
+    _most_padded: ClassVar[float] = 8192
 
     @classmethod
     def presets(cls) -> dict[str, Method]:

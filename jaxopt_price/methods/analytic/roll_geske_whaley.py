@@ -69,6 +69,7 @@ class RollGeskeWhaley(Method):
     """
 
     takes: ClassVar[Takes] = Takes(exercise=(American,), dividends=("escrowed",))
+    _most_padded: ClassVar[float] = 8192
 
     @classmethod
     def presets(cls) -> dict[str, Method]:

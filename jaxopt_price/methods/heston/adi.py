@@ -162,11 +162,11 @@ class HestonADI(Method):
         # Each contract has a whole two-dimensional grid, so few fit in the cache.
         return 8
 
-    def workload(self, option: Option, market: Market) -> np.ndarray | None:
+    def _workload(self, option: Option, market: Market) -> np.ndarray | None:
         with np.errstate(all="ignore"):
             steps = steps_a_year(market, option.expiry, np) * option.expiry
             usual = refinement(market.vol, option.expiry, np)
-        dates = FiniteDifference().workload(option, market)
+        dates = FiniteDifference()._workload(option, market)
         return np.maximum(steps / self.time_steps, usual) + (0 if dates is None else dates)
 
     def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:

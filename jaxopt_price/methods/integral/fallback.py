@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...runtime.memo import cached
-from ...runtime.tiling import Kernel
+from ...runtime.tiling import Kernel, TracedOnce
 from ...runtime.transforms import map_batch
 
 # The grid runs on groups of this many rows, and skips a group in which no row needs it.
@@ -27,11 +27,11 @@ def _rows_where(chosen: Array, a: Any, b: Any) -> Any:
 def _grouped(
     task: Callable[..., Any], treedef: Any, reverse: bool, fused: tuple[int, ...]
 ) -> Kernel:
-    traced_once = jax.jit(task)
+    traced_once = TracedOnce(task)
 
     def group(needed: Array, *leaves: Array) -> Any:
         rows = treedef.unflatten(leaves)
-        shapes = traced_once.eval_shape(*rows)
+        shapes = traced_once.trace(*rows).out_info
         blank = jax.tree.map(lambda y: jnp.zeros(y.shape, y.dtype), shapes)
         return lax.cond(needed.any(), traced_once, lambda *_: blank, *rows)
 

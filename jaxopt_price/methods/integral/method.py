@@ -11,10 +11,9 @@ from jax import Array, lax
 
 from ...contracts import American, Option
 from ...market import Market
-from ...numerics.loops import as_one_kernel
+from ...numerics.loops import as_one_kernel, map_rungs
 from ...numerics.pytrees import pytree, static
 from ...runtime.memo import cached
-from ...runtime.programs import known
 from ...runtime.tiling import Kernel
 from ...runtime.transforms import map_batch
 from ..base import Evaluation, Method
@@ -69,12 +68,16 @@ class IntegralEquation(Method):
     def presets(cls) -> dict[str, Method]:
         return {"fast": cls("fast"), "standard": cls("standard"), "high": cls("high")}
 
-    def rough(self) -> Method | None:
+    def _rough(self) -> Method | None:
         # Ignoring a second boundary costs those rows a step or two, and avoids compiling a grid.
         return None if self.accuracy == "fast" else _OneBoundary("fast")
 
-    def specialised(self, option: Option, market: Market) -> Method:
-        rates = known(market.rate), known(market.dividend_yield)
+    def _specialised(self, option: Option, market: Market) -> Method:
+        # A tracer has a value under `grad`, and none under `jit` or `vmap`.
+        rates = [
+            x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
+            for x in (market.rate, market.dividend_yield)
+        ]
         if all(type(x) is float for x in rates):
             negative = max(rates) < 0
         else:
@@ -90,7 +93,7 @@ class IntegralEquation(Method):
         def at(spot: Array) -> Array:
             return value(scheme, as_put(option, replace(market, spot=spot)), rates, boundary)
 
-        prices = at(spots[0])[None] if len(spots) == 1 else lax.map(at, spots)
+        prices = at(spots[0])[None] if len(spots) == 1 else map_rungs(at, spots)
         prices = self._with_fallback(prices, option, market, spots)
         return prices, jnp.where(has_one_boundary(put), boundary.correction, 0)
 

@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ...contracts import American, Option
 from ...market import Market
+from ...numerics.loops import map_rungs
 from ...numerics.pytrees import pytree
 from ..adaptive.method import AdaptiveGrid
-from ..base import Method
+from ..base import Evaluation, Method
 from ..derivatives import Greeks
-from ..pde.grid_method import GridEvaluation
 from ..takes import Takes
 from .curve_put import MAX_CORRECTION, solve_put, value
 from .fallback import with_fallback
@@ -49,8 +49,6 @@ class CurveIntegral(Method):
     error, and passes to `AdaptiveGrid` the contracts that it cannot price as accurately. Those have
     forward rates that jump far or change sign, or have two exercise boundaries.
 
-    `evaluate` adds `.residual` as the grids do, and here it is always zero.
-
     >>> import jaxopt_price as jp
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=False)
     >>> market = jp.Market(spot=100.0, rate=jp.RateCurve([0.25, 1.0], [0.045, 0.04]), vol=0.2)
@@ -67,11 +65,13 @@ class CurveIntegral(Method):
     def presets(cls) -> dict[str, Method]:
         return {"curve-integral": cls()}
 
-    def rough(self) -> Method | None:
+    def _rough(self) -> Method | None:
         return _Rough()
 
-    def two_passes(self) -> tuple[Method, Method] | None:
-        return FirstPass(), AdaptiveGrid()
+    def _routes(self, option: Option, market: Market) -> Any:
+        # So a plain call compiles the grid only if some row needs it.
+        every, grid = np.ones(len(option.strike), bool), AdaptiveGrid(np.ones_like(option.strike))
+        return (every, (FirstPass(), option, market)), (None, (grid, option, market))
 
     def price_error(self, option: Option) -> Array | float:
         return _grid(option).price_error(option)
@@ -86,15 +86,14 @@ class CurveIntegral(Method):
         solved = solve_put(scheme, option, market, self._max_correction)
         if spots.ndim == 1:
             return value(scheme, solved, option, spots)
-        return lax.map(lambda spot: value(scheme, solved, option, spot), spots)
+        return map_rungs(lambda spot: value(scheme, solved, option, spot), spots)
 
     def price(self, option: Option, market: Market) -> Array:
         prices, trusted = self._prices(option, market, market.spot)
         return self._finished(prices, trusted, _grid_price, option, market)
 
-    def solve(self, option: Option, market: Market) -> GridEvaluation:
-        price = self.price(option, market)
-        return GridEvaluation(price=price, residual=jnp.zeros_like(price))
+    def solve(self, option: Option, market: Market) -> Evaluation:
+        return Evaluation(price=self.price(option, market))
 
     def ladder(self, option: Option, market: Market, spots: Array) -> Array:
         prices, trusted = self._prices(option, market, spots.T)
@@ -114,10 +113,10 @@ class CurveIntegral(Method):
 class FirstPass(CurveIntegral):
     """The integral equation alone. It leaves NaN where the grid is needed, and compiles no grid."""
 
-    greeks = Method.greeks
+    _routes: ClassVar[Any] = None
 
-    def two_passes(self) -> None:
-        return None
+    def greeks(self, option: Option, market: Market, higher: bool) -> Greeks:
+        return Method.greeks(self, option, market, higher)
 
     def _finished(self, results: Any, trusted: Array, task: Callable[..., Any], *rows: Any) -> Any:
         # Multiply by the spot, so that a gradient is NaN too.
@@ -132,7 +131,7 @@ class _Rough(FirstPass):
     _accuracy: ClassVar[str] = "fast"
     _max_correction: ClassVar[float] = np.inf
 
-    def rough(self) -> None:
+    def _rough(self) -> None:
         return None
 
     def _finished(self, results: Any, trusted: Array, task: Callable[..., Any], *rows: Any) -> Any:

@@ -121,6 +121,8 @@ class LeastSquaresMC(Method):
         given = self.basis
         return given if isinstance(given, Polynomials) else Polynomials(given, self.degree)
 
+    _most_padded: ClassVar[float] = 0  # every listed dividend costs a step
+
     @classmethod
     def presets(cls) -> dict[str, Method]:
         return {"monte-carlo": cls(np.zeros(2, np.uint32))}

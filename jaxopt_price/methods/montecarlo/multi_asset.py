@@ -1,7 +1,7 @@
 """Options on several assets."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import jax
@@ -13,10 +13,9 @@ from ...contracts import American, Bermudan, European, Option, option_limits
 from ...limits import Limit, finite, not_negative, raise_first
 from ...market.state import Market, escrow_limits, market_limits
 from ...numerics.pytrees import Numbers, as_leaf
-from ...runtime.batch import is_traced
+from ...runtime.batch import is_traced, users_code
 from ...runtime.chain_rule import failed_results
-from ...runtime.changes import up_to_date
-from ...runtime.memo import cached
+from ...runtime.programs import program
 from . import noise
 from .assets import as_rows, asset_rows, correlation_limits, validity_factor
 from .claims import MultiAsset
@@ -43,11 +42,12 @@ def _option_limits(option: Option) -> Iterator[Limit]:
 
 
 def _evaluate(
+    kind: str,
+    fingerprint: Any,  # tells programs apart
     rows: tuple[LeastSquaresMC, Option],
     market: Market,
     matrix: Array | None,
     weights: Array,
-    kind: str,
 ) -> MonteCarloEvaluation:
     lower = None if matrix is None else noise.factor(matrix)
     claim = functools.partial(MultiAsset, kind=kind, weights=weights)
@@ -63,11 +63,6 @@ def _evaluate(
         return lax.cond(validity == 1, estimate, lambda: failed)
 
     return lax.map(one, rows)
-
-
-@cached
-def _compiled(kind: str) -> Callable[..., MonteCarloEvaluation]:
-    return jax.jit(functools.partial(_evaluate, kind=kind))
 
 
 def evaluate_multi_asset(
@@ -130,6 +125,7 @@ def evaluate_multi_asset(
         raise_first(_option_limits(rows[1]), batch)
         limits += escrow_limits(assets, jnp.full_like(weights, rows[1].expiry.max()))
     validity = validity_factor(limits, (assets, matrix, weights), dtype)
-    with up_to_date(jax.tree.structure((rows, assets)), (rows, assets)):
-        result = _compiled(on)(rows, assets, matrix, weights)
+    args = rows, assets, matrix, weights
+    mark = users_code(functools.partial(_evaluate, on, None), args, lambda: args)
+    result = program(_evaluate, on, mark)(*args)
     return jax.tree.map(lambda y: (validity * y).reshape(batch), result)

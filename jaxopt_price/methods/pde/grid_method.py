@@ -174,7 +174,7 @@ class GridMethod(Method):
         # Aim at 8,192 nodes in a tile, which is 64 KB for each array in float64.
         return max(16, min(64, 8192 // self.space_steps // 16 * 16))
 
-    def workload(self, option: Option, market: Market) -> np.ndarray | None:
+    def _workload(self, option: Option, market: Market) -> np.ndarray | None:
         if market.dividends is None:
             return None
         share = market.dividends.times / np.maximum(option.expiry, 1e-30)[:, None]

@@ -1,0 +1,1 @@
+"""Turn the contracts of a book into batches for the array functions."""

@@ -1,0 +1,1 @@
+"""Fit surfaces to a book of quotes."""

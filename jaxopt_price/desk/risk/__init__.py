@@ -1,0 +1,1 @@
+"""Sums over a book: positions, scenarios and buckets."""

@@ -1,0 +1,1 @@
+"""Price a book from fitted surfaces."""
