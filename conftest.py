@@ -21,19 +21,25 @@ gc.set_threshold(200_000)
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="jaxopt-price-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
 # For the same reason most machine code is left unoptimised, and on JAX 0.10 comes from XLA's older
 # and quicker generator. Plain calls of the default methods are compiled as users' are, and with
 # `make test OPTIMISED=1` everything is.
 QUICK = not os.environ.get("OPTIMISED")
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(QUICK)
-AS_FOR_USERS = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
-if QUICK and version("jaxlib").startswith("0.10."):
-    AS_FOR_USERS["xla_cpu_use_fusion_emitters"] = True
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    )
+AS_FOR_USERS = {
+    "xla_backend_optimization_level": 3,
+    "xla_llvm_disable_expensive_passes": False,
+    "xla_disable_hlo_passes": "none",
+}
+if QUICK:
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+    flags = "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+    if version("jaxlib").startswith("0.10."):
+        AS_FOR_USERS["xla_cpu_use_fusion_emitters"] = True
+        flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 
 def default_programs():
@@ -74,25 +80,20 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def programs():
-    import jaxopt_price
+def compiled_programs():
     from jaxopt_price import enable_cache
-    from jaxopt_price.runtime.programs import Program
+    from jaxopt_price.runtime import programs
 
     enable_cache()
-    # A module that is first imported under some test's patch would turn the cache off for good.
-    for name in set(jaxopt_price.__all__):
-        getattr(jaxopt_price, name)
-    build, defaults = Program._build, default_programs()
+    usual, defaults = programs.compiler_options, default_programs()
 
-    def build_as_for_users(self, description, args, choices):
-        if any(all(text in description for text in texts) for texts in defaults):
-            choices = [AS_FOR_USERS | options for options in choices]
-        return build(self, description, args, choices)
+    def options(lowered, device, description):
+        is_default = any(all(x in (description or "") for x in texts) for texts in defaults)
+        return (AS_FOR_USERS if is_default else {}) | usual(lowered, device, description)
 
     with pytest.MonkeyPatch.context() as patch:
         if QUICK:
-            patch.setattr(Program, "_build", build_as_for_users)
+            patch.setattr(programs, "compiler_options", options)
         yield
 
 
@@ -102,3 +103,15 @@ def optimisation(request):
 
     wanted = not QUICK or request.node.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", not wanted)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """The tests' own `jit`s would use up the memory mappings that Linux allows a process."""
+    import jax
+
+    from jaxopt_price.runtime.programs import share_of_mappings
+
+    if share_of_mappings() > 0.5:
+        jax.clear_caches()
+        gc.collect()

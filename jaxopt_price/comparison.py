@@ -17,8 +17,8 @@ from .methods.heston.adi import HestonADI
 from .methods.integral.method import IntegralEquation
 from .methods.integral.on_curves import CurveIntegral
 from .methods.pde.finite_difference import FiniteDifference
+from .numerics.layout import lay_out
 from .pricing import price
-from .runtime.layout import lay_out
 from .runtime.threads import core_count, for_each
 
 

@@ -29,8 +29,8 @@ from .market.state import (
 from .methods.base import Method
 from .methods.defaults import check_declared, default_method
 from .models.interfaces import Jumps
+from .numerics.layout import lay_out
 from .runtime.batch import is_on_host, is_traced, map_rows, steered
-from .runtime.layout import lay_out
 
 # A task maps (method, option, market, *extras), with one row a contract, to a pytree of arrays.
 Task = Callable[..., Any]

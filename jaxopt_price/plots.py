@@ -16,7 +16,7 @@ from .contracts import Bermudan, European, Option
 from .market import Market, VolCurve
 from .market.model import Model
 from .methods.base import Method
-from .runtime.layout import lay_out
+from .numerics.layout import lay_out
 
 try:
     from matplotlib import pyplot

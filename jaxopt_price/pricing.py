@@ -15,7 +15,7 @@ from .limits import UnsupportedError, not_negative, raise_first
 from .market import Market
 from .market.futures import as_stock, broadcast_where
 from .market.padding import unpadded
-from .market.state import is_normal, without_empty_dividends
+from .market.state import coordinate, without_empty_dividends
 from .methods.base import Evaluation, Method
 from .methods.derivatives import Greeks, market_slopes
 from .methods.pde.finite_difference import FiniteDifference
@@ -58,7 +58,7 @@ def future_slope_rows(method: Method, option: Option, _: Market, given: Market) 
 
 def ladder_rows(method: Method, option: Option, market: Market, spots: Points) -> Array:
     prices = method.ladder(option, market, spots.values)
-    return prices if is_normal(market) else jnp.where(spots.values >= 0, prices, jnp.nan)
+    return jnp.where(spots.values >= coordinate(market).lowest, prices, jnp.nan)
 
 
 def boundary_rows(method: Method, option: Option, market: Market, times: Points) -> list[Array]:

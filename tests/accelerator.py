@@ -13,7 +13,7 @@ import numpy as np
 from jaxopt_price.methods.adaptive import packed_march, solve
 from jaxopt_price.methods.adaptive.coefficients import kind_of
 from jaxopt_price.methods.adaptive.timeline import timeline
-from jaxopt_price.runtime.layout import lay_out
+from jaxopt_price.numerics.layout import lay_out
 
 _CONTROL = ("while", "cond", "call", "end:")
 

@@ -1,7 +1,7 @@
 import pytest
 
-from jaxopt_price.books.book import Book
 from jaxopt_price.books.settings import Settings
+from jaxopt_price.desk.opening import open_book
 
 
 @pytest.fixture
@@ -22,6 +22,6 @@ def read(file):
 
     def contracts(source, needs=("vol",), **settings):
         source = file(source) if isinstance(source, str | bytes) else source
-        return Book(source, Settings(**settings), needs).contracts()
+        return open_book(source, Settings(**settings), needs).contracts()
 
     return contracts

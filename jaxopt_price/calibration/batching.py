@@ -1,15 +1,15 @@
 """Pad ragged data, such as the quotes of many expiries, so that one compiled program takes it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
 import numpy as np
 
+from ..numerics.layout import lay_out
 from ..numerics.pytrees import Numbers, pytree, series
 from ..runtime.batch import map_rows
-from ..runtime.layout import lay_out
 
 
 class Groups:
@@ -66,6 +66,18 @@ class Groups:
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         return [values[i : i + n] for i, n in zip(self.starts, self.sizes, strict=True)]
+
+
+def by_kind(wanted: Any, *traits: np.ndarray) -> Iterator[tuple[Any, ...]]:
+    """Yield the `wanted` rows that share all their `traits`, and those. Each kind is one program.
+
+    The traits are flags or small whole numbers, and the last counts most in the order.
+    """
+    kinds = np.ravel_multi_index(traits[::-1], [int(x.max(initial=0)) + 1 for x in traits[::-1]])
+    kinds = np.where(wanted, kinds, -1)
+    for kind in np.flatnonzero(np.bincount(kinds + 1)[1:]):
+        rows = np.flatnonzero(kinds == kind)
+        yield rows, *(x[rows[0]].item() for x in traits)
 
 
 def map_points(fn: Callable[..., Any], given: Any, points: np.ndarray, tile: int) -> Any:

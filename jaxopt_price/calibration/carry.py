@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from ..market import CashDividends, Market, RateCurve
-from ..market.curves import accrued
 from ..market.dividends import padded_length
-from ..market.padding import padded_list
 from ..market.state import escrow, growth
 from ..runtime.batch import is_traced, map_rows
+from ..timekeeping.zero_curve import zero_rates_at
 from .batching import map_points
 from .errors import SurfaceError
 
@@ -25,10 +24,6 @@ _LONG = 0.25
 _APART = 0.8
 
 
-def _zero_rate(curve: RateCurve, expiry: Array) -> Array:
-    return accrued(curve, expiry) / expiry
-
-
 def zero_rates(rate: Any, expiry: np.ndarray) -> np.ndarray:
     """Return the zero rate to each expiry, from a number, an array or a `RateCurve`."""
     if not isinstance(rate, RateCurve):
@@ -36,9 +31,7 @@ def zero_rates(rate: Any, expiry: np.ndarray) -> np.ndarray:
     times, rates = np.asarray(rate.times, float), np.asarray(rate.rates, float)
     if times.ndim != 1 or times.shape != rates.shape or (np.diff(times, prepend=0) <= 0).any():
         raise SurfaceError("a chain's curve needs one rate at each of its times, which must rise")
-    curve = padded_list(RateCurve(times, rates, rate.start))
-    with jax.enable_x64(True):
-        return map_points(_zero_rate, curve, np.maximum(expiry, 1e-9), _TILE)
+    return np.asarray(zero_rates_at(times, rates, expiry, float(rate.start)))
 
 
 def stacked_dividends(each: list[CashDividends | None]) -> CashDividends:

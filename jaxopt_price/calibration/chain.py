@@ -13,7 +13,7 @@ from ..market import CashDividends, Market
 from ..market.state import with_flat_vol
 from ..pricing import price
 from ..timekeeping.surface_clock import SurfaceClock
-from .batching import Groups
+from .batching import Groups, by_kind
 from .carry import forward, stacked_dividends
 from .dynamics import Dynamics
 from .many_surfaces import clock_readings
@@ -123,21 +123,19 @@ class Stocks:
         """Batch the rows as a book batches them, so that a book reprices the fit exactly."""
         pillars, paying = self._pillars[quotes.chain], self._first_ex_date[quotes.chain]
         on_grid = (quotes.expiry >= paying) | ((pillars > 0) & ~quotes.european)
-        kinds = quotes.european + 2 * on_grid + 4 * pillars
-        for kind in np.unique(kinds):
-            rows = np.flatnonzero(kinds == kind)
+        for rows, european, pays, _ in by_kind(True, quotes.european, on_grid, pillars):
             part = quotes[rows]
             option = Option(
                 strike=part.strike,
                 expiry=part.expiry,
                 is_call=part.is_call,
-                exercise=European() if kind & 1 else American(),
+                exercise=European() if european else American(),
             )
             market = Market(
                 spot=self.spot[part.chain],
                 rate=part.rate,
                 dividend_yield=part.dividend_yield,
                 vol=self._clock(part.chain),
-                dividends=self._paid(part.chain) if kind & 2 else None,
+                dividends=self._paid(part.chain) if pays else None,
             )
             yield rows, option, market

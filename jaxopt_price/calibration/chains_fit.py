@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import jax
 import numpy as np
 
+from ..runtime.threads import ahead
 from .batching import Groups
 from .carry import tail_slope
 from .chain import Quotes, Stock, Stocks
@@ -14,7 +15,7 @@ from .dynamics import PARAMETERS, Dynamics
 from .errors import SurfaceError
 from .forwards import Parity, filled_yields, nearest_pairs
 from .many_surfaces import rates_and_yields, smile_vols
-from .mixture_fit import fit_mixtures
+from .mixture_fit import fit_mixtures, fit_stand_in
 from .surface import VolSurface
 from .svi_fit import fit_svis
 from .targets import FEWEST_STRIKES, band_vols, fitted_rows, out_of_the_money, targets_of
@@ -169,6 +170,8 @@ def fit_chains(
     """
     check_model(model, any(x.clock for x in each))
     stocks = Stocks(each)
+    if model == "mixture":
+        ahead(fit_stand_in)
     quotes, faults = _screened(stocks, quotes)
     expiries = quotes.by_expiry()
     yields, sources = _yields(stocks, quotes, not given_forwards)

@@ -1,20 +1,16 @@
 """Fit Heston's or Bates's parameters to European prices, with no initial guess."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array
+from scipy.optimize import least_squares
 
 from ..models.heston import Heston
 from ..models.merton import MertonJumps
-from ..runtime.programs import program
-from .bounds import bounded
-from .descent import Objective, descend
 from .dynamics import Dynamics
 
 # Takes a model, and returns each quote's error in units of what counts as a good fit.
@@ -36,12 +32,11 @@ _SIGNED = ("rho", "jump_mean")
 # Initial jumps: rare crashes, falls every year or two, and frequent surprises of either sign.
 _FIRST_JUMPS = ((0.05, -0.4, 0.3), (0.5, -0.1, 0.15), (4.0, -0.01, 0.05))
 
-# The most Gauss-Newton steps, and the multiple to which the number of quotes is padded.
-_ROUNDS, _PADDING = 60, 2048
+# The most Gauss-Newton steps.
+_ROUNDS = 100
 # The finite-difference step is about the square root of the noise in the prices. `Fourier`, which
 # prices Bates's model, has more noise than `HestonFourier`.
 _BUMPS = {"heston": 1e-6, "bates": 1e-5}
-_LBFGS = optax.lbfgs()
 
 
 def _point(numbers: dict[str, float]) -> np.ndarray:
@@ -70,40 +65,23 @@ def _loss(residuals: np.ndarray) -> float:
     return float(np.where(size < 1, size**2 / 2, size - 0.5).sum())
 
 
-def _best_step(residuals: Array, slopes: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Return the bounded step that minimises the linearised loss, and that loss."""
-    objective = Objective(lambda step: residuals + slopes @ step, optax.huber_loss, jnp.zeros(()))
-    best = descend(objective, jnp.zeros_like(low), (low, high), _LBFGS, 100, jnp.asarray(1e-7))[0]
-    return bounded(best.free, low, high), best.loss
-
-
 def refine(residuals: Residuals, start: Dynamics) -> Dynamics:
-    """Improve `start` by the Gauss-Newton method in a trust region.
+    """Improve `start` in a trust region, with a Jacobian by differences and no second program."""
+    ends, bump = _ends(start), _BUMPS[start.name]
+    point = np.clip(_point(start.parameters), *ends)
 
-    The Jacobian is by finite differences, which are nearly exact and need no second program.
-    """
-    point, found, radius, slopes = _point(start.parameters), residuals(start), 0.5, None
-    bump, ends = _BUMPS[start.name], _ends(start)
-    # Rounded up, so that tomorrow's chain can reuse the compiled program.
-    padding = np.zeros((-len(found) % _PADDING, len(point)))
-    for _ in range(_ROUNDS):
-        if slopes is None:
-            moved = np.stack([residuals(_model(x)) for x in point + bump * np.eye(len(point))], 1)
-            slopes = np.concatenate([(moved - found[:, None]) / bump, padding])
-        low, high = (np.clip(x - point, -radius, radius) for x in ends)
-        given = np.append(found, padding[:, 0]), slopes, np.minimum(low, 0), np.maximum(high, 0)
-        step, predicted = map(np.asarray, program(_best_step)(*given))
-        loss = _loss(found)
-        if loss - predicted <= 1e-5 * loss or abs(step).max() < 1e-5:
-            break
-        trial = residuals(_model(point + step))
-        share = (loss - _loss(trial)) / (loss - predicted)
-        if share > 0:
-            point, found, slopes = point + step, trial, None
-        # The region grows if the step gained most of its prediction, and shrinks if it gained
-        # little. The thresholds and factors are heuristic.
-        radius = min(2 * radius, 1) if share > 0.6 else radius if share > 0.2 else radius / 3
-    return _model(point)
+    @functools.lru_cache(maxsize=1)
+    def at(*point: float) -> np.ndarray:
+        return residuals(_model(np.array(point)))
+
+    def slopes(point: np.ndarray) -> np.ndarray:
+        base, moved = at(*point), point + bump * np.eye(len(point))
+        return np.nan_to_num(np.stack([(at(*x) - base) / bump for x in moved], axis=1))
+
+    if not np.isfinite(at(*point)).all():
+        return start
+    settings = {"loss": "huber", "x_scale": 0.5, "ftol": 1e-5, "xtol": 1e-6, "max_nfev": _ROUNDS}
+    return _model(least_squares(lambda x: at(*x), point, slopes, ends, **settings).x)
 
 
 def search(residuals: Residuals, near: float, far: float, with_jumps: bool) -> Dynamics:

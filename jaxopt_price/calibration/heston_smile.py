@@ -9,11 +9,11 @@ from jax import Array
 from ..contracts import European, Option
 from ..engine import run
 from ..market import Market
+from ..methods.analytic.log_black import total_std_of
 from ..methods.base import Method
 from ..methods.heston.wings import log_wing_value
 from ..models.heston import total_variance
 from ..numerics.pytrees import Numbers
-from .black import total_std_of
 from .dynamics import Dynamics
 from .lookup import MINUTE
 

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..methods.analytic.log_black import log_time_value, time_value
 from ..numerics.pytrees import Numbers
 from ..numerics.tridiagonal import Tridiagonal, sweep
 from .batching import Groups, map_padded
-from .black import log_time_value, time_value
 from .search import BLOCK, Bands, block_count, block_of, matmul, padded_width, search
 from .smiles import Mixture
 from .targets import Targets
@@ -176,6 +176,14 @@ def _quotes(targets: Targets, variances: np.ndarray, chosen: np.ndarray) -> _Quo
     rows = first[:, None] + np.minimum(np.arange(width), count[:, None] - 1)
     k, low, mid, high = (x[rows] for x in targets[:4])
     return _Quotes(k, low, mid, high, variances[expiries.ids[rows]], own, count)
+
+
+def fit_stand_in() -> None:
+    """Fit an expiry that has no quotes, for the sake of its program."""
+    none, nodes, quotes = np.zeros(1), np.ones((1, NODES)), np.ones((1, padded_width(1)))
+    map_padded(
+        fit_period, _Period(*[nodes] * 2, *[none + 1] * 3), _Quotes(*[quotes] * 5, *[none] * 2)
+    )
 
 
 def fit_mixtures(targets: Targets) -> list[Mixture]:

@@ -12,15 +12,14 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ..contracts import Option, sign
+from ..contracts import Option
 from ..engine import check_values, prepare
 from ..limits import not_negative, positive, raise_first
 from ..market import Market
 from ..market.curves import accrued
 from ..market.futures import as_stock
 from ..market.state import is_normal, with_flat_vol
-from ..methods.analytic.bachelier import implied_normal_std
-from ..methods.analytic.black_scholes import implied_total_std, present_values
+from ..methods.analytic.black_scholes import european_std, present_values
 from ..methods.base import Method
 from ..numerics.closures import is_tracing
 from ..numerics.pytrees import Numbers, as_leaf, pytree, shared
@@ -97,12 +96,10 @@ def _vega_rows(option: Option, market: Market, quote: Points) -> Array:
 
     At the money the vega is about 0.4 × size × √T, which gives the floor's factor of 0.02.
     """
-    asset, cash = present_values(option, market)
-    if is_normal(market):
-        size = jnp.exp(-accrued(market.rate, option.expiry))
-        vega = size * implied_normal_std(sign(option) * (asset - cash), quote.values[:, 0])[1]
-    else:
-        size, vega = asset, implied_total_std(option, asset, cash, quote.values[:, 0])[1]
+    asset, _ = legs = present_values(option, market)
+    discount = jnp.exp(-accrued(market.rate, option.expiry))
+    size = discount if is_normal(market) else asset
+    vega = european_std(option, market, legs, quote.values[:, 0])[1]
     # A quote with no European vol has next to no vega either. The floor is the normal density at
     # 2.4 deviations, a twentieth of its peak. It keeps far quotes from dominating the fit.
     vega = jnp.where(vega > 0.02 * size, vega, 0.02 * size)

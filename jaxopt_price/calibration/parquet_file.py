@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ..runtime.files import whole_file
+from ..files import whole_file
 from .dynamics import PARAMETERS
 from .errors import SurfaceError
 from .record import (

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.scipy.special import erfinv
 
 from ..methods.analytic.black_scholes import black
+from ..methods.analytic.log_black import time_value, total_std_of
 from ..numerics.pytrees import Numbers, pytree
-from .black import time_value, total_std_of
 
 # The total variance at one k and one time.
 Variance = Callable[[Array, Array], Array]

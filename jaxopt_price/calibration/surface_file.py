@@ -4,13 +4,14 @@ import json
 import math
 import os
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..runtime.files import whole_file
+from ..files import whole_file
 from .errors import SurfaceError
 from .record import (
     OPTIONAL,
@@ -28,7 +29,7 @@ FORMAT = "jaxopt-price surface"
 VERSION = 7
 # The version in which each of these first appears.
 _MODELS = {"mixture": 1, "svi": 1, "heston": 2, "bates": 6}
-_WITH_CLOCK, _OF_FUTURE, _WITH_NIGHTS, _WITH_TAIL = 3, 4, 5, 7
+_WITH_CLOCK = 3
 _MOST_BYTES = 20_000_000
 
 
@@ -73,21 +74,28 @@ def save(surface: Surface, path: str | os.PathLike) -> None:
         file.write(f'{{\n{head}  "expiries": [\n{expiries}\n  ]\n}}\n'.encode())
 
 
+def _without_nights(old: dict[str, Any]) -> dict[str, Any]:
+    return {"clock": x | {"night_weight": 0.0}} if isinstance(x := old.get("clock"), dict) else {}
+
+
+# The fields that bring a document of the version before up to each of these.
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    3: lambda _: {"clock": None},
+    4: lambda _: {"is_future": False},
+    5: _without_nights,
+    7: lambda _: (blank := dict.fromkeys(OPTIONAL)) | {"checksum": _checksum(blank)},
+}
+
+
 def _surface(document: dict[str, Any], kind: type) -> Surface:
     version, model = document["version"], field_of(document, "model", str)
     require(_MODELS.get(model, 0) <= version, f"'model' cannot be {model!r}")
     if version == _WITH_CLOCK:
         field_of(document, "clock", dict)
-    if version < _WITH_CLOCK:
-        document = document | {"clock": None}
-    elif version < _WITH_NIGHTS and isinstance(document.get("clock"), dict):
-        document = document | {"clock": document["clock"] | {"night_weight": 0.0}}
-    if version < _OF_FUTURE:
-        document = document | {"is_future": False}
-    if version < _WITH_TAIL:
-        document = document | dict.fromkeys(OPTIONAL)
+    for later, added in _MIGRATIONS.items():
+        document = document | added(document) if version < later else document
     surface = from_record(document, kind)
-    intact = version < _WITH_TAIL or field_of(document, "checksum", int) == _checksum(document)
+    intact = field_of(document, "checksum", int) == _checksum(document)
     require(intact, f"'{OPTIONAL[0]}' and '{OPTIONAL[1]}' do not match the 'checksum'")
     # With jumps a vol comes from a quadrature, which a later release may take a little differently.
     tolerance = 1e-8 if surface.jumps is None else 1e-6

@@ -16,6 +16,7 @@ from typing import Annotated
 
 import typer
 
+from ..runtime import effort
 from ..tables.messages import BookError, NoResultError
 from . import cache
 from .terminal import compile_notice, notes, say
@@ -94,6 +95,7 @@ def main() -> None:
     atexit.register(gc.freeze)
     # NumPy's matrices are small here, and its threads would compete with the pricer's for cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    effort.is_one_job = True
     try:
         cache.enable()
     except BookError as error:

@@ -15,7 +15,9 @@ import typer
 from ..books.book import Book, Chunk
 from ..books.columns.infer_schema import NUMBERS
 from ..books.columns.instruments import SET_ASIDE
+from ..desk import opening
 from ..desk.values.results import with_results
+from ..runtime import effort
 from ..tables.messages import BookError
 from ..tables.writing import (
     check_target,
@@ -31,12 +33,19 @@ from .terminal import progress, say, show_table, silence
 TERMINAL_ROWS = 50
 
 
-def open_book(given: Input, needs: Collection[str], output: Path | None) -> Book:
-    """Open the book, after checking that a table can be written to `output`."""
+def open_book(given: Input, needs: Collection[str], output: Path | None, work: float = 1) -> Book:
+    """Open the book, after checking that a table can be written to `output`.
+
+    Each row is to be `work` times as much work as its Greeks.
+    """
     if output is not None:
         check_target(output, given.files)
         writer_for(output)
-    return opening.open_book(given.path, given.settings, needs)
+    book = opening.open_book(given.path, given.settings, needs)
+    # The user's method may be slow, and a model or a trading clock is.
+    if given.settings.method is None and not (book.surface and book.surface.dynamics):
+        effort.rows = book.first_rows * work * (20 if book.clock else 1)
+    return book
 
 
 def on_terminal(output: Path | None) -> bool:

@@ -28,7 +28,7 @@ OneMethod = Annotated[str | None, typer.Option("--method", metavar="M", help="Pr
 @contextlib.contextmanager
 def _drawing(output: Path, inputs: Iterable[Any] = ()) -> Iterator[Any]:
     """Yield the `plots` module, and then save the figure that was drawn to `output`."""
-    from ..runtime.files import whole_file
+    from ..files import whole_file
     from ..tables.writing import check_target
 
     check_target(output, inputs)

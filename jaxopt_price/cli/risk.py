@@ -1,5 +1,6 @@
 """`jaxopt-price risk`."""
 
+import math
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -45,7 +46,8 @@ def revalued(
     """Return the book's risk report. Without `shocks`, it has buckets in place of scenarios."""
     from .output import open_book
 
-    book = open_book(given, ["vol", "positions"], output)
+    count = math.prod(len(x.replace(",", " ").split()) or 1 for x in shocks or ())
+    book = open_book(given, ["vol", "positions"], output, max(1, count / 40))
     from ..desk import jobs
     from ..desk.risk.report import combine
     from ..desk.risk.scenarios import ScenarioGrid

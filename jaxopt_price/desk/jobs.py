@@ -4,16 +4,19 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeVar
 
+import jax
+import numpy as np
 import polars as pl
 
 from ..books.book import Book, Chunk
+from ..runtime.threads import ahead
 from ..tables.messages import BookError
 from ..tables.table import BLOCK_ROWS
 from .batches.pricer import Pricer
 from .forwards.corrections import Corrections
 from .forwards.pairs import telling_rows
 from .risk.report import Request, Sums, chunk_risk
-from .risk.scenarios import ScenarioGrid
+from .risk.scenarios import ScenarioGrid, changes
 from .values.implied import imply_contracts
 from .values.tally import Tally
 from .values.vols import REMARK, price_contracts
@@ -35,10 +38,16 @@ _KEPT_ROWS = 2 * BLOCK_ROWS
 class _Job:
     """Runs `work(pricer, *args, contracts)` on each chunk of a book.
 
-    `client` is a Dask client or a scheduler's address.
+    `client` is a Dask client or a scheduler's address. Without one, the programs of the Greeks and
+    of any scenarios on a `grid` start compiling at the first chunk.
     """
 
-    def __init__(self, book: Book, client: Any, size: int = BLOCK_ROWS) -> None:
+    def __init__(self, book: Book, client: Any, grid: ScenarioGrid | None = None) -> None:
+        # Each row is priced at every spot shock, so more shocks need shorter chunks.
+        size, self._grid = (
+            min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots)) if grid else BLOCK_ROWS,
+            grid,
+        )
         self._book, self._client, self._pricer = book, client, Pricer.of(book)
         self._size = min(size, _ROWS_ON_CLOCK) if book.clock else size
         self.corrections: Corrections | None = None
@@ -52,11 +61,24 @@ class _Job:
 
             self._size = min(self._size, PARTITION_ROWS)
 
+    @jax.enable_x64(True)
+    def _compile_ahead(self, contracts: pl.DataFrame) -> None:
+        pricer, grid = self._pricer, self._grid
+        if pricer.is_large or pricer.devices or pricer.method:
+            return
+        # The grids come last, and take longest.
+        batches = reversed([*pricer.batches(contracts.with_columns(vol=0.2))])
+        rows = [batch.part(np.arange(1)) for batch in batches]
+        ahead(*(row.greeks for row in rows))
+        ahead(*(partial(next, changes(row, grid)) for row in rows if grid))
+
     def _chunks(self) -> Iterator[Chunk]:
         """Yield the chunks, with the forwards that their quotes imply."""
         book, parts, rows = self._book, [], 0
         kept: list[Chunk] = []
-        for chunk in book.chunks(self._size):
+        for number, chunk in enumerate(book.chunks(self._size)):
+            if not number and self._client is None:
+                self._compile_ahead(chunk.contracts)
             if not book.schema.implies_forwards:
                 yield chunk
                 continue
@@ -117,10 +139,8 @@ def risks(
     """Yield each chunk with its sums. Without a `grid` there are no scenarios."""
     if others := [x for x in book.settings.additions if x != "exercise"]:
         raise BookError(f"risk takes only exercise for --add: use price to add {others[0]}")
-    # Each row is priced at every spot shock, so more shocks need shorter chunks.
-    size = min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots)) if grid else BLOCK_ROWS
     request = Request(grid, buckets, book.surface.curve if book.surface else book.curve)
-    job, tally = _Job(book, client, size), Tally()
+    job, tally = _Job(book, client, grid), Tally()
     for chunk, (report, outcomes) in job.run(chunk_risk, request):
         tally.add(outcomes)
         yield chunk, report

@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..contracts import Option, sign
+from ..contracts import Option
 from ..market import Market
 from ..market.clock import clock_readings, is_on_clock
-from ..market.curves import accrued
 from ..market.model import Model
-from ..market.state import is_normal
-from ..methods.analytic.bachelier import implied_normal_std
-from ..methods.analytic.black_scholes import implied_total_std, present_values
+from ..market.state import coordinate
+from ..methods.analytic.black_scholes import european_std, present_values
 from ..methods.bounds import may_dip, value_now
 from ..methods.schedule import is_escrowed
 from ..numerics.pytrees import Numbers, pytree
@@ -55,21 +53,15 @@ def _legs(option: Option, market: Market) -> tuple[Array, Array]:
 
 def scales(option: Option, market: Market, quote: Array) -> tuple[Array, Array]:
     """The scale of the prices, and the scale of the vol: 1, or for a normal vol that of prices."""
-    if not is_normal(market):
-        return option.strike, jnp.ones_like(quote)
-    size = abs(market.spot) + abs(option.strike) + abs(quote)
-    return size, jnp.where(size > 0, size, 1)
+    own = coordinate(market)
+    size = own.price_scale(option.strike, abs(market.spot) + abs(quote))
+    return size, own.vol_scale(jnp.where(size > 0, size, 1))
 
 
 def european_vol(option: Option, market: Market, quote: Array) -> tuple[Array, Array]:
     """The vol and the vega that the quote implies by the European closed form."""
     root_t = jnp.sqrt(option.expiry)
-    asset, cash = _legs(option, market)
-    if is_normal(market):
-        total_std, vega = implied_normal_std(sign(option) * (asset - cash), quote)
-        root_t *= jnp.exp(-accrued(market.rate, option.expiry))
-    else:
-        total_std, vega = implied_total_std(option, asset, cash, quote)
+    total_std, vega = european_std(option, market, _legs(option, market), quote)
     if not is_on_clock(market.vol):
         return total_std / root_t, vega * root_t
     elapsed, added = clock_readings(market.vol, option.expiry)

@@ -115,7 +115,8 @@ def verdict(problem: Problem, found: Found | None) -> Array:
     # The vol is not identifiable if rounding in the quote, or terms that the method drops, would
     # move it much, or if the method's own error would move it by a whole vol point.
     vega, quote = found.vega * problem.unit, problem.lower + problem.target
-    flat = (vega < xp.maximum(eps**0.6 * quote, eps * problem.size)) | (0.01 * vega < problem.error)
+    flat = ~(vega >= xp.maximum(eps**0.6 * quote, eps * problem.size))
+    flat |= 0.01 * vega < problem.error
     flat |= problem.target < (0 if exact else 1e-11) * problem.size
     status = _first_true(
         (found.below, Status.BELOW_BOUND),

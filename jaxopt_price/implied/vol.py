@@ -17,9 +17,9 @@ from ..methods.analytic.black_scholes import BlackScholes
 from ..methods.base import Method
 from ..methods.integral.on_curves import CurveIntegral
 from ..models.interfaces import Jumps
+from ..numerics.layout import lay_out
 from ..numerics.pytrees import Numbers
 from ..runtime.batch import is_on_host, map_rows, steered
-from ..runtime.layout import lay_out
 from .guess import Neighbour
 from .problem import Quote, pose, verdict
 from .search import Contracts, find_vols

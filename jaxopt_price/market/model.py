@@ -9,6 +9,7 @@ from jax import Array
 
 from ..limits import Limit
 from ..numerics.pytrees import RealValued
+from .coordinates import LOG, Coordinate
 
 
 class Model(RealValued, ABC):
@@ -18,8 +19,7 @@ class Model(RealValued, ABC):
     method every field has one leading entry for each contract.
     """
 
-    # Whether it is a vol in units of price, under which spots and strikes may be negative.
-    _is_normal: ClassVar[bool] = False
+    _coordinate: ClassVar[Coordinate] = LOG
 
     @abstractmethod
     def moved(self, level: Array, years: Array) -> Self:

@@ -32,7 +32,7 @@ def _replaced(x: Any, fields: dict[str, Any]) -> Any:
     return new
 
 
-def padded_list(x: Any) -> Any:
+def _padded(x: Any) -> Any:
     """The same curve or dividends, with lists of a `padded_length`."""
     count, lists = _length(x), _lists(x)
     if not (extra := padded_length(count) - count):
@@ -58,7 +58,7 @@ def has_lists(market: Market) -> bool:
 def padded(market: Market) -> Market:
     """The same market of concrete numbers, with each list of a `padded_length`."""
     lists = {name: x for name in _FIELDS if type(x := getattr(market, name)) in _LISTS}
-    return _replaced(market, {name: padded_list(x) for name, x in lists.items()})
+    return _replaced(market, {name: _padded(x) for name, x in lists.items()})
 
 
 def unpadded(slopes: Market, market: Market) -> Market:

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..limits import Limit, finite, not_negative
 from ..numerics.pytrees import Numbers, RealValued, pytree, switch
+from .coordinates import LOG, PRICE, Coordinate
 from .curves import RateCurve, VarianceCurve, accrued
 from .dividends import CashDividends, counted_amounts, dividend_limits, retained
 from .model import Model
@@ -54,9 +55,13 @@ def is_lognormal(market: Market) -> bool:
     return isinstance(market.vol, VarianceCurve) or not isinstance(market.vol, Model)
 
 
+def coordinate(market: Market) -> Coordinate:
+    return market.vol._coordinate if isinstance(market.vol, Model) else LOG
+
+
 def is_normal(market: Market) -> bool:
     """Whether the model is Bachelier's, in which prices may be negative."""
-    return isinstance(market.vol, Model) and market.vol._is_normal
+    return coordinate(market) is PRICE
 
 
 def with_flat_vol(market: Market, vol: Numbers) -> Market:
@@ -144,9 +149,8 @@ def check_market_types(market: Market) -> None:
 
 
 def market_limits(market: Market) -> Iterator[Limit]:
-    if not is_normal(market):
-        rule = "must not be negative, except under NormalVol (--vol-model normal)"
-        yield Limit("spot", market.spot, market.spot < 0, rule)
+    rule = "must not be negative, except under NormalVol (--vol-model normal)"
+    yield Limit("spot", market.spot, market.spot < coordinate(market).lowest, rule)
     yield finite("spot", market.spot)
     for name in ("rate", "dividend_yield", "vol"):
         x = getattr(market, name)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 from jax import Array
 
 from ..limits import Limit, not_negative
+from ..market.coordinates import PRICE, Coordinate
 from ..market.model import Model
 from ..numerics.pytrees import Numbers, pytree
 
@@ -29,7 +30,7 @@ class NormalVol(Model):
 
     vol: Numbers
 
-    _is_normal: ClassVar[bool] = True
+    _coordinate: ClassVar[Coordinate] = PRICE
 
     def moved(self, level: Array, years: Array) -> Self:
         return replace(self, vol=self.vol + level)

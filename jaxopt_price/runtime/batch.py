@@ -14,8 +14,8 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..numerics.closures import is_tracing
+from ..numerics.layout import Layout, lay_out
 from . import activity, memo, own_code
-from .layout import Layout, lay_out
 from .programs import default_device, is_debugging, is_patched, is_traced, program
 from .sharding import batch_spec, mesh_axes
 from .threads import core_count, for_each

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from platformdirs import user_cache_path
 
-from .files import replaced
+from ..files import replaced
 
 log = logging.getLogger("jaxopt_price.runtime")
 

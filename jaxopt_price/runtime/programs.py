@@ -16,7 +16,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
 
-from . import activity, cache, keys, memo, own_code, sources, threads
+from . import activity, cache, effort, keys, memo, own_code, sources, threads
 
 # XLA stops at 256-bit vectors unless asked. A processor without wider ones is unaffected.
 _FOR_CPU = {"xla_cpu_prefer_vector_width": 512}
@@ -142,7 +142,8 @@ _for_tracers = memo.cached(_jit)
 def compiler_options(lowered: Any, device: Any, description: str | None) -> dict[str, Any] | None:
     if device.platform != "cpu":
         return None
-    return _FOR_CPU | (_FOR_ONE_KERNEL if "@rows_in_turn" in lowered.as_text() else {})
+    nested = _FOR_ONE_KERNEL if "@rows_in_turn" in lowered.as_text() else {}
+    return _FOR_CPU | nested | effort.options(effort.level())
 
 
 def _build(fn: Callable[..., Any], static: Any, args: Any, kinds: Any) -> Any:
@@ -151,9 +152,10 @@ def _build(fn: Callable[..., Any], static: Any, args: Any, kinds: Any) -> Any:
     leaves, treedef = jax.tree.flatten(args)
     store, devices = cache.active, _devices(leaves)
     description = None if is_patched() else keys.describe((fn, static, treedef))
-    name = store and description and keys.key(repr((description, kinds)), devices)
-    if store and name and (loaded := _load(store, name, devices)):
-        return loaded
+    for level in range(effort.level() + 1):  # a faster program will do, if one is saved
+        name = store and description and keys.key(repr((description, kinds, level)), devices)
+        if store and name and (loaded := _load(store, name, devices)):
+            return loaded
     for watcher in activity.watchers:
         watcher.compiling()
     # Under a random name JAX's own cache misses. An executable from there would lack its code.

@@ -17,6 +17,8 @@ _SETTINGS: tuple[Any, ...] = (
     *(jax.threefry_partitionable, jax.numpy_dtype_promotion, jax.numpy_rank_promotion),
 )
 
+_background = ThreadPoolExecutor(3, "jaxopt-price")
+
 
 def settings() -> tuple[Any, ...]:
     return tuple([setting.value for setting in _SETTINGS])
@@ -27,21 +29,35 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _as_caller(work: Callable[..., T]) -> Callable[..., T]:
+    values, context = settings(), contextvars.copy_context()
+
+    def run(*args: Any) -> T:
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(_SETTINGS, values, strict=True):
+                stack.enter_context(setting(value))
+            return context.copy().run(work, *args)
+
+    return run
+
+
+def ahead(*calls: Callable[[], Any]) -> None:
+    """Make small calls on another core, so that their programs compile before they are needed.
+
+    XLA lets go of the interpreter while it compiles. An error is left for the real call to raise.
+    """
+    with contextlib.suppress(RuntimeError):
+        for call in calls if core_count() > 1 else ():
+            _background.submit(_as_caller(call))
+
+
 def for_each(work: Callable[[T], Any], items: Sequence[T], workers: int) -> list[Any]:
     """`work(item)` for every item, on several threads. An error or an interrupt drops the rest."""
     if min(workers, len(items)) < 2:
         return list(map(work, items))
-    values, context = settings(), contextvars.copy_context()
-
-    def as_caller(item: T) -> Any:
-        with contextlib.ExitStack() as stack:
-            for setting, value in zip(_SETTINGS, values, strict=True):
-                stack.enter_context(setting(value))
-            return context.copy().run(work, item)
-
     with ThreadPoolExecutor(workers, "jaxopt-price") as pool:
         try:
-            results = pool.map(as_caller, items)
+            results = pool.map(_as_caller(work), items)
         except RuntimeError:  # a pool takes no work once the main thread has ended
             results = map(work, items)
         return list(results)

@@ -118,6 +118,16 @@ def tile_size(kernel: Kernel, rows: int, row: Sequence[jax.ShapeDtypeStruct], pl
     return max(1, min(rows, tile))
 
 
+def mapped_first(operands: Any, axes: Any) -> list[Array]:
+    """The operands of a batching rule, each with the mapped axis in front."""
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    return [
+        jnp.broadcast_to(x, (size, *x.shape)) if a is None else jnp.moveaxis(x, a, 0)
+        for x, a in pairs
+    ]
+
+
 def pad_rows(x: Array, rows: int) -> Array:
     """Lengthen to `rows` with ones, which keep a padded row's arithmetic ordinary."""
     if x.shape[0] == rows:

@@ -25,7 +25,15 @@ from .chain_rule import slope_times
 from .memo import cached
 from .programs import is_traced
 from .sharding import leading, partitioned, with_common_sharding
-from .tiling import Kernel, map_tiles, planned_rows, trace_tile, without_bad_rows, without_mesh
+from .tiling import (
+    Kernel,
+    map_tiles,
+    mapped_first,
+    planned_rows,
+    trace_tile,
+    without_bad_rows,
+    without_mesh,
+)
 
 # Its operands share their first `rank` axes, the batch. `rows` are the types of one row's results.
 _rows_p = core.Primitive("map_rows")
@@ -107,14 +115,8 @@ with contextlib.suppress(AttributeError):
 
 
 def _add_rows(leaves: Any, axes: Any, *, kernel: Kernel, rank: int, rows: Any) -> Any:
-    size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
-    full = [
-        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(leaves, axes, strict=True)
-    ]
-    outputs = _rows_p.bind(
-        *with_common_sharding(full, rank + 1), kernel=kernel, rank=rank + 1, rows=rows
-    )
+    full = with_common_sharding(mapped_first(leaves, axes), rank + 1)
+    outputs = _rows_p.bind(*full, kernel=kernel, rank=rank + 1, rows=rows)
     return outputs, [0] * len(outputs)
 
 

@@ -1,6 +1,5 @@
 """Read CSV and other delimited text, in any encoding, a block at a time."""
 
-import codecs
 import contextlib
 import csv
 import gzip
@@ -11,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
 import numpy as np
 import polars as pl
 
@@ -36,13 +36,7 @@ _BLANKS = f" \n{_SEPARATORS}".encode()
 _BLANK_LINES = re.compile(rb"\n[%s]{1000,}\n" % re.escape(_BLANKS))
 # This many cells beyond the header are read, to notice a row shifted by an unquoted comma.
 _SPARE = 4
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_ENCODINGS = ["utf_8", "cp1252", *(f"utf_{x}{y}" for x in (16, 32) for y in ("", "_le", "_be"))]
 _QUOTED_OR_RETURN = re.compile(
     rf'(?<![^{_SEPARATORS}\r\n\ufeff ])("(?:[^"]|"")*+")(?![^{_SEPARATORS}\r\n ])|\r\n?'
 )
@@ -51,13 +45,9 @@ _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in ran
 
 
 def _encoding(start: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    for nuls, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
-        if nuls.count(0) > 0.7 * len(nuls):
-            return encoding
-    return "utf-8"
+    """A file's start cannot tell UTF-8 from Windows-1252, so that is left to `as_utf8`."""
+    best = charset_normalizer.from_bytes(start, cp_isolation=_ENCODINGS, threshold=1).best()
+    return best.encoding if best and best.encoding.startswith(("utf_16", "utf_32")) else "utf-8-sig"
 
 
 def _plain_line_ends(text: str) -> str:

@@ -16,7 +16,7 @@ from typing import Any, BinaryIO
 
 import polars as pl
 
-from ..runtime.files import check_writable, whole_file
+from ..files import check_writable, whole_file
 from .cells import as_text
 from .messages import BookError, first_line, log
 

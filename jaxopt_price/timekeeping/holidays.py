@@ -1,7 +1,7 @@
 """Holidays and early closes, without loading a calendar for days that are plainly ordinary.
 
-exchange-calendars takes about a second to load, so it is asked only about the days on which New
-York's hours can differ from the usual. A test checks that list of days against the library.
+exchange-calendars takes about a second to load, so New York's holidays are listed here, and the
+library is asked only for the hours of a short day. A test checks the list against it.
 """
 
 import datetime as dt
@@ -66,15 +66,16 @@ def _session(calendar: str, day: float) -> tuple[float, float] | None:
 
 def _is_at_most_short(date: dt.date) -> bool:
     if date.month == 11:
-        return date.weekday() == _FRIDAY
+        return date.weekday() == _FRIDAY or date.day == 29
     return _SHORT.get((date.month, date.day), date.weekday()) != date.weekday()
 
 
 def is_open(calendar: str | None, day: float) -> bool:
     """Whether there is a session on a whole `day`. With no calendar, every weekday has one."""
     date = as_moment(day, False)
-    if calendar == NEW_YORK_CALENDAR and date.year >= _FIRST_YEAR and _is_at_most_short(date):
-        calendar = None
+    if calendar == NEW_YORK_CALENDAR and date.year >= _FIRST_YEAR:
+        is_holiday = may_be_irregular(calendar, day) and not _is_at_most_short(date)
+        return date.weekday() <= _FRIDAY and not is_holiday
     session = _session(calendar, day) if calendar else None
     return date.weekday() <= _FRIDAY if session is None else session[0] > 0
 

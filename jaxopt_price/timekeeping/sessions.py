@@ -25,12 +25,8 @@ class Sessions(NamedTuple):
 
 
 def _library() -> Any:
-    try:
-        import exchange_calendars
-    except ImportError:
-        raise BookError(
-            "holidays and trading hours need exchange-calendars: pip install exchange-calendars"
-        ) from None
+    import exchange_calendars  # it takes a second
+
     return exchange_calendars
 
 

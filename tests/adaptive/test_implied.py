@@ -8,8 +8,9 @@ import pytest
 
 import jaxopt_price as jp
 from jaxopt_price import ImpliedVolStatus as Status
-from jaxopt_price.implied import implied_near
-from jaxopt_price.implied_guess import Neighbour, extrapolated
+from jaxopt_price.implied.guess import Neighbour
+from jaxopt_price.implied.problem import Quote, pose
+from jaxopt_price.implied.vol import implied_near
 from jaxopt_price.runtime.batch import map_rows
 from tests.data import contracts, table
 
@@ -94,8 +95,8 @@ def test_an_extrapolated_vol_is_within_the_grids_error(shift):
     searched, _ = implied_near(quote, near, option, market, None)
     np.testing.assert_array_equal(found.status, searched.status)
     np.testing.assert_allclose(found.vol, searched.vol, atol=2e-4)
-    args = jp.AdaptiveGrid(), option, market, quote, near
-    skipped = ~np.isnan(map_rows(extrapolated, args, 512)[0])
+    args = jp.AdaptiveGrid(), option, market, Quote(quote, near, extrapolate=True)
+    skipped = ~np.asarray(map_rows(pose, args, 128).wanted) & (found.status == Status.OK)
     assert skipped.mean() > (0.3 if abs(shift) < 0.05 else 0.05)
     np.testing.assert_allclose(found.vol[skipped], vol[skipped], atol=2e-4)
     assert (abs(found.vol - vol) * middle.vega / option.strike)[skipped].max() < 5e-6

@@ -14,7 +14,8 @@ from scipy.special import log_ndtr
 
 import jaxopt_price as jp
 from jaxopt_price.calibration.arbitrage import check_arbitrage
-from jaxopt_price.calibration.black import log_time_values, total_std_of
+from jaxopt_price.calibration.black import log_time_values
+from jaxopt_price.methods.analytic.log_black import total_std_of
 
 from ..formulas import black_scholes
 from .conftest import SAVED

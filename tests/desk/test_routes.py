@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_price as jp
-from jaxopt_price.desk.batches.pricer import LARGE_BOOK
+from jaxopt_price.desk.batches.routes import LARGE_BOOK
 
 TENORS, RATES = [0.25, 0.5, 1.0, 2.0], [0.045, 0.043, 0.04, 0.037]
 TERMS = {

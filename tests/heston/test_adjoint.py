@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxopt_price as jp
-from jaxopt_price.numerics.reverse_mode import forward_and_adjoint
+from jaxopt_price.numerics.checkpoints import turns_and_adjoint
 
 # Heston's five parameters, two rates, two dividends, an ex-date, the strike and the expiry.
 INPUTS = np.array([0.05, 2.0, 0.06, 0.5, -0.6, 0.03, 0.05, 2.0, 1.5, 0.3, 100.0, 1.0])
@@ -43,11 +43,9 @@ def test_a_loop_longer_than_its_tape_is_run_again_from_checkpoints():
     @jax.jit
     def both(count):
         start = jnp.array(0.3), jnp.array(1.0)
-        return forward_and_adjoint(
-            forward, lambda _, x, slope: slope * jnp.cos(x), *start, count, 10, 3
-        )
+        return turns_and_adjoint(forward, lambda _, x, slope: slope * jnp.cos(x), *start, count, 3)
 
     x, slope = 0.3, 1.0
-    for index in range(10):
+    for index in range(60):
         x, slope = np.sin(x) + index, slope * np.cos(x)
         np.testing.assert_allclose(both(np.int32(index + 1)), [x, slope], rtol=1e-12)

@@ -10,6 +10,7 @@ import QuantLib as ql
 from numpy.testing import assert_allclose
 
 import jaxopt_price as jp
+from jaxopt_price.engine import prepare
 from tests import quantlib
 from tests.formulas import black_scholes
 from tests.heston.books import book
@@ -105,22 +106,16 @@ def test_a_subclass_is_never_priced_as_its_parent():
 
 
 def test_a_subclass_with_the_same_law_is_still_its_parent():
-    jp.HestonADI().check(PUTS, market(Labelled(**STILL, label="ACME")))
+    method = prepare(PUTS, market(Labelled(**STILL, label="ACME")), jp.HestonADI())[0]
+    assert isinstance(method, jp.HestonADI)
 
 
 @jp.pytree()
-class OnlyChecks(jp.Method):
-    """As methods were written before they could declare what they take."""
-
-    def check(self, option, market):
-        pass
-
+class Undeclared(jp.Method):
     def solve(self, option, market):
         return jp.Evaluation(price=market.spot)
 
 
-def test_a_method_without_a_declaration_never_meets_jumps():
-    assert_allclose(jp.price(PUTS, market(jp.VolCurve([1.0], [0.2])), OnlyChecks()), 100)
-    with_jumps = replace(market(0.2), jumps=jp.MertonJumps(1.0, -0.1, 0.1))
-    with pytest.raises(jp.UnsupportedError, match="OnlyChecks cannot price jumps: use Fourier"):
-        jp.price(PUTS, with_jumps, OnlyChecks())
+def test_a_method_must_declare_what_it_takes():
+    with pytest.raises(TypeError, match="Undeclared must declare what it prices"):
+        jp.price(PUTS, market(0.2), Undeclared())

@@ -8,8 +8,8 @@ import pytest
 
 import jaxopt_price as jp
 from benchmarks.books import random_book, with_dividends
+from jaxopt_price.numerics.layout import lay_out
 from jaxopt_price.runtime import batch, tiling
-from jaxopt_price.runtime.layout import lay_out
 from tests.accelerator import for_cuda, launches, lowered_for_cuda
 from tests.data import contracts
 

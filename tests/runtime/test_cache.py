@@ -16,8 +16,8 @@ import pytest
 import jaxopt_price as jp
 from jaxopt_price import cli
 from jaxopt_price.numerics import safe
-from jaxopt_price.runtime import activity, cache, effort, executables, keys, programs
-from jaxopt_price.runtime.programs import Program
+from jaxopt_price.runtime import activity, cache, effort, keys, programs, threads
+from jaxopt_price.runtime.programs import program
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 SQUARES = np.array([4.0, 9.0])
@@ -32,9 +32,9 @@ class Counter(activity.Watcher):
 
 def compiles(squares=SQUARES):
     """Whether a new process would have to compile. Either way its numbers must be right."""
-    executables.held.cache_clear()
+    programs.held.cache_clear()
     with activity.watched_by(counter := Counter()):
-        np.testing.assert_allclose(Program(safe.sqrt)(squares), np.sqrt(squares), rtol=1e-6)
+        np.testing.assert_allclose(program(safe.sqrt)(squares), np.sqrt(squares), rtol=1e-6)
     return bool(counter.count)
 
 
@@ -68,12 +68,15 @@ def test_another_installation_has_its_own_programs(folder, monkeypatch, owner, n
     assert compiles()
 
 
-def test_a_small_job_takes_a_faster_program_and_never_the_reverse(folder):
-    with effort.making(effort.Effort.LEAST):
-        assert compiles()
+def test_a_small_job_takes_a_faster_program_and_never_the_reverse(folder, monkeypatch):
+    monkeypatch.setattr(effort, "rows", 1)
+    assert effort.level() == 0  # in a library
+    monkeypatch.setattr(effort, "is_one_job", True)
+    assert compiles()
+    effort.rows = 1_000_000
     assert compiles() and compiles(np.ones(3))
-    with effort.making(effort.Effort.LEAST):
-        assert not compiles(np.ones(3))
+    effort.rows = 1
+    assert not compiles(np.ones(3))
 
 
 def test_nothing_of_a_user_is_saved(folder):
@@ -84,12 +87,11 @@ def test_nothing_of_a_user_is_saved(folder):
     class Mine(jp.BlackScholes):
         pass
 
-    np.testing.assert_array_equal(Program(impostor)(SQUARES), -SQUARES)
+    np.testing.assert_array_equal(program(impostor)(SQUARES), -SQUARES)
     assert not folder.exists()
     local = jp.Market(spot=1.0, rate=0.0, vol=jp.LocalVol(lambda _, spot, time: 0.2))
     for foreign in (jax.tree.structure(local), Mine, functools.partial(safe.at_least, SQUARES)):
-        with pytest.raises(keys.ForeignError):
-            keys.describe(foreign)
+        assert keys.describe(foreign) is None
 
 
 def test_static_fields_tell_programs_apart():
@@ -112,7 +114,7 @@ def test_damage_is_mended(folder, damage):
 def test_one_program_cannot_stand_in_for_another(folder):
     compiles()
     (root,) = folder.iterdir()
-    Program(safe.is_positive)(SQUARES)
+    program(safe.is_positive)(SQUARES)
     (other,) = set(folder.iterdir()) - {root}
     other.replace(root)
     assert compiles()
@@ -222,9 +224,9 @@ jp.enable_cache(sys.argv[1])
 if len(sys.argv) > 2:
     path = pathlib.Path(safe.__file__)
     path.write_text(path.read_text().replace("zero, 0,", "zero, 7,"))
-print(programs.Program(safe.sqrt)(0.0))
+print(programs.program(safe.sqrt)(0.0))
 """
-LAPACK = "print(programs.Program(least_squares.regress)([np.ones(4)], np.ones(4), True).round(3))"
+LAPACK = "print(programs.program(least_squares.regress)([np.ones(4)], np.ones(4), True).round(3))"
 
 
 def python(code, *arguments, **more):
@@ -273,17 +275,18 @@ assert before == (dict(os.environ), {name: jax.config.values[name] for name in b
     assert not list(tmp_path.iterdir())
 
 
-def test_a_program_compiled_ahead_is_compiled_once_and_not_run(folder):
-    ran = []
-
-    def call(squares):
-        ran.append(Program(safe.sqrt)(squares))
-
-    squares = np.ones(77)
+def test_a_program_compiled_ahead_is_compiled_once(folder, monkeypatch):
+    done, squares = threading.Event(), np.ones(77)
+    monkeypatch.setattr(threads, "core_count", lambda: 2)
     with activity.watched_by(counter := Counter()):
-        programs.compile_ahead(call, squares)
-        call(squares)
-        for thread in threading.enumerate():
-            if thread.name == "jaxopt-price":
-                thread.join()
-    assert (counter.count, len(ran)) == (1, 1)
+        threads.ahead(lambda: 1 / 0, lambda: (program(safe.sqrt)(squares), done.set()))
+        program(safe.sqrt)(squares)
+        assert done.wait(60)
+    assert counter.count == 1
+
+
+def test_the_package_is_a_guest_in_the_process():
+    code = "import sys; old = [*sys.meta_path]; import jaxopt_price; print(old == sys.meta_path)"
+    assert printed(python(code)) == ["True"]
+    source = (x.read_text() for x in Path(jp.__file__).parent.rglob("*.py"))
+    assert not any("clear_caches()\n" in x or "clear_caches()  #" in x for x in source)

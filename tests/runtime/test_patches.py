@@ -9,15 +9,12 @@ from pathlib import Path
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import jaxopt_price as jp
-from jaxopt_price.methods.integral import scheme
-from jaxopt_price.numerics import normal, safe
-from jaxopt_price.runtime import executables, libraries, sources
-from jaxopt_price.runtime.programs import Program
+from jaxopt_price.numerics import safe
+from jaxopt_price.runtime import own_code, programs
+from jaxopt_price.runtime.programs import program
 
 from .test_cache import SQUARES, compiles, posix, printed, python
 
@@ -31,7 +28,7 @@ def price():
 
 
 def in_a_new_process():
-    executables.held.cache_clear()
+    programs.held.cache_clear()
     return price()
 
 
@@ -45,28 +42,28 @@ def _other_code():
 
 PATCHES = {
     "method": lambda: mock.patch.object(jp.BlackScholes, "price", lambda self, o, m: m.spot),
-    "function": lambda: mock.patch(f"{jp.BlackScholes.__module__}.cdf", normal.pdf),
-    "jax": lambda: mock.patch("jax.numpy.exp", lambda x: 1 + x),
-    "jax by its own": lambda: mock.patch("jax.numpy.exp", jnp.cosh),
+    "base class": lambda: mock.patch.object(jp.Method, "price", lambda self, o, m: m.spot),
+    "a mock": lambda: mock.patch.object(jp.BlackScholes, "price", side_effect=lambda o, m: m.spot),
+    "code": _other_code,
 }
 
 
 @pytest.fixture(autouse=True)
 def nothing_in_memory():
-    executables.held.cache_clear()
+    programs.held.cache_clear()
 
 
 def test_the_package_as_imported_and_used_is_not_patched():
-    """Otherwise nothing would ever be saved. Modules that are traced must keep no other state."""
+    """Otherwise nothing would ever be saved."""
     for module in pkgutil.walk_packages(jp.__path__, "jaxopt_price."):
         if not module.name.endswith("__main__"):
             importlib.import_module(module.name)
     assert price() == TRUE
-    assert not sources.patches() and not libraries.inner_patches()
+    assert not own_code.patches()
 
 
 @pytest.mark.parametrize("patch", PATCHES)
-@pytest.mark.parametrize("saved_already", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("saved_already", [False, True])
 def test_a_patch_is_honoured_and_leaves_nothing_behind(folder, patch, saved_already):
     if saved_already:
         assert price() == TRUE and list(folder.iterdir())
@@ -94,45 +91,36 @@ def test_a_trace_under_the_users_jit_does_not_outlive_the_patch(folder):
     assert in_a_new_process() == TRUE
 
 
-def test_a_trace_that_we_never_saw_made_is_not_saved(folder):
-    """`jnp.sqrt` is jitted, so JAX keeps its trace of the patch after that is undone."""
-    jax.clear_caches()
-    try:
-        with mock.patch("jax._src.lax.lax.sqrt", jax.lax.neg):
-            assert jnp.sqrt(SQUARES)[0] == -4
-        assert [compiles(), compiles()] == [True, False]
-    finally:
-        jax.clear_caches()
+def test_a_patched_model_is_followed_with_what_it_reads(folder):
+    market, level = jp.Market(spot=100.0, rate=0.05, vol=jp.VolCurve([1.0], [0.2])), [0.0]
+    assert jp.price(CALL, market) == TRUE
+    with mock.patch.object(jp.VolCurve, "totals", lambda self: level[0] ** 2 * self.times):
+        for level[0] in (0.0, 0.2):
+            flat = jp.Market(spot=100.0, rate=0.05, vol=level[0])
+            assert jp.price(CALL, market) == pytest.approx(float(jp.price(CALL, flat)))
+        level[0] = 0.5
+    assert jp.price(CALL, market) == TRUE
 
 
 @pytest.mark.parametrize(
     "patch",
     [
         _other_code,
-        lambda: mock.patch.dict(scheme.SCHEMES, fast=scheme.SCHEMES["high"]),
-        lambda: mock.patch("jaxopt_price.runtime.tiling.MEMORY_BUDGET", 1),
-        lambda: mock.patch.object(safe, "abs", np.negative, create=True),
-        lambda: mock.patch("math.pi", 3.0),
-        lambda: mock.patch("numpy.sinh"),
+        lambda: mock.patch.object(jp.Binomial, "solve", jp.BlackScholes.solve),
+        lambda: mock.patch.object(jp.Heston, "moved"),
     ],
-    ids=["code", "table", "constant", "builtin", "a library's constant", "a library's mock"],
+    ids=["code", "another of our own", "a model"],
 )
 def test_under_any_patch_the_saved_program_is_neither_read_nor_replaced(folder, patch):
     assert compiles()
     (path,) = folder.iterdir()
     before = path.read_bytes()
     with patch():
-        executables.held.cache_clear()
+        programs.held.cache_clear()
         with mock.patch("jaxopt_price.runtime.programs.serialize_executable") as reader:
-            assert Program(safe.sqrt)(SQUARES)[0] == 2
-        assert not reader.deserialize_and_load.called
+            assert program(safe.sqrt)(SQUARES)[0] == 2
+        assert not reader.deserialize_and_load.called and not reader.serialize.called
     assert path.read_bytes() == before and not compiles()
-
-
-def test_nothing_is_saved_under_a_patch_of_jaxs_insides(folder):
-    with mock.patch("jax._src.lax.lax.cosh", lambda x: x):
-        assert compiles()
-    assert not list(folder.iterdir())
 
 
 START = """
@@ -142,7 +130,7 @@ from jaxopt_price.numerics import safe
 from jaxopt_price.runtime import programs
 jp.enable_cache(sys.argv[1])
 """
-END = "\nprint(programs.Program(safe.sqrt)(0.0))"
+END = "\nprint(programs.program(safe.sqrt)(0.0))"
 
 
 def _release(path, root_of_zero):
@@ -167,17 +155,14 @@ def test_a_link_switched_under_a_running_process(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "middle",
-    [
-        "importlib.reload(safe); importlib.reload(jp)",
-        "with mock.patch.object(safe, 'at_least'): import jaxopt_price.market",
-    ],
-    ids=["a reload", "an import under a patch"],
-)
-def test_what_cannot_be_undone_ends_the_saving(tmp_path, middle):
-    assert printed(python(START + middle + END, tmp_path)) == ["0.0"]
-    assert not list(tmp_path.iterdir())
+def test_an_edit_that_is_reloaded_and_undone_is_never_saved(tmp_path):
+    _release(tmp_path, 0)
+    middle = """
+path = pathlib.Path(safe.__file__); text = path.read_text()
+path.write_text(text.replace("zero, 0,", "zero, 77,")); importlib.reload(safe)
+path.write_text(text); importlib.reload(jp.runtime.sources); importlib.reload(jp)"""
+    assert printed(python(START + middle + END, "cache", cwd=tmp_path)) == ["77.0"]
+    assert not (tmp_path / "cache").exists()
 
 
 @posix

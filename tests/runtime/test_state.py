@@ -1,6 +1,7 @@
 """A call depends on its arguments as they now are, and a process holds only so much."""
 
 import dataclasses
+import functools
 import gc
 import os
 import sys
@@ -16,8 +17,8 @@ import pytest
 import jaxopt_price as jp
 from jaxopt_price.numerics import safe
 from jaxopt_price.numerics.pytrees import pytree, static
-from jaxopt_price.runtime import executables
-from jaxopt_price.runtime.programs import Program
+from jaxopt_price.runtime import programs
+from jaxopt_price.runtime.programs import program
 
 from ..compiling import compilations
 
@@ -108,8 +109,7 @@ STATES = [attribute, slot, cell, global_name, module, array, nested, frame, envi
 class VolAtSpot(jp.Method):
     """Its "price" is the local vol, which compiles in no time."""
 
-    def check(self, option, market):
-        pass
+    takes = jp.Takes(vols=(jp.LocalVol,))
 
     def solve(self, option, market):
         return jp.Evaluation(price=market.vol.local_variance(market.spot, option.expiry) ** 0.5)
@@ -119,8 +119,7 @@ class VolAtSpot(jp.Method):
 class Marked(jp.Method):
     mark: object = static()
 
-    def check(self, option, market):
-        pass
+    takes = jp.Takes()
 
     def solve(self, option, market):
         return jp.Evaluation(price=0 * market.spot + self.mark(None, None, None))
@@ -144,9 +143,9 @@ def test_a_local_vol_follows_what_it_reads(state, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("state", STATES)
-def test_a_users_method_follows_what_it_reads(state):
-    function, change = state(None)
+@pytest.mark.parametrize("state", [*STATES, file])
+def test_a_users_method_follows_what_it_reads(state, tmp_path):
+    function, change = state(tmp_path)
     market = jp.Market(spot=np.ones(2), rate=0.0, vol=0.1)
     follows(lambda: np.asarray(jp.price(CALL, market, Marked(function)))[0], change)
 
@@ -217,24 +216,49 @@ def live():
 
 @pytest.mark.parametrize("function", [safe.sqrt, lambda x: 2 * x], ids=["ours", "a user's"])
 def test_executables_are_bounded_and_released(monkeypatch, function):
-    monkeypatch.setattr(executables, "MAX_HELD", 3)
-    jax.clear_caches()
-    programs, before = [Program(function) for _ in range(8)], live()
-    for size, program in enumerate(programs, 1):
-        program(np.ones(size))
+    few = functools.lru_cache(maxsize=3)(programs.held.__wrapped__)
+    monkeypatch.setattr(programs, "held", few)
+    before = live()
+    for size in range(1, 9):
+        program(function)(np.ones(size))
         with compilations() as compiled:
-            programs[0](np.ones(1))
+            program(function)(np.ones(1))
         assert not compiled
     assert live() == before + 3
-    jax.clear_caches()
+    few.cache_clear()
     assert live() == before
 
 
+def test_clearing_jaxs_caches_releases_ours():
+    program(safe.sqrt)(np.ones(2))
+    jax.clear_caches()
+    assert not programs.held.cache_info().currsize
+
+
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="the limit is Linux's")
-def test_room_is_made_long_before_the_limit_on_mappings(monkeypatch):
-    assert 0 < executables._share_of_mappings() < 1
-    Program(safe.sqrt)(np.ones(2))
-    before, shares = live(), iter([0.6, 0.1])
-    monkeypatch.setattr(executables, "_share_of_mappings", lambda: next(shares))
-    executables.make_room()
-    assert live() < before
+def test_room_is_made_before_the_limit_on_mappings_and_the_users_programs_stay(monkeypatch):
+    assert 0 < programs.share_of_mappings() < 1
+    (users := jax.jit(lambda x: 3 * x))(1.0)
+    program(safe.sqrt)(np.ones(2))
+    before = live()
+    monkeypatch.setattr(programs, "share_of_mappings", lambda: 0.8)
+    programs.make_room()
+    with compilations() as compiled:
+        assert float(users(2.0)) == 6
+    assert live() < before and not compiled
+
+
+def test_a_users_method_is_followed_through_the_search_for_a_vol():
+    @pytree()
+    class Scaled(jp.Method):
+        scale, takes = 1.0, jp.Takes()
+
+        def solve(self, option, market):
+            scaled = dataclasses.replace(market, vol=market.vol / self.scale)
+            return jp.BlackScholes().solve(option, scaled)
+
+    market = jp.Market(spot=np.full(2, 100.0), rate=0.05, vol=0.2)
+    quotes = np.asarray(jp.price(CALL, market))
+    for Scaled.scale in (1.0, 1.5):
+        found = jp.implied_vol(quotes, CALL, market, Scaled()).vol
+        np.testing.assert_allclose(found, 0.2 * Scaled.scale, rtol=1e-6)

@@ -92,7 +92,7 @@ def test_a_gradient_in_every_input_is_the_greeks():
 def test_outside_jit_the_rates_values_say_whether_the_grid_is_needed(rate, grid):
     def method(rate, dividend_yield):
         market = jp.Market(spot=100.0, rate=rate, dividend_yield=dividend_yield, vol=0.2)
-        chosen = jp.IntegralEquation().specialised(put("american", 100.0)[0], market)
+        chosen = jp.IntegralEquation()._specialised(put("american", 100.0)[0], market)
         assert chosen._grid_fallback == grid
         return rate * dividend_yield
 

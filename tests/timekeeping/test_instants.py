@@ -13,7 +13,6 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-import jaxopt_price as jp
 from jaxopt_price.tables.dates import Calendar
 from jaxopt_price.timekeeping.holidays import is_open, may_be_irregular
 
@@ -172,15 +171,6 @@ def test_reading_changes_nothing_in_the_process(tmp_path, monkeypatch):
         found = list(pool.map(count, [pa.table(book), tmp_path / "book.parquet"]))
     assert found == [46 * 24 + 16.5] * 2
     assert warnings.filters == filters
-
-
-def test_a_missing_library_is_a_refusal_and_never_a_wrong_time(read, monkeypatch):
-    from jaxopt_price.timekeeping import sessions
-
-    sessions._span.cache_clear(), sessions._exchange.cache_clear()
-    monkeypatch.setitem(sys.modules, "exchange_calendars", None)
-    with pytest.raises(jp.BookError, match="pip install exchange-calendars"):
-        read(pl.DataFrame({"symbol": ["SPXW  261127C06000000"]}), **MARKET, date="2026-11-27 12:00")
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import polars as pl
 
 from ...tables.cells import as_text, by_value
 from ...tables.numbers import read_numbers
+from ...timekeeping.zero_curve import zero_rates_at
 from ..columns.instruments import on_futures
 from ..columns.quotes import mark_of, quote_in
 from ..columns.schema import Schema
@@ -127,11 +128,8 @@ def quotes(read: Rows, spot: pl.Series, marked: bool = False) -> dict[str, pl.Se
 def zero_rates(
     contracts: pl.DataFrame, years: np.ndarray, curve: tuple[np.ndarray, np.ndarray] | None
 ) -> np.ndarray:
-    """Each contract's rate up to its `years`. Beyond a curve's pillars it is held level."""
-    if curve is None:
-        return contracts["rate"].to_numpy()
-    within = np.clip(years, curve[0][0], curve[0][-1])
-    return np.interp(within, curve[0], curve[0] * curve[1]) / within
+    """Each contract's rate up to its `years`."""
+    return contracts["rate"].to_numpy() if curve is None else zero_rates_at(*curve, years)
 
 
 def discounted(

@@ -10,7 +10,8 @@ from ... import engine, pricing
 from ...contracts import European, Option, aged_option
 from ...limits import UnsupportedError
 from ...market import Market, RateCurve
-from ...market.state import is_normal, moved_market
+from ...market.coordinates import Coordinate
+from ...market.state import coordinate, moved_market
 from ...methods.base import Method
 from ...methods.catalogue import named_methods
 from ...methods.defaults import default_method
@@ -34,8 +35,8 @@ class Batch(NamedTuple):
         return isinstance(self.option.exercise, European)
 
     @property
-    def is_normal(self) -> bool:
-        return is_normal(self.market)
+    def coordinate(self) -> Coordinate:
+        return coordinate(self.market)
 
     def unpadded(self, values: Any) -> np.ndarray:
         """Return `values` as a NumPy array, without the rows of padding."""
@@ -61,7 +62,8 @@ class Batch(NamedTuple):
         return Batch(self.rows[positions], option, market, self.method)
 
     def at(self, spots: np.ndarray) -> "Batch":
-        """Return the batch at other spots."""
+        """Return the batch at other spots, or at the lowest that the stock can have."""
+        spots = np.maximum(spots, self.coordinate.lowest)
         return self._replace(market=replace(self.market, spot=self.padded(spots)))
 
     def later(self, years: Any, vol: Any = 0.0, rate: float = 0.0) -> "Batch":

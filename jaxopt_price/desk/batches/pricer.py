@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ...books.book import Book
 from ...books.settings import DividendModel, Units, VolModel
+from ...calibration.batching import by_kind
 from ...calibration.dynamics import PARAMETERS, Dynamics
 from ...contracts import American, European, Option
 from ...market import CashDividends, Market, RateCurve
@@ -111,13 +112,10 @@ class Pricer:
             # one program.
             counts = np.maximum(counts, ~european)
         future = contracts["future"].fill_null(False).to_numpy()
-        kinds = european + 2 * proportional + 4 * future + 8 * np.searchsorted(LIST_LENGTHS, counts)
-        wanted = contracts["status"].is_null() & ~contracts["share"]
-        kinds = np.where(wanted.to_numpy(), kinds, -1)
-        for kind in np.flatnonzero(np.bincount(kinds + 1)[1:]):
-            rows = np.flatnonzero(kinds == kind)
-            traits = (bool(kind & bit) for bit in (1, 2, 4))
-            batch = self._batch(contracts, rows, LIST_LENGTHS[kind // 8], *traits)
+        wanted = (contracts["status"].is_null() & ~contracts["share"]).to_numpy()
+        lengths = np.searchsorted(LIST_LENGTHS, counts)
+        for rows, *traits, length in by_kind(wanted, european, proportional > 0, future, lengths):
+            batch = self._batch(contracts, rows, LIST_LENGTHS[length], *traits)
             yield routed(batch) if by_routes and self.is_large and not self.devices else batch
 
     def _batch(

@@ -10,9 +10,9 @@ import polars as pl
 from ... import pricing
 from ...limits import UnsupportedError
 from ...market import Market, RateCurve
-from ...market.curves import lengthened
 from ...market.dividends import pays
 from ...tables.dates import DAYS_A_YEAR
+from ...timekeeping.zero_curve import zero_rates_at
 from ..batches.batch import Batch
 from ..batches.pricer import Pricer
 from ..values.valuation import in_units
@@ -57,10 +57,7 @@ def _shares_of_pillars(times: np.ndarray, expiry: np.ndarray) -> np.ndarray:
 
     The shape is (expiry, pillar), and each row adds up to one.
     """
-    each = lengthened(RateCurve(times, np.eye(len(times))), len(times) + 1, np)
-    knots, expiry = np.append(0, each.times[0]), np.maximum(expiry, times[0])
-    totals = (np.interp(expiry, knots, np.append(0, x)) for x in each.times * each.rates)
-    return np.stack(list(totals), axis=1) / expiry[:, None]
+    return np.stack([zero_rates_at(times, x, expiry) for x in np.eye(len(times))], axis=1)
 
 
 def _slopes(batch: Batch, curve: Curve | None) -> Market:

@@ -11,6 +11,7 @@ import polars as pl
 from ... import engine, pricing
 from ...books.parsing.units import typed_number
 from ...market.model import Model
+from ...models.normal import NormalVol
 from ...tables.dates import DAYS_A_YEAR
 from ...tables.messages import BookError
 from ..batches.batch import Batch
@@ -66,7 +67,7 @@ def _ladder(batch: Batch, spots: np.ndarray, vol: float, rate: float, days: floa
     """Return each contract's price at each of its `spots`, under the other three shocks."""
     model = batch.market.vol
     # A shocked vol is floored at zero.
-    if batch.is_normal:
+    if isinstance(model, NormalVol):
         # A normal vol is in its underlying's own units, so a common shock must be relative.
         shift = max(vol, -1) * model.vol
     else:
@@ -86,7 +87,7 @@ def changes(batch: Batch, grid: ScenarioGrid, beside: Any = 0) -> Iterator[np.nd
     unshocked scenario shows exactly zero. The shocks apply to a spot that is `beside` higher.
     """
     spots = batch.market.spot[:, None] + np.outer(abs(batch.market.spot) + beside, grid.spots)
-    spots = spots if batch.is_normal else np.maximum(spots, 0)
+    spots = np.maximum(spots, batch.coordinate.lowest)
     unshocked = _ladder(batch, spots, 0, 0, 0)
     base = unshocked[:, [grid.spots.index(0)]]
     for other in grid.others:

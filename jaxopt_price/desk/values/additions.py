@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from ... import engine
+from ... import engine, pricing
 from ...contracts import Option
 from ...market.curves import accrued
 from ...market.state import Market, escrow, growth
@@ -25,9 +26,6 @@ _COLUMNS = {
     "higher": (*HIGHER, "dividend_delta"),
     "smile": ("smile_delta", "smile_gamma"),
 }
-# The largest bump to cash dividends, as a share of the spot. A larger bump adds truncation error to
-# the central difference, and a smaller one magnifies the method's own error.
-_DIVIDEND_BUMP = 1e-3
 
 
 def by_batch(
@@ -89,24 +87,10 @@ def _inputs(pricer: Pricer, contracts: pl.DataFrame) -> pl.DataFrame:
 
 def _dividend_deltas(batch: Batch) -> np.ndarray:
     """Return the derivative of the price when all its cash dividends rise by the same amount."""
-    slopes, dividends = np.zeros(len(batch.rows)), batch.market.dividends
-    if dividends is None or not len(
-        rows := np.flatnonzero(batch.unpadded(dividends.amounts).any(1))
-    ):
-        return slopes
-    part = batch.part(rows)
-    dividends = part.market.dividends
-    assert dividends is not None
-    paid = dividends.amounts > 0
-    least = np.where(paid, dividends.amounts, np.inf).min(axis=1)
-    bump = np.minimum(least / 2, _DIVIDEND_BUMP * (abs(part.market.spot) + least))
-
-    def price(side: int) -> np.ndarray:
-        moved = replace(dividends, amounts=dividends.amounts + side * bump[:, None] * paid)
-        return part._replace(market=replace(part.market, dividends=moved)).greeks("price")["price"]
-
-    slopes[rows] = (price(1) - price(-1)) / (2 * part.unpadded(bump))
-    return slopes
+    if (dividends := batch.market.dividends) is None or not dividends.amounts.any():
+        return np.zeros(len(batch.rows))
+    slopes: Any = pricing.find_sensitivities(*batch[1:], strict=False).dividends
+    return batch.unpadded(np.where(dividends.amounts > 0, slopes.amounts, 0).sum(axis=1))
 
 
 def _along_the_smile(

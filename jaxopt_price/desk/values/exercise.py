@@ -35,7 +35,7 @@ Gain = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarr
 def _terms(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the sign (1 for a call, -1 for a put), the strike, and the scale of prices."""
     strike = batch.unpadded(batch.option.strike)
-    size = abs(strike) + abs(batch.unpadded(batch.market.spot)) if batch.is_normal else strike
+    size = batch.coordinate.price_scale(strike, batch.unpadded(batch.market.spot))
     return np.where(batch.unpadded(batch.option.is_call), 1.0, -1.0), strike, size
 
 
@@ -63,7 +63,7 @@ def _gain(batch: Batch, kept: np.ndarray, cash: np.ndarray) -> Gain:
 
     def gain(rows: np.ndarray, spots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         after = kept[rows] * spots - cash[rows]
-        part = batch.part(rows).at(after if batch.is_normal else np.maximum(after, 0))
+        part = batch.part(rows).at(after)
         found = part.greeks("price", "delta", "gamma")
         return (
             found["price"] - side[rows] * (spots - strike[rows]),
@@ -115,7 +115,7 @@ def decisions(batch: Batch, contracts: pl.DataFrame, prices: np.ndarray) -> np.n
 
 def _search_limit(batch: Batch) -> np.ndarray:
     side, strike, size = _terms(batch)
-    if not batch.is_normal:
+    if batch.coordinate.lowest == 0:
         return strike * float(_SEARCH_RANGE) ** side
     total_std = batch.unpadded(batch.market.vol.vol * np.sqrt(batch.option.expiry))
     return strike + side * _SEARCH_RANGE * (size + total_std)

@@ -39,7 +39,7 @@ def find_greeks(
     kept, cash = batch.drop(years)
     spot, option = batch.unpadded(batch.market.spot), batch.option
     dropped = kept * spot - cash
-    later = batch.later(years).at(np.maximum(dropped, 0)).greeks(*_DECAYS.values())
+    later = batch.later(years).at(dropped).greeks(*_DECAYS.values())
     if not batch.is_european:
         # The holder of a call exercises before the drop if that is worth more.
         payoff = spot - batch.unpadded(option.strike)

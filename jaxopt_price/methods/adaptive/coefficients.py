@@ -11,7 +11,6 @@ from ...numerics.loops import larger
 from ..schedule import is_escrowed
 from .grid import Grid
 from .kinks import kink_corrections
-from .plan import min_cell
 from .stages import Stage
 from .timeline import Date, Timeline
 
@@ -36,20 +35,10 @@ class ContractTerms(NamedTuple):
     side: Array
     strike: Array
     paid: Array  # all the cash dividends, in units of x
-    # Its value is 1, but its derivative makes the cells stretch with the variance. That gives
-    # forward-mode derivatives the same order of accuracy as the price.
-    stretch: Array
-
-    def grid(self, stage: Stage) -> Grid:
-        return Grid(stage.centre, stage.cell * self.stretch, stage.size)
 
 
 def terms_of(option: Option, line: Timeline) -> ContractTerms:
-    end, planned = line.date(line.last), line.event_info(line.last).variance
-    # The floor, a deviation of ten of the narrowest cells, keeps the slope finite at zero vol.
-    least = (10 * min_cell(planned.dtype)) ** 2
-    stretch = jnp.sqrt(1 + (end.variance - planned) / larger(planned, least))
-    return ContractTerms(sign(option), option.strike, end.paid, stretch)
+    return ContractTerms(sign(option), option.strike, line.date(line.last).paid)
 
 
 class Drop(NamedTuple):
@@ -120,7 +109,7 @@ def stage_coefficients(
     cash, strike = jnp.where(stage.on_date, late.cash, 0), terms.strike * discount
     escrow = terms.paid - early.paid
     before = Proceeds(price, escrow if kind.escrowed else None, strike)
-    grid = terms.grid(stage)
+    grid = stage.grid
     drop, first = _drop(cash, grid) if kind.drops else (None, None)
     jump = JumpCondition(
         before, Proceeds(price_after, escrow - cash if kind.escrowed else None, strike), drop
@@ -128,5 +117,5 @@ def stage_coefficients(
     accrued = (stage.step * x for x in (interest, income, late.variance - early.variance))
     steps = Steps(before, *accrued)
     return StageCoefficients(
-        kind.american, terms.side, stage, old, terms.grid(old), grid, jump, steps, first
+        kind.american, terms.side, stage, old, old.grid, grid, jump, steps, first
     )

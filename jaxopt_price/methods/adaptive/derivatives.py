@@ -26,7 +26,7 @@ _SHIFTS = {"vega": "vol", "rho": "rate", "dividend_rho": "dividend_yield"}
 
 
 def ladder(contracts: Contract) -> Array:
-    """The prices (contract, spot). Their derivatives in the spot are read off the nodes."""
+    """The prices (contract, spot). Their only derivatives are in the spot, off the nodes."""
     fixed = lax.stop_gradient(contracts.spots)
     derivatives = by_platform(solve, contracts._replace(spots=fixed))
     price, delta, gamma, speed = jnp.unstack(derivatives, axis=1)

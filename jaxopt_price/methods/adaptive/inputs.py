@@ -103,7 +103,7 @@ def bumped(inputs: Inputs, contract: Contract, offsets: Any) -> tuple[Contract, 
     )
 
 
-def bump_size(inputs: Inputs, rows: tuple[Contract, Any], _: bool) -> tuple[Array, Array]:
+def bump_size(inputs: Inputs, rows: tuple[Contract, Any]) -> tuple[Array, Array]:
     """How far to bump one contract in a direction, and that as a share of the usual bump."""
     contract, direction = rows
     line, (dates, strike, (spot,)) = _along(inputs, contract, direction)

@@ -14,16 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ...runtime.each_row import by_platform, each_row
-from ...runtime.memo import cached
+from ...runtime.each_row import by_platform
 from .adjoint import Solution, solve_with_slopes
 from .inputs import Inputs, Leaves, bump_size, plus
 from .solve import Contract
-
-
-@cached
-def _with_inputs(fn: Callable[..., Any], inputs: Inputs) -> Callable[..., Any]:
-    return partial(fn, inputs)
 
 
 def any_moves(tangents: Any) -> bool:
@@ -38,8 +32,13 @@ def moving_inputs(moves: Contract) -> tuple[Inputs, Leaves]:
     return Inputs(tuple(steps), (), dividends), steps
 
 
+def _each_bump(inputs: Inputs, rows: Any, side_by_side: bool) -> tuple[Array, Array]:
+    one = partial(bump_size, inputs)
+    return jax.vmap(one)(rows) if side_by_side else lax.map(one, rows)
+
+
 def bump_sizes(inputs: Inputs, contracts: Contract, direction: Any) -> tuple[Array, Array]:
-    return each_row(_with_inputs(bump_size, inputs), lax.stop_gradient((contracts, direction)))
+    return by_platform(_each_bump, lax.stop_gradient((contracts, direction)), inputs)
 
 
 def difference(values: Any, exercised: Any, step: Array) -> Array:
@@ -94,7 +93,7 @@ def _tangent(columns: Solution, steps: Leaves, at: Solution) -> Solution:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _bumped(inputs: Inputs, contracts: Contract, offsets: Leaves) -> Solution:
-    return by_platform(_with_inputs(solve_with_slopes, inputs), (contracts, offsets))
+    return by_platform(solve_with_slopes, (contracts, offsets), inputs)
 
 
 @partial(_bumped.defjvp, symbolic_zeros=True)
@@ -111,7 +110,7 @@ def _bumped_slope(inputs: Inputs, primals: Any, tangents: Any) -> Any:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solution(inputs: Inputs, contracts: Contract) -> Solution:
     """Each contract's price, its derivatives in the spot, and its slopes in the `inputs`."""
-    return by_platform(_with_inputs(solve_with_slopes, inputs), (contracts, {}))
+    return by_platform(solve_with_slopes, (contracts, {}), inputs)
 
 
 @partial(solution.defjvp, symbolic_zeros=True)

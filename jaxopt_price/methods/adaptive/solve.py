@@ -12,7 +12,6 @@ from ...market import Market
 from ...market.clock import is_on_clock
 from ...numerics.loops import larger
 from ...numerics.safe import floor_value_only, is_positive
-from ...runtime.memo import cached
 from ..pde.grid import smallest_spot
 from ..schedule import is_escrowed, may_exercise_now
 from . import march, packed_march
@@ -53,7 +52,7 @@ def excess_today(
     option, first = contract.option, problem.line.date(1)
     cost = sign(option) * (first.income * contract.spots - first.interest * option.strike)
     costly = (cost > 0) & isinstance(option.exercise, American)
-    grid, x = problem.terms.grid(stage), states(contract, problem.line)
+    grid, x = stage.grid, states(contract, problem.line)
     excess, exercised = read(grid, values, x, choose_stencil(grid, values, x, costly))
     line = stage.line(x), jnp.full_like(x, stage.tilt), *[jnp.zeros_like(x)] * 2
     return excess + jnp.stack(line), exercised
@@ -109,13 +108,8 @@ def _ladders(contract: Contract, each: Callable[[Callable], Callable], run: Call
     return each(spot_derivatives)(contract, x, paid, *found)[0]
 
 
-@cached
-def _one_ladder() -> Callable[[Contract], Array]:
-    return jax.jit(lambda contract: _ladders(contract, lambda fn: fn, march.march))
-
-
 def solve(contracts: Contract, side_by_side: bool) -> Array:
     """The price and its first three derivatives in the spot: (contract, 4, spot)."""
     if side_by_side:
         return _ladders(contracts, jax.vmap, packed_march.march)
-    return lax.map(_one_ladder(), contracts)
+    return lax.map(lambda contract: _ladders(contract, lambda fn: fn, march.march), contracts)

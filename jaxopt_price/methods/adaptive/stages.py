@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...numerics.loops import larger, smaller
-from .grid import BLOCK, CAPACITY
+from .grid import BLOCK, CAPACITY, Grid
 from .plan import REACH, GridPlan, min_cell
 from .timeline import Timeline
 
@@ -80,6 +80,10 @@ class Stage(NamedTuple):
             self.arrives & (self.pairs - done <= most),
             *(flag & (done == 0) for flag in self[_FLAGS + 1 :]),
         )
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.centre, self.cell, self.size)
 
     def line(self, x: Array) -> Array:
         return self.level + self.tilt * (x - self.centre)

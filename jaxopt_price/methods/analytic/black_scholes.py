@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ...contracts import European, Option, sign
 from ...market import Market
@@ -11,13 +11,14 @@ from ...market.curves import VarianceCurve, accrued, variance
 from ...market.dividends import retained
 from ...market.state import escrow, is_normal
 from ...models.normal import NormalVol
-from ...numerics.normal import INV_SQRT_2PI, cdf, pdf
+from ...numerics.normal import cdf
 from ...numerics.pytrees import pytree
 from ...numerics.safe import at_least, floor_value_only, is_positive, sqrt
 from ..base import Evaluation, Method
 from ..derivatives import Greeks, differentiate
 from ..takes import Takes
-from .bachelier import bachelier
+from .bachelier import bachelier, implied_normal_std
+from .log_black import invert
 
 
 def black(side: Array | float, asset: Array, cash: Array, total_variance: Array) -> Array:
@@ -35,33 +36,6 @@ def black(side: Array | float, asset: Array, cash: Array, total_variance: Array)
     side = jnp.where(pays, -1, 1).astype(gain.dtype) * side
     time_value = side * (a * cdf(side * d) - c * cdf(side * (d - total_std)))
     return intrinsic + jnp.where(degenerate, 0, time_value)
-
-
-def implied_total_std(
-    option: Option, asset: Array, cash: Array, quote: Array
-) -> tuple[Array, Array]:
-    """The σ√T at which `black` gives `quote`, and the price's slope in it; NaN if there is none.
-
-    The log of the time value is concave in σ√T, so Newton's method rises to it from below.
-    """
-    small, large = jnp.minimum(asset, cash), jnp.maximum(asset, cash)
-    target, distance = quote - at_least(sign(option) * (asset - cash), 0), jnp.log(large / small)
-    share = jnp.where(target < small, target, jnp.nan) / jnp.sqrt(small * large)
-    start = jnp.maximum(distance / jnp.sqrt(-2 * jnp.log(share)), share / INV_SQRT_2PI)
-    # Newton's method squares the error, so after a step this small only rounding is left.
-    tolerance = float(jnp.finfo(quote.dtype).eps) ** 0.55
-
-    def step(state: tuple) -> tuple:
-        total_std, _, busy, count = state
-        d = total_std / 2 - distance / total_std
-        value, slope = small * cdf(d) - large * cdf(d - total_std), small * pdf(d)
-        change = jnp.where(value > 0, jnp.log(target / value) * value / slope, total_std)
-        change = jnp.where(busy, jnp.clip(change, -total_std / 2, total_std), 0)
-        return total_std + change, slope, abs(change) > tolerance * total_std, count + 1
-
-    state = (start, start, start > 0, 0)
-    total_std, slope, _, _ = lax.while_loop(lambda s: s[2].any() & (s[3] < 64), step, state)
-    return total_std, slope
 
 
 def present_values(option: Option, market: Market) -> tuple[Array, Array]:
@@ -83,6 +57,22 @@ def european_price(option: Option, market: Market) -> Array:
         discount = jnp.exp(-accrued(market.rate, option.expiry))
         return bachelier(sign(option) * (asset - cash), discount * total_std)
     return black(sign(option), asset, cash, variance(market.vol, option.expiry))
+
+
+def european_std(
+    option: Option, market: Market, legs: tuple[Array, Array], quote: Array
+) -> tuple[Array, Array]:
+    """The σ√T at which the closed form gives `quote`, and its slope there; NaN if there is none.
+
+    The `legs` are the present values of the stock and of the strike.
+    """
+    (asset, cash), gain = legs, sign(option) * (legs[0] - legs[1])
+    if is_normal(market):
+        discount = jnp.exp(-accrued(market.rate, option.expiry))
+        total_std, slope = implied_normal_std(gain, quote)
+        return total_std / discount, slope * discount
+    total_std, slope = invert(jnp.log(cash / asset), jnp.log((quote - at_least(gain, 0)) / asset))
+    return total_std, slope * asset
 
 
 @pytree()

@@ -17,8 +17,8 @@ from ...market import Market
 from ...market.curves import accrued
 from ...market.state import carry, jump_drift
 from ...models.heston import Heston
+from ...numerics.checkpoints import turns_and_adjoint
 from ...numerics.materialise import materialised
-from ...numerics.reverse_mode import forward_and_adjoint
 from ...numerics.safe import at_least
 from ...numerics.tridiagonal import previous
 from ..jump_sizing import jump_steps
@@ -30,8 +30,7 @@ from .axes import StockAxis, VarianceAxis, VarianceTerms, zero_variance_score
 from .second_order import differences_along, rows_last
 from .stepping import Equation, Scheme, State, equation_adjoints, make_scheme, step, transposed_step
 
-# A contract is refused if `steps_a_year` asks for more steps than this. It bounds the time, and the
-# adjoint's room for checkpoints.
+# A contract is refused if `steps_a_year` asks for more steps than this. It bounds the time.
 MAX_STEPS = 4000
 # The adjoint stores this many steps, or more if the dates need them. Earlier steps are recomputed
 # from checkpoints, so this trades memory for time.
@@ -237,14 +236,13 @@ def _adjoint(
         return adjoint, jax.tree.map(jnp.add, slopes, more)
 
     usual = max_blocks(timing, problem.dates, None)
-    today, ((terminal, _), slopes) = forward_and_adjoint(
+    today, ((terminal, _), slopes) = turns_and_adjoint(
         functools.partial(_advance, problem, timing, counts),
         retreat,
         _start(problem),
         ((weights, jnp.zeros_like(weights)), [jnp.zeros_like(x) for x in inputs]),
         counts.sum(axis=0, dtype=jnp.int32).max(),
-        most=2 * usual + MAX_STEPS // timing.size + len(counts) + 1,
-        kept=max(usual, _STEPS_KEPT // timing.size),
+        page=max(usual, _STEPS_KEPT // timing.size),
     )
     pull = jax.vjp(lambda x: _terminal_values(moved(x)), inputs)[1]
     return today, jax.tree.map(jnp.add, slopes, *pull(terminal.sum(axis=1, keepdims=True)))

@@ -13,9 +13,9 @@ from ...limits import Limit, UnsupportedError, raise_first
 from ...market.dividends import has_fractions
 from ...market.futures import as_stock
 from ...market.state import Market, check_market_types, is_lognormal
+from ...numerics.layout import lay_out
 from ...numerics.pytrees import Numbers, as_leaf
 from ...runtime.batch import is_traced
-from ...runtime.layout import lay_out
 
 
 def as_rows(tree: Any) -> tuple[Any, tuple[int, ...]]:

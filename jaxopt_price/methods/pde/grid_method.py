@@ -15,7 +15,7 @@ from ...limits import Limit, finite, not_negative, positive
 from ...market import Market
 from ...market.curves import VarianceCurve
 from ...market.dividends import pays
-from ...market.state import is_normal, moved_market
+from ...market.state import coordinate, is_normal, moved_market
 from ...models.interfaces import LocalVarianceModel, NonlinearVol
 from ...models.normal import NormalVol
 from ...numerics.pytrees import Numbers, pytree, static
@@ -211,8 +211,7 @@ class GridMethod(Method):
 
     def boundary(self, option: Option, market: Market, times: Array) -> tuple[Array, Array]:
         """At each time, one solve finds both edges, and one more for each edge refines it."""
-        lowest = -jnp.inf if is_normal(market) else 0
-        absent = jnp.where(option.is_call, jnp.inf, lowest).astype(times.dtype)
+        absent = jnp.where(option.is_call, jnp.inf, coordinate(market).lowest).astype(times.dtype)
         # An explicit scheme keeps the grid that its stability was checked on.
         refined = self._stable_step() == math.inf
         reach = jnp.stack([option.strike / 1000, option.strike * 1000])

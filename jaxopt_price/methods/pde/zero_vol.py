@@ -8,7 +8,7 @@ from jax import Array
 from ...contracts import American, Option, payoff
 from ...market import Market
 from ...market.curves import accrued
-from ...market.state import carry, is_normal
+from ...market.state import carry, coordinate
 from ...numerics.safe import at_least
 from .segments import Segments
 
@@ -47,7 +47,7 @@ def exercise_value(
 ) -> Array:
     """The present value of exercising at zero vol. See `zero_vol_value` for `net_spot`."""
     stock = net_spot + candidate.later
-    stock = stock if is_normal(market) else at_least(stock, 0)
+    stock = at_least(stock, coordinate(market).lowest)
     return candidate.discount * payoff(option, stock * candidate.growth)
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics.pytrees import is_static
+from .pytrees import is_static
 
 Shape = tuple[int, ...]
 
