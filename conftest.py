@@ -15,7 +15,7 @@ os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["MPLBACKEND"] = "Agg"
 
 # Tracing makes millions of lasting objects, which the collector would look over again and again.
-gc.set_threshold(200_000)
+gc.set_threshold(500_000, 100)
 
 # Compiling is most of the time, so the processes of one run share their programs.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -107,11 +107,16 @@ def optimisation(request):
 
 @pytest.fixture(scope="module", autouse=True)
 def room_for_programs():
-    """The tests' own `jit`s would use up the memory mappings that Linux allows a process."""
+    """The tests' own `jit`s would use up the memory mappings that Linux allows a process.
+
+    What earlier modules left is frozen, or each full collection would take seconds.
+    """
     import jax
 
     from jaxopt_price.runtime.programs import share_of_mappings
 
     if share_of_mappings() > 0.5:
         jax.clear_caches()
-        gc.collect()
+        gc.unfreeze()
+    gc.collect()
+    gc.freeze()

@@ -167,3 +167,7 @@ def stock_book(size, seed):
         vol=jp.VolCurve(pillars, vols, np.zeros(size)),
         dividends=jp.CashDividends(times, amounts),
     )
+
+
+def frames(report):
+    return report.positions, report.scenarios, report.failures

@@ -218,7 +218,7 @@ def test_the_reference_has_every_column():
 def statuses_in_the_source():
     """The phrases that are given to `fault(...)` or to polars's `lit(...)`."""
     package = ROOT / "jaxopt_price"
-    for path in [*package.glob("books/**/*.py"), *package.glob("desk/*.py")]:
+    for path in [*package.glob("books/**/*.py"), *package.glob("desk/**/*.py")]:
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in ("fault", "lit"):
                 texts = (x.value for x in node.args if isinstance(x, ast.Constant))

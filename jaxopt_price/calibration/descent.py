@@ -183,8 +183,6 @@ def descend(
         jacobian = jnp.zeros((len(flat), residuals.size), residuals.dtype)
     nowhere = Point(free, jnp.zeros_like(residuals), history[0], no, free, hessian, jacobian)
     inner = optimizer.init(free)
-    if isinstance(inner, optax.LookaheadState):
-        raise ValueError("optax.lookahead needs two sets of parameters: pass its inner optimiser")
     start = _State(free, inner, nowhere, history, zero, zero, no, no)
     end = lax.while_loop(lambda state: ~state.finished, step, start)
     return end.best, end.history, end.evaluations - 1

@@ -214,7 +214,11 @@ def _fingerprint(setup: _Setup, start: Any, data: _Data) -> Hashable:
             lambda x: ravel_pytree(x)[0].sum(),
         )
         extras = {"value": prices.sum(), "grad": params, "value_fn": loss}
-        return prices, optimizer.update(params, optimizer.init(params), params, **extras)
+        if isinstance(state := optimizer.init(params), optax.LookaheadState):
+            raise ValueError(
+                "optax.lookahead needs two sets of parameters: pass its inner optimiser"
+            )
+        return prices, optimizer.update(params, state, params, **extras)
 
     return fingerprint(one_step, start, data)
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import gc
 import os
 import pickle
 import threading
@@ -62,7 +61,6 @@ def release() -> None:
     """Drop our own programs and traces. Those of the user's `jit` stay."""
     held.cache_clear()
     memo.forget()
-    gc.collect()
 
 
 def is_patched(search: bool = True) -> bool:

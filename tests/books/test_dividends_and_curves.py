@@ -11,6 +11,7 @@ import jaxopt_price as jp
 from jaxopt_price.books.book import Book
 from jaxopt_price.books.settings import Settings
 from jaxopt_price.desk.batches.pricer import Pricer
+from jaxopt_price.market.padding import padded
 
 from .. import quantlib
 from ..formulas import black_scholes
@@ -168,7 +169,7 @@ def test_books_on_any_short_curve_share_one_shape_of_batch(file):
         )
         book = Book(file(BOOK), Settings(**MARKET, spots=SPOTS, curve=curve, **more), ["vol"])
         (only,) = Pricer.of(book).batches(book.contracts())
-        return only.market
+        return padded(only.market)
 
     dividends = pl.DataFrame({"underlying": "BOLT", "ex_date": "2026-03-29", "amount": 2})
     plain, paying = batch(2), batch(3, dividends=dividends)
@@ -176,4 +177,4 @@ def test_books_on_any_short_curve_share_one_shape_of_batch(file):
     assert shapes[0] == shapes[1]
     # Past its last pillar, the forward rate of 6 1/3% carries on.
     totals = plain.rate.times * plain.rate.rates
-    assert np.interp(3.5, plain.rate.times, totals) == pytest.approx(0.025 + 0.19)
+    assert np.diff(totals)[-1] / np.diff(plain.rate.times)[-1] == pytest.approx(0.19 / 3)

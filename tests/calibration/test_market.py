@@ -188,7 +188,7 @@ def batch_of(module, name, monkeypatch, model):
         return calls[-1][1]
 
     monkeypatch.setattr(module, "map_padded", recorded)
-    monkeypatch.setattr(module, "compile_ahead", lambda *_: None)
+    monkeypatch.setattr("jaxopt_price.calibration.chains_fit.ahead", lambda *_: None)
     jp.fit_market(MARKET, rate=RATE, model=model)
     return getattr(module, name), *calls[0]
 

@@ -9,6 +9,7 @@ from polars.testing import assert_frame_equal
 
 import jaxopt_price as jp
 from jaxopt_price import cli
+from tests.data import frames
 
 from ..formulas import black_scholes, bumped_greeks
 
@@ -51,7 +52,8 @@ def test_shares_count_in_every_scenario_and_chunks_change_nothing():
     )
     moved = black_scholes(**ROW | {"spot": 100 * (1 + spot)}, vol=0.3 + vol)
     np.testing.assert_allclose(pnl, 5000 * spot - 200 * (moved - mark), atol=1e-6)
-    for ours, theirs in zip(report, jp.risk_report(account, chunk_rows=1, **given), strict=True):
+    by_row = jp.risk_report(account, chunk_rows=1, **given)
+    for ours, theirs in zip(frames(report), frames(by_row), strict=True):
         assert_frame_equal(ours, theirs)
     priced = jp.price_book(account.to_pandas(), **given)
     assert priced["status"].tolist() == ["set aside: total", "ok", "no quote", "ok"]

@@ -78,7 +78,6 @@ def test_exercise_before_an_ex_date():
 def test_risk_lists_what_may_be_assigned_or_should_be_exercised():
     rows = ROW | {"spot": [70.0, 100, 70, 70], "quantity": [-2, -1, 3, 0]}
     report = jp.risk_report(pl.DataFrame(rows), chunk_rows=2)
-    assert len(report) == 3
     assert report.exercise.select("row", "position", "when", "advice").rows() == [
         (1, -2, "now", "likely to be assigned"),
         (3, 3, "now", "exercise"),

@@ -204,7 +204,7 @@ def test_buckets_cost_nothing_until_they_are_used(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr("jaxopt_price.desk.risk.report.chunk_buckets")
         report, stale = (jp.risk_report(path, **settings) for _ in range(2))
-    positions, _, _ = pickle.loads(pickle.dumps(report))
+    positions = pickle.loads(pickle.dumps(report)).positions
     assert_frame_equal(positions, report.positions)
     with compilations() as compiled:
         assert_frame_equal(report.buckets, report_of(path, rate=0.03, **EUROPEAN).buckets)

@@ -21,6 +21,7 @@ from jaxopt_price import cli
 from jaxopt_price.books.book import Book
 from jaxopt_price.books.settings import Settings
 from jaxopt_price.desk import cluster, jobs
+from tests.data import frames
 
 pytestmark = pytest.mark.slow
 
@@ -47,7 +48,9 @@ def test_the_command_line_and_risk(client, tmp_path):
     )
     there = jp.risk_report(BOOK, client=client, chunk_rows=200, buckets=True)
     here = jp.risk_report(BOOK)
-    for theirs, ours in zip((*there, there.buckets), (*here, here.buckets), strict=True):
+    for theirs, ours in zip(
+        (*frames(there), there.buckets), (*frames(here), here.buckets), strict=True
+    ):
         assert_frame_equal(theirs, ours)
 
 

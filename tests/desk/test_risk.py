@@ -5,6 +5,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import jaxopt_price as jp
+from tests.data import frames
 
 from .. import quantlib
 from ..formulas import black_scholes, bumped_greeks
@@ -85,7 +86,7 @@ def test_every_scenario_is_a_full_revaluation(report):
 
 def test_chunks_and_kinds_of_frame_change_nothing(report):
     other = jp.risk_report(BOOK.to_pandas(), exercise="european", chunk_rows=2, **SHOCKS)
-    for ours, theirs in zip(report, other, strict=True):
+    for ours, theirs in zip(frames(report), frames(other), strict=True):
         assert isinstance(theirs, pd.DataFrame)
         assert_frame_equal(pl.from_pandas(theirs), ours)
 

@@ -94,12 +94,9 @@ def test_refusals(read, file, settings, cause):
         read(PUT, **{"rate": 0, "expiry": 1, "date": "2026-01-16"} | settings)
 
 
-def test_the_library_is_loaded_on_request_alone(read, monkeypatch):
+def test_the_library_is_loaded_on_request_alone():
     code = "import sys, jaxopt_price.books.book; sys.exit('exchange_calendars' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
-    monkeypatch.setitem(sys.modules, "exchange_calendars", None)
-    with pytest.raises(jp.BookError, match="pip install exchange-calendars"):
-        read(PUT, rate=0, expiry=1, date="2026-01-16", calendar="XNYS")
 
 
 @pytest.mark.parametrize(

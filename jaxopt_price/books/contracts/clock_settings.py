@@ -9,7 +9,6 @@ import polars as pl
 from ...tables.messages import BookError, log, quoted
 from ...timekeeping.holidays import NEW_YORK_CALENDAR
 from ...timekeeping.sessions import calendar_name
-from ...timekeeping.surface_clock import SurfaceClock
 from ...timekeeping.trading_clock import NIGHT_WEIGHT, Event, TradingClock
 from ..columns.schema import Schema
 from ..parsing.units import typed_number
@@ -22,7 +21,7 @@ class OnClock(Protocol):
     """What the clock needs to know of a surface."""
 
     underlying: str | None
-    clock: SurfaceClock | None
+    clock: Any  # a `SurfaceClock`, or None
 
 
 _EPOCH = dt.date(1970, 1, 1)
