@@ -1,14 +1,15 @@
 # Each target first sets up its environment, if pyproject.toml is newer than it.
 PYTHON ?= python3
-# The newest Python on the PATH that runs.
-NEWEST ?= $(shell for n in 20 19 18 17 16 15 14 13 12 11; do \
-	python3.$$n -c "" 2>/dev/null && echo python3.$$n && break; done)
+# The newest Python after 3.11 that runs, on the PATH or under pyenv. It gets the newest JAX.
+NEWEST ?= $(shell for n in 20 19 18 17 16 15 14 13 12; do \
+	for p in python3.$$n "$$(pyenv root 2>/dev/null)"/versions/3.$$n.*/bin/python; do \
+	"$$p" -c "" 2>/dev/null && echo "$$p" && break 2; done; done)
 # Which tests, as in `make test TESTS=tests/core`. By default, all.
 TESTS ?=
 BIN := .venv/bin
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
-.PHONY: demo test test-all test-lowest test-newest lint docs pictures bench notebooks
+.PHONY: demo test test-all test-lowest test-newest test-jax lint docs pictures bench notebooks
 
 demo: .venv/base
 	$(BIN)/jaxopt-price price examples/book.csv
@@ -23,9 +24,15 @@ test-all: .venv/dev
 test-lowest: .venv-lowest/dev
 	.venv-lowest/bin/python $(PYTEST)
 
-# The newest Python, which gets the newest JAX.
 test-newest: .venv-newest/dev
 	.venv-newest/bin/python $(PYTEST)
+
+# What rests most on JAX's release: the reference prices, the Greeks, sharding and program sizes.
+test-jax: TESTS = tests/adaptive/test_accuracy.py tests/integral/test_prices.py \
+	tests/integral/test_greeks.py tests/runtime/test_sharding.py tests/runtime/test_program_size.py \
+	-k "reference or idiom or test_program_size"
+test-jax: $(if $(NEWEST),test-newest)
+	$(if $(NEWEST),,@echo "no Python after 3.11 is installed, so the newest JAX is not tested")
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -63,6 +70,6 @@ notebooks: .venv/dev
 	touch $@
 
 .venv-newest/dev: pyproject.toml
-	$(NEWEST) -m venv --clear .venv-newest
-	.venv-newest/bin/python -m pip install -q -e ".[dev]"
+	$(or $(NEWEST),$(PYTHON)) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install -q -e ".[test]"
 	touch $@

@@ -87,9 +87,9 @@ def compiled_programs():
     enable_cache()
     usual, defaults = programs.compiler_options, default_programs()
 
-    def options(lowered, device, description):
+    def options(lowered, device, description, level):
         is_default = any(all(x in (description or "") for x in texts) for texts in defaults)
-        return (AS_FOR_USERS if is_default else {}) | usual(lowered, device, description)
+        return (AS_FOR_USERS if is_default else {}) | usual(lowered, device, description, level)
 
     with pytest.MonkeyPatch.context() as patch:
         if QUICK:

@@ -28,12 +28,16 @@ SECTIONS = (
     "limit",
     "memory",
     "files",
+    "wait",
     "startup",
     "launches",
     "market",
+    "device",
 )
+# The headline figures, which take about ten minutes.
+DEFAULT = ("stocks", "clock", "american", "implied", "latency", "wait")
 # These print tables of their own, with `show` in place of `run`.
-TABLES = ("gradients", "startup", "launches", "market")
+TABLES = ("gradients", "wait", "device", "startup", "launches", "market")
 # So many of the first rows of these sections are timed again on one core.
 ON_ONE_CORE = {"stocks": 4, "american": 8}
 
@@ -77,7 +81,11 @@ def measure(section, cores=None, files=None, underlyings=None):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument(
+        "sections",
+        nargs="*",
+        help=f"'all', or any of {', '.join(SECTIONS)}; default: {', '.join(DEFAULT)}",
+    )
     parser.add_argument("--chart", metavar="FILE", help="draw error against time")
     parser.add_argument(
         "--files",
@@ -89,7 +97,8 @@ def main():
     parser.add_argument("--child", help=argparse.SUPPRESS)
     parser.add_argument("--rows", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(SECTIONS):
+    sections = SECTIONS if arguments.sections == ["all"] else arguments.sections or DEFAULT
+    if unknown := set(sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()}")
     if arguments.child in TABLES:
         option = arguments.underlyings if arguments.child == "market" else arguments.files
@@ -102,7 +111,7 @@ def main():
     kind = device()
     print(f"{report.machine()}; pricing on {kind}")
     rows = []
-    for section in arguments.sections or SECTIONS:
+    for section in sections:
         rows += measure(section, files=arguments.files, underlyings=arguments.underlyings)
         if section in ON_ONE_CORE and kind == "cpu" and hasattr(os, "sched_setaffinity"):
             measure(section, cores=1)

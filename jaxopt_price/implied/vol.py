@@ -72,7 +72,7 @@ def _on_host(are_few: bool, rows: Any) -> tuple[ImpliedVol, Any]:
     if are_few and len({jax.tree.structure(x) for x in (rough, method)}) > 1:
         rough = None
     with np.errstate(all="ignore"):
-        problem = map_rows(pose, rows, max(method.tile(), 128))
+        problem = map_rows(pose, rows, max(method.tile(), 128), is_minor=True)
         status = verdict(problem, found := find_vols(rows[:3], problem, rough))
     return ImpliedVol(vol=np.where(status == 0, found.vol, np.nan), status=status), found.vega  # type: ignore[arg-type]
 

@@ -219,6 +219,7 @@ def map_rows(
     reverse: bool = False,
     workload: Workload = lambda *_: None,
     bad_rows: Callable[..., Array] | None = None,
+    is_minor: bool = False,
 ) -> Any:
     """`fn(*args)` for every element of the broadcast `args`.
 
@@ -230,7 +231,7 @@ def map_rows(
     leaves, layout = lay_out(args)
     mark = users_code(fn, args, layout.two_rows)
     flat, bad = (x and _OnLeaves(x, layout.treedef, mark) for x in (fn, bad_rows))
-    kernel = Kernel(flat, tile, reverse, maskable=True, bad_rows=bad)  # type: ignore[arg-type]
+    kernel = Kernel(flat, tile, reverse, maskable=True, bad_rows=bad, is_minor=is_minor)  # type: ignore[arg-type]
     if mark is not None and is_tracing():  # a user's function may close over a traced value
         return _whole(kernel, layout, *leaves)
     # When debugging, the other routes would raise false alarms on NaNs in their padding.

@@ -137,11 +137,13 @@ def _jit(fn: Callable[..., Any], static: tuple[Any, ...], name: str | None = Non
 _for_tracers = memo.cached(_jit)
 
 
-def compiler_options(lowered: Any, device: Any, description: str | None) -> dict[str, Any] | None:
+def compiler_options(
+    lowered: Any, device: Any, description: str | None, level: int
+) -> dict[str, Any] | None:
     if device.platform != "cpu":
         return None
     nested = _FOR_ONE_KERNEL if "@rows_in_turn" in lowered.as_text() else {}
-    return _FOR_CPU | nested | effort.options(effort.level())
+    return _FOR_CPU | nested | effort.options(level)
 
 
 def _build(fn: Callable[..., Any], static: Any, args: Any, kinds: Any) -> Any:
@@ -150,7 +152,9 @@ def _build(fn: Callable[..., Any], static: Any, args: Any, kinds: Any) -> Any:
     leaves, treedef = jax.tree.flatten(args)
     store, devices = cache.active, _devices(leaves)
     description = None if is_patched() else keys.describe((fn, static, treedef))
-    for level in range(effort.level() + 1):  # a faster program will do, if one is saved
+    for level in range(
+        max(effort.level(), any(getattr(x, "is_minor", False) for x in static)) + 1
+    ):  # a faster program will do, if one is saved
         name = store and description and keys.key(repr((description, kinds, level)), devices)
         if store and name and (loaded := _load(store, name, devices)):
             return loaded
@@ -161,7 +165,7 @@ def _build(fn: Callable[..., Any], static: Any, args: Any, kinds: Any) -> Any:
     start, lowered = time.perf_counter(), _jit(fn, static, alias).lower(*args)
     # Tracing may have imported more of the source, and another thread may have patched it.
     is_sound = alias and not is_patched() and sources.digest(True) == sources.digest() is not None
-    executable = lowered.compile(compiler_options(lowered, devices[0], description))
+    executable = lowered.compile(compiler_options(lowered, devices[0], description, level))
     if alias and not is_sound:
         cache.not_saved("the code changed while it was traced")
     elif store and name and alias and time.perf_counter() - start >= store.least_seconds:

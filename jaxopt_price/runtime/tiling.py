@@ -36,6 +36,8 @@ class Kernel(NamedTuple):
     maskable: bool = False
     # From the arguments of `fn`, the rows that are bound to give NaN.
     bad_rows: Callable[..., Array] | None = None
+    # Its time is small beside that of the work that it prepares, so it is compiled more quickly.
+    is_minor: bool = False
     # Gives the same kernel in a form that can be differentiated, if this one cannot.
     differentiable: Callable[[], "Kernel"] | None = None
 

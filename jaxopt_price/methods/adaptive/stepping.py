@@ -13,11 +13,12 @@ from .coefficients import StageCoefficients
 from .grid import Block, Slots, Tape
 from .nodes import Nodes
 
+# benchmarks/tune_grid.py reproduces these constants.
 # A cubic that approximates (2 - √(4 - t))² / t² on [0, 3], highest power first. It is exact in
 # value and slope at 3.
 _GHOST = (0.00311584, -0.01320428, 0.03213504, 0.04941682)
 # The correction for a moving boundary, fitted on random contracts: see `BoundaryCorrection`.
-_BOOST, _TOP_SPEED = 26, 0.15
+_GAIN, _BOOST, _TOP_SPEED = 2.4, 26, 0.15
 
 
 class Weights(NamedTuple):
@@ -132,7 +133,7 @@ class BoundaryCorrection:
         # is about 1 + 2 ghost, and more if the boundary retreats fast. The constants were fitted on
         # random contracts.
         self.speed = smaller(larger(self.corrected * per_a, 0), _TOP_SPEED)
-        self.boost = 2.4 + _BOOST * self.speed
+        self.boost = _GAIN + _BOOST * self.speed
         self.moved = (1 + self.ghost * self.boost) * self.corrected
 
     def slopes(self) -> tuple[Array, Array, Array]:
