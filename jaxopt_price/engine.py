@@ -157,7 +157,7 @@ def by_route(call: Callable[[Any], Any], args: Any, failed: Callable[[Any], np.n
                 left[index] = failed(found)
         return outputs
 
-    return steered(routed, args, args[0].tile())
+    return steered(routed, args)
 
 
 def _has_nan(outputs: Any) -> np.ndarray:

@@ -142,7 +142,7 @@ def implied_near(
         is_exact, tile = isinstance(args[0], BlackScholes), args[0].tile()
         # For one contract, steering would cost ten times the search itself.
         if on_host and layout.batch and layout.size and not is_exact:
-            return steered(functools.partial(_on_host, layout.size <= _FEW_QUOTES), args, tile)
+            return steered(functools.partial(_on_host, layout.size <= _FEW_QUOTES), args)
         # A search pools the unfinished rows of several tiles.
         return map_rows(_traced, args, tile if is_exact else 8 * tile, args[0]._reverse)
 

@@ -25,7 +25,7 @@ from .transforms import map_batch
 # A call outside `jit` sends buffers of at most this size, and says how much of each is in use. So
 # one compiled program serves every batch size, and memory does not grow with the batch. Larger
 # chunks would mean fewer calls, but more padding to copy for a small batch.
-_TILES_PER_CHUNK, _ROWS_PER_CHUNK, _BYTES_PER_CHUNK = 64, 8192, 2**24
+_TILES_PER_CHUNK, _ROWS_PER_CHUNK, _BYTES_PER_CHUNK = 64, 4096, 2**24
 
 # A function from the arguments, as NumPy rows, to a key by which to group the rows, or None.
 Workload = Callable[..., np.ndarray | None]
@@ -104,12 +104,27 @@ def _in_chunks(
     return treedef.unflatten(outputs)
 
 
-def steered(fn: Callable[[Any], Any], args: Any, tile: int) -> Any:
+def _fitting(layout: Layout, size: int) -> int:
+    """How many rows fit in so many bytes."""
+    sizes = zip(layout.own, layout.dtypes, strict=True)
+    return size // max(sum(math.prod(own) * dtype.itemsize for own, dtype in sizes), 1)
+
+
+def steered(fn: Callable[[Any], Any], args: Any) -> Any:
     """`fn(rows)` on chunks of `args` as NumPy rows. Its own calls of `map_rows` give NumPy too."""
     leaves, layout = lay_out(args)
     # Threads that steer short chunks would mostly wait for the interpreter.
-    rows, tile = layout.rows(leaves, np), min(32 * tile, _ROWS_PER_CHUNK // 2)
-    return _in_chunks(lambda *x: fn(layout.treedef.unflatten(x)), layout, rows, tile, 4)
+    rows, tile = layout.rows(leaves, np), max(1, min(4096, _fitting(layout, _BYTES_PER_CHUNK // 4)))
+    return _in_chunks(lambda *x: fn(layout.treedef.unflatten(x)), layout, rows, tile, 8)
+
+
+def _in_buffer(x: np.ndarray, rows: int) -> np.ndarray:
+    """Pad with zeros, which are expired contracts and cost least. XLA copies no aligned buffer."""
+    size = rows * math.prod(x.shape[1:])
+    room = np.zeros(size + 64, x.dtype)
+    buffer = room[-room.ctypes.data % 64 // x.itemsize :][:size].reshape(rows, *x.shape[1:])
+    buffer[: len(x)] = x
+    return buffer
 
 
 def _chunk(kernel: Kernel, used: Array, *leaves: Array) -> Any:
@@ -118,18 +133,11 @@ def _chunk(kernel: Kernel, used: Array, *leaves: Array) -> Any:
 
 def _on_cores(kernel: Kernel, layout: Layout, leaves: list[Any], workload: Workload) -> Any:
     """A tiled program runs on one core, so host threads each take chunks of the batch."""
-    rows, sizes = layout.rows(leaves, np), zip(layout.own, layout.dtypes, strict=True)
-    fitting = _BYTES_PER_CHUNK // max(sum(math.prod(x) * t.itemsize for x, t in sizes), 1)
+    rows, fitting = layout.rows(leaves, np), _fitting(layout, _BYTES_PER_CHUNK)
     most = max(1, min(_TILES_PER_CHUNK, min(_ROWS_PER_CHUNK, fitting) // kernel.tile))
 
     def run(*chunk: np.ndarray) -> Any:
-        # Zeros are contracts that have expired, which cost least.
-        used, padded = (
-            len(chunk[0]),
-            [np.zeros((most * kernel.tile, *x.shape[1:]), x.dtype) for x in chunk],
-        )
-        for buffer, x in zip(padded, chunk, strict=True):
-            buffer[:used] = x
+        used, padded = len(chunk[0]), (_in_buffer(x, most * kernel.tile) for x in chunk)
         found = program(_chunk, kernel)(np.int32(used), *padded)
         return jax.tree.map(lambda y: np.asarray(y)[:used], found)
 

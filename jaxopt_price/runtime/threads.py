@@ -2,9 +2,11 @@
 
 import contextlib
 import contextvars
+import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from threading import Event
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +20,8 @@ _SETTINGS: tuple[Any, ...] = (
 )
 
 _background = ThreadPoolExecutor(3, "jaxopt-price")
+# For each enclosing `for_each`, whether it has ended early.
+_dropped: contextvars.ContextVar[tuple[Event, ...]] = contextvars.ContextVar("dropped", default=())
 
 
 def settings() -> tuple[Any, ...]:
@@ -51,13 +55,28 @@ def ahead(*calls: Callable[[], Any]) -> None:
             _background.submit(_as_caller(call))
 
 
+def _unless_dropped(work: Callable[[T], Any], item: T) -> Any:
+    if any(x.is_set() for x in _dropped.get()):
+        raise CancelledError
+    return work(item)
+
+
 def for_each(work: Callable[[T], Any], items: Sequence[T], workers: int) -> list[Any]:
     """`work(item)` for every item, on several threads. An error or an interrupt drops the rest."""
     if min(workers, len(items)) < 2:
-        return list(map(work, items))
+        return list(map(functools.partial(_unless_dropped, work), items))
+    dropped = Event()
+
+    def run(item: T) -> Any:
+        _dropped.set((*_dropped.get(), dropped))
+        return _unless_dropped(work, item)
+
     with ThreadPoolExecutor(workers, "jaxopt-price") as pool:
         try:
-            results = pool.map(_as_caller(work), items)
+            results = pool.map(_as_caller(run), items)
         except RuntimeError:  # a pool takes no work once the main thread has ended
             results = map(work, items)
-        return list(results)
+        try:
+            return list(results)
+        finally:
+            dropped.set()
