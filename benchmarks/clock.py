@@ -34,7 +34,7 @@ def run():
         # Mostly in the money and around the boundary, where the clock matters most.
         depth = np.minimum(rng.uniform(-0.5, 2.2, SIZE) * vol * np.sqrt(days / 365), 0.6)
         book = pl.DataFrame({"strike": 100 * np.exp(depth), "days": days, "vol": vol, "rate": rate})
-        settings = Settings(spot=100, date=date, calendar="XNYS")
+        settings = Settings(spot=100, date=date, calendar="XNYS", night_weight=0)
         book = Book(book.with_columns(type=pl.lit("put")), settings, ["vol"])
         (batch,) = Pricer.of(book).batches(book.contracts())
         row = ours(f"From {date}", lambda batch=batch: jp.price(*batch[1:]), SIZE, repeats=3)

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from ..contracts import American, European, Option
-from ..implied.vol import implied_vol
+from ..implied.guess import Neighbour
+from ..implied.vol import implied_near
 from ..market import CashDividends, Market
 from ..market.state import with_flat_vol
 from ..pricing import price
@@ -62,7 +63,7 @@ class Stock:
 
 
 def _vols(quotes: np.ndarray, option: Option, market: Market) -> Any:
-    return implied_vol(quotes, option, market).vol
+    return implied_near(quotes, Neighbour(), option, market, None, extrapolate=True)[0].vol
 
 
 def _prices(vols: np.ndarray | Dynamics, option: Option, market: Market) -> Any:

@@ -1,5 +1,6 @@
 """Split a book of quotes into chains: the rows of one underlying on one day."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ import polars as pl
 from ..books.book import Book, Chunk
 from ..books.columns.instruments import SET_ASIDE
 from ..books.parsing.vocabulary import ticker
+from ..runtime.threads import core_count, for_each
 from ..tables.dates import DAYS_A_YEAR
 from ..tables.messages import BookError, NoResultError, listed, log, quoted
 from .values.implied import with_quote
@@ -21,7 +23,7 @@ T = TypeVar("T")
 
 # The rows that are fitted together. More rows spread the cost of each Python call, and need more
 # memory. On a trading clock each row carries a table of a few kB, so fewer are taken.
-_ROWS, _ROWS_ON_CLOCK = 40_000, 8_000
+_ROWS, _ROWS_ON_CLOCK = 30_000, 6_000
 # In years. Times are rounded to seconds, so two that are this close count as equal.
 ROUNDING = 2 / (DAYS_A_YEAR * 86400)
 
@@ -104,7 +106,9 @@ def map_chains(
     """
     parts = _partitions(rows, _ROWS_ON_CLOCK if book.clock else _ROWS)
     if client is None:
-        return ((len(part), job(part)) for part in parts)
+        # Two at a time, so that one's NumPy and polars run beside the other's programs.
+        pairs = iter(lambda: [*itertools.islice(parts, 2)], [])
+        return (x for two in pairs for x in for_each(lambda x: (len(x), job(x)), two, core_count()))
     from .cluster import on_cluster
 
     chunks = (Chunk(pl.DataFrame(), part, 0.0, pl.DataFrame()) for part in parts)

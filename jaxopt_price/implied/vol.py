@@ -135,7 +135,7 @@ def implied_near(
     contracts = prepare(option, market, method)
     # A single step from a neighbour's vol leaves an error that only a grid's own error hides.
     gains = isinstance(contracts[0], AdaptiveGrid | CurveIntegral)
-    args = *contracts, Quote(quote, neighbour, draft, extrapolate) if gains else Quote(quote, None)
+    args = *contracts, Quote(quote, neighbour if gains else None, draft and gains, extrapolate)
     layout, on_host = lay_out(args)[1], is_on_host(args)
 
     def call(args: Any) -> Any:

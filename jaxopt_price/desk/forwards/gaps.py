@@ -83,7 +83,7 @@ class Chains:
 
     def _total_stds(self, chosen: np.ndarray, extra: np.ndarray) -> np.ndarray:
         some = self._trial(chosen, extra)
-        vols = implied_vols(self._pricer, some, (some["bid"] + some["ask"]) / 2)["vol"]
+        vols = implied_vols(self._pricer, some, (some["bid"] + some["ask"]) / 2, short=True)["vol"]
         return (vols * some.get_column("trading_years", default=some["expiry"]).sqrt()).to_numpy()
 
     def _widths(self, pairs: Pairs, gaps: np.ndarray) -> np.ndarray:

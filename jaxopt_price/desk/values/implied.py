@@ -64,16 +64,17 @@ def implied_vols(
     quotes: pl.Series,
     near: pl.DataFrame | None = None,
     draft: bool = False,
+    short: bool = False,
 ) -> pl.DataFrame:
     """Return the `vol` and `vega` of each quote, or nulls and a `status`.
 
     `near` is an earlier result for nearby quotes, from which the search starts. `draft` allows a
-    rougher and cheaper vol, as in `implied_near`.
+    rougher and cheaper vol, as in `implied_near`, and `short` ends each search after a short step.
     """
     (vols, vegas), status = np.full((2, len(contracts)), np.nan), contracts["status"].clone()
     known = [quotes, *([] if near is None else near.select("quote", "vol", "vega"))]
     columns = [x.to_numpy() for x in known]
-    extrapolate = near is not None and pricer.is_large
+    extrapolate = short or (near is not None and pricer.is_large)
     with jax.enable_x64(True):
         for batch in pricer.batches(contracts, by_routes=True):
             quote, *others = (batch.padded(x[batch.rows]) for x in columns)

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from ...contracts import American, Option, sign
 from ...market import Market
+from ...market.clock import is_on_clock
 from ...numerics.loops import larger
 from ..schedule import is_escrowed
 from .grid import Grid
@@ -21,12 +22,15 @@ class ContractKind(NamedTuple):
     american: bool
     escrowed: bool
     drops: bool  # whether x can fall by a dividend
+    on_clock: bool
 
 
 def kind_of(option: Option, market: Market) -> ContractKind:
     escrowed = is_escrowed(market)
     drops = market.dividends is not None and not escrowed
-    return ContractKind(isinstance(option.exercise, American), escrowed, drops)
+    return ContractKind(
+        isinstance(option.exercise, American), escrowed, drops, is_on_clock(market.vol)
+    )
 
 
 class ContractTerms(NamedTuple):
@@ -81,6 +85,7 @@ class StageCoefficients(NamedTuple):
     """Everything that is needed to compute the nodes of one stage."""
 
     american: bool
+    on_clock: bool
     side: Array
     stage: Stage
     old_stage: Stage
@@ -117,5 +122,5 @@ def stage_coefficients(
     accrued = (stage.step * x for x in (interest, income, late.variance - early.variance))
     steps = Steps(before, *accrued)
     return StageCoefficients(
-        kind.american, terms.side, stage, old, old.grid, grid, jump, steps, first
+        kind.american, kind.on_clock, terms.side, stage, old, old.grid, grid, jump, steps, first
     )

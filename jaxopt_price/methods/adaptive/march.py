@@ -112,8 +112,9 @@ def _adjoint_of_page(kind: ContractKind, problem: Problem, page: _Page, slopes: 
         density, (late, early, strike, paid) = _pass(problem, stage, old).transpose(
             kind, OwnNodes(stage.size), source, page.tape, slots, slopes.density, into
         )
-        dates = with_element(slopes.dates, stage.row, element(slopes.dates, stage.row) + late)
-        dates = with_element(dates, stage.row - 1, element(dates, stage.row - 1) + early)
+        both, corner = jnp.stack([early, late]), (jnp.uint32(stage.row - 1), jnp.uint32(0))
+        both += lax.dynamic_slice(slopes.dates, corner, both.shape)
+        dates = lax.dynamic_update_slice(slopes.dates, both, corner)
         sums = slopes.strike + strike, slopes.paid + paid
         return source[1], Slopes(density, dates, *sums, slopes.carried)
 

@@ -68,6 +68,10 @@ class Nodes(ABC):
         """A block of the tape's slot `i`, which may differ from contract to contract."""
 
     @abstractmethod
+    def shifted(self, block: Block, values: Array, start: Array) -> Array:
+        """A block of a contract's nodes that lie `start` places into `values`."""
+
+    @abstractmethod
     def spread(self, block: Block, values: Array, terms: Sequence[Array]) -> Array:
         """In `sweep_where`, add three terms to the node below, the node and the one above."""
 
@@ -165,6 +169,9 @@ class OwnNodes(Nodes):
     def slot(self, block: Block, values: Array, slots: Slots, i: Array) -> Array:
         return block.read(values, slots.at(i))
 
+    def shifted(self, block: Block, values: Array, start: Array) -> Array:
+        return block.read(values, start)
+
     def spread(self, block: Block, values: Array, terms: Sequence[Array]) -> Array:
         three = jnp.concatenate(terms)
         return Block(block.start - 1, three).add(values, three)
@@ -222,6 +229,9 @@ class PackedNodes(Nodes):
     def slot(self, block: Block, values: Array, slots: Slots, i: Array) -> Array:
         places = np.arange(self.indices.size, dtype=np.int32).reshape(self.shape())
         return gather(values, slots.at(i) + places)
+
+    def shifted(self, block: Block, values: Array, start: Array) -> Array:
+        return values.at[place(start + block.indices)].get(mode="clip")
 
     def spread(self, block: Block, values: Array, terms: Sequence[Array]) -> Array:
         below, here, above = (x.ravel() for x in terms)

@@ -91,11 +91,11 @@ class StagePass(NamedTuple):
         ) -> tuple[Any, StageCoefficients]:
             terms = self.terms._replace(strike=strike, paid=paid)
             coeffs = stage_coefficients(kind, terms, late, early, self.stage, self.old)
-            return (coeffs.jump, coeffs.steps), coeffs._replace(american=None)  # type: ignore[arg-type]
+            return (coeffs.jump, coeffs.steps), coeffs._replace(american=None, on_clock=None)  # type: ignore[arg-type]
 
         at = self.late, self.early, self.terms.strike, self.terms.paid
         _, pull, coeffs = jax.vjp(numbers, *at, has_aux=True)
-        coeffs = coeffs._replace(american=kind.american)
+        coeffs = coeffs._replace(american=kind.american, on_clock=kind.on_clock)
         tape = with_stock(coeffs, nodes, tape)
         pace = last_change(coeffs, nodes, tape, slots, density) / self.stage.step
         density, by_steps = transpose_steps(coeffs, nodes, tape, slots, density)

@@ -196,6 +196,9 @@ def next_stage(
     pairs = jnp.where(pairs > 1, smaller(pairs, _MAX_STEPS / 2), 1)
     step = length * rise / (2 * pairs)
     cell = jnp.where(keeps, cell, larger(jnp.sqrt(3 * step), larger(usual / _FINEST, least)))
+    # Nothing diffuses while a market is closed, so the nodes stay as they were.
+    is_closed = (rise <= 1e-9 * variance) & (at.stages > 0) & (early.variance > 0)
+    cell = jnp.where(is_closed & (late.kinked == 0) & (late.paid == early.paid), at.cell, cell)
 
     cell = smaller(larger(cell, (top - bottom) / (CAPACITY - 2)), 1)
     # Up to a tenth of a block is cut from the far tails, to save stepping a whole block more.

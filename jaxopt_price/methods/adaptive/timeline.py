@@ -77,6 +77,8 @@ class Timeline(NamedTuple):
 
 class _Walk(NamedTuple):
     line: Timeline
+    # The last row of each table. XLA would copy a table that is both read and written in a turn.
+    previous: tuple[Date, EventInfo]
     upcoming: Array  # the index of the next event
     income: Array  # from the yield so far
     taken: Array  # the income from proportional dividends so far
@@ -184,8 +186,7 @@ def timeline(option: Option, market: Market, zeros: bool = False) -> Timeline:
         return t
 
     def add(walk: _Walk) -> _Walk:
-        line = walk.line
-        previous, previous_info = line.date(line.last), line.event_info(line.last)
+        line, (previous, previous_info) = walk.line, walk.previous
         t = next_time(previous.t, walk.upcoming)
         index, cash, drop, exercise = _due(listed, walk.upcoming, t)
         date = date_at(market, t, cash, walk.taken, drop, previous.paid)
@@ -211,10 +212,10 @@ def timeline(option: Option, market: Market, zeros: bool = False) -> Timeline:
         waits = ~option.is_call & (cash > option.strike * jnp.expm1(interest)) & drops
         summary = _updated_summary(line.summary, sign(option), info, steps, carry, drops, waits)
         line = Timeline(dates, event_infos, line.last + 1, summary)
-        return _Walk(line, index, income, walk.taken + drop)
+        return _Walk(line, (date, info), index, income, walk.taken + drop)
 
     def unfinished(walk: _Walk) -> Array:
-        return (walk.line.date(walk.line.last).t < expiry) & (walk.line.last < rows - 1)
+        return (walk.previous[0].t < expiry) & (walk.line.last < rows - 1)
 
     start, none = jnp.zeros((), jnp.int32), jnp.zeros((), expiry.dtype)
     dates, event_infos = (
@@ -222,4 +223,6 @@ def timeline(option: Option, market: Market, zeros: bool = False) -> Timeline:
     )
     summary = TimelineSummary(none - 1, none - 1, *[none] * 6)
     empty = Timeline(dates, event_infos.at[0, -1].set(-1), start, summary)
-    return lax.while_loop(unfinished, add, _Walk(empty, start, none, none)).line
+    return lax.while_loop(
+        unfinished, add, _Walk(empty, (empty.date(0), empty.event_info(0)), start, none, none)
+    ).line

@@ -186,7 +186,23 @@ def transfer(
         held += jnp.where(stage.after_drop, 0, _waiting_gain(coeffs, jump, x, after))
         return jnp.where(line.used, line.rest(coeffs, y, interpolated), held) if line else held
 
-    odd = nodes.fill(holding, odd, slots.first)
+    if coeffs.on_clock and not line:
+        # From week to week the new nodes are mostly some of the old ones.
+        cells = coeffs.old.position(coeffs.grid.centre) - (stage.size // 2).astype(old.dtype)
+        shift = jnp.round(cells).astype(jnp.int32)
+        moves = (abs(cells - shift) > 1e-6) | (abs(stage.cell / coeffs.old.cell - 1) > 1e-9)
+        moves |= (shift < 0) | (shift + stage.size > coeffs.old.size) | stage.expires
+        moves |= (jump.after.price != jump.before.price) | (
+            jump.drop is not None and jump.drop.cash > 0
+        )
+        moves |= jump.after.stock(0.0) != jump.before.stock(0.0)
+
+        def kept(block: Block) -> Array:
+            return _floored(coeffs, nodes.shifted(block, old, start + shift))
+
+        odd = nodes.fill_either(moves, holding, kept, odd, slots.first)
+    else:
+        odd = nodes.fill(holding, odd, slots.first)
 
     def decided(block: Block) -> Array:
         gain = _waiting_gain(coeffs, jump, x := block.read(stock), _dropped(coeffs, jump, block, x))
