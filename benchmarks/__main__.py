@@ -93,7 +93,7 @@ def main():
         metavar=("CHAIN", "CURVE", "DIVIDENDS"),
         help="for startup, in place of made-up ones; the chain in yfinance's layout",
     )
-    parser.add_argument("--underlyings", type=int, metavar="N", help="for market; default: 6700")
+    parser.add_argument("--underlyings", type=int, metavar="N", help="for market; default: 8500")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     parser.add_argument("--rows", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()

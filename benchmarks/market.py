@@ -22,7 +22,7 @@ from . import made_market
 from .books import with_dividends
 from .measure import ours
 
-UNDERLYINGS = 6700
+UNDERLYINGS = 8500
 # The small market is long enough to be compiled for as the large one is.
 _FEW, _SCORED, _SEARCHED = 100, 1000, 30
 # A command, and then its peak memory on the last line of standard error.

@@ -2,6 +2,7 @@
 
 import platform
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 # (label, start of our rows' names, start of QuantLib's)
@@ -21,7 +22,9 @@ def machine():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "QuantLib"))
+    versions = ", ".join(
+        f"{name} {version(name)}" for name in ("jax", "QuantLib") if find_spec(name)
+    )
     return f"{(names or [platform.processor()])[0]}, Python {platform.python_version()}, {versions}"
 
 

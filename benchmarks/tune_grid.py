@@ -12,9 +12,7 @@ import numpy as np
 
 import jaxopt_price as jp
 from jaxopt_price.methods.adaptive import stepping
-from tests.data import contracts, errors
-
-from .books import with_dividends
+from tests.data import errors, stock_book
 
 
 def ghost():
@@ -31,10 +29,9 @@ def ghost():
 
 
 def boundary_errors(candidates):
-    """The error of each set of constants, on random puts that the integral equation prices too."""
-    book = with_dividends(4000, seed=7) | {"type": np.full(4000, "put"), "dividend_times": ()}
-    inputs = contracts(book)
-    truth = np.asarray(jp.price(*inputs, jp.IntegralEquation("high")))
+    """The error of each set of constants, on random stock options, against the finest grid."""
+    inputs = stock_book(3000, seed=7)
+    truth = np.asarray(jp.price(*inputs, jp.AdaptiveGrid(4.0)))
     for candidate in candidates:
         with mock.patch.multiple(stepping, **candidate):
             jax.clear_caches()
@@ -44,7 +41,7 @@ def boundary_errors(candidates):
 def main():
     jax.config.update("jax_enable_x64", True)
     print("_GHOST", ghost().round(8).tolist(), "against", list(stepping._GHOST))
-    grid = {"_GAIN": (2.0, 2.4, 2.8), "_BOOST": (18, 26, 34), "_TOP_SPEED": (0.1, 0.15, 0.2)}
+    grid = {"_GAIN": (2.2, 2.4, 2.6), "_BOOST": (22, 26, 30, 34), "_TOP_SPEED": (0.05, 0.15)}
     candidates = (dict(zip(grid, x, strict=True)) for x in itertools.product(*grid.values()))
     for (rmse, largest), candidate in sorted(boundary_errors(candidates), key=lambda x: x[0]):
         in_use = all(getattr(stepping, name) == x for name, x in candidate.items())

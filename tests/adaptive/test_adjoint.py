@@ -115,3 +115,18 @@ def test_the_accelerators_ladder():
     (ladder,) = for_cuda(lambda *x: x[0].ladder(*x[1:]), *rows, np.tile(spots, (8, 1)))()
     each = jp.price(option, replace(market, spot=spots[:, None]))
     np.testing.assert_allclose(ladder, each.T, atol=1e-3)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_accelerators_greeks(x64):
+    rows = select(table("stock_options"), slice(0, None, 3))
+    with jax.enable_x64(x64):
+        program = for_cuda(jp.greeks, *contracts(rows))
+        found = jp.Greeks(**dict(zip(jp.Greeks.__annotations__, program(), strict=False)))
+        if x64:
+            assert launches(program) < 2 * launches(for_cuda(jp.price, *contracts(rows)))
+    # A hedge needs vega and rho to a percent, or to a twentieth of a cent for a point.
+    for name in ("vega", "rho"):
+        misses = abs(getattr(found, name) - rows[name]) / (0.05 + 0.01 * abs(rows[name]))
+        assert np.mean(misses < 1) > 0.99 and misses.max() < 3, name
+    np.testing.assert_allclose(found.delta, rows["delta"], atol=2e-4)

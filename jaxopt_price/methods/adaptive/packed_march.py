@@ -63,7 +63,15 @@ def _schedule(kind: ContractKind, problem: Problem) -> _Schedule:
     def next_one(problem: Problem, at: Any) -> Any:
         stage, then = next_stage(problem.plan, problem.line, kind.american, at)
         live = unfinished(problem.line, at)
-        stage = stage._replace(pairs=jnp.where(live, stage.pairs, 0))
+        # After a bump of the variance the cells stretch, so that the steps keep their order.
+        line, rows = problem.line, (stage.row, stage.row - 1)
+        bumped, planned = (
+            jnp.subtract(*(x(k).variance for k in rows)) for x in (line.date, line.event_info)
+        )
+        stretch = jnp.where(abs(bumped - planned) < planned / 4, jnp.sqrt(bumped / planned), 1)
+        stage = stage._replace(
+            pairs=jnp.where(live, stage.pairs, 0), cell=stage.cell * lax.stop_gradient(stretch)
+        )
         return stage.as_numbers(), then._replace(row=jnp.where(live, then.row, 0))
 
     def plan_next(state: Any) -> Any:

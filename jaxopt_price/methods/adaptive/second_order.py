@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ...runtime.each_row import by_platform
 from .adjoint import Solution, solve_with_slopes
+from .bumps import solve_by_bumps
 from .inputs import Inputs, Leaves, bump_size, plus
 from .solve import Contract
 
@@ -107,10 +108,16 @@ def _bumped_slope(inputs: Inputs, primals: Any, tangents: Any) -> Any:
     return at, _tangent(columns[0], steps, at)
 
 
+def _solution(inputs: Inputs, contracts: Contract, side_by_side: bool) -> Solution:
+    if side_by_side and not inputs.leaves:
+        return solve_by_bumps(contracts)
+    return solve_with_slopes(inputs, (contracts, {}), side_by_side)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solution(inputs: Inputs, contracts: Contract) -> Solution:
     """Each contract's price, its derivatives in the spot, and its slopes in the `inputs`."""
-    return by_platform(solve_with_slopes, (contracts, {}), inputs)
+    return by_platform(_solution, contracts, inputs)
 
 
 @partial(solution.defjvp, symbolic_zeros=True)
