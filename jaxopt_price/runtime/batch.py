@@ -162,10 +162,6 @@ def _padded(layout: Layout, rows: int, *leaves: Array) -> list[Array]:
     return [pad_rows(x, rows) for x in layout.rows(leaves)]
 
 
-def _on_rows(kernel: Kernel, leaves: list[Array]) -> Any:
-    return map_batch(kernel, leaves)
-
-
 def _cut(layout: Layout, outputs: Any) -> Any:
     return layout.restore(jax.tree.map(lambda y: y[: layout.size], outputs))
 
@@ -177,7 +173,7 @@ def _power_of_two(rows: int) -> int:
 
 def _on_device(kernel: Kernel, layout: Layout, leaves: list[Any]) -> Any:
     rows = program(_padded, layout, _power_of_two(layout.size))(*leaves)
-    return program(_cut, layout)(program(_on_rows, kernel)(rows))
+    return program(_cut, layout)(program(map_batch, kernel)(rows))
 
 
 def _each_device(fn: Callable[..., Any], given: Any, result: Any, mesh: Any, *args: Any) -> Any:
@@ -186,7 +182,7 @@ def _each_device(fn: Callable[..., Any], given: Any, result: Any, mesh: Any, *ar
 
 def _shares(kernel: Kernel, axes: tuple[str, ...], rows: list[Array]) -> Any:
     spec, mesh = PartitionSpec(axes), jax.typeof(rows[0]).sharding.mesh
-    return _each_device(functools.partial(_on_rows, kernel), spec, spec, mesh, rows)
+    return _each_device(functools.partial(map_batch, kernel), spec, spec, mesh, rows)
 
 
 @memo.cached

@@ -108,7 +108,8 @@ class Cache:
                 file.write(_checksum(name, content) + content)
         except OSError as error:
             not_saved(error.strerror)
-        self._trim()
+        if not self.distrust():
+            self.clear(self.limit)
 
     def sizes(self) -> dict[Path, int]:
         """The bytes in each of our files, last used first. The folder may hold others too."""
@@ -120,23 +121,12 @@ class Cache:
                     found.append(((status := path.stat()).st_mtime_ns, path, status.st_size))
         return {path: size for _, path, size in sorted(found, reverse=True)}
 
-    def clear(self) -> None:
-        for path in self.sizes():
-            _remove(path)
-
-    def _trim(self) -> None:
-        if self.distrust():
-            return
-        total = 0
+    def clear(self, kept: float = -1) -> None:
+        """Delete all but the last used of the programs, which may take `kept` bytes."""
         for path, size in self.sizes().items():
-            total += size
-            if total > self.limit:
-                _remove(path)
-
-
-def _remove(path: Path) -> None:
-    with contextlib.suppress(OSError):
-        path.unlink()
+            if (kept := kept - size) < 0:
+                with contextlib.suppress(OSError):
+                    path.unlink()
 
 
 def _number(variable: str, default: float) -> float:

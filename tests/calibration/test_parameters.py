@@ -289,3 +289,16 @@ def test_lookahead_is_refused_with_a_remedy():
             option,
             optimizer=optax.lookahead(optax.sgd(1e-3), 5, 0.5),
         )
+
+
+def test_progress_shows_on_a_terminal_alone(capsys, monkeypatch):
+    option = jp.Option(strike=[90.0, 110.0], expiry=1.0, is_call=True, exercise=jp.European())
+
+    def fit():
+        found = jp.calibrate(lambda x: jp.Market(spot=100.0, rate=0.0, vol=x), 0.4, [14, 4], option)
+        return int(found.steps), capsys.readouterr().err
+
+    assert fit()[1] == ""
+    monkeypatch.setattr("jaxopt_price.calibration.progress.has_terminal", lambda: True)
+    steps, shown = fit()
+    assert "compiling" in shown and f"step {steps}, loss" in shown and shown.endswith(" \r")

@@ -5,6 +5,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import jaxopt_price as jp
+from tests.compiling import compilations
 from tests.data import frames
 
 from .. import quantlib
@@ -121,3 +122,10 @@ def test_a_proportional_dividend_scales_with_a_spot_shock():
     assert report.positions["value"][0] == pytest.approx(before, abs=0.5)
     shocked = report.scenarios.filter(spot_shock=-0.2)
     assert shocked["pnl"][0] == pytest.approx(after - before, abs=0.5)
+
+
+def test_another_count_of_shocks_compiles_nothing():
+    jp.risk_report(BOOK, exercise="european", spot_shocks=[0.1])
+    with compilations() as compiled:
+        report = jp.risk_report(BOOK, exercise="european", spot_shocks=[-0.2, -0.1, 0.1, 0.2])
+    assert not compiled and report.scenarios["spot_shock"].n_unique() == 5

@@ -160,6 +160,15 @@ class _Line(NamedTuple):
         return kept - self.taken[0] - self.taken[1] * x
 
 
+def _among_old_nodes(coeffs: StageCoefficients) -> tuple[Array, Array]:
+    """The old node that is nearest the first new one, and whether all the new nodes are old."""
+    old, new = coeffs.old, coeffs.grid
+    place = old.position(new.centre) - (new.size // 2).astype(new.cell.dtype)
+    shift = jnp.round(place).astype(jnp.int32)
+    aligned = (abs(place - shift) < 1e-6) & (abs(new.cell / old.cell - 1) < 1e-9)
+    return shift, aligned & (shift >= 0) & (shift + new.size <= old.size)
+
+
 def with_stock(coeffs: StageCoefficients, nodes: Nodes, tape: Tape) -> Tape:
     return tape._replace(stock=nodes.fill(lambda x: coeffs.grid.node(x.indices), tape.stock))
 
@@ -175,34 +184,32 @@ def transfer(
     even, odd, stock = with_stock(coeffs, nodes, tape)
     line = _Line.of(coeffs, quintic, old, start) if uses_lines(old.dtype) else None
 
-    def holding(block: Block) -> Array:
+    cash = 0 if jump.drop is None else jump.drop.cash
+
+    def held(x: Array, after: Array, earlier: Any) -> Array:
+        gain = jnp.where(stage.after_drop, 0, _waiting_gain(coeffs, jump, x, after))
+        return _holding(coeffs, jump, after, earlier) + gain
+
+    def interpolated(block: Block) -> Array:
         after = _dropped(coeffs, jump, block, x := block.read(stock))
-        first = quintic.first_node(after)
+        first, y = quintic.first_node(after), _from_centre(coeffs.grid, block.indices)
         near = [gather(old, start + first + k) for k in range(len(_STENCIL))]
-        y = _from_centre(coeffs.grid, block.indices)
-        cash = 0 if jump.drop is None else jump.drop.cash
         exact = (line.narrow, (coeffs.grid.centre - coeffs.old.centre - cash) + y) if line else None
-        held = _holding(coeffs, jump, after, interpolated := quintic.at(after, first, near, exact))
-        held += jnp.where(stage.after_drop, 0, _waiting_gain(coeffs, jump, x, after))
-        return jnp.where(line.used, line.rest(coeffs, y, interpolated), held) if line else held
+        values = held(x, after, earlier := quintic.at(after, first, near, exact))
+        return jnp.where(line.used, line.rest(coeffs, y, earlier), values) if line else values
 
-    if coeffs.on_clock and not line:
-        # From week to week the new nodes are mostly some of the old ones.
-        cells = coeffs.old.position(coeffs.grid.centre) - (stage.size // 2).astype(old.dtype)
-        shift = jnp.round(cells).astype(jnp.int32)
-        moves = (abs(cells - shift) > 1e-6) | (abs(stage.cell / coeffs.old.cell - 1) > 1e-9)
-        moves |= (shift < 0) | (shift + stage.size > coeffs.old.size) | stage.expires
-        moves |= (jump.after.price != jump.before.price) | (
-            jump.drop is not None and jump.drop.cash > 0
-        )
-        moves |= jump.after.stock(0.0) != jump.before.stock(0.0)
+    # At expiry there is nothing to interpolate, and on a clock the nodes mostly stay as they were.
+    shift, stays = _among_old_nodes(coeffs) if coeffs.on_clock else (None, False)
 
-        def kept(block: Block) -> Array:
-            return _floored(coeffs, nodes.shifted(block, old, start + shift))
+    def kept(block: Block) -> Array:
+        earlier = 0.0 if shift is None else nodes.shifted(block, old, start + shift)
+        return held(x := block.read(stock), _dropped(coeffs, jump, block, x), earlier)
 
-        odd = nodes.fill_either(moves, holding, kept, odd, slots.first)
+    if line:
+        odd = nodes.fill(interpolated, odd, slots.first)
     else:
-        odd = nodes.fill(holding, odd, slots.first)
+        moves = ~(stage.expires | (stays & (cash == 0)))
+        odd = nodes.fill_either(moves, interpolated, kept, odd, slots.first)
 
     def decided(block: Block) -> Array:
         gain = _waiting_gain(coeffs, jump, x := block.read(stock), _dropped(coeffs, jump, block, x))
@@ -252,7 +259,8 @@ def transpose_transfer(
         earlier = nodes.scatter(state[0], into[1] + first, by_near)
         return earlier, state[1] if coeffs.jump.drop is None else block.write(state[1], by_after)
 
-    earlier, by_after = nodes.sweep(interpolated, (into[0], jnp.zeros_like(density)))
+    blank = into[0], jnp.zeros_like(density)
+    earlier, by_after = nodes.only_if(~stage.expires).sweep(interpolated, blank)
 
     def add(block: Block, sums: JumpCondition) -> JumpCondition:
         x, by_held = block.read(tape.stock), block.read(held)
