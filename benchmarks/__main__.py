@@ -34,7 +34,7 @@ SECTIONS = (
     "market",
     "device",
 )
-# The headline figures, which take about ten minutes.
+# The headline figures, which take about five minutes.
 DEFAULT = ("stocks", "clock", "american", "implied", "latency", "wait")
 # These print tables of their own, with `show` in place of `run`.
 TABLES = ("gradients", "wait", "device", "startup", "launches", "market")

@@ -1,4 +1,4 @@
-"""The command line on files: ten million rows in a stream."""
+"""The command line on files: two million rows in a stream."""
 
 import os
 import subprocess
@@ -75,6 +75,6 @@ def streams(folder, rows):
         yield Row(title, total / rows, rows, core_count(), {}, note=note)
 
 
-def run(rows=10_000_000):
+def run(rows=2_000_000):
     with tempfile.TemporaryDirectory() as folder:
         yield from streams(Path(folder), rows)

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..market import CashDividends, Market, RateCurve
 from ..market.dividends import padded_length
+from ..market.padding import padded
 from ..market.state import escrow, growth
 from ..runtime.batch import is_traced, map_rows
 from ..timekeeping.zero_curve import zero_rates_at
@@ -50,7 +51,7 @@ def _forward(market: Market, expiry: Array) -> Array:
 
 def forward_in(market: Market, expiry: np.ndarray) -> np.ndarray:
     """Return the forward to each expiry, in a market that may have curves and dividends."""
-    return map_points(_forward, replace(market, vol=None), expiry, _TILE)
+    return map_points(_forward, padded(replace(market, vol=None)), expiry, _TILE)
 
 
 def forward(spot: Any, dividends: CashDividends | None, carry: Any, expiry: Any) -> Any:

@@ -77,10 +77,12 @@ def _checksum(row: dict[str, Any]) -> int:
     return zlib.crc32(numbers + "\n".join(texts).encode() * (row["version"] > 1))
 
 
-def _sealed(data: bytes) -> bytes:
+def _sealed(data: memoryview) -> list[memoryview | bytes]:
+    """The pieces of the sealed file. They are not joined, which would copy a whole market."""
     footer = len(data) - 8 - int.from_bytes(data[-8:-4], "little")
-    before, after = data[:footer] + _SEAL, data[footer:]
-    return before + zlib.crc32(after, zlib.crc32(before)).to_bytes(_CRC_BYTES, "little") + after
+    before, after = data[:footer], data[footer:]
+    crc = zlib.crc32(after, zlib.crc32(_SEAL, zlib.crc32(before)))
+    return [before, _SEAL, crc.to_bytes(_CRC_BYTES, "little"), after]
 
 
 def _check_seal(data: bytes) -> None:
@@ -128,7 +130,7 @@ def save(surfaces: list[Surface], path: str | os.PathLike) -> None:
     # Through memory, so that a full disk raises Python's own error.
     frame.write_parquet(packed := io.BytesIO(), row_group_size=_ROWS)
     with whole_file(Path(path)) as file:
-        file.write(_sealed(packed.getvalue()))
+        file.writelines(_sealed(packed.getbuffer()))
 
 
 def is_parquet(path: str | os.PathLike) -> bool:

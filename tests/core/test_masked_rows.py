@@ -46,6 +46,7 @@ def put(vol, option=EUROPEAN):
 
 
 @pytest.mark.parametrize("mask", MASKS.values(), ids=MASKS)
+@pytest.mark.slow
 def test_masked_rows_add_nothing_to_any_order_of_slope(mask):
     def one_by_one(vol):
         def row(terms):

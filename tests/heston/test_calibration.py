@@ -12,6 +12,7 @@ from tests.heston.books import book, contracts
 TRUE = {"v0": 0.05, "kappa": 2.0, "theta": 0.09, "sigma": 0.7, "rho": -0.65}
 
 
+@pytest.mark.slow
 def test_the_command_recovers_an_american_chain_and_its_file_reprices_it(tmp_path, capsys):
     expiry, spread = np.array([0.1, 0.5, 1.5])[:, None, None], np.linspace(-0.35, 0.25, 5)[:, None]
     terms = {"strike": np.round(100 * np.exp(spread * expiry**0.5)), "type": ["call", "put"]}

@@ -23,6 +23,7 @@ PUT = {
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_interval_covers_the_bermudan_value_as_often_as_it_claims():
     dates, runs = [0.2, 0.4, 0.6, 0.8], 300
     grid = quantlib.instrument(
