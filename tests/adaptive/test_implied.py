@@ -81,6 +81,7 @@ def test_its_slope_in_the_quote_is_one_over_vega_and_no_nan_is_seen():
     assert slope == pytest.approx(0.002 / float(high - low), rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [-0.2, -0.03, 0.0, 0.01, 0.1])
 def test_an_extrapolated_vol_is_within_the_grids_error(shift):
     option, market = contracts(table("cash_dividends"))

@@ -25,9 +25,8 @@ def europeans(surface):
     )
 
 
-@pytest.mark.parametrize(
-    ("model", "amount"), [("spot", 0.5), pytest.param("escrowed", 2.0, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "amount"), [("spot", 0.5), ("escrowed", 2.0)])
 def test_europeans_return_the_surfaces_vols_within_a_tenth_of_a_point(model, amount):
     dividends = jp.CashDividends(np.array([0.1, 0.35, 0.6, 0.85]), np.full(4, amount), model)
     surface = replace(MIXTURE, dividends=dividends)
@@ -39,6 +38,7 @@ def test_europeans_return_the_surfaces_vols_within_a_tenth_of_a_point(model, amo
     np.testing.assert_array_less(prices, high)
 
 
+@pytest.mark.slow
 def test_the_local_vol_is_positive_and_finite_everywhere():
     model = MIXTURE.local_market().vol
     spots, times = np.meshgrid([0, *np.geomspace(1e-3, 1e6, 200)], [0, *np.geomspace(1e-6, 50, 60)])

@@ -26,6 +26,7 @@ def history():
     return jp.fit_market(pl.concat(days), rate=RATE).surfaces
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("day", [*SPOTS, OTHER_DAY])
 def test_every_row_takes_its_own_days_spot_however_that_is_given(history, day):
     rows = {"type": ["stock", "call"], "strike": [None, 95.0], "expiry": [None, 0.1]}

@@ -26,6 +26,7 @@ def test_reference_greeks(name, atol, rtol):
     np.testing.assert_allclose(ours[known], rows[name][known], atol=atol, rtol=rtol)
 
 
+@pytest.mark.slow
 def test_higher_greeks_are_the_slopes_of_the_lower_ones():
     rows = select(table("wide"), slice(200))
     result = jp.greeks(*contracts(rows), higher=True)
