@@ -46,6 +46,8 @@ _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in ran
 
 def _encoding(start: bytes) -> str:
     """A file's start cannot tell UTF-8 from Windows-1252, so that is left to `as_utf8`."""
+    if b"\0" not in start:  # the separators of UTF-16 and UTF-32 hold such bytes
+        return "utf-8-sig"
     best = charset_normalizer.from_bytes(start, cp_isolation=_ENCODINGS, threshold=1).best()
     return best.encoding if best and best.encoding.startswith(("utf_16", "utf_32")) else "utf-8-sig"
 

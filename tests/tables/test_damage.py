@@ -113,3 +113,9 @@ def test_millions_of_blank_lines_are_skipped(read, blank):
 def test_a_file_that_is_mostly_empty_is_refused(read, make, message):
     with pytest.raises(BookError, match=message):
         read(make(), **MARKET)
+
+
+@pytest.mark.parametrize("end", ["", "\n"])
+def test_control_characters_do_not_make_a_file_utf_16(read, end):
+    text = "type,spot,strike,expiry,rate,vol,note\nput,100,95,0.5,0.04,0.2,\x1b[32mhedge\x1b[0m"
+    assert read(text + end)["strike"].to_list() == [95]
