@@ -7,7 +7,7 @@ NEWEST ?= $(shell for n in 20 19 18 17 16 15 14 13 12; do \
 # Which tests, as in `make test TESTS=tests/core`. By default, all.
 TESTS ?=
 BIN := .venv/bin
-PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 .PHONY: demo test test-all test-lowest test-newest test-jax lint docs pictures bench notebooks
 
