@@ -44,10 +44,8 @@ class _Job:
 
     def __init__(self, book: Book, client: Any, grid: ScenarioGrid | None = None) -> None:
         # Each row is priced at every spot shock, so more shocks need shorter chunks.
-        size, self._grid = (
-            min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots)) if grid else BLOCK_ROWS,
-            grid,
-        )
+        size = min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots)) if grid else BLOCK_ROWS
+        self._grid = grid
         self._book, self._client, self._pricer = book, client, Pricer.of(book)
         self._size = min(size, _ROWS_ON_CLOCK) if book.clock else size
         self.corrections: Corrections | None = None

@@ -129,6 +129,10 @@ def _choose(condition: Any, yes: Callable[[], Any], no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes(), no)
 
 
+def needs_own_program(rough: Method | None, method: Method) -> bool:
+    return len({jax.tree.structure(x) for x in (rough, method)}) > 1
+
+
 def find_vols(contracts: Contracts, problem: Problem, rough: Method | None) -> Found:
     """Search with the `rough` method first, if there is one, and then with the method itself.
 
@@ -177,7 +181,7 @@ def find_vols(contracts: Contracts, problem: Problem, rough: Method | None) -> F
         vega, found = root.slope * 2 * problem.target, root.found | ~problem.wanted
         return Found(root.x, vega, found, below, ambiguous)
 
-    if rough is not None and len({jax.tree.structure(x) for x in (rough, method)}) > 1:
+    if rough is not None and needs_own_program(rough, method):
         start, rough = after_rough(start, search(rough, start, False, _ROUGH_STEPS), True), None
     if rough is None and problem.dips is None:
         return result_of(search(method, start, True, _MAX_STEPS), no, no)

@@ -22,7 +22,7 @@ from ..numerics.pytrees import Numbers
 from ..runtime.batch import is_on_host, map_rows, steered
 from .guess import Neighbour
 from .problem import Quote, pose, verdict
-from .search import Contracts, find_vols
+from .search import Contracts, find_vols, needs_own_program
 from .status import ImpliedVol
 
 # A rough method that is a program of its own is compiled only for more quotes than this.
@@ -69,7 +69,7 @@ def _traced(method: Method, option: Option, market: Market, given: Quote) -> tup
 
 def _on_host(are_few: bool, rows: Any) -> tuple[ImpliedVol, Any]:
     method, rough = rows[0], rows[0]._rough()
-    if are_few and len({jax.tree.structure(x) for x in (rough, method)}) > 1:
+    if are_few and needs_own_program(rough, method):
         rough = None
     with np.errstate(all="ignore"):
         problem = map_rows(pose, rows, max(method.tile(), 128), is_minor=True)

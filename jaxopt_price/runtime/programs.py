@@ -152,9 +152,8 @@ def _build(fn: Callable[..., Any], static: Any, args: Any, kinds: Any) -> Any:
     leaves, treedef = jax.tree.flatten(args)
     store, devices = cache.active, _devices(leaves)
     description = None if is_patched() else keys.describe((fn, static, treedef))
-    for level in range(
-        max(effort.level(), any(getattr(x, "is_minor", False) for x in static)) + 1
-    ):  # a faster program will do, if one is saved
+    least_effort = max(effort.level(), any(getattr(x, "is_minor", False) for x in static))
+    for level in range(least_effort + 1):  # a faster program will do, if one is saved
         name = store and description and keys.key(repr((description, kinds, level)), devices)
         if store and name and (loaded := _load(store, name, devices)):
             return loaded
