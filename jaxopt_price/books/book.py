@@ -23,11 +23,13 @@ from .columns.schema import Schema
 from .contracts.adjustments import as_written, with_lowered_strikes
 from .contracts.amounts import discounted
 from .contracts.clock_settings import book_clock, with_calendar
+from .contracts.context import Context
 from .contracts.normalise import normalise
-from .contracts.quote_day import quote_day, quoted_on
+from .contracts.quote_day import quote_day, quote_days, quoted_on
 from .contracts.rows import Rows
 from .contracts.shares import read_shares
 from .contracts.times import valuations, with_last_exercise_times
+from .contracts.written import group_column, groups
 from .layouts.dividers import Skipped, data_blocks, has_sides_as_headings, with_sides
 from .layouts.lots import LotColumns, lot_columns, with_lots
 from .layouts.outline import outline_columns, under_headings
@@ -39,7 +41,7 @@ from .layouts.titles import read_titles
 from .parsing.vocabulary import header_score, with_names
 from .settings import DividendModel, Settings
 from .side_tables.curve import Curve
-from .side_tables.dividends import Schedule
+from .side_tables.dividends import Schedule, by_contract
 from .side_tables.spots import read_spots
 from .vendors.headers import BOOK_NAMES
 from .vendors.listings import ON_FUTURES
@@ -62,10 +64,14 @@ class Fitted(Protocol):
     curve: tuple[np.ndarray, np.ndarray] | None  # the book's, which it takes over
     dividend_model: DividendModel
     dynamics: str
+    rule: str  # how its smile moves with the spot, in words
+    shocks: Any  # moves in the spot, at which to look up `shocked_vols` if the smile moves too
 
     def with_asset(self, settings: Settings) -> Settings: ...
     def complete(self, schema: Schema) -> None: ...
     def apply(self, contracts: pl.DataFrame, schema: Schema) -> pl.DataFrame: ...
+    def spots_on(self, contracts: pl.DataFrame) -> pl.Series: ...
+    def dividends_of(self, contracts: pl.DataFrame, schema: Schema) -> pl.DataFrame: ...
     def labelled(self, result: tuple[Any, pl.DataFrame]) -> tuple[Any, pl.DataFrame]: ...
 
 
@@ -76,7 +82,8 @@ def _is_implied(given: object) -> bool:
 class Book:
     """Reads a path, a data frame or parsed JSON as contracts, one chunk at a time.
 
-    `needs` says what the job requires: any of "vol", "quotes" and "positions".
+    `needs` says what the job requires: any of "vol", "quotes", "positions" and "costs". Positions
+    are summed `by` a column, if one is named. A `context` gives what the book itself leaves out.
 
     The contracts have these columns, in float64 and plain units:
 
@@ -91,7 +98,9 @@ class Book:
       at least in such rows.
     - If the quotes have a say in the forwards: `open_forward` and `open_yield`, where they may
       change those, and `listed`, where the option is known not to be on a future.
-    - `position`, the signed quantity times the multiplier, and `currency`, for "positions".
+    - For "positions": `position`, the signed quantity times the `multiplier`, `currency`, and
+      `group`, the text of the column `by`.
+    - `cost`, as it is written, if "costs" are needed.
     - Whichever of `bid`, `ask` and `price` the book has, if "quotes" is needed. Blanks are null.
     - The lists `dividend_times` and `dividend_amounts`, if the book has dividends. They are null
       where none falls within the contract's life. Proportional dividends add `dividend_fractions`.
@@ -100,6 +109,7 @@ class Book:
     - `trading_years` to expiry, if the book has a `clock`.
     - `forward`, if it has a surface. For a smile's Greeks there are also `vol_slope` and
       `vol_curvature`, the first two derivatives of the vol with respect to the spot.
+    - `shocked_vols`, under --sticky moneyness: the vol at each of the surface's `shocks`.
     - `parameter_v0` and so on, if the surface is that of a fitted model.
     - `ratio`: the shares that an adjusted option delivers for each unit. It is given as that many
       plain options, so its results are to be multiplied by this.
@@ -114,13 +124,15 @@ class Book:
         settings: Settings,
         needs: Collection[str] = (),
         surface: Fitted | None = None,
+        by: str | None = None,
+        context: Context | None = None,
     ) -> None:
         self.implies_yields, implies_spots = map(
             _is_implied, (settings.dividend_yield, settings.spot)
         )
         settings = replace(settings, dividend_yield=None) if self.implies_yields else settings
         settings = replace(settings, spot=None) if implies_spots else settings
-        self.surface, fitted = surface, None
+        self.surface, self.needs, fitted = surface, needs, None
         if surface:
             fitted, settings = surface.surfaces, surface.with_asset(settings)
             needs = set(needs) - {"vol"}
@@ -135,6 +147,7 @@ class Book:
         self.first_rows = len(first)  # this tells a single chain from a whole market
         sample = first.head(SAMPLE_ROWS)
         self.columns = visible(sample).columns
+        self.by = by if by is None or context else group_column(by, visible(sample))
         titles = read_titles(table.titles, skipped.notes)
         self.schema = schema = infer_schema(
             table, sample, self._rows, titles, skipped.units, needs, settings
@@ -151,6 +164,8 @@ class Book:
             schema.given = read_spots(settings, zone, schema.close, self._underlyings(first), days)
         if self._may_hold_shares(sample):
             read_shares(schema, self._rows())
+        if context:
+            context.complete(schema)
         if self.surface:
             self.surface.complete(schema)
         self._plan_forwards(sample, implies_spots)
@@ -279,20 +294,47 @@ class Book:
         """Return the rows in blocks, without reading them as contracts."""
         return map(visible, self._rows())
 
-    def _contracts(self, rows: pl.DataFrame) -> pl.DataFrame:
+    def held_names(self) -> pl.Series:
+        """Return the underlyings of all the options and shares. A null is one that has no name."""
+        schema = self.schema
+        held = (x.filter(schema.kinds(x).fill_null(SHARE) == SHARE) for x in self._rows())
+        return pl.concat(Rows(schema, x).names.unique() for x in held).unique().sort()
+
+    def quote_days(self) -> list[float]:
+        """Return the days on which the rows were quoted, in order."""
+        days = pl.concat(quote_days(self.schema, x).unique() for x in self._rows())
+        return days.drop_nulls().unique().sort().to_list()
+
+    def dividends_of(self, contracts: pl.DataFrame) -> pl.DataFrame:
+        """Return the lists of what the table or the surface pays in the lives of `contracts`."""
+        if self.surface:
+            return self.surface.dividends_of(contracts, self.schema)
+        if self._schedule is None:
+            return contracts.select("underlying")
+        return by_contract(self._schedule.payments(contracts), contracts, self.schema.close)
+
+    def _contracts(self, rows: pl.DataFrame, bare: bool) -> pl.DataFrame:
         contracts = normalise(self.schema, rows, self._schedule)
         contracts = discounted(self.schema, contracts, self.curve)
         contracts = with_lowered_strikes(contracts, self.curve)
         contracts = self.clock.apply(contracts) if self.clock else contracts
-        contracts = self.surface.apply(contracts, self.schema) if self.surface else contracts
+        contracts = (
+            self.surface.apply(contracts, self.schema) if self.surface and not bare else contracts
+        )
+        if "positions" in self.schema.needs:
+            contracts = contracts.with_columns(group=groups(self.by, rows, contracts))
+        if "costs" in self.schema.needs:
+            contracts = contracts.with_columns(cost=self.schema.reader.amounts(rows, "cost"))
         advised = "positions" in self.schema.needs or "exercise" in self.settings.additions
         return with_last_exercise_times(self.schema, contracts) if advised else contracts
 
-    def chunks(self, size: int = BLOCK_ROWS, quietly: bool = False) -> Iterator[Chunk]:
+    def chunks(
+        self, size: int = BLOCK_ROWS, quietly: bool = False, bare: bool = False
+    ) -> Iterator[Chunk]:
         """Yield the book in chunks of at most `size` rows. An empty book gives one empty chunk.
 
         The whole book is checked on the way, and notes on it are logged after the last chunk,
-        unless `quietly` is set.
+        unless `quietly` is set. Contracts that are `bare` have nothing yet from a surface.
         """
         size = self.settings.chunk_rows or size
         skipped, outcomes, before = Skipped(), Outcomes(), 0.0
@@ -302,7 +344,7 @@ class Book:
             for start in range(0, count, size):
                 rows = block.slice(start, size)
                 reached = before + (done - before) * min(1, (start + size) / count)
-                contracts = self._contracts(rows)
+                contracts = self._contracts(rows, bare)
                 if not quietly:
                     spread.add(rows, contracts)
                     outcomes.add(contracts)

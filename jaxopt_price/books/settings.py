@@ -15,6 +15,7 @@ DividendModel = Literal["spot", "escrowed"]
 Units = Literal["plain", "desk"]
 VolModel = Literal["lognormal", "normal"]
 Asset = Literal["stock", "future"]
+Sticky = Literal["strike", "moneyness"]
 
 ADDITIONS = ("inputs", "exercise", "higher", "smile")
 
@@ -29,7 +30,7 @@ def flag_for(name: str) -> str:
 class BookSettings(TypedDict, total=False):
     """The optional keywords of the functions that take a book.
 
-    Those are `price_book`, `implied_vol_book`, `risk_report`, `fit_chain` and `fit_market`.
+    Those are `price_book`, `risk_report`, `fit_chain` and the others in this part of the reference.
     Each is also a flag of the command line: `date_order=` is `--date-order`, and
     `columns={"vol": "IV"}` is `--column vol=IV`. Rates, yields, vols and weights are decimals such
     as 0.04, or text such as "4%". A table is a path, a data frame or parsed JSON.
@@ -93,6 +94,8 @@ class BookSettings(TypedDict, total=False):
         night_weight: With a `calendar`, the share of a day's variance that accrues overnight, from
             0 to 1. The default is 0.2.
         on: Keep only the rows that were quoted on this date.
+        sticky: What keeps its vol on a `surface` when the spot moves: each "strike", or each
+            "moneyness". By default a shock keeps the strike's, and a new spot the moneyness's.
     """
 
     rate: float | str | None
@@ -131,6 +134,7 @@ class BookSettings(TypedDict, total=False):
     add: str | Sequence[str] | None
     night_weight: float | str | None
     on: datetime.date | str | None
+    sticky: Sticky | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,6 +177,7 @@ class Settings:
     add: str | Sequence[str] | None = None
     night_weight: float | str | None = None
     on: datetime.date | str | None = None
+    sticky: Sticky | None = None
 
     @property
     def additions(self) -> tuple[str, ...]:
@@ -197,8 +202,8 @@ class Settings:
         if self.vol_model == "normal" and self.vol_unit == "percent":
             raise BookError("a normal vol is in units of price: leave out --vol-unit percent")
         if "smile" in self.additions and self.surface is None:
-            raise BookError(
-                "a smile's delta and gamma need a fitted surface: use price with --surface"
-            )
+            raise BookError("a smile's delta and gamma need a fitted surface: pass --surface")
+        if self.sticky == "moneyness" and self.surface is None:
+            raise BookError("--sticky moneyness moves a fitted smile with the spot: pass --surface")
         if self.chunk_rows is not None and self.chunk_rows < 1:
             raise BookError("the value of --chunk-rows must be at least 1")

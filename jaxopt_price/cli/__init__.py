@@ -21,7 +21,18 @@ from ..tables.messages import BookError, NoResultError
 from . import cache
 from .terminal import compile_notice, notes, say
 
-COMMANDS = ("price", "iv", "calibrate", "risk", "compare", "plot", "cache")
+COMMANDS = (
+    "price",
+    "iv",
+    "calibrate",
+    "risk",
+    "explain",
+    "var",
+    "hedge",
+    "compare",
+    "plot",
+    "cache",
+)
 
 
 def _version(asked: bool) -> None:

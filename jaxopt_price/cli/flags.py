@@ -36,6 +36,11 @@ _READING = {
     "vol": ("V", "One vol for all rows, such as 0.2 or 20%."),
     "vol_model": ("lognormal|normal", "normal: vols in units of price.  [default: lognormal]"),
     "surface": ("FILE", "Take vols and forwards from this file, saved by calibrate."),
+    "sticky": (
+        "strike|moneyness",
+        "What keeps its vol on a surface as the spot moves.  [default: the strike under a shock, "
+        "and the moneyness at a new spot]",
+    ),
     "multiplier": (
         "N",
         "Units of the underlying per contract.  [default: the book's, or 100 for US options]",
@@ -82,6 +87,25 @@ Output = Annotated[
         help="Write .csv, .tsv, .parquet or .xlsx.  [default: a table, or CSV in a pipe]",
     ),
 ]
+Report = Annotated[
+    Path | None,
+    typer.Option(
+        "--output",
+        "-o",
+        metavar="FILE",
+        help="Write .html, .csv, .tsv, .parquet or .xlsx.  [default: tables, or CSV in a pipe]",
+    ),
+]
+By = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="Sum by this column within each underlying.")
+]
+Confirm = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="[NAME:]DATE",
+        help="A move on this date is real, though it looks like a split. May be repeated.",
+    ),
+]
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with code 1 if any row fails.")]
 Cluster = Annotated[
     str | None, typer.Option("--cluster", metavar="ADDRESS", help="Run on this Dask scheduler.")
@@ -94,6 +118,7 @@ class Input:
 
     path: Any  # or, for a single contract, a frame of one row
     settings: Settings
+    others: tuple[Path, ...] = ()  # the files that the command's own arguments name
 
     @property
     def is_single_contract(self) -> bool:
@@ -103,7 +128,8 @@ class Input:
     def files(self) -> list[Any]:
         """The input files, which an output must not overwrite."""
         given = self.settings
-        return [self.path, given.dividends, given.curve, given.spots, given.surface, given.events]
+        tables = given.dividends, given.curve, given.spots, given.surface, given.events
+        return [self.path, *tables, *self.others]
 
 
 def flag(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
@@ -163,7 +189,7 @@ def book_command(
     """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        shared = list(_parameters(without, adds))
+        shared = list(_parameters(without + ("sticky",) * ("surface" in without), adds))
         terms = [flag(name, *single_contract.FLAGS[name]) for name in single]
 
         @functools.wraps(command)
@@ -185,7 +211,10 @@ def book_command(
                     )
                 else:
                     source = _rereadable(book, "the input", given.get("output"), stack)
-                command(Input(source, settings), **given)
+                named = [x for x in ("new", "trade", "history", "chain") if given.get(x)]
+                for name in named:
+                    given[name] = _rereadable(given[name], "the pipe", given.get("output"), stack)
+                command(Input(source, settings, tuple(given[x] for x in named)), **given)
 
         text = "CSV, TSV, JSON, xlsx, zip, Parquet or a folder of it; - for standard input."
         text += " Without it, the flags describe one contract." * bool(single)

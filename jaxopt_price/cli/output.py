@@ -20,6 +20,7 @@ from ..desk.values.results import with_results
 from ..runtime import effort
 from ..tables.messages import BookError
 from ..tables.writing import (
+    Sheets,
     check_target,
     keeps_types,
     number_types,
@@ -33,15 +34,31 @@ from .terminal import progress, say, show_table, silence
 TERMINAL_ROWS = 50
 
 
-def open_book(given: Input, needs: Collection[str], output: Path | None, work: float = 1) -> Book:
+def check_output(given: Input, output: Path | None, pages: bool = False) -> None:
+    """Refuse, before any work, an output that cannot be a table or, with `pages`, a page."""
+    if output is not None:
+        check_target(output, given.files)
+        if not (pages and is_page(output)):
+            writer_for(output)
+
+
+def is_page(output: Path | None) -> bool:
+    return output is not None and output.suffix.lower() in (".html", ".htm")
+
+
+def open_book(
+    given: Input,
+    needs: Collection[str],
+    output: Path | None,
+    work: float = 1,
+    by: str | None = None,
+) -> Book:
     """Open the book, after checking that a table can be written to `output`.
 
     Each row is to be `work` times as much work as its Greeks.
     """
-    if output is not None:
-        check_target(output, given.files)
-        writer_for(output)
-    book = opening.open_book(given.path, given.settings, needs)
+    check_output(given, output)
+    book = opening.open_book(given.path, given.settings, needs, by)
     # The user's method may be slow, and a model or a trading clock is.
     if given.settings.method is None and not (book.surface and book.surface.dynamics):
         effort.rows = book.first_rows * work * (20 if book.clock else 1)
@@ -54,10 +71,10 @@ def on_terminal(output: Path | None) -> bool:
     return output is None and sys.stdout.isatty()
 
 
-def deliver(frames: Iterable[pl.DataFrame], output: Path | None) -> None:
+def deliver(frames: Iterable[pl.DataFrame], output: Path | None, sheets: Sheets = ()) -> None:
     """Write the frames to the file `output`, or else as CSV to standard output."""
     if output is not None:
-        return save(frames, output)
+        return save(frames, output, sheets)
     try:
         write_delimited(frames, sys.stdout.buffer)
         sys.stdout.buffer.flush()

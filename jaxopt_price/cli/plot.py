@@ -1,6 +1,7 @@
 """`jaxopt-price plot`."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -37,13 +38,14 @@ def _drawing(output: Path, inputs: Iterable[Any] = ()) -> Iterator[Any]:
         raise BookError(f"cannot write {output}: a picture ends in .png, .svg or .pdf")
     try:
         from .. import plots
+        from ..plots.figures import pyplot
     except ImportError as error:
         raise BookError(str(error)) from None
-    plots.pyplot.switch_backend("agg")
+    pyplot.switch_backend("agg")
     try:
         yield plots
         with whole_file(output) as file:
-            plots.pyplot.gcf().savefig(file, format=kind, dpi=130)
+            pyplot.gcf().savefig(file, format=kind, dpi=130)
     except OSError as error:
         raise BookError(f"cannot write {output}: {error.strerror}") from None
     except BookError:
@@ -51,7 +53,7 @@ def _drawing(output: Path, inputs: Iterable[Any] = ()) -> Iterator[Any]:
     except ValueError as error:
         raise BookError(str(error)) from None
     finally:
-        plots.pyplot.close()
+        pyplot.close()
     say(f"wrote {output}")
 
 
@@ -166,7 +168,7 @@ def _scenarios(
 ) -> None:
     """Draw a book's profit and loss under shocks, as a heat map."""
     with _drawing(output, given.files) as plots:
-        report = risk.revalued(given, None, (spot_shocks, vol_shocks, rate_shocks, days))
+        report = risk.revalued(given, (spot_shocks, vol_shocks, rate_shocks, days))
         plots.scenarios(report, underlying)
     risk.conclude_risk(report)
 
@@ -175,12 +177,45 @@ def _scenarios(
 def _buckets(given: Input, output: Picture, underlying: OneUnderlying = None) -> None:
     """Draw a book's vega by expiry, rho by pillar and exposure to each dividend, as bars."""
     with _drawing(output, given.files) as plots:
-        report = risk.revalued(given, None, None)
+        report = risk.revalued(given, None)
         if report.positions["value"].count():
             plots.buckets(report, underlying)
         else:
             raise NoResultError("no row has a result to draw")
     risk.conclude_risk(report)
+
+
+CostPer = Annotated[
+    str | None,
+    typer.Option(
+        metavar="unit|contract|position",
+        help="What the column of costs is for.  [default: what its heading and size show]",
+    ),
+]
+
+
+@book_command("add", "units")
+def _payoff(
+    given: Input,
+    output: Picture,
+    underlying: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The one to draw, if there are several.")
+    ] = None,
+    cost_per: CostPer = None,
+) -> None:
+    """Draw a book's profit by spot, today and at each expiry, with the break-evens."""
+    from .output import conclude, open_book
+
+    with _drawing(output, given.files) as plots:
+        from ..desk.risk.payoff import payoff_curves
+
+        book = open_book(given, ["vol", "positions", "costs"], None, 10)
+        curves = payoff_curves(book, underlying, cost_per)
+        plots.risk.draw_payoff(curves)
+    for when in curves.profits:
+        spots = ", ".join(f"{x:.6g}" for x in curves.break_evens(when))
+        say(f"break-evens, {when}: {spots or 'none in the range that is drawn'}")
+    conclude(Counter(curves.statuses), strict=True)
 
 
 command = typer.Typer(help="Draw a picture.", no_args_is_help=True, rich_markup_mode=None)
@@ -195,5 +230,6 @@ for _name, _command in {
     "history": _history,
     "scenarios": _scenarios,
     "buckets": _buckets,
+    "payoff": _payoff,
 }.items():
     command.command(_name)(_command)

@@ -33,8 +33,19 @@ def say(message: str) -> None:
 
 
 class _Notes(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.said: dict[str, None] = {}
+
     def emit(self, record: logging.LogRecord) -> None:
-        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        note = ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+        if note not in self.said:  # a command that reads several books has the same to say of each
+            self.said[note] = None
+            say(note)
+
+
+def notes_so_far() -> list[str]:
+    return [note for x in log.handlers if isinstance(x, _Notes) for note in x.said]
 
 
 @contextlib.contextmanager

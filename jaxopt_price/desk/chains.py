@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 
-from ..books.book import Book, Chunk
+from ..books.book import Book
 from ..books.columns.instruments import SET_ASIDE
 from ..books.parsing.vocabulary import ticker
 from ..runtime.threads import core_count, for_each
@@ -109,10 +109,9 @@ def map_chains(
         # Two at a time, so that one's NumPy and polars run beside the other's programs.
         pairs = iter(lambda: [*itertools.islice(parts, 2)], [])
         return (x for two in pairs for x in for_each(lambda x: (len(x), job(x)), two, core_count()))
-    from .cluster import on_cluster
+    from .cluster import on_partitions
 
-    chunks = (Chunk(pl.DataFrame(), part, 0.0, pl.DataFrame()) for part in parts)
-    return ((len(x.contracts), result) for x, result in on_cluster(chunks, job, client))
+    return on_partitions(parts, job, client)
 
 
 def at_one_moment(rows: pl.DataFrame) -> pl.DataFrame:

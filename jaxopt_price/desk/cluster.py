@@ -203,3 +203,11 @@ def on_cluster(
         finally:
             for _, future in pending:
                 future.release()
+
+
+def on_partitions(
+    parts: Iterable[pl.DataFrame], job: Callable[[pl.DataFrame], T], client: Any
+) -> Iterator[tuple[int, T]]:
+    """Yield the number of rows of each frame, and its result."""
+    chunks = (Chunk(pl.DataFrame(), part, 0.0, pl.DataFrame()) for part in parts)
+    return ((len(x.contracts), result) for x, result in on_cluster(chunks, job, client))

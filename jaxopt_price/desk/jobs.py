@@ -1,4 +1,4 @@
-"""Prices, implied vols and risk as streams of chunks, for both Python and the command line."""
+"""Run work on each chunk of a book, here or on a cluster, for Python and the command line."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -15,7 +15,7 @@ from ..tables.table import BLOCK_ROWS
 from .batches.pricer import Pricer
 from .forwards.corrections import Corrections
 from .forwards.pairs import telling_rows
-from .risk.report import Request, Sums, chunk_risk
+from .risk.holdings import held
 from .risk.scenarios import ScenarioGrid, changes
 from .values.implied import imply_contracts
 from .values.tally import Tally
@@ -35,17 +35,21 @@ _AMOUNTS = (
 _KEPT_ROWS = 2 * BLOCK_ROWS
 
 
-class _Job:
+class Job:
     """Runs `work(pricer, *args, contracts)` on each chunk of a book.
 
     `client` is a Dask client or a scheduler's address. Without one, the programs of the Greeks and
     of any scenarios on a `grid` start compiling at the first chunk.
     """
 
-    def __init__(self, book: Book, client: Any, grid: ScenarioGrid | None = None) -> None:
+    def __init__(
+        self, book: Book, client: Any, grid: ScenarioGrid | None = None, size: int = BLOCK_ROWS
+    ) -> None:
         # Each row is priced at every spot shock, so more shocks need shorter chunks.
-        size = min(BLOCK_ROWS, 8 * BLOCK_ROWS // len(grid.spots)) if grid else BLOCK_ROWS
+        size = min(size, 8 * BLOCK_ROWS // len(grid.spots)) if grid else size
         self._grid = grid
+        if grid and book.surface:
+            book.surface.shocks = grid.spots
         self._book, self._client, self._pricer = book, client, Pricer.of(book)
         self._size = min(size, _ROWS_ON_CLOCK) if book.clock else size
         self.corrections: Corrections | None = None
@@ -68,7 +72,7 @@ class _Job:
         batches = reversed([*pricer.batches(contracts.with_columns(vol=0.2))])
         rows = [batch.part(np.arange(1)) for batch in batches]
         ahead(*(row.greeks for row in rows))
-        ahead(*(partial(next, changes(row, grid)) for row in rows if grid))
+        ahead(*(partial(next, changes(row, contracts, grid)) for row in rows if grid))
 
     def _chunks(self) -> Iterator[Chunk]:
         """Yield the chunks, with the forwards that their quotes imply."""
@@ -100,6 +104,16 @@ class _Job:
         for chunk in self._chunks():
             yield chunk, job(chunk.contracts)
 
+    def tallied(
+        self, work: Callable[..., tuple[T, pl.DataFrame]], *args: Any
+    ) -> Iterator[tuple[Chunk, T]]:
+        """`run` work that also gives each row's status and remark, and log a summary of those."""
+        tally = Tally()
+        for chunk, (result, outcomes) in self.run(work, *args):
+            tally.add(outcomes)
+            yield chunk, result
+        tally.report()
+
 
 def _per_unit(results: pl.DataFrame, contracts: pl.DataFrame) -> pl.DataFrame:
     """Give adjusted options their own results, from those of the plain ones in their place."""
@@ -114,7 +128,7 @@ def _per_unit(results: pl.DataFrame, contracts: pl.DataFrame) -> pl.DataFrame:
 
 
 def _rows(book: Book, work: Callable[..., pl.DataFrame], client: Any) -> Results:
-    job, tally = _Job(book, client), Tally()
+    job, tally = Job(book, client), Tally()
     for chunk, added in job.run(work):
         tally.add(added)
         added = _per_unit(added.drop(REMARK, strict=False), chunk.contracts)
@@ -131,15 +145,10 @@ def vols(book: Book, client: Any = None) -> Results:
     return _rows(book, imply_contracts, client)
 
 
-def risks(
-    book: Book, grid: ScenarioGrid | None, client: Any = None, buckets: bool = False
-) -> Iterator[tuple[Chunk, Sums]]:
-    """Yield each chunk with its sums. Without a `grid` there are no scenarios."""
-    if others := [x for x in book.settings.additions if x != "exercise"]:
-        raise BookError(f"risk takes only exercise for --add: use price to add {others[0]}")
-    request = Request(grid, buckets, book.surface.curve if book.surface else book.curve)
-    job, tally = _Job(book, client, grid), Tally()
-    for chunk, (report, outcomes) in job.run(chunk_risk, request):
-        tally.add(outcomes)
-        yield chunk, report
-    tally.report()
+def whole(job: Job) -> pl.DataFrame:
+    """Return the valued rows of a book of positions, all at once."""
+    parts, before = [], 0
+    for chunk, rows in job.tallied(held):
+        parts.append(rows.with_columns(pl.col("row") + before))
+        before += len(chunk.rows)
+    return pl.concat(parts, how="diagonal")

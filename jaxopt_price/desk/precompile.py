@@ -8,7 +8,9 @@ from typing import Any
 import polars as pl
 
 from ..tables.messages import log
-from . import api
+from .api.fits import fit_chain
+from .api.prices import implied_vol_book, price_book
+from .api.risk import risk_report
 
 _CURVE = pl.DataFrame({"tenor": ["3M", "1Y", "5Y"], "rate": [0.04, 0.035, 0.037]})
 
@@ -32,7 +34,7 @@ def _book() -> pl.DataFrame:
 
 
 def _quoted(**rates: Any) -> pl.DataFrame:
-    price = api.price_book(_book(), vol=0.3, **rates)["model_price"]
+    price = price_book(_book(), vol=0.3, **rates)["model_price"]
     return _book().with_columns(bid=price * 0.99, ask=price * 1.01)
 
 
@@ -49,14 +51,14 @@ def usual_jobs() -> list[Callable[[], None]]:
     """Return jobs for risk and implied vols, at a flat rate and on a curve, and for fits."""
 
     def fit(style: str) -> None:
-        api.fit_chain(_quoted(rate=0.04).filter(exercise=style), rate=0.04)
+        fit_chain(_quoted(rate=0.04).filter(exercise=style), rate=0.04)
 
     def imply(**rates: Any) -> None:
-        api.implied_vol_book(_quoted(**rates), **rates)
+        implied_vol_book(_quoted(**rates), **rates)
 
     jobs: list[Callable[[], Any]] = []
     for rates in ({"rate": 0.04}, {"curve": _CURVE}):
-        jobs.append(functools.partial(api.risk_report, _book(), vol=0.3, **rates))  # type: ignore[arg-type]
+        jobs.append(functools.partial(risk_report, _book(), vol=0.3, **rates))  # type: ignore[arg-type]
         jobs.append(functools.partial(imply, **rates))
     jobs += [functools.partial(fit, style) for style in ("american", "european")]
     return [functools.partial(_quietly, job) for job in jobs]

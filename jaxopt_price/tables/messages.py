@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 
 log = logging.getLogger("jaxopt_price.books")
+_KEYWORDS = {"column": "columns={field: name}", "from": "from_=", "with": "chain="}
 
 
 class BookError(ValueError):
@@ -39,8 +40,5 @@ def first_line(error: BaseException) -> str:
 def with_keywords(message: str) -> str:
     """Append to a message the Python keywords for the flags that it names."""
     flags = dict.fromkeys(re.findall(r"(?<= )--([a-z][a-z-]+)", message))
-    keywords = [
-        "columns={field: name}" if flag == "column" else f"{flag.replace('-', '_')}="
-        for flag in flags
-    ]
+    keywords = [_KEYWORDS.get(flag, f"{flag.replace('-', '_')}=") for flag in flags]
     return f"{message} (in Python: {', '.join(keywords)})" if keywords else message

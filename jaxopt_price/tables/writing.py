@@ -21,9 +21,12 @@ from .cells import as_text
 from .messages import BookError, first_line, log
 
 Writer = Callable[[Iterable[pl.DataFrame], BinaryIO], None]
+Sheets = Iterable[tuple[str, pl.DataFrame]]
 
 MAX_SHEET_ROWS = 1_048_575
 _MAX_CELL = 32_767
+_TIMES = {"date": "yyyy-mm-dd", "datetime": "yyyy-mm-dd hh:mm:ss", "time": "hh:mm:ss"}
+_NUMBERS = {"float": "#,##0.00;[Red]-#,##0.00", "int": "#,##0"}
 _FORMULA = r"^[\s\x00]*[=+\-@]"
 _SIGNED_NUMBER = r"^\s*(?:[+-][$€£]?[\d.,'’\s]*(?:[eE][+-]?\d+)?%?|-+)\s*$"
 # Text that a number can stand for without loss: no leading zeros, and no long identifiers.
@@ -104,7 +107,31 @@ def _write_cell(sheet: Any, row: int, column: int, value: Any, styles: dict[str,
         sheet.write(row, column, value, styles.get(type(value).__name__))
 
 
-def write_workbook(frames: Iterable[pl.DataFrame], file: BinaryIO) -> None:
+def _width(column: pl.Series) -> int:
+    texts = [column.name, *(column.drop_nulls() if column.dtype == pl.String else ["0" * 14])]
+    return min(max(map(len, texts)) + 2, 80)
+
+
+def _write_sheet(sheet: Any, frames: Iterable[pl.DataFrame], styles: dict[str, Any]) -> None:
+    sheet.freeze_panes(1, 0)
+    written = 0
+    for frame in frames:
+        rows = pl.DataFrame([_flat(column) for column in frame]).rows()
+        if not written:
+            for i, column in enumerate(frame):
+                sheet.set_column(i, i, _width(column) if "header" in styles else 14)
+            sheet.set_row(0, None, styles.get("header"))
+            rows.insert(0, tuple(frame.columns))
+        if written + len(rows) > MAX_SHEET_ROWS + 1:
+            raise BookError(f"a sheet holds {MAX_SHEET_ROWS:,} rows: write CSV or Parquet")
+        for row, values in enumerate(rows, written):
+            for place, value in enumerate(values):
+                _write_cell(sheet, row, place, value, styles)
+        written += len(rows)
+
+
+def write_workbook(frames: Iterable[pl.DataFrame], file: BinaryIO, sheets: Sheets = ()) -> None:
+    """The first sheet is plain, for programs. The further `sheets` are formatted for people."""
     from xlsxwriter import Workbook
     from xlsxwriter.exceptions import FileCreateError
 
@@ -112,23 +139,15 @@ def write_workbook(frames: Iterable[pl.DataFrame], file: BinaryIO) -> None:
         options = {"constant_memory": True, "remove_timezone": True, "tmpdir": scratch}
         packed = io.BytesIO()
         workbook = Workbook(packed, options)
-        sheet = workbook.add_worksheet()
-        sheet.freeze_panes(1, 0)
-        shown = {"date": "yyyy-mm-dd", "datetime": "yyyy-mm-dd hh:mm:ss", "time": "hh:mm:ss"}
-        styles = {kind: workbook.add_format({"num_format": x}) for kind, x in shown.items()}
-        written = 0
+        plain, numbers = (
+            {kind: workbook.add_format({"num_format": x}) for kind, x in shown.items()}
+            for shown in (_TIMES, _NUMBERS)
+        )
+        formatted = plain | numbers | {"header": workbook.add_format({"bold": True, "bottom": 1})}
         try:
-            for frame in frames:
-                rows = pl.DataFrame([_flat(column) for column in frame]).rows()
-                if not written:
-                    sheet.set_column(0, frame.width - 1, 14)
-                    rows.insert(0, tuple(frame.columns))
-                if written + len(rows) > MAX_SHEET_ROWS + 1:
-                    raise BookError(f"a sheet holds {MAX_SHEET_ROWS:,} rows: write CSV or Parquet")
-                for row, values in enumerate(rows, written):
-                    for column, value in enumerate(values):
-                        _write_cell(sheet, row, column, value, styles)
-                written += len(rows)
+            _write_sheet(workbook.add_worksheet(), frames, plain)
+            for name, frame in sheets:
+                _write_sheet(workbook.add_worksheet(name), [frame], formatted)
             workbook.close()
         except FileCreateError as error:
             raise OSError(first_line(error)) from error
@@ -191,12 +210,18 @@ def number_types(blocks: Iterable[pl.DataFrame]) -> dict[str, Any]:
     return {name: pl.Int64 if x else pl.Float64 for name, x in whole.items() if name not in text}
 
 
-def save(frames: Iterable[pl.DataFrame], path: Path) -> None:
-    """Write at least one frame to `path`, in the format that its name says."""
-    write = writer_for(path)
+@contextlib.contextmanager
+def saving(path: Path) -> Iterator[BinaryIO]:
     try:
         with whole_file(path) as file:
-            write(frames, file)
+            yield file
     except (OSError, pl.exceptions.ComputeError) as error:
         cause = getattr(error, "strerror", None) or first_line(error)
         raise BookError(f"cannot write {path}: {cause}") from error
+
+
+def save(frames: Iterable[pl.DataFrame], path: Path, sheets: Sheets = ()) -> None:
+    """Write at least one frame in the format that `path` names. A workbook adds the `sheets`."""
+    write = writer_for(path)
+    with saving(path) as file:
+        (partial(write_workbook, sheets=sheets) if write is write_workbook else write)(frames, file)

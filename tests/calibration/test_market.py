@@ -155,7 +155,7 @@ def test_pictures_of_a_name(run, market_fit, tmp_path):
     drawn = {line.get_label(): line.get_xydata() for line in figure.axes[0].lines}
     for label in ("at the money", "variance swap"):
         assert_allclose(drawn[label], [[28, 0.4], [91, 0.4], [182, 0.4]], atol=0.004)
-    jp.plots.pyplot.close("all")
+    jp.plots.figures.pyplot.close("all")
     with pytest.raises(ValueError, match="name the one to draw"):
         jp.plots.history(market_fit)
 

@@ -54,6 +54,18 @@ def test_the_command_line_and_risk(client, tmp_path):
         assert_frame_equal(theirs, ours)
 
 
+def test_var_and_explain(client):
+    history = pl.read_csv(Path(__file__).parents[2] / "examples" / "history.csv").filter(
+        underlying="ACME"
+    )
+    dates = {"from_": "2026-01-02", "to": "2026-01-02"}
+    for call in (
+        functools.partial(jp.value_at_risk, BOOK, history),
+        functools.partial(jp.explain_pnl, BOOK, BOOK.with_columns(spot=98), **dates),
+    ):
+        assert_frame_equal(call(client=client, chunk_rows=100), call())
+
+
 def test_the_devices_of_this_process_are_refused(client):
     with pytest.raises(jp.BookError, match="give the number of its own"):
         jp.price_book(BOOK, client=client, devices=jax.devices())

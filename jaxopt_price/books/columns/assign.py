@@ -36,7 +36,7 @@ from .reader import times_of_day, without_letters
 
 _NUMERIC = (
     *("spot_bid", "spot_ask", "strike", "days", "rate", "dividend_yield", "vol", "quantity"),
-    *(*QUOTE_FIELDS, "value", "short_quantity", "deliverable_cash"),
+    *(*QUOTE_FIELDS, "value", "short_quantity", "deliverable_cash", "cost"),
 )
 # An account may hold few options among many shares, so these are looked for further down.
 _SYMBOL_ROWS = 2_000

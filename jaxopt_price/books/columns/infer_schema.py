@@ -41,7 +41,7 @@ _LONGEST = 10
 NUMBERS = (
     *(*SPOT_FIELDS, "strike", "expiry", "days", *RATIOS, *QUOTE_FIELDS),
     *("quantity", "short_quantity", "multiplier", "value", "dividend_times", "dividend_amounts"),
-    *("deliverable", "deliverable_cash"),
+    *("deliverable", "deliverable_cash", "cost"),
 )
 # The fields that each flag replaces.
 _FLAGS = {
@@ -170,6 +170,7 @@ def infer_schema(
     spare = {"value", "currency", "description", "root", "instrument", "detail"}
     spare |= {name for need, fields in NEEDS.items() if need not in needs for name in fields}
     fields = BOOK_NAMES.keys() - ({"vol"} if "vol" not in needs or "vol" in constants else set())
+    fields -= set() if "costs" in needs else {"cost"}
     nested = table.nested or is_flattened(table.header)
     keys = column_keys(visible(sample), settings, nested)
     columns = assign(visible(sample), keys, fields, spare, settings)

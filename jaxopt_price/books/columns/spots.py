@@ -19,6 +19,10 @@ class Spots:
         self.by_name, self.by_date = (rows[key].count() > 0 for key in ("name", "day"))
         self.fields = {x.name for x in rows.drop("name", "day") if x.count()}
 
+    def before(self, others: "Spots") -> "Spots":
+        """These values, and the `others` where there are none. Dates are dropped."""
+        return Spots(pl.concat([self._rows, others._rows], how="diagonal").with_columns(day=None))
+
     def of(self, field: str, names: pl.Series, days: pl.Series | None = None) -> pl.Series:
         """Look up `field` for each name on its day (any day without `days`), or else null."""
         if field not in self.fields:

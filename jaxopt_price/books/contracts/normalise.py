@@ -93,7 +93,9 @@ def _options(read: Rows, schedule: Schedule | None) -> pl.DataFrame:
     if read.schema.implies_forwards:
         columns |= _freedoms(read, date, columns.get("from_quotes"))
     if "positions" in needs:
-        columns |= {"position": positions(read, multipliers(read)), "currency": currencies(read)}
+        size = multipliers(read)
+        columns |= {"position": positions(read, size), "currency": currencies(read)}
+        columns["multiplier"] = size
     columns = as_plain_options(read, columns)
     return _with_dividends(read, pl.DataFrame(columns), schedule).with_columns(status=read.faults)
 

@@ -88,9 +88,6 @@ def read_spots(
     )
     if "dividend_yield" in table.columns:
         found = found.with_columns(dividend_yield=_yields(table, settings))
-    differs = (
-        pl.struct("name", "day").is_first_distinct() != pl.struct(pl.all()).is_first_distinct()
-    )
-    table.require(~found.select(differs).to_series(), "contradicts an earlier row")
+    table.require_one_value(found, "name", "day")
     table.report(*table.columns)
     return Spots(found)

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import polars as pl
 
@@ -19,7 +20,7 @@ from ..settings import Settings
 
 
 class SideTable:
-    """The whole table that the setting `name` points to. A bad row raises `BookError`."""
+    """The whole table in `source`, or in the setting `name`. A bad row raises `BookError`."""
 
     def __init__(
         self,
@@ -29,8 +30,9 @@ class SideTable:
         zone: str,
         dates: Sequence[str] = ("ex_date", "time"),
         texts: Sequence[str] = (),
+        source: Any = None,
     ) -> None:
-        source = getattr(settings, name)
+        source = getattr(settings, name) if source is None else source
         table = open_table(source, header_score(names), record_finder(names), settings.encoding)
         self.name = f"the {name} in {table.name}"
         if twins := [part for part, header in table.others.items() if header == table.header]:
@@ -71,6 +73,11 @@ class SideTable:
         if len(bad):
             cells = ", ".join(as_text(column)[0] or "" for column in visible(self.rows)[bad[:1]])
             raise BookError(f"row {bad[0] + 1} of {self.name} {complaint}: {quoted(cells)}")
+
+    def require_one_value(self, found: pl.DataFrame, *keys: str) -> None:
+        """Refuse rows, read as `found`, that agree in their `keys` and differ otherwise."""
+        same = pl.struct(keys).is_first_distinct() == pl.struct(pl.all()).is_first_distinct()
+        self.require(found.select(same).to_series(), "contradicts an earlier row")
 
     def underlying_names(self, underlyings: pl.Series | None) -> pl.Series | None:
         """Return each row's underlying, or None if the table applies to the whole book.

@@ -111,6 +111,9 @@ BOOK_NAMES = _names(
     detail="level_of_detail data_discriminator",
     dividend_times="dividend_dates ex_dividend_dates ex_dividend_date dividend_date",
     dividend_amounts="dividend_amount",
+    cost="""cost_price average_cost avg_cost average_cost_basis average_price avg_price unit_cost
+        cost_per_share cost_share cost_basis_price trade_price entry_price purchase_price price_paid
+        cost_basis cost_basis_total total_cost""",
 )
 # These give the valuation only if they hold whole dates.
 LAST_DATE_NAMES = ("quoteupdated", "underlyingtime", "time")
@@ -157,6 +160,11 @@ SPOT_NAMES = _names(
     date="""quote_date valuation_date price_date trade_date as_of_date as_of date_time timestamp
         day""",
 )
+HISTORY_NAMES = _names(vol="implied_vol implied_volatility iv atm_vol atm_vol_30d volatility") | {
+    "underlying": SPOT_NAMES["underlying"],
+    "date": SPOT_NAMES["date"],
+    "spot": [*_keys("adj_close adjusted_close"), *SPOT_NAMES["spot"]],
+}
 
 # Abbreviations that `parsing.headings` could not tell by itself.
 ABBREVIATIONS = {

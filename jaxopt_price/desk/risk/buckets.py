@@ -16,7 +16,7 @@ from ...timekeeping.zero_curve import zero_rates_at
 from ..batches.batch import Batch
 from ..batches.pricer import Pricer
 from ..values.valuation import in_units
-from .totals import Totals, with_partial_sums
+from .totals import HOLDING, NAME, Totals, joined, with_partial_sums
 
 KINDS = ("vega", "rho", "dividend")
 NO_SLOPES = "had no finite slopes, so rho and dividend risk are in undated buckets"
@@ -26,24 +26,23 @@ Curve = tuple[np.ndarray, np.ndarray]
 
 # Rows that are quoted at different times of day have different years to the same expiry. So, if the
 # book has a date, buckets are keyed by their calendar `day` until the whole book is summed.
-_KEYS = ("underlying", "kind", "day")
-_SCHEMA: Any = {"underlying": pl.String, "kind": pl.String, "day": pl.Float64}
+_KEYS = (*HOLDING, "kind", "day")
+_SCHEMA: Any = {"kind": pl.String, "day": pl.Float64}
 _SCHEMA |= {"when": pl.Float64, "amount": pl.Float64}
 
 
 def merged(entries: pl.DataFrame) -> pl.DataFrame:
     """Sum the entries to one row for each bucket."""
     undated = pl.when(pl.col("day").is_null()).then("when").alias("undated")
-    keys = [*_KEYS, *{"currency"} & {*entries.columns}]
-    sums = entries.group_by(*keys, undated).agg(pl.min("when"), pl.sum("amount"))
+    sums = entries.group_by(*_KEYS, undated).agg(pl.min("when"), pl.sum("amount"))
     return sums.select(entries.columns)
 
 
 def _entries(rows: pl.DataFrame, kind: str, when: Any, amount: Any) -> pl.DataFrame:
     """Return the buckets of `rows`, given each row's `amount` per unit of its position."""
     day = (pl.col("date") + pl.col("when") * DAYS_A_YEAR).round(4)
-    entries = rows.select("underlying", "date", "position", when=when, amount=amount).select(
-        "underlying",
+    entries = rows.select(*HOLDING, "date", "position", when=when, amount=amount).select(
+        *HOLDING,
         kind=pl.lit(kind),
         day=day,
         when="when",
@@ -96,11 +95,11 @@ def _pillar_rhos(rows: pl.DataFrame, times: np.ndarray, slopes: np.ndarray) -> p
     rest = rows["model_rho"].to_numpy() - slopes.sum(axis=1)
     rhos = slopes + rest[:, None] * _shares_of_pillars(times, rows["expiry"].to_numpy())
     amounts = pl.DataFrame(rhos * rows["position"].to_numpy()[:, None], orient="row")
-    sums = amounts.with_columns(rows["underlying"]).group_by("underlying").sum()
-    flat = sums.unpivot(index="underlying", value_name="amount")
+    sums = amounts.hstack(rows.select(HOLDING)).group_by(HOLDING).sum()
+    flat = sums.unpivot(index=HOLDING, value_name="amount")
     when = pl.Series(np.repeat(times, len(sums)))
     columns = {"kind": pl.lit("rho"), "day": None, "when": when, "amount": "amount"}
-    return flat.select("underlying", **columns).cast(_SCHEMA)
+    return flat.select(*HOLDING, **columns).cast(_SCHEMA)
 
 
 def chunk_buckets(
@@ -150,12 +149,11 @@ def bucket_table(buckets: pl.DataFrame, positions: pl.DataFrame, totals: Totals)
     )
     sums = totals.summed(buckets, ["kind", "when"], ["amount"])
     # An underlying with failed rows has blank buckets, even if it has no others.
-    unknown = positions.filter(pl.col("failed") > 0).join(sums, "underlying", "anti")
-    unknown = unknown.select("underlying").join(pl.DataFrame({"kind": KINDS[:2]}), how="cross")
+    unknown = joined(positions.filter(pl.col("failed") > 0), sums, "anti")
+    unknown = unknown.select(NAME).join(pl.DataFrame({"kind": KINDS[:2]}), how="cross")
     table = (
-        pl.concat([sums, unknown], how="diagonal")
-        .join(positions.select("underlying", "rows", "failed").with_row_index(), "underlying")
+        joined(pl.concat([sums, unknown], how="diagonal"), positions.with_row_index())
         .with_columns(pl.col("amount").fill_nan(None) + 0.0)
         .sort("index", pl.col("kind").cast(pl.Enum(KINDS)), "when", nulls_last=True)
     )
-    return with_partial_sums(table, ["amount"]).select("underlying", "kind", "when", "amount")
+    return with_partial_sums(table, ["amount"]).select(*NAME, "kind", "when", "amount")

@@ -2,9 +2,10 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import jax
 import numpy as np
 import polars as pl
 
@@ -15,6 +16,8 @@ from ...models.normal import NormalVol
 from ...tables.dates import DAYS_A_YEAR
 from ...tables.messages import BookError
 from ..batches.batch import Batch
+from ..batches.pricer import Pricer
+from .holdings import numbered_holdings, specials
 
 SHOCKS = ("spot_shock", "vol_shock", "rate_shock", "days")
 MAX_SCENARIOS = 10_000
@@ -63,32 +66,69 @@ class ScenarioGrid:
         return pl.DataFrame(rows, list(SHOCKS), orient="row")
 
 
-def _ladder(batch: Batch, spots: np.ndarray, vol: float, rate: float, days: float) -> np.ndarray:
-    """Return each contract's price at each of its `spots`, under the other three shocks."""
+def ladder(
+    batch: Batch, spots: np.ndarray, vol: Any = 0, rate: float = 0, days: float = 0, width: int = 16
+) -> np.ndarray:
+    """Return each contract's price at each of its `spots`, with the other amounts added."""
     model = batch.market.vol
     # A shocked vol is floored at zero.
-    if isinstance(model, NormalVol):
-        # A normal vol is in its underlying's own units, so a common shock must be relative.
-        shift = max(vol, -1) * model.vol
-    else:
-        shift = np.maximum(vol, model._least_shift() if isinstance(model, Model) else -model)
+    least = model._least_shift() if isinstance(model, Model) else -model
+    shift = np.maximum(vol, -model.vol if isinstance(model, NormalVol) else least)
     # Each width of ladder is compiled, so the last spot is repeated up to a power of two.
     count = spots.shape[1]
-    rungs = np.pad(spots, ((0, 0), (0, max(16, 1 << (count - 1).bit_length()) - count)), "edge")
+    rungs = np.pad(spots, ((0, 0), (0, max(width, 1 << (count - 1).bit_length()) - count)), "edge")
     later, points = batch.later(days / DAYS_A_YEAR, shift, rate), pricing.Points(rungs)
     prices = engine.run(pricing.ladder_rows, *later[1:], points, strict=False)
     return batch.unpadded(prices)[:, :count]
 
 
-def changes(batch: Batch, grid: ScenarioGrid, beside: Any = 0) -> Iterator[np.ndarray]:
+def shocked_spots(batch: Batch, contracts: pl.DataFrame, shocks: np.ndarray) -> np.ndarray:
+    """The spots after relative `shocks` to the stock, which still has any special dividend."""
+    stock = abs(batch.market.spot) + batch.padded(specials(contracts).to_numpy()[batch.rows])
+    return np.maximum(batch.market.spot[:, None] + stock[:, None] * shocks, batch.coordinate.lowest)
+
+
+def changes(batch: Batch, contracts: pl.DataFrame, grid: ScenarioGrid) -> Iterator[np.ndarray]:
     """Yield, for each of `grid.others`, the change in each price at each spot shock.
 
-    All the spots share one solve. The base price comes from the same kind of solve, so that the
-    unshocked scenario shows exactly zero. The shocks apply to a spot that is `beside` higher.
+    All the spots share one solve, unless the smile moves with them. The base price comes from the
+    same kind of solve, so that the unshocked scenario shows exactly zero.
     """
-    spots = batch.market.spot[:, None] + np.outer(abs(batch.market.spot) + beside, grid.spots)
-    spots = np.maximum(spots, batch.coordinate.lowest)
-    unshocked = _ladder(batch, spots, 0, 0, 0)
+    spots, model = shocked_spots(batch, contracts, np.array([grid.spots])), batch.market.vol
+
+    def prices(vol: Any, rate: float, days: float) -> np.ndarray:
+        # A normal vol is in its underlying's own units, so a common shock must be relative.
+        vol = vol * model.vol if isinstance(model, NormalVol) else vol
+        if "shocked_vols" not in contracts:
+            return ladder(batch, spots, vol, rate, days)
+        slides = contracts["shocked_vols"].to_numpy() - contracts["vol"].to_numpy()[:, None]
+        each = enumerate(map(batch.padded, slides[batch.rows].T))
+        return np.hstack([ladder(batch, spots[:, [i]], vol + x, rate, days) for i, x in each])
+
+    unshocked = prices(0, 0, 0)
     base = unshocked[:, [grid.spots.index(0)]]
     for other in grid.others:
-        yield (_ladder(batch, spots, *other) if any(other) else unshocked) - base
+        yield (prices(*other) if any(other) else unshocked) - base
+
+
+def profits(pricer: Pricer, grid: ScenarioGrid | None, rows: pl.DataFrame) -> pl.DataFrame:
+    """Return the `pnl` of each holding and scenario, and how many rows were `priced` in it."""
+    if grid is None:
+        grid, rows = ScenarioGrid.of((), (), (), ()), rows.clear()
+    pricer = replace(pricer, horizons=tuple(days / DAYS_A_YEAR for days in grid.days))
+    names, codes = numbered_holdings(rows)
+    shape = (len(names), len(grid.others), len(grid.spots))
+    pnl, priced = np.zeros(shape), np.zeros(shape, np.int64)
+    with jax.enable_x64(True):
+        for batch in pricer.batches(rows):
+            code, size = codes[batch.rows], rows["position"].to_numpy()[batch.rows]
+            for i, change in enumerate(changes(batch, rows, grid)):
+                good = np.isfinite(change)
+                np.add.at(pnl[:, i], code, np.where(good, change, 0) * size[:, None])
+                np.add.at(priced[:, i], code, good.astype(np.int64))
+    shares = (rows["share"] & rows["status"].is_null()).to_numpy()
+    worth = (rows["position"] * rows["spot"]).to_numpy()[shares]
+    np.add.at(pnl, codes[shares], worth[:, None, None] * np.array(grid.spots))
+    np.add.at(priced, codes[shares], 1)
+    cells = names.join(grid.frame(), how="cross", maintain_order="left_right")
+    return cells.with_columns(pnl=pnl.ravel(), priced=priced.ravel())

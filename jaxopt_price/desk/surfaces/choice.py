@@ -19,7 +19,7 @@ from ...timekeeping.instants import EPOCH
 SNAPSHOT = 15 / (24 * 60)
 
 
-def _opened(given: object) -> list[VolSurface]:
+def opened(given: object) -> list[VolSurface]:
     if isinstance(given, VolSurface):
         return [given]
     if isinstance(given, str | os.PathLike):
@@ -35,7 +35,7 @@ def _opened(given: object) -> list[VolSurface]:
     return list(given.values())
 
 
-def _days(date: dt.date | None) -> float:
+def days_of(date: dt.date | None) -> float:
     if date is None:
         return np.nan
     return (dt.datetime.fromisoformat(date.isoformat()) - EPOCH) / dt.timedelta(days=1)
@@ -45,8 +45,8 @@ class SurfaceChoice:
     """The `surfaces`, in order of name and date. `dates` are in days since 1970, or NaN."""
 
     def __init__(self, given: object) -> None:
-        self.surfaces = each = _opened(given)
-        self.dates = np.array([_days(x.date) for x in each])
+        self.surfaces = each = opened(given)
+        self.dates = np.array([days_of(x.date) for x in each])
         names = pl.Series([x.underlying and ticker(x.underlying) for x in each], dtype=pl.String)
         days = pl.Series(np.floor(self.dates), nan_to_null=True)
         self._listing = pl.DataFrame({"underlying": names, "day": days}).with_row_index("number")

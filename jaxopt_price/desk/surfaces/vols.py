@@ -22,6 +22,11 @@ from .choice import SNAPSHOT, SurfaceChoice
 
 OTHER_DAY = "spot is missing, and the surface's is that of another day: pass --spot or --spots"
 _SAME_SPOT = 1e-6
+_RULES = {
+    None: "a shock keeps each strike's vol, and a new spot keeps the moneyness (see --sticky)",
+    "strike": "sticky strike: each strike keeps its vol, under a shock and at a new spot",
+    "moneyness": "sticky moneyness: the smile moves with the spot, under a shock and at a new spot",
+}
 
 
 class SurfaceVols:
@@ -64,6 +69,11 @@ class SurfaceVols:
         self.curve: tuple[np.ndarray, np.ndarray] | None = None
         if not np.isnan(choice.dates).all():
             self.defaults["date"] = float(np.nanmax(choice.dates))
+        if self.dynamics and settings.sticky == "strike":
+            raise BookError("a fitted model moves its own smile with the spot: leave out --sticky")
+        self._sticky = settings.sticky
+        self.shocks: Any = ()
+        self.rule = _RULES["moneyness" if self.dynamics else settings.sticky]
         self._with_slopes = "smile" in settings.additions
         self._said: set[str] = set()
         log.info("vols and forwards are the surface's, in place of any that the book has")
@@ -101,6 +111,18 @@ class SurfaceVols:
             priced.then(name).fill_nan(None).alias(f"model_{name}") for name in ("vol", "forward")
         )
         return chunk, chunk.contracts.select(used).hstack(added)
+
+    def spots_on(self, contracts: pl.DataFrame) -> pl.Series:
+        """Return the spot that was recorded with each row's surface, if that is of its own day."""
+        own, absent = self._choice.choose(contracts)
+        same_day = contracts["date"].floor().to_numpy() == np.floor(self._choice.dates[own])
+        return pl.Series(self._recorded[own]).set(pl.Series(~same_day) | absent.is_not_null(), None)
+
+    def dividends_of(self, contracts: pl.DataFrame, schema: Schema) -> pl.DataFrame:
+        own, absent = self._choice.choose(contracts)
+        expiry = contracts["expiry"].set(absent.is_not_null(), 0).to_numpy()
+        passed = self._days_passed(contracts, own, schema)
+        return self._with_dividends(contracts, self._due(contracts, own, expiry, passed, schema))
 
     def _matched(self, contracts: pl.DataFrame, schema: Schema) -> tuple[pl.DataFrame, np.ndarray]:
         """Return the contracts, with a status if no surface fits, and each one's surface number."""
@@ -176,8 +198,13 @@ class SurfaceVols:
             def vols(forwards: np.ndarray) -> np.ndarray:
                 return self._vols(contracts, own, np.log(strike / forwards), expiry)
 
-            vol = vols(forwards)
-            added = self._slopes(vols, vol, forwards, carry, expiry) if self._with_slopes else {}
+            growth = np.exp(carry * expiry)
+            centre = forwards - (self._sticky == "strike") * (spot - self._spots[own]) * growth
+            vol = vols(centre)
+            added = self._slopes(vols, vol, centre, carry, expiry) if self._with_slopes else {}
+            if self._sticky == "moneyness" and len(self.shocks) and not self.dynamics:
+                moved = (np.maximum(centre + x * spot * growth, 1e-3 * centre) for x in self.shocks)
+                added["shocked_vols"] = np.stack([*map(vols, moved)], axis=1)
         if self.dynamics:
             models = np.array([jax.tree.leaves(x) for x in self._models], float)
             names = PARAMETERS[self.dynamics]
@@ -206,7 +233,7 @@ class SurfaceVols:
             "spot",
             lambda row: (
                 f"{self._name(own[row])} was fitted at a spot of {spots[row]:.7g}: its "
-                "forwards and smiles move with the book's spot"
+                f"forwards{' and smiles' * (self._sticky != 'strike')} move with the book's spot"
             ),
         )
         self._warn(

@@ -1,0 +1,1 @@
+"""Choose trades from a chain that flatten a book's Greeks."""

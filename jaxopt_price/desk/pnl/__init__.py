@@ -1,0 +1,1 @@
+"""Explain the change in a book's value between two dates."""

@@ -1,0 +1,1 @@
+"""Historical value at risk, by full revaluation."""
