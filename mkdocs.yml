@@ -63,6 +63,7 @@ nav:
           - forwards.md
           - trading-clock.md
           - risk.md
+          - morning.md
       - Vols and calibration:
           - implied-vol.md
           - calibration.md

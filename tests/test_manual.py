@@ -21,9 +21,11 @@ from jaxopt_price.books.settings import Settings
 from jaxopt_price.books.vendors.headers import BOOK_NAMES
 from jaxopt_price.calibration.summary import FIGURES
 from jaxopt_price.comparison import Comparison
+from jaxopt_price.desk.pnl import report as pnl
 from jaxopt_price.desk.risk import report as risk
 from jaxopt_price.desk.risk import scenarios
 from jaxopt_price.desk.values import additions, valuation
+from jaxopt_price.desk.var import report as var
 from jaxopt_price.methods.catalogue import named_methods
 from jaxopt_price.methods.defaults import DEFAULTS
 
@@ -154,6 +156,12 @@ def test_the_readmes_commands():
         assert command in tutorials or cli.run(command) == 0, command
 
 
+@pytest.mark.slow
+def test_the_mornings_commands():
+    for command in commands_in("".join(blocks(ROOT / "docs" / "morning.md", "sh"))):
+        assert cli.run(command) == 0, command
+
+
 def test_the_table_of_methods_says_what_they_declare():
     vols = {"flat": float, "curve": jp.VolCurve, "local": jp.LocalVol, "nonlinear": jp.Leland}
     vols |= {"normal": jp.NormalVol, "Heston": jp.Heston}
@@ -211,6 +219,7 @@ def test_the_reference_has_every_column():
     assert set(BOOK_NAMES) <= quoted_in(REFERENCE / "input-columns.md")
     results = ["price", *valuation.GREEKS, *(x for xs in additions._COLUMNS.values() for x in xs)]
     columns = {f"model_{name}" for name in results}
+    columns |= {*pnl.SUMS, *var.LOSSES, *risk.SMILE_SUMS}
     columns |= {*risk.SUMS, *scenarios.SHOCKS, *FIGURES, *Comparison._fields}
     assert columns <= quoted_in(REFERENCE / "output-columns.md")
 

@@ -12,7 +12,7 @@ import polars as pl
 from ..books.settings import flag_for
 from ..tables.writing import saving
 from .flags import Input
-from .reports import Section
+from .section import Section
 from .terminal import printable
 
 MOST_ROWS = 2_000

@@ -207,7 +207,7 @@ def _payoff(
     from .output import conclude, open_book
 
     with _drawing(output, given.files) as plots:
-        from ..desk.risk.payoff import payoff_curves
+        from ..desk.payoff import payoff_curves
 
         book = open_book(given, ["vol", "positions", "costs"], None, 10)
         curves = payoff_curves(book, underlying, cost_per)

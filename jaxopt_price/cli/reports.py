@@ -5,7 +5,7 @@ This module loads polars, so import it only inside a command.
 
 from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import polars as pl
 import typer
@@ -13,17 +13,8 @@ import typer
 from ..desk.risk.totals import is_total, partial_name
 from .flags import Input
 from .output import conclude, deliver, is_page, on_terminal
+from .section import Section
 from .terminal import notes_so_far, say, show_table
-
-
-class Section(NamedTuple):
-    """A table under a title. A page may draw it as a "heat" map, a "waterfall" or a "histogram"."""
-
-    title: str
-    table: pl.DataFrame
-    drawn: str = ""
-    most: int | None = None  # the rows that a terminal shows
-    mark: float | None = None  # where a histogram's tail starts
 
 
 def totals_in(sums: pl.DataFrame) -> list[str]:

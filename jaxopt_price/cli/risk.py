@@ -55,7 +55,7 @@ def revalued(
     work = max(1, count / (1 if given.settings.sticky == "moneyness" else 40))
     book = open_book(given, ["vol", "positions"], None, math.inf if trade else work, by)
     from ..desk.risk.scenarios import ScenarioGrid
-    from ..desk.risk.what_if import reported
+    from ..desk.what_if import reported
 
     grid = ScenarioGrid.of(*shocks) if shocks else None
     with progress("revaluing") as advance:

@@ -9,7 +9,7 @@ from ..books.settings import BookSettings
 from .figures import Figure, new_figure
 
 if TYPE_CHECKING:
-    from ..desk.risk.payoff import PayoffCurves
+    from ..desk.payoff import PayoffCurves
     from ..desk.risk.report import RiskReport
 
 
@@ -190,7 +190,7 @@ def payoff(
     """
     from ..desk.api.keywords import called
     from ..desk.opening import open_book
-    from ..desk.risk.payoff import payoff_curves
+    from ..desk.payoff import payoff_curves
 
     with called(payoff, settings) as given:
         opened = open_book(book, given, ["vol", "positions", "costs"])

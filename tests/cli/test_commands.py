@@ -151,7 +151,7 @@ def test_a_negative_future_on_a_terminal(run, monkeypatch):
         (["price", *ONE, "--vol", "20%", "--type", "straddle"], "call or put"),
         (["price", *ONE, "--vol", "20%", "--dividend", "2"], "WHEN:AMOUNT"),
         (["price", "book.csv", *RATE, "--strike", "5"], "leave out BOOK"),
-        (["risk", "book.csv", *RATE, "--add", "higher"], "only exercise"),
+        (["risk", "book.csv", *RATE, "--add", "higher"], "exercise and smile"),
     ],
 )
 def test_flags_that_do_not_go_together(run, arguments, cause):

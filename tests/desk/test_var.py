@@ -9,6 +9,7 @@ import jaxopt_price as jp
 
 from ..formulas import black_scholes
 from .test_explain import american, flat_surface
+from .test_what_if import SURFACE
 
 DATES = np.busday_offset("2024-01-02", np.arange(501)).astype(dt.date).tolist()
 
@@ -110,6 +111,21 @@ def test_each_vol_moves_as_the_surface_did_at_its_moneyness_and_term():
     assert found["pnl"].tail(10).to_numpy() == pytest.approx(
         -2000 * (values[:-1] - values[-1]), rel=5e-3, abs=0.05
     )
+
+
+def test_many_options_read_the_surfaces_from_a_table():
+    fitted, draws = jp.VolSurface.load(SURFACE), np.random.default_rng(0)
+    surfaces = jp.Surfaces(
+        replace(fitted, date=date, spot=100 * x, times=fitted.times * y**8)
+        for date, (x, y) in zip(DATES, draws.uniform(0.95, 1.05, (21, 2)), strict=False)
+    )
+    book = pl.DataFrame({"strike": np.linspace(70, 130, 100), "expiry": [0.1, 0.7] * 50})
+    book = book.with_columns(type=pl.lit("put"), spot=100, vol=0.3)
+    given = GIVEN | {"confidence": 0.9, "scenarios": True}
+    parts = [jp.value_at_risk(x, surfaces, **given)["pnl"] for x in book.iter_slices(50)]
+    whole = jp.value_at_risk(book, surfaces, **given)["pnl"]
+    assert whole.to_numpy() == pytest.approx(sum(parts).to_numpy(), rel=1e-3)
+    assert not whole.equals(sum(parts))
 
 
 def test_dates_that_are_left_out(caplog):

@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 import jaxopt_price as jp
 from jaxopt_price.books.settings import Settings
 from jaxopt_price.desk.opening import open_book
-from jaxopt_price.desk.risk.payoff import payoff_curves
+from jaxopt_price.desk.payoff import payoff_curves
 
 from ..formulas import black_scholes, bumped_greeks
 

@@ -11,7 +11,7 @@ from ...tables.messages import BookError
 from ..opening import open_book
 from ..risk.report import RiskReport, same_positions
 from ..risk.scenarios import ScenarioGrid, Shocks
-from ..risk.what_if import reported
+from ..what_if import reported
 from .keywords import called
 
 

@@ -18,6 +18,7 @@ from ..splits import Confirmed
 from .history import history_for
 from .revalue import Scenarios, chunk_profits
 from .rungs import Rungs
+from .smiles import PastSmiles
 
 LOSSES = ("var", "expected_shortfall", "worst", "worst_date")
 # The prices that a chunk holds at once, and the profits that a report may hold.
@@ -94,8 +95,9 @@ def losses(
         f"{count:,} scenarios, from {dates[0]} to {dates[-1]}: var is loss number {tail}, from "
         "the worst"
     )
+    smiles = PastSmiles.of(history, book) if history.surfaces else None
     scenarios = Scenarios(
-        history, moves, Rungs.among(moves), np.linspace(moves.min(), moves.max(), 65)
+        history, moves, Rungs.among(moves), np.linspace(moves.min(), moves.max(), 65), smiles
     )
     if book.surface:
         book.surface.shocks = scenarios.shocks

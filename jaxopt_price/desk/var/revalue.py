@@ -12,9 +12,9 @@ import polars as pl
 from numpy.polynomial import chebyshev
 from scipy.sparse import csr_array
 
+from ... import engine
 from ...calibration.batching import by_kind
 from ...calibration.carry import forward_in
-from ...calibration.many_surfaces import calendar_vols, smile_vols
 from ...market.futures import as_stock
 from ...models.normal import NormalVol
 from ..batches.batch import Batch
@@ -23,12 +23,14 @@ from ..risk.holdings import failures_of, held, numbered_holdings
 from ..risk.scenarios import ladder, shocked_spots
 from .history import History
 from .rungs import RUNGS, Rungs
+from .smiles import PastSmiles
 
 # The number of vols to solve at, for a range of the log of the vol up to each of these widths.
-_VOLS = {0: 1, 0.15: 4, 0.5: 6, 1.2: 9, 2.4: 13, np.inf: 19}
+_VOLS = {0: 1, 0.1: 4, 0.25: 5, 0.5: 7, 1.2: 9, 2.4: 13, np.inf: 19}
 # An option whose standard deviation is less than this many of the rungs' reaches bends between
 # them, and is priced at every move.
-_SHARP = 4
+_SHARP = 2
+_SOLVED = 12
 
 
 class Scenarios(NamedTuple):
@@ -36,6 +38,7 @@ class Scenarios(NamedTuple):
     moves: np.ndarray  # of the spots: (underlying, scenario), with zero last
     rungs: Rungs
     shocks: np.ndarray  # the moves of any `shocked_vols`
+    smiles: PastSmiles | None
 
 
 class Profits(NamedTuple):
@@ -44,46 +47,35 @@ class Profits(NamedTuple):
     failures: pl.DataFrame
 
 
-def _surface_moves(history: History, batch: Batch, names: np.ndarray, on_clock: bool) -> np.ndarray:
-    """The log of each period's ratio of vols, at each row's present moneyness and term."""
-    assert history.surfaces
-    expiry = np.maximum(batch.unpadded(batch.option.expiry), 1e-6)
-    forward = batch.unpadded(forward_in(as_stock(batch.market), batch.option.expiry))
-    with np.errstate(all="ignore"):  # dividends can leave no forward, and the row then fails
-        k = np.log(batch.unpadded(batch.option.strike) / forward)
-    points, back = np.unique(
-        np.stack([names, expiry, np.nan_to_num(k)], 1), axis=0, return_inverse=True
-    )
-    used, dates = (
-        np.unique(points[:, 0].astype(int), return_inverse=True),
-        np.union1d(history.starts, history.ends),
-    )
-    surfaces = [history.surfaces[name][date] for name in used[0] for date in dates]
-    chain = used[1] * len(dates) + np.arange(len(dates))[:, None]
-    at = (np.tile(points[:, i], len(dates)) for i in (2, 1))
-    vols = np.ones((len(points), len(history.days)))
-    found = (smile_vols if on_clock else calendar_vols)(surfaces, chain.ravel(), *at)
-    vols[:, dates] = found.reshape(chain.shape).T
-    return history.log_ratios(vols)[back.ravel()] + 0 * k[:, None]
-
-
 def _vol_moves(
-    pricer: Pricer, scenarios: Scenarios, batch: Batch, rows: pl.DataFrame, names: np.ndarray
+    scenarios: Scenarios, rows: pl.DataFrame, batches: list[Batch], names: np.ndarray
 ) -> np.ndarray:
-    history = scenarios.history
-    if history.surfaces:
-        moves = _surface_moves(history, batch, names, pricer.clock is not None)
+    """The log of the ratio by which each row's vol moves in each scenario."""
+    history, k = scenarios.history, np.full(len(rows), np.nan)
+    if scenarios.smiles is None:
+        moves = history.log_ratios(history.vols)[names]
     else:
-        moves = history.log_ratios(history.vols[names])
+        for batch in batches:
+            forward = forward_in(as_stock(batch.market), batch.option.expiry)
+            with np.errstate(
+                all="ignore"
+            ):  # dividends can leave no forward, and the row then fails
+                k[batch.rows] = batch.unpadded(np.log(batch.option.strike / forward))
+        moves = history.log_ratios(scenarios.smiles.vols(names, k, rows["expiry"].to_numpy()))
     if "shocked_vols" in rows:
-        smiles = np.log(rows["shocked_vols"].to_numpy()[batch.rows])
-        pairs = zip(scenarios.moves[names], smiles, strict=True)
-        slides = np.stack([np.interp(x, scenarios.shocks, smile) for x, smile in pairs])
+        pairs = zip(scenarios.moves[names], np.log(rows["shocked_vols"].to_numpy()), strict=True)
+        slides = np.reshape(
+            [np.interp(x, scenarios.shocks, smile) for x, smile in pairs], moves.shape
+        )
         moves += slides - slides[:, -1:]
     return moves
 
 
-def _prices(
+def _shifts(batch: Batch, rows: pl.DataFrame, logs: np.ndarray) -> np.ndarray:
+    return batch.padded(np.nan_to_num(rows["vol"].to_numpy()[batch.rows]) * np.expm1(logs))
+
+
+def _between(
     scenarios: Scenarios,
     batch: Batch,
     rows: pl.DataFrame,
@@ -93,11 +85,11 @@ def _prices(
     count: int,
 ) -> np.ndarray:
     """The prices (row, scenario), by Chebyshev's interpolation in the `logs` of the vols."""
-    low, high = logs.min(axis=1, keepdims=True), logs.max(axis=1, keepdims=True)
-    nodes, vol = chebyshev.chebpts2(max(count, 2))[:count], rows["vol"].to_numpy()[batch.rows]
+    low, high = logs.min(axis=1), logs.max(axis=1)
+    nodes = chebyshev.chebpts2(max(count, 2))[:count]
     spots = shocked_spots(batch, rows, (scenarios.moves if sharp else scenarios.rungs.moves)[names])
     ladders = np.split(spots, range(RUNGS, spots.shape[1], RUNGS), axis=1)
-    shifts = (np.nan_to_num(vol) * np.expm1(low + (high - low) * (x + 1) / 2)[:, 0] for x in nodes)
+    shifts = (_shifts(batch, rows, low + (high - low) * (x + 1) / 2) for x in nodes)
     prices = np.stack(
         [np.hstack([ladder(batch, x, shift, width=RUNGS) for x in ladders]) for shift in shifts]
     )
@@ -105,24 +97,52 @@ def _prices(
     terms = terms if sharp else scenarios.rungs.at_moves(terms, names)
     if count == 1:
         return terms[0]
-    return chebyshev.chebval((2 * logs - low - high) / (high - low), terms, tensor=False)
+    places = (2 * logs - (low + high)[:, None]) / (high - low)[:, None]
+    return chebyshev.chebval(places, terms, tensor=False)
+
+
+def _solved(batch: Batch, rows: pl.DataFrame, moves: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """The prices after these `moves` in the spot and `logs` of the vol, with a solve for each."""
+    each = zip(shocked_spots(batch, rows, moves).T, logs.T, strict=True)
+    markets = (batch.at(spots).later(0, _shifts(batch, rows, x)) for spots, x in each)
+    return np.stack([engine.run(engine.price_rows, *x[1:], strict=False) for x in markets], axis=1)
 
 
 def _changes(
-    pricer: Pricer, scenarios: Scenarios, batch: Batch, rows: pl.DataFrame, names: np.ndarray
+    pricer: Pricer,
+    scenarios: Scenarios,
+    batch: Batch,
+    rows: pl.DataFrame,
+    names: np.ndarray,
+    logs: np.ndarray,
 ) -> np.ndarray:
-    logs = _vol_moves(pricer, scenarios, batch, rows, names)
-    width, model = np.ptp(logs, axis=1), batch.market.vol
+    # The largest moves in the vol, which would stretch its range, are solved as they are.
+    far = np.argsort(-abs(logs[:, :-1]), axis=1)[:, :_SOLVED]
+    near = logs.copy()
+    np.put_along_axis(near, far, 0, 1)
     years = rows["trading_years" if pricer.clock else "expiry"].to_numpy()[batch.rows]
-    std = rows["vol"].to_numpy()[batch.rows] * np.sqrt(years) * np.exp(logs.min(axis=1))
-    if isinstance(model, NormalVol):
+    std = rows["vol"].to_numpy()[batch.rows] * np.sqrt(years) * np.exp(near.min(axis=1))
+    if isinstance(batch.market.vol, NormalVol):
         std /= np.maximum(abs(batch.unpadded(batch.market.spot)), 1e-12)
-    sharp, kind = std < _SHARP * scenarios.rungs.reach[names], np.searchsorted([*_VOLS], width)
-    prices = np.full(logs.shape, np.nan)
-    for at, is_sharp, number in by_kind(np.isfinite(width), sharp, kind):
+    sharp, kind = (
+        std < _SHARP * scenarios.rungs.reach[names],
+        np.searchsorted([*_VOLS], np.ptp(near, axis=1)),
+    )
+    changes, known = np.full(logs.shape, np.nan), np.isfinite(logs).all(axis=1)
+    for at, is_sharp, number in by_kind(known, sharp, kind):
         count = [*_VOLS.values()][number]
-        prices[at] = _prices(scenarios, batch.part(at), rows, names[at], logs[at], is_sharp, count)
-    return prices[:, :-1] - prices[:, -1:]
+        prices = _between(scenarios, batch.part(at), rows, names[at], near[at], is_sharp, count)
+        changes[at] = prices - prices[:, -1:]
+    if len(at := np.flatnonzero(known & logs.any(axis=1))):
+        chosen = np.pad(far[at], ((0, 0), (0, 1)), constant_values=logs.shape[1] - 1)
+        prices = _solved(
+            batch.part(at),
+            rows,
+            scenarios.moves[names[at, None], chosen],
+            logs[at[:, None], chosen],
+        )
+        changes[at[:, None], chosen] = prices - prices[:, -1:]
+    return changes[:, :-1]
 
 
 def chunk_profits(
@@ -139,8 +159,10 @@ def chunk_profits(
     )
     changes = scenarios.moves[places, :-1] * rows["spot"].to_numpy()[:, None]  # those of shares
     with jax.enable_x64(True):
-        for batch in pricer.batches(rows):
-            changes[batch.rows] = _changes(pricer, scenarios, batch, rows, places[batch.rows])
+        logs = _vol_moves(scenarios, rows, batches := [*pricer.batches(rows)], places)
+        for batch in batches:
+            own = places[batch.rows], logs[batch.rows]
+            changes[batch.rows] = _changes(pricer, scenarios, batch, rows, *own)
     lost = pl.when(pl.Series(~np.isfinite(changes).all(axis=1))).then(
         pl.lit("no value in some scenario")
     )

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 RUNGS = 64
 
@@ -11,7 +12,7 @@ class Rungs(NamedTuple):
     """Arrays whose first axis is the underlying."""
 
     moves: np.ndarray  # the chosen ones, in order
-    # For each move, four rungs from `first` and their weights (rung, underlying, move).
+    # For each move, four rungs from `first` and their weights, on the last axis.
     first: np.ndarray
     weights: np.ndarray
     # The largest geometric mean of a move's distances to the rungs on its two sides.
@@ -38,10 +39,19 @@ class Rungs(NamedTuple):
                 # Rungs repeat only if there are so few moves that all are exact.
                 weight *= (moves - other) / np.where(exact, 1, nodes[i] - other)
             weight[exact] = (first + i == place)[exact]
-        return cls(rungs, first, weights, np.sqrt((below * above).max(axis=1)))
+        return cls(
+            rungs,
+            first.astype(np.int32),
+            np.moveaxis(weights, 0, -1).copy(),
+            np.sqrt((below * above).max(axis=1)),
+        )
 
     def at_moves(self, prices: np.ndarray, names: np.ndarray) -> np.ndarray:
-        """Interpolate `prices` (..., row, rung) by cubics. `names` are the rows' underlyings."""
-        flat = prices.reshape(*prices.shape[:-2], -1)
-        first = self.first[names] + RUNGS * np.arange(len(names))[:, None]
-        return sum(flat.take(first + i, axis=-1) * x[names] for i, x in enumerate(self.weights))  # type: ignore[return-value]
+        """Interpolate `prices` (term, row, rung) by cubics. `names` are the rows' underlyings."""
+        first = self.first[names] + RUNGS * np.arange(len(names), dtype=np.int32)[:, None]
+        columns = (first[..., None] + np.arange(4, dtype=np.int32)).ravel()
+        starts = np.arange(0, len(columns) + 1, 4, dtype=np.int32)
+        matrix = csr_array(
+            (self.weights[names].ravel(), columns, starts), (first.size, prices[0].size)
+        )
+        return np.stack([matrix @ x.ravel() for x in prices]).reshape(-1, *first.shape)

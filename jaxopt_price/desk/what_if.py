@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from ...books.book import Book
-from ...books.contracts.context import Context, telling
-from ...tables.messages import BookError, log
-from ..chains import Progress
-from ..jobs import Job
-from ..opening import open_beside
-from .report import Request, RiskReport, Tab, chunk_risk
-from .scenarios import ScenarioGrid
+from ..books.book import Book
+from ..books.contracts.context import Context, telling
+from ..tables.messages import BookError, log
+from .chains import Progress
+from .jobs import Job
+from .opening import open_beside
+from .risk.report import Request, RiskReport, Tab, chunk_risk
+from .risk.scenarios import ScenarioGrid
 
 
 def reported(

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ...books.book import Book
-from ...books.contracts.written import written_terms
-from ...books.parsing.vocabulary import ticker, words
-from ...tables.dates import DAYS_A_YEAR
-from ...tables.messages import BookError, NoResultError, listed, log, quoted
-from ..batches.pricer import Pricer
-from ..jobs import Job, whole
-from .holdings import FAILED, specials
-from .scenarios import ScenarioGrid, profits
+from ..books.book import Book
+from ..books.contracts.written import written_terms
+from ..books.parsing.vocabulary import ticker, words
+from ..tables.dates import DAYS_A_YEAR
+from ..tables.messages import BookError, NoResultError, listed, log, quoted
+from .batches.pricer import Pricer
+from .jobs import Job, whole
+from .risk.holdings import FAILED, specials
+from .risk.scenarios import ScenarioGrid, profits
 
 _SPOTS, _MOST_STRIKES, _MOST_EXPIRIES = 192, 63, 12
 # A cost is read otherwise than its heading suggests if it would be this many times off the value,
