@@ -68,6 +68,7 @@ nav:
           - implied-vol.md
           - calibration.md
           - whole-market.md
+          - implied-market.md
           - fitting-parameters.md
       - Tools:
           - pictures.md

@@ -19,7 +19,8 @@ from jaxopt_price import cli
 from jaxopt_price.books.book import Book
 from jaxopt_price.books.settings import Settings
 from jaxopt_price.books.vendors.headers import BOOK_NAMES
-from jaxopt_price.calibration.summary import FIGURES
+from jaxopt_price.calibration.ranges import RANGES
+from jaxopt_price.calibration.summary import DELTAS, EVENT_FIGURES, FIGURES
 from jaxopt_price.comparison import Comparison
 from jaxopt_price.desk.pnl import report as pnl
 from jaxopt_price.desk.risk import report as risk
@@ -157,8 +158,9 @@ def test_the_readmes_commands():
 
 
 @pytest.mark.slow
-def test_the_mornings_commands():
-    for command in commands_in("".join(blocks(ROOT / "docs" / "morning.md", "sh"))):
+@pytest.mark.parametrize("page", ["morning.md", "implied-market.md"])
+def test_the_commands_of_a_guide(page):
+    for command in commands_in("".join(blocks(ROOT / "docs" / page, "sh"))):
         assert cli.run(command) == 0, command
 
 
@@ -219,7 +221,7 @@ def test_the_reference_has_every_column():
     assert set(BOOK_NAMES) <= quoted_in(REFERENCE / "input-columns.md")
     results = ["price", *valuation.GREEKS, *(x for xs in additions._COLUMNS.values() for x in xs)]
     columns = {f"model_{name}" for name in results}
-    columns |= {*pnl.SUMS, *var.LOSSES, *risk.SMILE_SUMS}
+    columns |= {*pnl.SUMS, *var.LOSSES, *risk.SMILE_SUMS, *EVENT_FIGURES, *RANGES, *DELTAS}
     columns |= {*risk.SUMS, *scenarios.SHOCKS, *FIGURES, *Comparison._fields}
     assert columns <= quoted_in(REFERENCE / "output-columns.md")
 

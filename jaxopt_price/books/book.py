@@ -1,5 +1,6 @@
 """An opened book: its rows as they will be written out, and the contracts that they describe."""
 
+import functools
 import itertools
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -39,7 +40,7 @@ from .layouts.sides import Pair, side_by_side, stacked_columns, unstack
 from .layouts.sums import has_sums, with_sums
 from .layouts.titles import read_titles
 from .parsing.vocabulary import header_score, with_names
-from .settings import DividendModel, Settings
+from .settings import DividendModel, Settings, is_implied
 from .side_tables.curve import Curve
 from .side_tables.dividends import Schedule, by_contract
 from .side_tables.spots import read_spots
@@ -75,15 +76,12 @@ class Fitted(Protocol):
     def labelled(self, result: tuple[Any, pl.DataFrame]) -> tuple[Any, pl.DataFrame]: ...
 
 
-def _is_implied(given: object) -> bool:
-    return str(given).strip().lower() == "implied"
-
-
 class Book:
     """Reads a path, a data frame or parsed JSON as contracts, one chunk at a time.
 
-    `needs` says what the job requires: any of "vol", "quotes", "positions" and "costs". Positions
-    are summed `by` a column, if one is named. A `context` gives what the book itself leaves out.
+    `needs` says what the job requires: any of "vol", "quotes", "positions" and "costs". With
+    "smile", vols will do in place of quotes. Positions are summed `by` a column, if one is named. A
+    `context` gives what the book itself leaves out.
 
     The contracts have these columns, in float64 and plain units:
 
@@ -128,7 +126,7 @@ class Book:
         context: Context | None = None,
     ) -> None:
         self.implies_yields, implies_spots = map(
-            _is_implied, (settings.dividend_yield, settings.spot)
+            is_implied, (settings.dividend_yield, settings.spot)
         )
         settings = replace(settings, dividend_yield=None) if self.implies_yields else settings
         settings = replace(settings, spot=None) if implies_spots else settings
@@ -149,9 +147,11 @@ class Book:
         self.columns = visible(sample).columns
         self.by = by if by is None or context else group_column(by, visible(sample))
         titles = read_titles(table.titles, skipped.notes)
-        self.schema = schema = infer_schema(
-            table, sample, self._rows, titles, skipped.units, needs, settings
-        )
+        inferred = functools.partial(infer_schema, table, sample, self._rows, titles, skipped.units)
+        self.schema = schema = inferred(needs, settings)
+        if "smile" in needs and not schema.has_quotes:
+            of_vols = inferred({"vol", "smile"}, settings)
+            self.schema = schema = of_vols if "vol" in of_vols.reader.columns else schema
         if count := sum(any(map(str.strip, line)) for line in table.titles):
             schema.remarks.append(f"skipped {count} title line{'s' * (count > 1)} above the header")
         zone = schema.reader.calendar.timezone
@@ -186,6 +186,15 @@ class Book:
                 log.info("rows that list their own dividends keep them in place of --dividends")
         names = None if settings.events is None else self._underlyings(first)
         self.clock = book_clock(schema, names, fitted)
+        self.implies_dividends = bool(self._schedule and self._schedule.has_unknown)
+        self.implies_events = bool(self.clock and self.clock.implies_events)
+        if (self.implies_dividends or self.implies_events) and not (
+            schema.implies_vols and schema.implies_forwards
+        ):
+            what = "--dividends" if self.implies_dividends else "--events"
+            raise BookError(
+                f"only a chain's quotes can imply {what}, and the vols here do not come from quotes"
+            )
         self.curve: tuple[np.ndarray, np.ndarray] | None = None
         if settings.curve is not None:
             self.curve = Curve(settings, zone).pillars(self._valuation_days())

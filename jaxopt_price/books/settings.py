@@ -1,6 +1,7 @@
 """The settings of a book: keywords in Python, and flags on the command line."""
 
 import datetime
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypedDict, get_args, get_origin
@@ -27,6 +28,11 @@ def flag_for(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def is_implied(given: object) -> bool:
+    """Whether a setting or a cell is the word that leaves its value to the quotes."""
+    return isinstance(given, str | os.PathLike) and str(given).strip().lower() == "implied"
+
+
 class BookSettings(TypedDict, total=False):
     """The optional keywords of the functions that take a book.
 
@@ -49,7 +55,7 @@ class BookSettings(TypedDict, total=False):
         exercise: The exercise style of every row. The default is the book's column, or else the
             listed style of an index option, or else American.
         dividends: A table of dividends, with the columns `underlying`, `ex_date`, and a cash
-            `amount` or a `fraction` of the stock.
+            `amount` or a `fraction` of the stock. An amount of "implied" is found from the quotes.
         curve: A table of continuously compounded zero rates, with the columns `tenor` and `rate`
             (or `discount`). Give either this or `rate`.
         spots: A table with the columns `underlying` and `spot`, and optionally `date` and `yield`.
@@ -88,7 +94,8 @@ class BookSettings(TypedDict, total=False):
         closed_weight: With a `calendar`, the variance of a closed day as a share of that of a
             trading day, from 0 (the default) to 1.
         events: A table of earnings days and the like, with the columns `underlying`, `date` and
-            `move`. Each event adds the square of its move to the variance.
+            `move`. Each event adds the square of its move to the variance. A move that is absent or
+            "implied" is found from the quotes. In place of a table, "implied" finds the date too.
         add: Groups of extra result columns: any of "inputs", "exercise", "higher" and, with a
             `surface`, "smile".
         night_weight: With a `calendar`, the share of a day's variance that accrues overnight, from

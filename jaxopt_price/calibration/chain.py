@@ -1,7 +1,8 @@
 """The quotes of many chains, and their vols and prices. A chain is one underlying at one moment."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,9 +16,12 @@ from ..market.state import with_flat_vol
 from ..pricing import price
 from ..timekeeping.surface_clock import SurfaceClock
 from .batching import Groups, by_kind
+from .black import log_time_values
 from .carry import forward, stacked_dividends
 from .dynamics import Dynamics
 from .many_surfaces import clock_readings
+
+_OF_SPREAD = 0.25
 
 
 @jax.tree_util.register_dataclass
@@ -98,6 +102,34 @@ class Stocks:
     def vols(self, quotes: Quotes, prices: np.ndarray) -> np.ndarray:
         """Return the implied vols of `prices`, with NaN where no vol gives the price."""
         return self._by_kind(_vols, quotes, prices)
+
+    def near_vols(self, quotes: Quotes, prices: np.ndarray) -> np.ndarray:
+        """Like `vols`, but good only to a small part of each spread.
+
+        Events put an American option on the grid. If its premium is small, its total variance is
+        found without them instead, which is several times as fast.
+        """
+        only_events = np.array([bool(x.clock and not x.clock.calendar) for x in self.each])
+        rows = np.flatnonzero(
+            only_events[quotes.chain] & (quotes.expiry < self._first_ex_date[quotes.chain])
+        )
+        vols, rest = np.empty(len(prices)), np.ones(len(prices), bool)
+        if len(rows):
+            own, added = quotes[rows], self.readings(quotes[rows])[1]
+            totals = self._without_clocks.vols(own, prices[rows]) ** 2 * own.expiry
+            k = np.log(own.strike / (forwards := self.forwards(own)))
+            black = np.exp(log_time_values(k, np.sqrt(totals))[0])
+            black += np.maximum(np.where(own.is_call, -1, 1) * np.expm1(k), 0)
+            premiums = prices[rows] - black * forwards * np.exp(-own.rate * own.expiry)
+            # Events move the premium by less than their share of the variance.
+            rest[rows] = premiums * added / totals > _OF_SPREAD * (own.ask - own.bid)
+            vols[rows] = np.sqrt(np.where(totals > added, totals - added, np.nan) / own.expiry)
+        vols[rest] = self.vols(quotes[rest], prices[rest])
+        return vols
+
+    @functools.cached_property
+    def _without_clocks(self) -> "Stocks":
+        return Stocks([replace(x, clock=None) for x in self.each])
 
     def prices(self, quotes: Quotes, vols: np.ndarray) -> np.ndarray:
         return self._by_kind(_prices, quotes, vols)

@@ -18,7 +18,14 @@ from .many_surfaces import rates_and_yields, smile_vols
 from .mixture_fit import fit_mixtures, fit_stand_in
 from .surface import VolSurface
 from .svi_fit import fit_svis
-from .targets import FEWEST_STRIKES, band_vols, fitted_rows, out_of_the_money, targets_of
+from .targets import (
+    FEWEST_STRIKES,
+    band_vols,
+    fitted_rows,
+    out_of_the_money,
+    targets_of,
+    vol_widths,
+)
 
 Model = Literal["mixture", "svi", "heston", "bates"]
 
@@ -49,6 +56,11 @@ class ChainFits(NamedTuple):
     sources: np.ndarray  # where each expiry's yield came from
     scored: Repriced  # the quotes that are out of the money and have a bid
     spreads: np.ndarray  # for each chain, the median of ask vol less bid vol, over the mid vol
+    others: Repriced  # those in the money that have a bid, without their mid vols
+    # By expiry, half of the range that the spreads allow its yield and its vol at the money, or
+    # NaN.
+    yield_widths: np.ndarray
+    vol_widths: np.ndarray
 
 
 def _screened(stocks: Stocks, quotes: Quotes) -> tuple[Quotes, list[str | None]]:
@@ -75,8 +87,8 @@ def _screened(stocks: Stocks, quotes: Quotes) -> tuple[Quotes, list[str | None]]
     return quotes[~failed.any(axis=0)[quotes.chain]], faults
 
 
-def _yields(stocks: Stocks, quotes: Quotes, imply: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the yield to each expiry, and its source."""
+def _yields(stocks: Stocks, quotes: Quotes, imply: bool) -> tuple[np.ndarray, ...]:
+    """Return the yield to each expiry, its source, and how far off the spreads allow it to be."""
 
     def adding(rows: np.ndarray, extra: np.ndarray) -> Quotes:
         return replace(quotes[rows], dividend_yield=quotes.dividend_yield[rows] + extra)
@@ -84,14 +96,19 @@ def _yields(stocks: Stocks, quotes: Quotes, imply: bool) -> tuple[np.ndarray, np
     def total_stds(rows: np.ndarray, extra: np.ndarray) -> np.ndarray:
         trial = adding(rows, extra)
         years, added = stocks.readings(trial)
-        return np.sqrt(stocks.vols(trial, trial.mid) ** 2 * years + added)
+        return np.sqrt(stocks.near_vols(trial, trial.mid) ** 2 * years + added)
 
     spots, listed = stocks.spot[quotes.chain], quotes[quotes.by_expiry().starts]
     free = np.array([imply and not x.is_future for x in stocks.each])[quotes.chain]
     parity = Parity(quotes, spots, lambda *x: stocks.forwards(adding(*x)), total_stds)
-    extra = parity.implied_yields(nearest_pairs(quotes, spots, free))
+    extra = parity.implied_yields(pairs := nearest_pairs(quotes, spots, free))
+    widths = (
+        pairs.expiries.min(parity.widths(pairs))
+        * (spots / stocks.forwards(quotes))[quotes.by_expiry().starts]
+    )
+    widths = np.where(np.isnan(extra), np.nan, widths / listed.expiry)
     extra, sources = filled_yields(Groups.of_runs(listed.chain), listed.expiry, extra)
-    return listed.dividend_yield + extra, sources
+    return listed.dividend_yield + extra, sources, widths
 
 
 def _dynamics(
@@ -128,23 +145,35 @@ def _dynamics(
 
 
 def _repriced(
-    stocks: Stocks, surfaces: list[Any], quotes: Quotes, mid_vol: np.ndarray, model: str
+    stocks: Stocks,
+    surfaces: list[Any],
+    quotes: Quotes,
+    mid_vol: np.ndarray,
+    out: np.ndarray,
+    model: str,
 ) -> Repriced:
-    """Reprice the quotes from the finished surfaces alone, with early exercise."""
+    """Reprice the quotes from the finished surfaces alone, with early exercise.
+
+    Only those that are `out` of the money are sure to get their vols.
+    """
     rates, yields = rates_and_yields(surfaces, quotes.chain, quotes.expiry)
     # The mid vols of the fit are reused, unless their rates or yields have changed.
     stale = abs(rates - quotes.rate) + abs(yields - quotes.dividend_yield) > 1e-12
-    quotes = replace(quotes, rate=rates, dividend_yield=yields)
+    quotes, stale = replace(quotes, rate=rates, dividend_yield=yields), stale & out
     mid_vol[stale] = stocks.vols(quotes[stale], quotes.mid[stale])
     if model not in PARAMETERS:
         k = np.log(quotes.strike / stocks.forwards(quotes))
-        vol = smile_vols(surfaces, quotes.chain, k, quotes.expiry)
+        strikes = Groups.of_runs(quotes.chain, quotes.expiry, quotes.strike)
+        vol = smile_vols(surfaces, *(x[strikes.starts] for x in (quotes.chain, k, quotes.expiry)))[
+            strikes.ids
+        ]
         return Repriced(quotes, stocks.prices(quotes, vol), vol, mid_vol)
     prices = np.empty(len(rates))
     for rows in Groups.of_runs(quotes.chain).split(np.arange(len(rates))):
         surface = surfaces[quotes.chain[rows[0]]]
         prices[rows] = stocks.model_prices(quotes[rows], Dynamics(surface.smiles, surface.jumps))
-    vol = stocks.vols(quotes, prices)
+    vol = np.full(len(prices), np.nan)
+    vol[out] = stocks.vols(quotes[out], prices[out])
     # A price too small to imply a vol counts as a vol of zero, so that its error is reported.
     return Repriced(
         quotes, prices, np.where(np.isnan(vol) & (prices < quotes.bid), 0, vol), mid_vol
@@ -174,7 +203,7 @@ def fit_chains(
         ahead(fit_stand_in)
     quotes, faults = _screened(stocks, quotes)
     expiries = quotes.by_expiry()
-    yields, sources = _yields(stocks, quotes, not given_forwards)
+    yields, sources, yield_widths = _yields(stocks, quotes, not given_forwards)
     given = quotes.dividend_yield[expiries.starts]
     quotes = replace(quotes, dividend_yield=yields[expiries.ids])
     vols, usable = band_vols(stocks, quotes)
@@ -190,6 +219,7 @@ def fit_chains(
 
     listed, fitted = quotes[expiries.starts], np.unique(expiries.ids[rows])
     surfaces: list[Any] = [None] * len(each)
+    american = Groups(quotes.chain[rows], len(each)).any(~quotes.european[rows])
     for chain, own in enumerate(Groups(listed.chain[fitted], len(each)).split(fitted)):
         if isinstance(smile := smiles.get(chain, TOO_FEW), str):
             faults[chain] = faults[chain] or smile
@@ -215,10 +245,14 @@ def fit_chains(
                 is_future=stock.is_future,
                 jumps=jumps,
                 tail_yield=tail,
+                american=bool(american[chain]),
             )
     good = np.array([x is not None for x in surfaces])
-    scored = good[quotes.chain] & out_of_the_money(stocks, quotes) & (quotes.bid > 0)
+    scored = good[quotes.chain] & (quotes.bid > 0)
+    out = out_of_the_money(stocks, quotes)[scored]
     bid, mid, ask = vols[:, rows]
     spreads = Groups(quotes.chain[rows], len(each)).median((ask - np.fmax(bid, 0)) / mid)
-    repriced = _repriced(stocks, surfaces, quotes[scored], vols[1, scored], model)
-    return ChainFits(stocks, surfaces, faults, listed, sources, repriced, spreads)
+    repriced = _repriced(stocks, surfaces, quotes[scored], vols[1, scored], out, model)
+    outside, inside = (Repriced._make(x[y] for x in repriced) for y in (out, ~out))
+    widths = yield_widths, vol_widths(stocks, quotes, vols, rows)
+    return ChainFits(stocks, surfaces, faults, listed, sources, outside, spreads, inside, *widths)

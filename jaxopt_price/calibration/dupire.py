@@ -1,6 +1,6 @@
 """Dupire's (1994) local vol of a fitted surface."""
 
-from dataclasses import replace
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -10,11 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from ..market import Market, RateCurve
-from ..models.dupire import DupireVol, VarianceTable, tabulated_vol
+from ..models.dupire import VarianceTable, market_of
+from ..numerics.closures import is_tracing
 from ..numerics.normal import cdf, pdf
 from ..runtime.batch import is_traced
 from .carry import to_expiry
 from .errors import SurfaceError
+from .premiums import with_premiums
+from .queries import over_blacks
 from .smiles import Mixture, Svi, Variance
 
 # The table of local variance has this many columns in log-moneyness, which reach this many standard
@@ -61,7 +64,7 @@ def _svi_terms(total: Variance, k: Array, t: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda k: total(k, t), (k,), (jnp.ones_like(k),))
 
     (w, slope), (_, curvature) = jax.jvp(with_slope, (k,), (jnp.ones_like(k),))
-    density = (1 - k * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 1 / 4) / 4 + curvature / 2
+    density = over_blacks(k, w, slope, curvature)
     return jax.jvp(lambda t: total(k, t), (t,), (jnp.ones_like(t),))[1], density
 
 
@@ -114,12 +117,15 @@ def local_market(surface: Any) -> Market:
             "a local vol needs a surface on calendar time: fit it without a calendar or events"
         )
     traced = is_traced(surface)
+    if is_tracing() and not traced:
+        # A new thread is outside the caller's trace, and so computes at once.
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(jax.enable_x64(jax.enable_x64.value)(local_market), surface).result()
     xp = jnp if traced else np
     expiries = xp.asarray(surface.times, float)
     # Densities in the wings underflow in float32, so they are found in float64 if that is allowed.
     with jax.enable_x64(jax.enable_x64.value or not traced):
         found = _tabulate(surface.smiles, expiries)
-    traced = is_traced(found)
     numbers, worst = found if traced else jax.tree.map(np.asarray, found)
     for kind, (broken, k, t) in worst.items():
         if not traced and broken:
@@ -142,4 +148,5 @@ def local_market(surface: Any) -> Market:
     )
     times, totals, scale, reach = numbers
     table = VarianceTable(times, totals, scale, reach, forwards)
-    return replace(forwards, vol=DupireVol(tabulated_vol, table))
+    table = with_premiums(surface, table) if surface.american else table
+    return market_of(table)

@@ -13,6 +13,7 @@ from ..runtime.batch import is_traced
 from .carry import zero_rates
 from .chain import Quotes, Stock
 from .chains_fit import Model, fit_chains
+from .contradictions import contradicted
 from .errors import SurfaceError
 from .report import SurfaceFit, only_fit
 
@@ -50,7 +51,8 @@ def fit_surface(
 
     Each expiry's yield is implied from its calls and puts. The market's own yield is kept if no
     strike has both, if `given_forwards` is set, or if the underlying is a future. Crossed and NaN
-    quotes are left out. The fit is always in float64.
+    quotes are left out, and so are those that contradict the rest of their expiry. The fit is
+    always in float64.
 
     Args:
         bid: The bids, per unit of the underlying. They broadcast with `ask` and the option's
@@ -105,4 +107,7 @@ def fit_surface(
     raise_first(limits, columns[0].shape)
     known = ~np.isnan(quotes.strike + quotes.rate + quotes.dividend_yield)
     stock = replace(_stock(market), is_future=future)
-    return only_fit(fit_chains([stock], quotes[known], model, given_forwards))
+    quotes = quotes[known & (quotes.bid >= 0) & (quotes.ask > 0) & (quotes.bid <= quotes.ask)]
+    amounts = (x / stock.spot for x in (quotes.strike, quotes.bid, quotes.ask))
+    stale = contradicted(quotes.chain, quotes.expiry, quotes.is_call, *amounts)
+    return only_fit(fit_chains([stock], quotes[~stale], model, given_forwards), stale.sum())

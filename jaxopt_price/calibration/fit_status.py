@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .batching import Groups
-from .chains_fit import ChainFits
+from .chains_fit import ChainFits, Repriced
 from .dynamics import PARAMETERS
 
 OK = "ok"
@@ -27,14 +27,25 @@ class FitStatuses(NamedTuple):
     status: list[str]
     quotes: np.ndarray
     inside: np.ndarray
+    inside_all: np.ndarray  # with the quotes in the money
+
+
+def share_inside(count: int, *parts: Repriced) -> np.ndarray:
+    """Among each chain's quotes that have a spread, the share that is repriced inside it."""
+    hits, spreads = np.zeros((2, count))
+    for quotes, price, *_ in parts:
+        spread = quotes.bid < quotes.ask
+        hits += np.bincount(
+            quotes.chain, spread & (quotes.bid <= price) & (price <= quotes.ask), count
+        )
+        spreads += np.bincount(quotes.chain, spread, count)
+    return hits / np.where(spreads > 0, spreads, np.nan)
 
 
 def fit_statuses(fits: ChainFits, model: str) -> FitStatuses:
-    quotes, price, vol, mid_vol = fits.scored
+    quotes, _, vol, mid_vol = fits.scored
     chains, spread = Groups(quotes.chain, len(fits.surfaces)), quotes.bid < quotes.ask
-    with np.errstate(invalid="ignore"):
-        inside = chains.sum(spread & (quotes.bid <= price) & (price <= quotes.ask))
-        inside /= chains.sum(spread)
+    inside = share_inside(chains.count, fits.scored)
     error, level = chains.median(abs(vol / mid_vol - 1)), chains.median(mid_vol)
     by_spreads = (model not in PARAMETERS) & (2 * chains.sum(spread) > chains.sizes)
     allowed = _FURTHEST_FORWARD[0] * np.sqrt(quotes.expiry) + _FURTHEST_FORWARD[1]
@@ -57,5 +68,8 @@ def fit_statuses(fits: ChainFits, model: str) -> FitStatuses:
     }
     found = np.select([*failures.values()], [*failures], OK).tolist()
     return FitStatuses(
-        [a or b for a, b in zip(fits.faults, found, strict=True)], chains.sizes, inside
+        [a or b for a, b in zip(fits.faults, found, strict=True)],
+        chains.sizes,
+        inside,
+        share_inside(chains.count, fits.scored, fits.others),
     )

@@ -44,6 +44,7 @@ _FIELDS: dict[str, Any] = {
     "spot": pl.Float64,
     **dict.fromkeys(OPTIONAL, pl.Float64),
     "is_future": pl.Boolean,
+    "american": pl.Boolean,
     "dividends": pl.Struct({"model": pl.String, "times": _NUMBERS, "amounts": _NUMBERS}),
     "clock": pl.Struct(_CLOCK | dict.fromkeys(READINGS, _NUMBERS)),
     "model": pl.String,
@@ -202,6 +203,7 @@ def _read(path: str | os.PathLike) -> pl.DataFrame:
     require(len(frame) > 0, "it holds no surface")
     if (frame["version"] == 1).all():
         frame = frame.with_columns(**dict.fromkeys(OPTIONAL, pl.lit(None)))
+    frame = frame if "american" in frame else frame.with_columns(american=None)
     types = _FIELDS | dict.fromkeys(_ARRAYS, _NUMBERS) | {"version": pl.Int64}
     for name in types:
         require(name in frame, f"the column '{name}' is missing")

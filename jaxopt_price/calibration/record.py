@@ -69,6 +69,7 @@ def to_record(surface: Surface) -> dict[str, Any]:
             "amounts": plain(dividends.amounts),
         },
         "is_future": surface.is_future,
+        "american": surface.american,
         **model,
         "clock": clock
         and {
@@ -224,6 +225,7 @@ def from_record(document: dict[str, Any], kind: type) -> Surface:
         date=_date(field_of(document, "date", str, type(None))),
         clock=_clock(document),
         is_future=field_of(document, "is_future", bool),
+        american=bool(field_of({"american": None} | document, "american", bool, type(None))),
         **{name: _optional(document, name) for name in OPTIONAL},
     )
     if surface.is_future:

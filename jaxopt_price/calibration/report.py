@@ -1,7 +1,7 @@
 """How well a surface fits its chain."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from .arbitrage import Arbitrage
 from .chains_fit import ChainFits
 from .errors import SurfaceError
+from .fit_status import share_inside
 from .surface import VolSurface
 
 
@@ -76,11 +77,15 @@ class SurfaceFit:
         surface: The fitted surface.
         expiries: The quotes and the fit of each expiry, in order.
         arbitrage: The result of `surface.arbitrage()`.
+        inside_all: As `inside`, with the quotes in the money too.
+        left_out: The number of quotes that contradict the rest of their expiry, and are not used.
     """
 
     surface: VolSurface
     expiries: tuple[ExpiryFit, ...]
     arbitrage: Arbitrage
+    inside_all: float = np.nan
+    left_out: int = 0
 
     @property
     def quotes(self) -> int:
@@ -124,7 +129,7 @@ class SurfaceFit:
 
 
 @jax.enable_x64(True)
-def only_fit(fits: ChainFits) -> SurfaceFit:
+def only_fit(fits: ChainFits, left_out: Any) -> SurfaceFit:
     """Report on the only chain of `fits`. Raises `SurfaceError` if it has no surface."""
     (surface,), (quotes, price, vol, mid_vol) = fits.surfaces, fits.scored
     if surface is None:
@@ -139,4 +144,7 @@ def only_fit(fits: ChainFits) -> SurfaceFit:
         ExpiryFit._make([*head, *(x[quotes.expiry == head[0]] for x in (*columns, *vols))])
         for head in zip(*(x.tolist() for x in (*levels, sources, fitted)), strict=True)
     )
-    return SurfaceFit(surface, tuple(expiries), surface.arbitrage())
+    everywhere = share_inside(1, fits.scored, fits.others)[0]
+    return SurfaceFit(
+        surface, tuple(expiries), surface.arbitrage(), float(everywhere), int(left_out)
+    )

@@ -2,7 +2,9 @@
 
 import datetime
 import os
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,14 +13,15 @@ import numpy as np
 from jax import Array
 
 from ..contracts import Option
-from ..limits import not_negative, positive, raise_first
+from ..limits import Limit, not_negative, positive, raise_first
 from ..market import CashDividends, Market
 from ..models.heston import Heston
 from ..models.merton import MertonJumps
-from ..numerics.pytrees import Numbers, pytree, static
+from ..numerics.closures import is_tracing
+from ..numerics.pytrees import Numbers, as_leaf, pytree, static
 from ..runtime.batch import is_traced
 from ..timekeeping.surface_clock import SurfaceClock, smile_time
-from . import surface_file
+from . import queries, surface_file
 from .arbitrage import Arbitrage, check_arbitrage
 from .carry import forward, to_expiry
 from .dupire import local_market
@@ -27,6 +30,7 @@ from .heston_smile import heston_vols
 from .lookup import traced_vols
 from .many_surfaces import calendar_vols, smile_vols
 from .smiles import Mixture, Svi
+from .summary import TABLE_DAYS, delta_table
 
 
 def _array(x: Any) -> Array:
@@ -60,6 +64,7 @@ class VolSurface:
             the last forwards. If it is None, the last of `yields` goes on.
         recorded_spot: The spot that came with the quotes, if they implied another. A book with
             this spot on the surface's date is priced at `spot`.
+        american: Whether it was fitted to American quotes, which `local_market` then reprices.
     """
 
     spot: Numbers
@@ -75,6 +80,7 @@ class VolSurface:
     jumps: MertonJumps | None = None
     tail_yield: Numbers | None = None
     recorded_spot: Numbers | None = None
+    american: bool = static(default=False)
 
     def rate(self, expiry: Numbers) -> Array:
         """Return the zero rate to an expiry.
@@ -161,6 +167,125 @@ class VolSurface:
             vols = traced_vols(self.smiles, self._smile_time(self.times), k, self._smile_time(t))
         return _array(vols.reshape(shape))
 
+    def density(self, strike: Numbers, expiry: Numbers) -> Array:
+        """Return the risk-neutral density of the stock at expiry, with any events.
+
+        Args:
+            strike: Prices of the stock, of any shape.
+            expiry: Positive times in years, which broadcast with `strike`.
+
+        Returns:
+            Probabilities per unit of price, in the broadcast shape. Where SVI has butterfly
+            arbitrage, they are negative.
+
+        Raises:
+            ValueError: If a strike or an expiry is not positive. Traced ones give NaN.
+        """
+
+        def density(strike: Any, expiry: Any, xp: Any) -> Any:
+            found = queries.distribution(self, strike, expiry, xp)[0]
+            # Only rounding can make the others' negative.
+            return found if isinstance(self.smiles, Svi) or self.clock else xp.maximum(found, 0)
+
+        return self._asked(density, strike, expiry, partial(positive, "strike"))
+
+    def probability(self, strike: Numbers, expiry: Numbers) -> Array:
+        """Return the risk-neutral probability that the stock finishes above a strike.
+
+        Args:
+            strike: Strikes, of any shape.
+            expiry: Positive times in years, which broadcast with `strike`.
+
+        Returns:
+            Probabilities, in the broadcast shape.
+
+        Raises:
+            ValueError: If a strike or an expiry is not positive. Traced ones give NaN.
+        """
+        return self._asked(
+            lambda *x: queries.distribution(self, *x)[1],
+            strike,
+            expiry,
+            partial(positive, "strike"),
+        )
+
+    def strike(self, delta: Numbers, expiry: Numbers) -> Array:
+        """Return the strike that has a given Black delta to the forward, at its own vol.
+
+        Args:
+            delta: Deltas between -1 and 1, of any shape. A put's is negative.
+            expiry: Positive times in years, which broadcast with `delta`.
+
+        Returns:
+            Strikes, in the broadcast shape.
+
+        Raises:
+            ValueError: If a delta or an expiry is out of range. Traced ones give NaN.
+        """
+
+        def strike(delta: Any, expiry: Any, xp: Any) -> Any:
+            k = queries.log_strike(self, delta, expiry, xp)
+            return xp.asarray(self.forward(expiry)) * xp.exp(k)
+
+        def limits(x: Any) -> list[Limit]:
+            return [
+                Limit(
+                    "delta", x, (x == 0) | (abs(x) >= 1), "must lie between -1 and 1, and not be 0"
+                )
+            ]
+
+        return self._asked(strike, delta, expiry, limits)
+
+    def forward_vol(self, start: Numbers, end: Numbers) -> Array:
+        """Return the vol between two times, at the forward, in calendar time and with any events.
+
+        Args:
+            start: Times in years, from zero, of any shape.
+            end: Later times, which broadcast with `start`.
+
+        Returns:
+            Annualised vols, in the broadcast shape. They are NaN where SVI has calendar arbitrage.
+
+        Raises:
+            ValueError: If a start is negative, or not before its end. Traced ones give NaN.
+        """
+
+        def vol(start: Any, end: Any, xp: Any) -> Any:
+            before, after = queries.total_variance(self, 0.0, xp.stack([start, end]), xp)
+            return xp.sqrt((after - before) / (end - start))
+
+        def limits(x: Any) -> list[Limit]:
+            ends = self._library(start, end).broadcast_arrays(start, end)[1].ravel()
+            return [*not_negative("start", x), Limit("start", x, x >= ends, "must be before end")]
+
+        start, end = map(as_leaf, (start, end))
+        return self._asked(vol, start, end, limits)
+
+    def delta_table(self, days: Sequence[float] = TABLE_DAYS) -> dict[str, np.ndarray]:
+        """Return the vols by delta and term, in calendar time and with any events.
+
+        Args:
+            days: The terms, in calendar days. Those beyond the last expiry are left out.
+
+        Returns:
+            A dict of columns, for a pandas or polars `DataFrame`: `days`, `put_10`, `put_25`, `atm`
+            (at the forward), `call_25` and `call_10`.
+        """
+        return delta_table([self], days)[1]
+
+    def _asked(self, query: Any, first: Numbers, expiry: Numbers, limits: Any) -> Array:
+        """Broadcast and check a query's two arguments. A plain call is computed in float64."""
+        xp = jnp if is_tracing() else self._library(first, expiry)
+        first, expiry = xp.broadcast_arrays(xp.asarray(first, float), xp.asarray(expiry, float))
+        rules = [*limits(first.ravel()), *positive("expiry", expiry.ravel())]
+        if xp is jnp:
+            broken = jnp.any(jnp.stack([x.broken for x in rules]), axis=0).reshape(first.shape)
+            return query(first, expiry, jnp) * jnp.where(broken, jnp.nan, 1)
+        raise_first(rules, first.shape)
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            found = query(first, expiry, np)
+        return _array(np.asarray(found))
+
     def _smile_time(self, expiry: Any) -> Any:
         return smile_time(self.clock.readings(expiry, jnp)[0], expiry) if self.clock else expiry
 
@@ -196,6 +321,9 @@ class VolSurface:
 
     def local_market(self) -> Market:
         """Return one market for all contracts, with Dupire's local vol and the surface's forwards.
+
+        If the surface is `american`, both are adjusted so that American options get the surface's
+        prices. That takes a few seconds, so keep the result.
 
         Returns:
             A `Market` with a local vol, curves of rates and yields, and the cash dividends.

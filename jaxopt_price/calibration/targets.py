@@ -17,6 +17,8 @@ _NARROWEST = 5e-4
 # If the log of a quote is this close to the log of Black's price at its vol, early exercise adds
 # little, and the vols at its bid and ask are scaled from Black's formula.
 _NEARLY_EUROPEAN = 0.1
+# A fitted smile may be this share of the vol off, one standard deviation from its nearest quote.
+_SKEW = 0.05
 
 
 class Targets(NamedTuple):
@@ -62,7 +64,7 @@ def _band_vols(stocks: Stocks, quotes: Quotes, rounding: np.ndarray) -> np.ndarr
     """Return the vols at bid, mid and ask. Most quotes need the American pricer only at the mid."""
     if not len(rounding):
         return np.empty((3, 0))
-    mid, forwards = stocks.vols(quotes, quotes.mid), stocks.forwards(quotes)
+    mid, forwards = stocks.near_vols(quotes, quotes.mid), stocks.forwards(quotes)
     (years, added), k = stocks.readings(quotes), np.log(quotes.strike / forwards)
     sides, std = (
         np.stack([quotes.bid - rounding, quotes.ask + rounding]),
@@ -76,7 +78,7 @@ def _band_vols(stocks: Stocks, quotes: Quotes, rounding: np.ndarray) -> np.ndarr
         vols = np.sqrt((total_stds_of(k, log_value + np.log(factors)) ** 2 - added) / years)
         close = (abs(np.log(black / quotes.mid)) < _NEARLY_EUROPEAN) & (black < 2 * time_value)
     side, rows = np.nonzero(~np.isnan(mid) & (~close | np.isnan(vols)))
-    vols[side, rows] = stocks.vols(quotes[rows], sides[side, rows])
+    vols[side, rows] = stocks.near_vols(quotes[rows], sides[side, rows])
     return np.stack([vols[0], mid, vols[1]])
 
 
@@ -124,3 +126,16 @@ def targets_of(stocks: Stocks, quotes: Quotes, vols: np.ndarray) -> Targets:
     k = np.log(quotes.strike / stocks.forwards(quotes))
     chains = Groups.of_runs(quotes.chain[expiries.starts])
     return Targets(k, low * root_t, mid * root_t, high * root_t, expiries, chains)
+
+
+def vol_widths(stocks: Stocks, quotes: Quotes, vols: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return how far each expiry's vol at the money can be off, as a share of itself, or NaN.
+
+    That is half the narrowest spread of the fitted `rows`, widened by the doubt about the smile
+    between that strike and the forward.
+    """
+    expiries, own, (bid, mid, ask) = quotes.by_expiry(), quotes[rows], vols[:, rows]
+    deviations = np.log(own.strike / stocks.forwards(own)) / (mid * np.sqrt(own.expiry))
+    halves = (ask - np.where(np.isnan(bid), mid / 2, bid)) / (2 * mid) + _SKEW * deviations**2
+    least = Groups(expiries.ids[rows], expiries.count).min(halves)
+    return np.where(np.isfinite(least), least, np.nan)

@@ -24,6 +24,7 @@ _Summary = typer.Option(
 _Strict = typer.Option(
     "--strict", help="Print the summary, and exit with code 1 unless every chain is ok."
 )
+_Deltas = typer.Option("--deltas", help="Report the vols by delta and term, in place of the fit.")
 _Model = typer.Option(
     metavar="mixture|svi|heston|bates",
     help="mixture is free of arbitrage; svi fits each expiry on its own; heston has five "
@@ -54,7 +55,7 @@ def read(given: Input, model: str, given_forwards: bool, underlying: str | None)
 
     if model not in ("mixture", "svi", "heston", "bates"):
         raise BookError(f"--model takes mixture, svi, heston or bates, not {quoted(model)}")
-    book = open_book(given, ["quotes"], None)
+    book = open_book(given, ["quotes", "smile"], None)
     from ..desk.fits.market import read_chains
 
     with progress("reading"):
@@ -98,6 +99,8 @@ def _conclude(fit: "SurfaceFit") -> None:
             f"{fit.quotes:,} out-of-the-money quotes with a bid: {inside}"
             f"vol error {fit.vol_error:.2f} points (root mean square)"
         )
+    if not math.isnan(fit.inside_all):
+        say(f"with the quotes in the money too: {fit.inside_all:.1%} inside bid-ask")
     points, butterfly, calendar = fit.arbitrage
     if dynamics := Dynamics.of(fit.surface):
         vol = dynamics.vol
@@ -132,18 +135,21 @@ def _by_expiry(fit: "SurfaceFit", status: str, output: Path | None) -> None:
         say("the surface is not saved: -o surface.json does that")
 
 
-def _summarise(fit: "MarketFit", output: Path | None, strict: bool) -> None:
+def _summarise(fit: "MarketFit", output: Path | None, strict: bool, deltas: bool) -> None:
+    from ..desk.fits.market import by_delta
     from .output import TERMINAL_ROWS, conclude, deliver, on_terminal
 
     report, surfaces = fit.report, fit.surfaces
     if output is not None and surfaces:
         _save(surfaces if _is_parquet(output) else next(iter(surfaces.values())), output)
+    table = by_delta(surfaces) if deltas and surfaces else report
     if on_terminal(None):
-        show_table(report.columns, report.head(TERMINAL_ROWS).rows())
-        if len(report) > TERMINAL_ROWS:
+        shown = table.select(x.name for x in table if x.count()).head(TERMINAL_ROWS)
+        show_table(shown.columns, shown.rows())
+        if len(table) > TERMINAL_ROWS:
             say(f"the first {TERMINAL_ROWS} rows are shown: a pipe gets them all")
     else:
-        deliver([report], None)
+        deliver([table], None)
     if not surfaces:
         say("error: no chain could be fitted" + f", so {output} is not written" * bool(output))
     conclude(dict(report["status"].value_counts().sort("status").rows()), strict)
@@ -163,6 +169,7 @@ def command(
     given_forwards: GivenForwards = False,
     underlying: Underlying = None,
     summary: Annotated[bool, _Summary] = False,
+    deltas: Annotated[bool, _Deltas] = False,
     strict: Annotated[bool, _Strict] = False,
     cluster: Cluster = None,
 ) -> None:
@@ -182,7 +189,7 @@ def command(
     several = why_several(chains.rows)
     if several and output is not None and not _is_parquet(output):
         raise BookError(f"{several}, or save them all with -o {output.with_suffix('.parquet')}")
-    if several or summary or strict or cluster or _is_parquet(output):
-        _summarise(all_fitted(chains, cluster), output, strict)
+    if several or summary or deltas or strict or cluster or _is_parquet(output):
+        _summarise(all_fitted(chains, cluster), output, strict, deltas)
     else:
         _by_expiry(*fitted(chains), output)

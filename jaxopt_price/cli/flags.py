@@ -28,7 +28,11 @@ _READING = {
         "Continuous dividend yield, or the word implied.  [default: the book's, or what calls and "
         "puts show]",
     ),
-    "dividends": ("FILE", "Dividends: columns underlying, ex_date, and amount or fraction."),
+    "dividends": (
+        "FILE",
+        "Dividends: columns underlying, ex_date, and amount or fraction. An amount may be the "
+        "word implied.",
+    ),
     "dividend_model": ("spot|escrowed", "How cash dividends move the stock.  [default: spot]"),
     "spot": ("S", "Price of the underlying, or the word implied to take it from the options."),
     "spots": ("FILE", "Spots: columns underlying and spot, and optionally date and yield."),
@@ -51,7 +55,11 @@ _READING = {
     "calendar": ("NAME", "Let variance accrue only while this exchange is open, such as XNYS."),
     "closed_weight": ("W", "A closed day's share of a trading day's variance.  [default: 0]"),
     "night_weight": ("W", "The share of a day's variance that falls overnight.  [default: 20%]"),
-    "events": ("FILE", "Earnings days: columns underlying, date and move."),
+    "events": (
+        "FILE",
+        "Earnings days: columns underlying, date and, unless it is to be implied, move. The word "
+        "implied finds the next one.",
+    ),
     "exercise": ("american|european", "Style of every row.  [default: the book's, or american]"),
     "method": ("M", "Pricing method; an unknown name lists them.  [default: best for each row]"),
     "units": ("plain|desk", "desk: theta per day, vega and rho per point.  [default: plain]"),

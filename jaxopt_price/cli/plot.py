@@ -112,6 +112,17 @@ def _saved(given: Input, underlying: str | None) -> Any:
     return chosen
 
 
+def _one_surface(given: Input, model: str, given_forwards: bool, underlying: str | None) -> Any:
+    if (saved := _saved(given, underlying)) is None:
+        fit, status = calibrate.fitted(calibrate.read(given, model, given_forwards, underlying))
+        if status != "ok":
+            raise NoResultError(status)
+        return fit.surface
+    if len(saved) > 1:
+        raise BookError(f"the file has {listed((x for _, x in saved), 4)}: choose with --on")
+    return next(iter(saved.values()))
+
+
 @book_command(*calibrate.UNUSED_FLAGS)
 def _term(
     given: Input,
@@ -122,16 +133,27 @@ def _term(
 ) -> None:
     """Draw a chain's vols and yield by time to expiry, from quotes or saved surfaces."""
     with _drawing(output, given.files) as plots:
-        if (saved := _saved(given, underlying)) is None:
-            chains = calibrate.read(given, model, given_forwards, underlying)
-            fit, status = calibrate.fitted(chains)
-            if status != "ok":
-                raise NoResultError(status)
-            plots.term(fit.surface)
-        elif len(saved) > 1:
-            raise BookError(f"the file has {listed((x for _, x in saved), 4)}: choose with --on")
-        else:
-            plots.term(*saved.values())
+        plots.term(_one_surface(given, model, given_forwards, underlying))
+
+
+@book_command(*calibrate.UNUSED_FLAGS)
+def _density(
+    given: Input,
+    output: Picture,
+    days: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="Days ahead.  [default: some of the expiries]"),
+    ] = None,
+    model: calibrate.Model = "mixture",
+    given_forwards: calibrate.GivenForwards = False,
+    underlying: calibrate.Underlying = None,
+) -> None:
+    """Draw the distribution of the stock that a chain implies, from quotes or saved surfaces."""
+    from ..books.parsing.units import typed_number
+
+    with _drawing(output, given.files) as plots:
+        ahead = [typed_number("days", x) for x in (days or "").replace(",", " ").split()]
+        plots.density(_one_surface(given, model, given_forwards, underlying), ahead or None)
 
 
 @book_command(*calibrate.UNUSED_FLAGS)
@@ -227,6 +249,7 @@ for _name, _command in {
     "methods": _methods,
     "smiles": _smiles,
     "term": _term,
+    "density": _density,
     "history": _history,
     "scenarios": _scenarios,
     "buckets": _buckets,

@@ -46,12 +46,11 @@ def _with_faults(rows: pl.DataFrame) -> pl.DataFrame:
     return with_quote(rows).with_columns(status=pl.coalesce("status", fault))
 
 
-def quoted_rows(book: Book, underlying: str | None) -> pl.DataFrame:
-    """Return the book's options, each with a bid and an ask or a status, and its `chain` number.
+def quoted_rows(rows: pl.DataFrame, underlying: str | None) -> pl.DataFrame:
+    """Return a book's options, each with a bid and an ask or a status, and its `chain` number.
 
     Raises `BookError` if no row is usable.
     """
-    rows = book.contracts()
     rows = rows if underlying is None else _named(rows, underlying)
     if {"bid", "ask"} <= set(rows.columns) and (rows["ask"] > 0).any():
         if "price" in rows:

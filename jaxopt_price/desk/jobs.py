@@ -1,6 +1,8 @@
 """Run work on each chunk of a book, here or on a cluster, for Python and the command line."""
 
+import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -15,6 +17,7 @@ from ..tables.table import BLOCK_ROWS
 from .batches.pricer import Pricer
 from .forwards.corrections import Corrections
 from .forwards.pairs import telling_rows
+from .forwards.stale import compared_rows, stale_rows, without_stale
 from .risk.holdings import held
 from .risk.scenarios import ScenarioGrid, changes
 from .values.implied import imply_contracts
@@ -76,32 +79,41 @@ class Job:
 
     def _chunks(self) -> Iterator[Chunk]:
         """Yield the chunks, with the forwards that their quotes imply."""
-        book, parts, rows = self._book, [], 0
-        kept: list[Chunk] = []
+        book, schema, rows = self._book, self._book.schema, 0
+        # A book of positions is no chain, and its rows need not agree.
+        is_chain = schema.implies_vols and "quantity" not in schema.reader.columns
+        parts, compared, kept = [], [], list[Chunk]()
         for number, chunk in enumerate(book.chunks(self._size)):
             if not number and self._client is None:
                 self._compile_ahead(chunk.contracts)
-            if not book.schema.implies_forwards:
+            if not schema.implies_forwards:
                 yield chunk
                 continue
-            parts.append(telling_rows(chunk.contracts, book.schema.implies_spots))
+            numbered = chunk.contracts.with_row_index("row", rows)
+            parts.append(telling_rows(numbered, schema.implies_spots))
+            compared.append(compared_rows(numbered.head(len(numbered) * is_chain)))
             rows += len(chunk.rows)
             kept = [*kept, chunk] if rows <= _KEPT_ROWS else []
         if parts:
-            self.corrections = found = Corrections(book, self._pricer, parts, self._client)
-            parts.clear()
+            stale, rows, compared = stale_rows(compared), 0, []
+            self.corrections = found = Corrections(book, self._pricer, parts, self._client, stale)
+            self._pricer, parts = replace(self._pricer, clock=book.clock), []
             for chunk in kept or book.chunks(self._size, quietly=True):
-                yield chunk._replace(contracts=found.applied(chunk.contracts))
+                contracts = without_stale(chunk.contracts.with_row_index("row", rows), stale)
+                rows += len(chunk.rows)
+                yield chunk._replace(contracts=found.applied(contracts))
 
     def run(self, work: Callable[..., T], *args: Any) -> Iterator[tuple[Chunk, T]]:
         """Yield each chunk in order, with its result."""
+        chunks = self._chunks()
+        chunks = itertools.chain([next(chunks)], chunks)  # by when any events are implied
         job = partial(work, self._pricer, *args)
         if self._client is not None:
             from .cluster import on_cluster
 
-            yield from on_cluster(self._chunks(), job, self._client)
+            yield from on_cluster(chunks, job, self._client)
             return
-        for chunk in self._chunks():
+        for chunk in chunks:
             yield chunk, job(chunk.contracts)
 
     def tallied(

@@ -1,5 +1,6 @@
 """A local vol that is tabulated by time and by the stock over its forward."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -68,3 +69,7 @@ class DupireVol(LocalVol):
     def _total_variances(self) -> tuple[Array, Array, Array]:
         times, totals = self.params.times, self.params.totals
         return times, totals[..., totals.shape[-1] // 2], self.start
+
+
+def market_of(table: VarianceTable) -> Market:
+    return replace(table.forwards, vol=DupireVol(tabulated_vol, table))  # type: ignore[call-arg]

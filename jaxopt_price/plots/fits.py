@@ -1,5 +1,6 @@
 """Pictures of fitted surfaces."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def term(surface: "VolSurface") -> Figure:
 
     Returns:
         A figure of two panels, in which points mark the fitted expiries. Vols are annualised in
-        calendar time, and include any events.
+        calendar time. If there are events, a line shows the vol without them.
     """
     from ..calibration.summary import term_structure
 
@@ -59,12 +60,48 @@ def term(surface: "VolSurface") -> Figure:
     days = 365 * found.times
     vols.plot(365 * found.between, found.atm_vols_between, color="C0", linewidth=1)
     vols.plot(days, found.atm_vols, "o", color="C0", label="at the money")
+    if (found.ex_event_vols_between < found.atm_vols_between - 1e-9).any():
+        vols.plot(
+            365 * found.between, found.ex_event_vols_between, color="C3", label="without events"
+        )
     vols.plot(days, found.variance_vols, "s--", color="C1", linewidth=1, label="variance swap")
     vols.legend()
     yields.plot(days, surface.yields, "o-", color="C2", linewidth=1)
     for axes, name in ((vols, "vol"), (yields, "yield, on top of any cash dividends")):
         axes.set(title=name, xlabel="days to expiry", xlim=(0, None))
         axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def density(surface: "VolSurface", days: Sequence[float] | None = None) -> Figure:
+    """Plot the risk-neutral density of the stock, and the probability of finishing above a price.
+
+    Args:
+        surface: A fitted or loaded surface.
+        days: The calendar days ahead to draw. The default is up to five of the fitted expiries.
+
+    Returns:
+        A figure of two panels.
+
+    Raises:
+        ValueError: If one of the days is not positive.
+    """
+    fitted = np.asarray(surface.times, float)
+    chosen = np.unique(np.linspace(0, len(fitted) - 1, 5).round().astype(int))
+    times = fitted[chosen] if days is None else np.ravel(days) / 365
+    title = f"{surface.underlying or ''} distribution {surface.date or ''}".strip()
+    figure, panels = new_figure(title, 2, 2)
+    figure.set_size_inches(11, 4.5)
+    ends = np.log(surface.strike(np.array([[-0.003], [0.03]]), times[None]))
+    for expiry, (low, high) in zip(times, ends.T, strict=True):
+        prices = np.exp(np.linspace(low, high + (high - low) / 8, 300))
+        for axes, query in zip(panels, (surface.density, surface.probability), strict=True):
+            axes.plot(prices, query(prices, expiry), label=f"{365 * expiry:.3g} days")
+    for axes, name in zip(panels, ("density", "probability of finishing above"), strict=True):
+        axes.axvline(surface.spot, color="black", linestyle=":", linewidth=1)
+        axes.set(title=name, xlabel="price at expiry")
+    panels[1].yaxis.set_major_formatter(PercentFormatter(1))
+    panels[1].legend()
     return figure
 
 

@@ -4,8 +4,9 @@ A date with no time of day is that day's close, and whole days count. One with a
 hours for which the exchange is open. Either way the result is tabulated at each day's close.
 """
 
+import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ _MINUTE, _SAME = 1 / (24 * 60), 1e-7
 
 class Event(NamedTuple):
     day: int  # since 1970
-    move: float  # the standard deviation of the log of the stock
+    move: float  # the standard deviation of the log of the stock, or NaN until it is implied
     late: bool  # it comes after the close, and so moves the stock in the next session
 
 
@@ -50,6 +51,9 @@ class TradingClock:
     A closed day has `closed_weight` of a trading day's variance, and of any day's variance
     `night_weight` falls before its opening. Valuation dates are local times in `zone`. The
     sessions of the `late` underlyings end a quarter of an hour after the calendar's.
+
+    Events that were implied belong to one underlying and day, and are kept in `dated`. If
+    `finds_events`, the quotes are to show when they come.
     """
 
     calendar: str | None
@@ -58,12 +62,23 @@ class TradingClock:
     zone: str
     night_weight: float = 0.0
     late: frozenset[str] = frozenset()
+    dated: Mapping[tuple[str | None, float], tuple[Event, ...]] = field(default_factory=dict)
+    finds_events: bool = False
 
     @property
     def days_a_year(self) -> int:
         return SESSIONS_A_YEAR if self.calendar else DAYS_A_YEAR
 
-    def events_of(self, name: str | None) -> tuple[Event, ...]:
+    @functools.cached_property
+    def implies_events(self) -> bool:
+        return self.finds_events or any(
+            np.isnan(x.move) for own in self.events.values() for x in own
+        )
+
+    def events_of(self, name: str | None, date: float) -> tuple[Event, ...]:
+        for key in ((name, date // 1), (None, date // 1)):
+            if key in self.dated:
+                return self.dated[key]
         return self.events.get(name) or self.events.get(None, ())
 
     def _sessions(self, date: Any, years: Any, name: str | None = None) -> Sessions:
@@ -73,9 +88,11 @@ class TradingClock:
             return open_
         return open_._replace(hours=open_.hours + LATE * (open_.hours == open_.hours[:, -1:]))
 
-    def _event_days(self, name: str | None, open_: Sessions) -> tuple[np.ndarray, np.ndarray]:
+    def _event_days(
+        self, events: tuple[Event, ...], open_: Sessions
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the index in `open_` of the session of each event, and its variance."""
-        days, moves, late = np.array(self.events_of(name), float).reshape(-1, 3).T
+        days, moves, late = np.nan_to_num(np.array(events, float)).reshape(-1, 3).T
         trading = np.flatnonzero(open_.shares > 0)
         if self.calendar is None:
             following = np.busday_offset((days + 1).astype("datetime64[D]"), 0, "forward")
@@ -91,7 +108,7 @@ class TradingClock:
 
     def _read(
         self,
-        name: str | None,
+        events: tuple[Event, ...],
         start: tuple[float, bool],
         days: np.ndarray,
         drops: np.ndarray,
@@ -102,7 +119,7 @@ class TradingClock:
         An event comes after any dividend, among the `drops`, that falls on the same day.
         """
         date, timed = start
-        at, (places, variances) = date + np.append(0, days), self._event_days(name, open_)
+        at, (places, variances) = date + np.append(0, days), self._event_days(events, open_)
         is_open = open_.shares > 0
         nights = self.night_weight * np.where(is_open, 1, self.closed_weight)
         hours = (1 - self.night_weight) * np.where(is_open, open_.shares, self.closed_weight)
@@ -149,7 +166,21 @@ class TradingClock:
         days = np.sort(np.concatenate([drops, np.multiply(others, DAYS_A_YEAR), closes * daily]))
         days = days[(days > _SAME) & (days < last - _SAME)]
         days = np.append(days[np.diff(days, prepend=0) > _SAME], max(last, _SAME))
-        return _without_straight_runs(self._read(name, start, days, drops, open_))
+        return _without_straight_runs(
+            self._read(self.events_of(name, date), start, days, drops, open_)
+        )
+
+    def readings(
+        self,
+        name: str | None,
+        date: float,
+        timed: bool,
+        years: np.ndarray,
+        events: tuple[Event, ...],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the trading years, and the variance of these `events`, up to each of `years`."""
+        start, open_ = self._start(date, timed), self._sessions(date, years, name)
+        return self._read(events, start, years * DAYS_A_YEAR, np.zeros(0), open_)[1:]
 
     def to_next_session(self, dates: np.ndarray) -> np.ndarray:
         """Return the years from each date to the same time on the next trading day."""
@@ -167,7 +198,9 @@ class TradingClock:
 
     def alike(self) -> list[pl.Expr]:
         """Return keys that group the rows with the same events, hours and valuation."""
-        named = pl.col("underlying").is_in([*filter(None, self.events), *self.late])
+        named = pl.col("underlying").is_in(
+            [*filter(None, {*self.events, *(x for x, _ in self.dated)}), *self.late]
+        )
         return [pl.when(named).then("underlying"), pl.col("date"), pl.col("instant").is_not_null()]
 
     def apply(self, contracts: pl.DataFrame) -> pl.DataFrame:
@@ -181,7 +214,5 @@ class TradingClock:
             pl.col("status").is_null() & ~pl.col("share")
         )
         for name, date, timed, places in usable.group_by(self.alike()).agg("row").rows():
-            rows, start = np.array(places), self._start(date, timed)
-            open_, days = self._sessions(date, expiry[rows], name), expiry[rows] * DAYS_A_YEAR
-            years[rows] = self._read(name, start, days, np.zeros(0), open_).elapsed
+            years[places] = self.readings(name, date, timed, expiry[places], ())[0]
         return contracts.with_columns(pl.Series("trading_years", years, nan_to_null=True))

@@ -86,3 +86,17 @@ def test_svi_with_arbitrage_is_refused_with_where_it_is(kind, a, b, strikes):
         float, re.search(r"strike (\S+) and expiry (\S+);", str(caught.value)).groups()
     )
     assert strikes[0] < strike < strikes[1] and 0 < expiry <= 1.5
+
+
+@pytest.mark.slow
+def test_american_options_get_the_surfaces_prices():
+    surface = replace(MIXTURE, rates=MIXTURE.rates + 0.03, american=True)
+    strikes = np.array([72.0, 83, 93, 99, 102, 115])
+    options = jp.Option(strike=strikes, expiry=np.array([[0.5], [0.9973]]), is_call=strikes > 100)
+    flat = surface.market(options)
+    true, vega = jp.price(options, flat), jp.greeks(options, flat).vega
+    plain, fitted = (
+        abs((jp.price(options, replace(surface, american=x).local_market()) - true) / vega).max()
+        for x in (False, True)
+    )
+    assert fitted < 1e-3 < plain / 3

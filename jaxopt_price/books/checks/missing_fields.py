@@ -5,7 +5,7 @@ import difflib
 import polars as pl
 
 from ...tables.cells import share
-from ...tables.messages import BookError, listed
+from ...tables.messages import BookError, listed, quoted
 from ...tables.table import HEADING, visible
 from ..columns.assign import has_numbers
 from ..columns.instruments import SHARE, stated_kinds
@@ -14,7 +14,7 @@ from ..columns.schema import Schema
 from ..contracts.rows import Rows
 from ..contracts.terms import lettered_sides
 from ..contracts.times import valuations
-from ..parsing.vocabulary import key, words
+from ..parsing.vocabulary import key, named, words
 from ..vendors.headers import BOOK_NAMES
 
 _FLAGS = {"spot": "--spot", "vol": "--vol", "expiry": "--expiry"}
@@ -76,7 +76,7 @@ def check_complete(schema: Schema, sample: pl.DataFrame, name: str) -> None:
     flag: str | None
     if _holds_only_shares(schema, sample, kinds):
         have |= {"symbol", "vol", "rate"}
-    if lettered_sides(read) is not None:
+    if lettered_sides(read) is not None or {"vol", "smile"} <= {*schema.needs}:
         have.add("type")
     terms = {"strike": (), "type": ("is_call",), "expiry": ("days", "expiry_day")}
     for field, others in terms.items():
@@ -104,8 +104,19 @@ def check_complete(schema: Schema, sample: pl.DataFrame, name: str) -> None:
         flag = "--multiplier 100 to take the prices from the values, or --vol" if valued else None
         raise lacking("vol, nor a price that implies one", "vol", flag)
     if "quotes" in schema.needs and "price" not in have and not {"bid", "ask"} <= have:
+        if vols := named(BOOK_NAMES["vol"], visible(sample)):
+            raise BookError(
+                f"{name} has the vols {quoted(vols[0])}, and no prices to imply them from: price "
+                "gives the prices, and calibrate fits the vols; name any prices with --column "
+                "price=NAME"
+            )
         field = "ask" if "bid" in have else "bid" if "ask" in have else "price"
         raise lacking("price, nor both bid and ask", field)
+    if key(read.columns.get("price", "")) in BOOK_NAMES["vol"]:
+        raise BookError(
+            f"column {quoted(read.columns['price'])} holds vols, not prices: leave out --column "
+            "price"
+        )
     for field, other in (("times", "amounts"), ("amounts", "times")):
         if f"dividend_{field}" in have and f"dividend_{other}" not in have:
             raise BookError(

@@ -6,13 +6,13 @@ from typing import Any, Protocol
 
 import polars as pl
 
-from ...tables.messages import BookError, log, quoted
+from ...tables.messages import BookError, log
 from ...timekeeping.holidays import NEW_YORK_CALENDAR
 from ...timekeeping.sessions import calendar_name
 from ...timekeeping.trading_clock import NIGHT_WEIGHT, Event, TradingClock
 from ..columns.schema import Schema
 from ..parsing.units import typed_number
-from ..settings import Settings, flag_for
+from ..settings import Settings, flag_for, is_implied
 from ..side_tables.events import read_events
 from ..vendors.listings import LATE_ROOTS
 
@@ -21,6 +21,7 @@ class OnClock(Protocol):
     """What the clock needs to know of a surface."""
 
     underlying: str | None
+    date: Any
     clock: Any  # a `SurfaceClock`, or None
 
 
@@ -79,53 +80,60 @@ def recorded(events: tuple[Event, ...]) -> tuple[tuple[dt.date, float, bool], ..
     return tuple((_EPOCH + dt.timedelta(day), move, late) for day, move, late in events)
 
 
-def _events_of(
-    surfaces: list[OnClock], asked: dict[str | None, tuple[Event, ...]] | None
-) -> dict[str | None, tuple[Event, ...]]:
-    """Return the surfaces' events by underlying. Raise if other events were `asked` for."""
-    own: dict[str | None, Any] = {}
-    for surface in surfaces:
-        name, events = surface.underlying, surface.clock.events if surface.clock else ()
-        if own.setdefault(name, events) != events:
-            raise BookError(f"the surfaces of {quoted(name)} differ in their events")
-    for name, events in own.items():
-        if asked is None or (len(own) > 1 and name not in asked and None not in asked):
+def _events_of(surface: OnClock) -> tuple[Event, ...]:
+    return tuple(Event((day - _EPOCH).days, *x) for day, *x in getattr(surface.clock, "events", ()))
+
+
+def _with_surfaces_events(
+    clock: TradingClock, surfaces: list[OnClock], asked: bool
+) -> TradingClock:
+    """Take each date's events from its surface. Raise if the clock has been `asked` for others."""
+    several, given = len({x.underlying for x in surfaces}) > 1, clock.events
+    for surface in surfaces if asked else ():
+        name = surface.underlying
+        if several and given and name not in given and None not in given:
             continue
-        given = asked.get(name) or asked.get(None, ())
-        if name is None and len(asked) == 1:
-            (given,) = asked.values()
-        if recorded(given) != events:
+        own = (
+            next(iter(given.values()))
+            if name is None and len(given) == 1
+            else clock.events_of(name, 0)
+        )
+        if clock.finds_events or own != _events_of(surface):
             raise BookError(
                 "the surface was fitted with other events, so its vols mean something else: leave "
                 "out --events, or calibrate again with them"
             )
-    return {
-        name if len(own) > 1 else None: tuple(Event((day - _EPOCH).days, *x) for day, *x in events)
-        for name, events in own.items()
-        if events
+    each = {(x.underlying if several else None, x.date): _events_of(x) for x in surfaces}
+    last = {name: events for (name, _), events in each.items()}
+    dated = {
+        (name, float(date.toordinal() - _EPOCH.toordinal())): events
+        for (name, date), events in each.items()
+        if date and events != last[name]
     }
+    return replace(clock, events={k: x for k, x in last.items() if x}, dated=dated)
 
 
 def book_clock(
     schema: Schema, underlyings: pl.Series | None, surfaces: list[OnClock] | None
 ) -> TradingClock | None:
     settings, zone = schema.reader.settings, schema.reader.calendar.timezone
-    events: dict[str | None, tuple[Event, ...]] = {}
-    if settings.events is not None:
-        events = read_events(settings, zone, underlyings)
+    asked, finds = settings.events is not None, is_implied(settings.events)
+    events = read_events(settings, zone, underlyings) if asked and not finds else {}
+    closed, night = (float(getattr(settings, name) or 0) for name in _WEIGHTS)
+    late = LATE_ROOTS if settings.calendar == NEW_YORK_CALENDAR else frozenset()
+    clock = TradingClock(settings.calendar, closed, events, zone, night, late, finds_events=finds)
     if surfaces is not None:
-        events = _events_of(surfaces, None if settings.events is None else events)
-    elif settings.events is not None and not events:
-        events = {None: ()}
-    if settings.calendar is None and not events:
+        clock = _with_surfaces_events(clock, surfaces, asked)
+    if not (settings.calendar or clock.events or clock.dated or (asked and surfaces is None)):
         return None
     if settings.vol_model == "normal":
         raise BookError("a normal vol is on calendar time: leave out --calendar and --events")
     if "date" not in {*schema.reader.columns, *schema.constants}:
         raise BookError("a calendar or events need a valuation date: pass --date")
-    closed, night = (float(getattr(settings, name) or 0) for name in _WEIGHTS)
     if surfaces is not None:
-        flags, count = _described(settings.calendar, closed, night), sum(map(len, events.values()))
+        flags, count = (
+            _described(settings.calendar, closed, night),
+            sum(map(len, clock.events.values())),
+        )
         log.info(f"the clock is the surface's: {flags}, events: {count}")
-    late = LATE_ROOTS if settings.calendar == NEW_YORK_CALENDAR else frozenset()
-    return TradingClock(settings.calendar, closed, events, zone, night, late)
+    return clock

@@ -27,6 +27,13 @@ def sides(read: Rows) -> pl.Series:
         values = values.zip_with(read.reader.filled(read.rows, field), lettered)
     if read.symbols is not None:
         values = read.or_symbol(field, values, read.symbols["is_call"], 0)
+    if (
+        field not in read.columns
+        and not values.count()
+        and "vol" in read.schema.needs
+        and "smile" in read.schema.needs
+    ):
+        return read.repeat(True, pl.Boolean)  # a call's vol is a put's too
     return read.check(field, values, "is not call or put")
 
 

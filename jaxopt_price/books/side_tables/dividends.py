@@ -26,6 +26,8 @@ from ..vendors.words import SPECIAL, TOTAL_NAME
 from .table import SideTable
 
 MAX_DIVIDENDS = 256
+# This stands for an amount until it is implied. It keeps its place in a list, and changes no price.
+UNKNOWN = 1e-12
 # A row may sum a year of monthly dividends and a few special ones.
 _MOST_SUMMED = 16
 
@@ -110,6 +112,10 @@ class Schedule:
         amounts = amounts.zip_with(
             reader.filled(rows, "amount") | fractions.is_null(), fractions * 0
         )
+        amounts, self.has_unknown = (
+            amounts.set(table.unknown("amount"), UNKNOWN),
+            table.unknown("amount").any(),
+        )
         table.require(years.fill_null(days).is_finite(), "has no readable ex-date")
         table.require(
             amounts.is_finite() & (amounts >= 0), "needs an amount of zero or more, or a fraction"
@@ -120,6 +126,7 @@ class Schedule:
         special = _specials(table)
         self.has_specials = special.any()
         if self.has_specials:
+            table.require(~(special & table.unknown("amount")), "is special, and cannot be implied")
             table.require(
                 ~special | (fractions.fill_null(0) == 0), "is special, and needs an amount"
             )

@@ -1,12 +1,14 @@
 """Earnings and other days on which a stock moves more than usual, from a table."""
 
+import math
 import re
 
 import polars as pl
 
 from ...tables.cells import by_value, nulls
 from ...tables.dates import time_of_day
-from ...tables.messages import log
+from ...tables.messages import BookError, log, quoted
+from ...tables.table import visible
 from ...timekeeping.instants import Moments, to_local
 from ...timekeeping.sessions import covered, exchange_zone, sessions
 from ...timekeeping.trading_clock import Event
@@ -28,15 +30,31 @@ def _after_close(text: str) -> bool | None:
 
 
 def _moves(table: SideTable) -> pl.Series:
-    cells = table.rows[table.columns[table.first_of("move")]]
+    """Return NaN for those that are to be implied."""
+    if "move" not in table.columns:
+        # A column of numbers under another name may be the moves.
+        if others := [
+            x.name
+            for x in visible(table.rows)
+            if x.name not in table.columns.values() and re.search("(?i)move|jump|vol|%", x.name)
+        ]:
+            raise BookError(
+                f"column {quoted(others[0])} of {table.name} may hold the moves: name it move, or "
+                "remove it to imply them"
+            )
+        return pl.repeat(math.nan, len(table.rows), eager=True)
+    cells, unknown = table.rows[table.columns["move"]], table.unknown("move")
     if cells.dtype == pl.String:
         table.rows = table.rows.with_columns(cells.str.replace(r"^\s*(?:±|\+/-)", ""))
     moves, percent = table.reader.numbers(table.rows, "move")
-    table.require(moves.is_finite() & (moves >= 0), "needs a move such as 0.06 or 6%")
+    moves = moves.set(unknown, 0)
+    table.require(
+        moves.is_finite() & (moves >= 0), "needs a move such as 0.06 or 6%, or the word implied"
+    )
     # A spreadsheet stores a cell shown as 6% as 0.06, under a heading in percent.
     most = 0 if re.search("(?i)%|pct|percent", cells.name) else _LARGEST_MOVE
     table.require(percent | (moves <= most), "has a move that needs its percent sign, as in 6%")
-    return moves
+    return moves.set(unknown, math.nan)
 
 
 def _on_exchange(events: Moments, calendar: str | None, zone: str) -> tuple[pl.Series, pl.Series]:

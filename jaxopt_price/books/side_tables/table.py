@@ -16,7 +16,7 @@ from ..columns.reader import Reader
 from ..layouts.dividers import Skipped, data_blocks
 from ..layouts.records import record_finder
 from ..parsing.vocabulary import header_score, named, ticker
-from ..settings import Settings
+from ..settings import Settings, is_implied
 
 
 class SideTable:
@@ -73,6 +73,12 @@ class SideTable:
         if len(bad):
             cells = ", ".join(as_text(column)[0] or "" for column in visible(self.rows)[bad[:1]])
             raise BookError(f"row {bad[0] + 1} of {self.name} {complaint}: {quoted(cells)}")
+
+    def unknown(self, field: str) -> pl.Series:
+        """Whether each cell says that its value is to be implied."""
+        if field not in self.columns:
+            return pl.repeat(False, len(self.rows), eager=True)
+        return by_value(self.rows[self.columns[field]], is_implied, pl.Boolean).fill_null(False)
 
     def require_one_value(self, found: pl.DataFrame, *keys: str) -> None:
         """Refuse rows, read as `found`, that agree in their `keys` and differ otherwise."""

@@ -25,7 +25,8 @@ def fit_chain(
     This is `fit_surface` for a book of quotes. For several chains, use `fit_market`.
 
     Args:
-        frame: The quotes, in any form that `price_book` takes, with a bid and an ask or a price.
+        frame: The quotes, in any form that `price_book` takes, with a bid and an ask, a price or a
+            vol.
         model: "mixture", "svi", "heston" or "bates", as in `fit_surface`.
         given_forwards: Whether to keep the given yield instead of implying one for each expiry.
         underlying: The underlying to fit, if the book has several. If the book names none, this
@@ -101,5 +102,5 @@ def _chains(
 ) -> "Chains":
     from ..fits.market import read_chains
 
-    book = open_book(source, settings, ["quotes"])
+    book = open_book(source, settings, ["quotes", "smile"])
     return read_chains(book, model, given_forwards, underlying)

@@ -49,7 +49,7 @@ def _devices(given: Any) -> list[Any]:
     return present[:given]
 
 
-def _padded(lists: pl.Series, width: int) -> np.ndarray:
+def padded_lists(lists: pl.Series, width: int) -> np.ndarray:
     matrix, lists = np.zeros((len(lists), width)), lists.fill_null([])
     matrix[np.arange(width) < lists.list.len().to_numpy()[:, None]] = (
         lists.explode().drop_nulls().to_numpy()
@@ -136,7 +136,7 @@ class Pricer:
         def lists(name: str) -> Any:
             if name not in contracts:
                 return np.zeros((len(padded), width))
-            return _padded(contracts[name].gather(padded), width)
+            return padded_lists(contracts[name].gather(padded), width)
 
         strike, dividends = column("strike"), None
         if devices:

@@ -146,7 +146,12 @@ class Fitter:
         given_forwards &= not book.implies_yields
         clock = book.clock
         try:
-            check_model(model, bool(clock and (clock.calendar or any(clock.events.values()))))
+            check_model(
+                model,
+                bool(
+                    clock and (clock.calendar or clock.finds_events or any(clock.events.values()))
+                ),
+            )
         except SurfaceError as error:
             raise BookError(str(error)) from None
         if book.curve is not None:
@@ -234,7 +239,8 @@ class Fitter:
     def _stock(self, chain: Chain, schedule: Any, future: bool, expiries: list[float]) -> Stock:
         dividends = None if schedule is None else CashDividends(*schedule, self.dividend_model)  # type: ignore[call-arg,misc]
         stock, name = Stock(chain.spot, dividends, None, future), chain.underlying  # type: ignore[arg-type]
-        if (clock := self.clock) is None or not (clock.calendar or clock.events_of(name)):
+        events = self.clock.events_of(name, chain.date or 0) if self.clock else ()
+        if (clock := self.clock) is None or not (clock.calendar or events):
             return stock
         ex_dates = dividends.times if dividends else ()
         table = clock.table(name, chain.date, expiries[-1], ex_dates, expiries, True, chain.timed)  # type: ignore[arg-type]
@@ -243,6 +249,6 @@ class Fitter:
             calendar=clock.calendar,
             closed_weight=clock.closed_weight,
             night_weight=clock.night_weight,
-            events=recorded(clock.events_of(name)),
+            events=recorded(events),
         )
         return replace(stock, clock=own)

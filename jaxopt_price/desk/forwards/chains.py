@@ -1,5 +1,6 @@
 """Decide what a chain's gaps mean: nothing, a spot from another moment, a yield, or futures."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,10 @@ import polars as pl
 from ...books.vendors.listings import ON_FUTURES
 from ...calibration.batching import Groups
 from ...calibration.forwards import filled_yields
+from ...timekeeping.trading_clock import TradingClock
 from ..batches.pricer import Pricer
+from .dividends import has_unknown, with_implied_dividends
+from .events import implied_events
 from .gaps import Chains, Gaps
 from .pairs import LINE
 
@@ -43,6 +47,7 @@ class Policy(NamedTuple):
     imply_yields: bool  # every yield is to be implied, even where the spreads allow the given one
     spots_are_futures: bool  # a spot of VIX is the price of a future
     spots_only: bool = False  # a fit implies the yields by itself
+    keeps_forwards: bool = False  # only dividends and events are implied
 
 
 class _Common(NamedTuple):
@@ -102,7 +107,7 @@ class _Judge:
     """Holds the trial spots, and what has been decided for each expiry."""
 
     def __init__(self, pricer: Pricer, policy: Policy, rows: pl.DataFrame) -> None:
-        self._pricer, self._policy, self._rows = pricer, policy, rows
+        self._pricer, self._policy, self.rows = pricer, policy, rows
         self._trial = Chains(pricer, rows)
         self.expiries, self._times = self._trial.expiries, self._trial.listed.expiry
         self._listed = listed = rows[self.expiries.starts]
@@ -125,14 +130,17 @@ class _Judge:
 
     def _move(self, gaps: np.ndarray | float) -> None:
         """Lower the log of each expiry's spot by its gap."""
-        self.moved, ids = self.moved - gaps, self.expiries.ids
+        self.moved = self.moved - gaps
+        self._trial = Chains(self._pricer, self._at_trial_spots())
+
+    def _at_trial_spots(self) -> pl.DataFrame:
+        ids = self.expiries.ids
         future = pl.Series(self.future[ids])
-        rows = self._rows.with_columns(
+        return self.rows.with_columns(
             pl.col("spot") * np.exp(self.moved)[ids],
             pl.col("dividend_yield") * (~future).cast(pl.Float64),
             future=future,
         )
-        self._trial = Chains(self._pricer, rows)
 
     def _find_futures(self, gaps: Gaps, common: np.ndarray) -> None:
         """Mark the chains whose options are cheaper than they could be on a stock."""
@@ -162,6 +170,9 @@ class _Judge:
         common, _, _, time, count = _common_gaps(self._chains, self._times, rough)
         self._find_futures(rough, np.where(count > 1, common, 0))
         stock = ~self.future
+        # Before the first expiry, a dividend that is yet to be implied looks like a spot's error.
+        first = has_unknown(self._listed).to_numpy()[self._chains.starts]
+        stock &= ~self._each(first) | policy.imply_spots
         if not policy.imply_spots:
             low, high = (np.where(count == 1, x * time, 0) for x in _USUAL_YIELDS)
             margin = _TIMING + self._each(self._chains.min(rough.width))
@@ -184,6 +195,22 @@ class _Judge:
             near &= (stock := stock & (count > 0))
             if stock.any():
                 self._move(np.where(stock, common, 0))
+
+    def settle_dividends(self) -> None:
+        if has_unknown(self._listed).any():
+            free = self._open & (not self._policy.keeps_forwards)
+            found = with_implied_dividends(self._pricer, self._at_trial_spots(), free)
+            self.rows = self.rows.with_columns(
+                found.select("dividend_amounts", "dividend_yield", "dividend_width")
+            )
+            self._move(0)
+
+    def events(self, clock: TradingClock) -> pl.DataFrame:
+        # Total variances at the money hardly depend on the clock, and are far cheaper without it.
+        rows = self._at_trial_spots().drop("trading_years", strict=False)
+        trial = Chains(replace(self._pricer, clock=None), rows)
+        free = self._open & ~self.future & (not self._policy.keeps_forwards)
+        return implied_events(clock, trial, self._listed, free)[self.expiries.ids]
 
     def _is_near(self) -> np.ndarray:
         before: np.ndarray = np.cumsum(self.paired) - self.paired
@@ -244,26 +271,44 @@ def judged(pricer: Pricer, policy: Policy, rows: pl.DataFrame) -> pl.DataFrame:
     """Return a row for each line of whole chains, with what is to change in it.
 
     That is any `new_spot`, `new_yield` or `new_status`, and whether it is `on_future`. `paired`
-    says whether its expiry has a pair.
+    says whether its expiry has a pair. Implied dividends add `new_amounts` and `dividend_width`,
+    and implied events add their own columns.
     """
     rows = rows.sort("chain", "end", "strike", "is_call", "bid", "ask", "expiry", "spot")
     lines = rows.select(*LINE, "chain")
     if policy.imply_spots:
         rows = _with_rough_spots(rows)
+    clock = pricer.clock
+    if clock and clock.implies_events and not clock.calendar:
+        pricer = replace(pricer, clock=None)
     spotless = rows["spot"].is_null()
     rows = rows.with_columns(pl.col("spot").fill_null(pl.col("strike")))
     with jax.enable_x64(True):
-        judge = _Judge(pricer, policy, rows)
-        judge.settle_spots()
-        judge.settle_futures()
+        judge = _Judge(
+            pricer, policy, rows.drop("trading_years") if clock and not pricer.clock else rows
+        )
+        if policy.imply_spots or not policy.keeps_forwards:
+            judge.settle_spots()
+            judge.settle_futures()
+        judge.settle_dividends()
         if not policy.spots_only:
             judge.settle_yields()
+        if clock and clock.implies_events:
+            lines = lines.hstack(judge.events(clock))
     ids = judge.expiries.ids
     moved = pl.Series((judge.moved != 0)[ids] | policy.imply_spots) & ~spotless
     status = pl.Series(judge.status[ids].tolist(), dtype=pl.String).replace("", None)
+    yields = (judge.rows["dividend_yield"] + judge.extra[ids]).fill_nan(None)
+    if "dividend_width" in judge.rows:
+        implied, own = judge.rows["dividend_width"].is_not_null(), judge.rows["dividend_yield"]
+        yields = yields.fill_null(own.set(~implied | (own == rows["dividend_yield"]), None))
+        lines = lines.with_columns(
+            judge.rows["dividend_width"],
+            new_amounts=pl.when(implied).then(judge.rows["dividend_amounts"]),
+        )
     return lines.with_columns(
         new_spot=pl.when(moved).then(rows["spot"] * np.exp(judge.moved)[ids]),
-        new_yield=(rows["dividend_yield"] + judge.extra[ids]).fill_nan(None),
+        new_yield=yields,
         new_status=status.set(spotless, NO_PAIR),
         on_future=judge.future[ids],
         paired=judge.paired[ids],

@@ -48,10 +48,10 @@ class Chains:
         if pricer.curve is not None:
             rates = zero_rates(RateCurve(*pricer.curve), alike["expiry"].to_numpy())
             alike = alike.with_columns(rate=rates)
-        self._quotes = quotes = Quotes(**{x: alike[x].to_numpy() for x in Quotes.__annotations__})
+        self.quotes = quotes = Quotes(**{x: alike[x].to_numpy() for x in Quotes.__annotations__})
         self._spots, self.expiries = rows["spot"].to_numpy(), quotes.by_expiry()
         self.listed = quotes[self.expiries.starts]
-        self.parity = Parity(quotes, self._spots, self._forwards, self._total_stds)
+        self.parity = Parity(quotes, self._spots, self.forwards, self.total_stds)
         # The spot may be far off, so the money is where calls and puts cost the same.
         every = all_pairs(quotes, np.ones(len(rows), bool))
         apart = quotes.mid[every.calls] - quotes.mid[every.puts]
@@ -70,8 +70,8 @@ class Chains:
             pl.col("spot") * (-future * extra_ * pl.col("expiry")).exp(),
         )
 
-    def _forwards(self, chosen: np.ndarray, extra: np.ndarray) -> np.ndarray:
-        rows, rate = self._trial(chosen, extra), pl.Series(self._quotes.rate[chosen])
+    def forwards(self, chosen: np.ndarray, extra: np.ndarray) -> np.ndarray:
+        rows, rate = self._trial(chosen, extra), pl.Series(self.quotes.rate[chosen])
         carry = (rate - rows["dividend_yield"]).set(rows["future"].fill_null(False), 0)
         found = (rows["spot"] * (carry * rows["expiry"]).exp()).to_numpy(writable=True)
         if "dividend_times" in rows:
@@ -81,14 +81,14 @@ class Chains:
                 found[paying[batch.rows]] = batch.unpadded(forwards)
         return found
 
-    def _total_stds(self, chosen: np.ndarray, extra: np.ndarray) -> np.ndarray:
+    def total_stds(self, chosen: np.ndarray, extra: np.ndarray) -> np.ndarray:
         some = self._trial(chosen, extra)
         vols = implied_vols(self._pricer, some, (some["bid"] + some["ask"]) / 2, short=True)["vol"]
         return (vols * some.get_column("trading_years", default=some["expiry"]).sqrt()).to_numpy()
 
     def _widths(self, pairs: Pairs, gaps: np.ndarray) -> np.ndarray:
         """Return the gap that each pair allows. Prices alone show their noise by their scatter."""
-        quotes, (calls, puts, expiries) = self._quotes, pairs
+        quotes, (calls, puts, expiries) = self.quotes, pairs
         bare = (quotes.bid == quotes.ask)[calls] | (quotes.bid == quotes.ask)[puts]
         vega = np.sqrt(quotes.expiry[calls] / (2 * np.pi))
         noise = 2 * np.maximum(_VOL_NOISE * vega, _ROUNDING / self._spots[calls])
@@ -111,11 +111,11 @@ class Chains:
     def _premiums(self) -> tuple[np.ndarray, np.ndarray]:
         """The most that early exercise can take from each pair's gap, and add to it."""
         pairs = self.pairs
-        quotes, spots = self._quotes[pairs.calls], self._spots[pairs.calls]
+        quotes, spots = self.quotes[pairs.calls], self._spots[pairs.calls]
         interest = np.expm1(quotes.rate * quotes.expiry)
-        income = 1 + interest - self._forwards(pairs.calls, np.zeros(len(spots))) / spots
+        income = 1 + interest - self.forwards(pairs.calls, np.zeros(len(spots))) / spots
         interest = interest * quotes.strike / spots
-        prices = np.sort([quotes.mid, self._quotes.mid[pairs.puts]], axis=0)
+        prices = np.sort([quotes.mid, self.quotes.mid[pairs.puts]], axis=0)
         share = np.where(prices[0] > _BALANCED * prices[1], _GAINED, 1) * ~quotes.european
         calls = np.maximum(income, 0) + np.maximum(-interest, 0)
         return share * calls, share * (np.maximum(interest, 0) + np.maximum(-income, 0))

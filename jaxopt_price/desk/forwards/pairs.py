@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 import polars as pl
 
 from ...calibration.forwards import PAIRS
@@ -17,7 +18,7 @@ _SAME_SPOT = 0.01
 _KEPT = (
     *LINE,
     *("share", "status", "is_call", "european", "strike", "instant", "expiry", "rate"),
-    *("dividend_yield", "open_yield", "listed", "bid", "ask", "trading_years"),
+    *("dividend_yield", "open_yield", "listed", "bid", "ask", "trading_years", "row"),
     *("dividend_times", "dividend_amounts", "dividend_fractions"),
 )
 
@@ -28,7 +29,7 @@ def end() -> pl.Expr:
     return ((since + pl.col("expiry")) * _MINUTES_A_YEAR).round().alias("end")
 
 
-def _with_spreads(contracts: pl.DataFrame) -> pl.DataFrame:
+def with_spreads(contracts: pl.DataFrame) -> pl.DataFrame:
     """Give each row a `bid` and an `ask`: its own if valid, or else its price, or else zero."""
     blank = {
         name: pl.lit(None, pl.Float64) for name in ("bid", "ask", "price") if name not in contracts
@@ -58,6 +59,8 @@ def _reduced(rows: pl.DataFrame) -> pl.DataFrame:
         lone=(call.max() == call.min()).over("line", "strike"),
     )
     near = pl.col("apart").rank("dense").over("line") <= PAIRS
+    if "row" in rows:  # those may be stale, and left out later
+        near |= (pl.col("strike") - pl.col("spot")).abs().rank("dense").over("line") <= PAIRS // 2
     kept = ((near | pl.col("lone")) & bid) | (pl.col("line") == pl.int_range(pl.len()))
     return rows.filter(kept).drop("line", "apart", "lone")
 
@@ -67,7 +70,7 @@ def telling_rows(contracts: pl.DataFrame, any_spot: bool) -> pl.DataFrame:
     numbers = pl.col("strike", "expiry", *(() if any_spot else ("spot",)))
     usable = pl.col("status").is_null() & ~pl.col("share") & pl.col("dividend_yield").is_finite()
     usable &= pl.all_horizontal(numbers.is_finite() & (numbers > 0))
-    rows = _with_spreads(contracts.filter(usable & pl.col("open_forward"))).with_columns(end())
+    rows = with_spreads(contracts.filter(usable & pl.col("open_forward"))).with_columns(end())
     offered = ~pl.col("european") & (pl.col("bid") > 0) & (pl.col("ask") > pl.col("bid"))
     return _reduced(
         rows.select(
@@ -78,12 +81,22 @@ def telling_rows(contracts: pl.DataFrame, any_spot: bool) -> pl.DataFrame:
     )
 
 
-def into_chains(parts: Iterable[pl.DataFrame]) -> pl.DataFrame:
-    """Join the `telling_rows` of all chunks, and number each row's `chain`.
+def _without(rows: pl.DataFrame, dropped: np.ndarray) -> pl.DataFrame:
+    """Stale rows may also have set their line's bounds."""
+    stale = pl.col("row").is_in(pl.Series(dropped, dtype=rows["row"].dtype).implode())
+    return rows.with_columns(
+        pl.when(~stale.any().over(LINE)).then(pl.col("ceiling", "floor")).name.keep()
+    ).filter(~stale)
+
+
+def into_chains(parts: Iterable[pl.DataFrame], dropped: np.ndarray | None) -> pl.DataFrame:
+    """Join the `telling_rows` of all chunks, less those `dropped`, and number each `chain`.
 
     A chain is one underlying on one day, unless that has several snapshots.
     """
     parts = list(parts)
+    if dropped is not None and len(dropped):
+        parts = [_without(x, dropped) for x in parts]
     rows = parts[0] if len(parts) == 1 else _reduced(pl.concat(parts, how="diagonal"))
     rows, day = rows.with_columns(day=pl.col("date").floor()), ("underlying", "day", "future")
     moments = pl.max_horizontal(
