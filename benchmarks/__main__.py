@@ -32,13 +32,14 @@ SECTIONS = (
     "startup",
     "launches",
     "market",
+    "ranges",
     "var",
     "device",
 )
 # The headline figures, which take about five minutes.
 DEFAULT = ("stocks", "clock", "american", "implied", "latency", "wait")
 # These print tables of their own, with `show` in place of `run`.
-TABLES = ("gradients", "wait", "device", "startup", "launches", "market", "var")
+TABLES = ("gradients", "wait", "device", "startup", "launches", "market", "ranges", "var")
 # So many of the first rows of these sections are timed again on one core.
 ON_ONE_CORE = {"stocks": 4, "american": 8}
 

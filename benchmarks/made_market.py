@@ -18,7 +18,7 @@ DAY = dt.date(2026, 1, 5)
 TENORS = np.array([1 / 12, 0.25, 0.5, 1, 2, 3])
 RATES = np.array([0.0425, 0.0415, 0.04, 0.0375, 0.0355, 0.0352])
 HARD_TO_BORROW = 0.03
-_QUARTERS = 91 * np.arange(9)
+QUARTERS = 91 * np.arange(9)
 
 
 class Tier(NamedTuple):
@@ -56,7 +56,7 @@ def _underlying(random, name):
     rho, eta = random.uniform(-0.7, -0.1), random.uniform(0.5, 1.05)
     parts = []
     for days in tier.days:
-        years, paid = days / 365, (ex_day + _QUARTERS)[ex_day + _QUARTERS <= days] / 365
+        years, paid = days / 365, (ex_day + QUARTERS)[ex_day + QUARTERS <= days] / 365
         variance = level**2 * years + move**2 * len(range(report, days + 1, 91))
         carry = np.interp(years, [0, *TENORS], [0, *TENORS * RATES]) / years - borrow
         forward = (spot - amount * np.exp(-carry * paid).sum()) * np.exp(carry * years)
@@ -69,6 +69,7 @@ def _underlying(random, name):
         vol = np.sqrt(variance / 2 * (1 + rho * x + np.hypot(x + rho, (1 - rho**2) ** 0.5)) / years)
         parts.append(np.broadcast_arrays(days, strike, forward, vol))
     shared = {"spot": spot, "borrow": borrow, "half_spread": tier.half_spread}
+    shared |= {"level": level, "move": move, "report": report}
     return pl.DataFrame(np.hstack(parts).T, ["days", "strike", "forward", "vol"]).with_columns(
         underlying=pl.lit(name),
         **{k: pl.lit(float(x)) for k, x in (shared | {"ex_day": ex_day, "amount": amount}).items()},
@@ -78,7 +79,7 @@ def _underlying(random, name):
 def _prices(rows):
     c = {x.name: x.to_numpy() for x in rows.drop("underlying", "type")}
     # The stock drops just after the last close before each ex-date in the option's life.
-    ex_days, today = c["ex_day"][:, None].astype(int) + _QUARTERS[None], np.datetime64(DAY)
+    ex_days, today = c["ex_day"][:, None].astype(int) + QUARTERS[None], np.datetime64(DAY)
     holidays = exchange_calendars.get_calendar("XNYS").regular_holidays.holidays(DAY, "2029")
     eves = np.busday_offset(today + ex_days - 1, 0, "backward", holidays=holidays.date.tolist())
     times = np.where(ex_days <= c["days"][:, None], (eves - today).astype(int) / 365 + 1e-6, 0)
@@ -127,7 +128,7 @@ def write(folder, underlyings, seed=1):
     rows.write_parquet(files.truth)
     pl.DataFrame({"tenor": TENORS, "rate": RATES}).write_csv(files.curve)
     paid = rows.filter(pl.col("amount") > 0).unique("underlying", maintain_order=True)
-    paid = paid.join(pl.DataFrame({"later": _QUARTERS}), how="cross")
+    paid = paid.join(pl.DataFrame({"later": QUARTERS}), how="cross")
     ex_date = date(pl.col("ex_day") + pl.col("later"))
     paid.select("underlying", "amount", ex_date=ex_date).write_csv(files.dividends)
     return files

@@ -191,9 +191,12 @@ class Book:
         if (self.implies_dividends or self.implies_events) and not (
             schema.implies_vols and schema.implies_forwards
         ):
-            what = "--dividends" if self.implies_dividends else "--events"
+            what, column = (
+                ("--dividends", "amount") if self.implies_dividends else ("--events", "move")
+            )
             raise BookError(
-                f"only a chain's quotes can imply {what}, and the vols here do not come from quotes"
+                f"only a chain's quotes can imply {what}, and the vols here do not come from "
+                f"quotes: give the table a column that is named {column}"
             )
         self.curve: tuple[np.ndarray, np.ndarray] | None = None
         if settings.curve is not None:

@@ -78,8 +78,9 @@ def _stands_out(term: Term, step: np.ndarray, pattern: np.ndarray, first: np.nda
     rows, spans = np.arange(len(first)), np.diff(term.clocks[0], prepend=0)
     forwards = np.diff(term.variance - step[:, None] * pattern, prepend=0) / spans
     around = np.pad(forwards, ((0, 0), (1, 1)), constant_values=np.nan)
-    busiest = np.fmax(around[rows, first], around[rows, first + 2])
-    return (busiest - forwards[rows, first]) * spans[rows, first] < step / 2
+    before, after = around[rows, first], around[rows, first + 2]
+    beside = (np.fmax(before, after) + np.fmin(before, after)) / 2
+    return (beside - forwards[rows, first]) * spans[rows, first] < step / 2
 
 
 def _moves(term: Term, counts: np.ndarray) -> tuple[Moves, np.ndarray]:

@@ -22,7 +22,11 @@ MARKET, BOOK = synthetic.market(), synthetic.contracts()
 MANY_DATES = Path(__file__).parents[1] / "books" / "exports" / "many_dates.csv"
 COLUMNS = (
     "underlying date status spot expiries quotes inside atm_vol_30d atm_vol_60d atm_vol_91d "
-    "atm_vol_182d atm_vol_365d skew_30d variance_vol_30d yield_30d yield_365d"
+    "atm_vol_182d atm_vol_365d skew_30d variance_vol_30d yield_30d yield_365d event_date "
+    "event_move "
+    "ex_event_vol_30d next_dividend inside_all left_out atm_vol_30d_low atm_vol_30d_high "
+    "yield_30d_low yield_30d_high event_move_low event_move_high next_dividend_low "
+    "next_dividend_high"
 )
 
 
