@@ -11,6 +11,11 @@ from .contracts import American as American
 from .contracts import Bermudan as Bermudan
 from .contracts import European as European
 from .contracts import Option as Option
+from .contracts import AssetOrNothing as AssetOrNothing
+from .contracts import CashOrNothing as CashOrNothing
+from .contracts import KnockIn as KnockIn
+from .contracts import KnockOut as KnockOut
+from .contracts import Payoff as Payoff
 from .contracts import payoff as payoff
 from .desk.api.fits import fit_chain as fit_chain
 from .desk.api.fits import fit_market as fit_market

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .booleans import with_booleans
-from .contracts import American, Bermudan, European, Option, option_limits, with_snapped_expiry
+from .contracts import Option, check_option_types, is_exotic, option_limits, with_snapped_expiry
 from .limits import Limit, raise_first
 from .market.dividends import has_fractions
 from .market.futures import as_stock
@@ -27,7 +27,7 @@ from .market.state import (
     without_empty_dividends,
 )
 from .methods.base import Method
-from .methods.defaults import check_declared, default_method
+from .methods.defaults import check_declared, default_method, stand_in
 from .models.interfaces import Jumps
 from .numerics.layout import lay_out
 from .runtime.batch import is_on_host, is_traced, map_rows, steered
@@ -41,10 +41,7 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
     for name, given, kind in (("option", option, Option), ("market", market, Market)):
         if not isinstance(given, kind):
             raise TypeError(f"{name} must be a jaxopt_price.{kind.__name__}, not {given!r}")
-    if not isinstance(option.exercise, American | European | Bermudan):
-        raise TypeError(
-            f"exercise must be American(), European() or Bermudan(times), not {option.exercise!r}"
-        )
+    check_option_types(option)
     check_market_types(market)
     if isinstance(market.vol, Jumps):
         raise TypeError("jumps cannot be given as the vol: use Market(vol=..., jumps=...)")
@@ -62,6 +59,9 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
         method.check(option, market)
     else:
         raise TypeError(f"method must be a value such as IntegralEquation(), not {method!r}")
+    if is_exotic(option) and (other := stand_in(type(method))):
+        method = other.standing_for(method, market)
+        method.check(option, market)
     if is_normal(market) and has_fractions(market.dividends):
         method.refuse("price proportional dividends under NormalVol", "cash amounts or a yield")
     option = with_booleans(option, "is_call", "strike")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .booleans import with_booleans
-from .contracts import American, European, Option, snapped_to_zero
+from .contracts import American, European, Option, is_exotic, snapped_to_zero
 from .engine import price_rows, run
 from .limits import UnsupportedError, not_negative, raise_first
 from .market import Market
@@ -201,6 +201,11 @@ def find_sensitivities(
     return unpadded(slopes, market)
 
 
+def _refuse_exotic(option: Option, what: str) -> None:
+    if isinstance(option, Option) and is_exotic(option):
+        raise UnsupportedError(f"only a plain call or put has {what}: use price at several spots")
+
+
 def exercise_boundary(
     option: Option,
     market: Market,
@@ -240,6 +245,7 @@ def exercise_boundary(
     """
     if isinstance(getattr(option, "exercise", American()), European):
         raise UnsupportedError("a European option has no exercise boundary: use American()")
+    _refuse_exotic(option, "an exercise boundary")
     times = as_leaf(times_to_expiry)
     if not is_traced(times):
         left = snapped_to_zero(np.ravel(np.asarray(times) * 1.0))
@@ -264,6 +270,7 @@ def value_surface(option: Option, market: Market, method: Method | None = None) 
             instead.
         UnsupportedError: for any other method, or inputs that the method cannot price.
     """
+    _refuse_exotic(option, "a value surface")
     method = FiniteDifference() if method is None else method
     if isinstance(method, Method) and not isinstance(method, GridMethod):
         method.refuse("give a value surface")

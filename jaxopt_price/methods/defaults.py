@@ -1,5 +1,7 @@
 """Choose a default method, or refuse a given one, from what the methods declare in `takes`."""
 
+from typing import Any
+
 from ..contracts import Option
 from ..limits import UnsupportedError
 from ..market import Market
@@ -30,12 +32,24 @@ DEFAULTS: tuple[type[Method], ...] = (
 )
 
 
-_lack = cached(Takes._lacks)
+def stand_in(kind: type[Method]) -> Any:
+    """The class that prices barriers and payoffs for this one, if another does."""
+    from .exotic import STAND_INS
+
+    return STAND_INS.get(kind)
+
+
+@cached
+def _lack(kind: type[Method], takes: Takes, needs: Needs) -> str | None:
+    if (needs.barrier or needs.payoff) and (other := stand_in(kind)):
+        lack = other.takes._lacks(needs)
+        return lack and f"{lack} for this kind of option"
+    return takes._lacks(needs)
 
 
 @cached
 def _suitable(needs: Needs) -> tuple[type[Method], ...]:
-    return tuple(x for x in DEFAULTS if x.takes._lacks(needs) is None)
+    return tuple(x for x in DEFAULTS if _lack(x, x.takes, needs) is None)
 
 
 def _advice(needs: Needs) -> str:
@@ -49,7 +63,8 @@ def _advice(needs: Needs) -> str:
         return "use LeastSquaresMC(key)"
     for method in reversed(DEFAULTS):
         if any(offers(needs.vol, x) for x in method.takes.vols):
-            return f"{method.__name__} takes the vol, but cannot price {method.takes._lacks(needs)}"
+            lack = _lack(method, method.takes, needs)
+            return f"{method.__name__} takes the vol, but cannot price {lack}"
     return "the model must define the methods of an interface, such as CharacteristicModel"
 
 
@@ -66,5 +81,5 @@ def check_declared(method: Method, option: Option, market: Market) -> None:
     needs = needs_of(option, market)
     if not hasattr(method, "takes"):
         raise TypeError(f"{type(method).__name__} must declare what it prices: takes = Takes(...)")
-    if (lack := _lack(method.takes, needs)) is not None:
+    if (lack := _lack(type(method), method.takes, needs)) is not None:
         raise UnsupportedError(f"{type(method).__name__} cannot price {lack}: {_advice(needs)}")

@@ -84,8 +84,17 @@ def exercise_dates(option: Option) -> Events | None:
     if not isinstance(option.exercise, Bermudan):
         return None
     times = option.exercise.times
-    counts = (times > SAME_DATE) & (times <= option.expiry[..., None] + SAME_DATE)
-    return dates_only(times, counts)._replace(exercise=jnp.ones_like(times))
+    return _in_life(times, option.expiry)._replace(exercise=jnp.ones_like(times))
+
+
+def watch_dates(option: Option) -> Events | None:
+    """The dates on which a barrier is watched, after today and up to and at expiry."""
+    times = option.barrier and option.barrier.times
+    return None if times is None else _in_life(times, option.expiry)
+
+
+def _in_life(times: Array, expiry: Array) -> Events:
+    return dates_only(times, (times > SAME_DATE) & (times <= expiry[..., None] + SAME_DATE))
 
 
 def all_events(option: Option, market: Market, zeros: bool = False) -> Events | None:
@@ -136,9 +145,18 @@ def is_exercise_date(option: Option, t: Array) -> Array:
 
     If it is also an ex-date, the holder may exercise just before or just after the dividend.
     """
-    if not isinstance(option.exercise, Bermudan):
+    return _is_listed(option.exercise.times if isinstance(option.exercise, Bermudan) else None, t)
+
+
+def is_watch_date(option: Option, t: Array) -> Array:
+    """Whether a barrier lists each of the times `t` (..., contract)."""
+    return _is_listed(option.barrier and option.barrier.times, t)
+
+
+def _is_listed(times: Array | None, t: Array) -> Array:
+    if times is None:
         return jnp.zeros(t.shape, bool)
-    listed = jnp.expand_dims(option.exercise.times, range(t.ndim - option.expiry.ndim))
+    listed = jnp.expand_dims(times, range(t.ndim + 1 - times.ndim))
     return (abs(t[..., None] - listed) <= SAME_DATE).any(axis=-1)
 
 

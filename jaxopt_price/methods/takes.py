@@ -11,6 +11,7 @@ from ..models.interfaces import Jumps, offers
 from .schedule import is_escrowed
 
 Dividends = Literal["spot", "escrowed", "proportional"]
+Watch = Literal["continuous", "discrete"]
 EVERY_DIVIDEND: tuple[Dividends, ...] = ("spot", "escrowed", "proportional")
 
 
@@ -22,6 +23,8 @@ class Needs(NamedTuple):
     jumps: type | None
     rate_curves: bool
     dividends: tuple[Dividends, ...]
+    barrier: Watch | None
+    payoff: type | None
 
 
 def needs_of(option: Option, market: Market) -> Needs:
@@ -29,12 +32,17 @@ def needs_of(option: Option, market: Market) -> Needs:
     if market.dividends is not None:
         dividends = ("escrowed" if is_escrowed(market) else "spot",)
         dividends += ("proportional",) if has_fractions(market.dividends) else ()
+    watch: Watch | None = None
+    if option.barrier is not None:
+        watch = "continuous" if option.barrier.times is None else "discrete"
     return Needs(
         type(option.exercise),
         type(market.vol) if isinstance(market.vol, Model) else float,
         None if market.jumps is None else type(market.jumps),
         isinstance(market.rate, RateCurve) or isinstance(market.dividend_yield, RateCurve),
         dividends,
+        watch,
+        None if option.payoff is None else type(option.payoff),
     )
 
 
@@ -48,6 +56,8 @@ class Takes:
         jumps_on: those of the `vols` on top of which it prices `Market.jumps`.
         rate_curves: whether the rate and the yield may be a `RateCurve`.
         dividends: cash dividends in the "spot" or the "escrowed" model, and "proportional" ones.
+        barriers: knock-outs and knock-ins whose watch is "continuous", or "discrete" on dates.
+        payoffs: the classes of `Option.payoff`.
     """
 
     exercise: tuple[type, ...] = (European, American, Bermudan)
@@ -55,9 +65,15 @@ class Takes:
     jumps_on: tuple[type, ...] = ()
     rate_curves: bool = False
     dividends: tuple[Dividends, ...] = ()
+    barriers: tuple[Watch, ...] = ()
+    payoffs: tuple[type, ...] = ()
 
     def _lacks(self, needs: Needs) -> str | None:
         """The first of the `needs` that is not covered, in words; or None."""
+        if needs.barrier and needs.barrier not in self.barriers:
+            return f"a {needs.barrier} barrier" if self.barriers else "a barrier"
+        if needs.payoff and needs.payoff not in self.payoffs:
+            return f"the payoff {needs.payoff.__name__}"
         vol = "a flat vol" if needs.vol is float else needs.vol.__name__
         if not any(offers(needs.vol, x) for x in self.vols):
             return f"under {vol}"

@@ -131,7 +131,8 @@ def _register(cls: type[T], kw_only: bool) -> type[T]:
     cls.__post_init__ = post_init  # type: ignore[attr-defined]
     cls = dataclasses.dataclass(frozen=True, kw_only=kw_only)(cls)
     for field in dataclasses.fields(cls):  # type: ignore[arg-type]
-        if not field.metadata.get("static") and field.metadata.get("own_axes", 0) is not None:
+        whole = field.metadata.keys() & {"static", "nested"}
+        if not whole and field.metadata.get("own_axes", 0) is not None:
             arrays.append(field.name)
     if is_real:
         flags = {x.name for x in dataclasses.fields(cls) if "dtype" in x.metadata}  # type: ignore[arg-type]

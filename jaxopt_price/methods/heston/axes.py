@@ -100,7 +100,7 @@ def _stencils(nodes: Array, share: Array) -> tuple[Array, Array]:
     return first * scale[None], (second - bend[None] * first) * scale[None] ** 2
 
 
-def _spread(model: Heston, expiry: Any, xp: Any) -> tuple[Any, Any]:
+def spread(model: Heston, expiry: Any, xp: Any) -> tuple[Any, Any]:
     """The expected total variance, and the length of the tails, which σ makes exponential."""
     decay = xp.maximum(model.kappa * expiry, 1e-12)
     effective_time = expiry * -xp.expm1(-decay) / decay
@@ -115,7 +115,7 @@ def zero_variance_score(model: Heston, expiry: Any, xp: Any = jnp) -> Any:
     While the variance is near zero the stock hardly moves, so kinks and the exercise boundary stay
     sharp. `xp` is `numpy` or `jax.numpy`.
     """
-    variance, tail = _spread(model, expiry, xp)
+    variance, tail = spread(model, expiry, xp)
     return _TAIL_WEIGHT * tail**2 / (variance + _TAIL_WEIGHT * tail**2)
 
 
@@ -123,7 +123,7 @@ def stock_axis(
     model: Heston, jumps: Jumps | None, expiry: Array, spot: Array, strikes: Array, steps: int
 ) -> StockAxis:
     """Place the stock nodes. `strikes` are the lowest and highest that are ever at the money."""
-    variance, tail = _spread(model, expiry, jnp)
+    variance, tail = spread(model, expiry, jnp)
     reach = jnp.minimum(_STOCK_REACH * jnp.sqrt(variance + tail**2) + variance / 2, _FURTHEST)
     ends = jnp.clip(
         jnp.log(strikes / spot[None]), -_STRIKE_REACH * reach[None], _STRIKE_REACH * reach[None]

@@ -59,7 +59,15 @@ def is_edge(rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def make_stencil(grid: Grid, edges: str) -> Stencil:
-    x = grid.points
+    if grid.spacing.space != "heat":
+        return stencil_on(grid.points, grid.spacing.normal, edges)
+    none, width = jnp.zeros_like(grid.points), grid.placement.step * grid.placement.scale
+    weight = jnp.pad(jnp.broadcast_to(1 / width**2, none[2:].shape), [(1, 1), (0, 0)])
+    tie = none[:1] + int(edges == "one-sided")
+    return Stencil((weight, weight), (none, none), (tie, tie), (none, none))
+
+
+def stencil_on(x: Array, normal: bool, edges: str) -> Stencil:
     gaps = jnp.diff(x, axis=0)
     back, ahead, inner = gaps[:-1], gaps[1:], x[1:-1]
     zero = jnp.zeros_like(x[:1])
@@ -67,15 +75,7 @@ def make_stencil(grid: Grid, edges: str) -> Stencil:
     def rows(middle: Array, top: Array = zero, bottom: Array = zero) -> Array:
         return jnp.concatenate([top, middle, bottom])
 
-    ties = (zero, zero)
-    if grid.spacing.space == "heat":
-        width = grid.placement.step * grid.placement.scale
-        weight = rows(jnp.broadcast_to(1 / width**2, inner.shape))
-        ties = (zero + 1, zero + 1) if edges == "one-sided" else ties
-        none = jnp.zeros_like(x)
-        return Stencil((weight, weight), (none, none), ties, (none, none))
-
-    level = jnp.ones_like(x) if grid.spacing.normal else x
+    ties, level = (zero, zero), jnp.ones_like(x) if normal else x
     if edges == "one-sided":
         ties = ((level[:1] / level[1:2]) ** 2, (level[-1:] / level[-2:-1]) ** 2)
     square = level[1:-1] ** 2

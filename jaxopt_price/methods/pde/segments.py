@@ -62,16 +62,16 @@ def _held_between_events(option: Option, market: Market) -> Array:
     return option.is_call & (market.dividend_yield == 0) & (market.rate >= 0)
 
 
-def _distinct_before_expiry(option: Option) -> Events | None:
-    """The exercise dates that start a segment."""
-    if (listed := exercise_dates(option)) is None:
+def distinct_before_expiry(listed: Events | None, expiry: Array) -> Events | None:
+    """Those of the `listed` dates that start a segment."""
+    if listed is None:
         return None
     times = listed.parked(0).in_order().times
     fresh = jnp.diff(times, axis=-1, prepend=0) > SAME_DATE
-    return dates_only(times, fresh & (times < option.expiry[:, None] - SAME_DATE))
+    return dates_only(times, fresh & (times < expiry[:, None] - SAME_DATE))
 
 
-def _vol_knots(option: Option, market: Market) -> Events | None:
+def vol_knots(option: Option, market: Market) -> Events | None:
     """The times at which a local vol is known to jump or bend, apart from exercise dates."""
     if not isinstance(market.vol, LocalVarianceModel) or (times := market.vol._knots()) is None:
         return None
@@ -83,8 +83,12 @@ def segments(option: Option, market: Market) -> Segments:
     expiry = option.expiry
     none = jnp.zeros_like(expiry)[None]
     # In this order, the march meets an exercise date before a dividend of the same day.
-    knots = _vol_knots(option, market)
-    lists = knots, _distinct_before_expiry(option), ex_dates(market.dividends, expiry)
+    knots = vol_knots(option, market)
+    lists = (
+        knots,
+        distinct_before_expiry(exercise_dates(option), expiry),
+        ex_dates(market.dividends, expiry),
+    )
     events = joined(*lists, dates_only(none.T, False)).parked(0).in_order(latest_first=True)
     bottom, dividend, counts = events.times.T, events.amounts.T, events.counts.T
     retained_share = retained(market.dividends, bottom)
