@@ -1,4 +1,4 @@
-"""What `fit_market` implies on a made market: how often each range holds the truth, and the time."""
+"""What `fit_market` implies on a made market: how often each range holds the truth."""
 
 import logging
 import tempfile
@@ -36,7 +36,7 @@ def show(files=None):
         day = pl.lit(made_market.DAY) + pl.duration(days=pl.col("report") + pl.col("later"))
         dates = truth.join(pl.DataFrame({"later": made_market.QUARTERS}), how="cross")
         dates = dates.select("underlying", date=day).filter(pl.col("date").dt.year() < 2028)
-        ex_dates = pl.read_csv(files.dividends).drop("amount")
+        ex_dates = pl.read_csv(files.dividends).with_columns(amount=pl.lit("implied"))
         cases = {
             "Nothing more": ({}, {"atm_vol_30d": "at_30_days", "yield_30d": "borrow"}),
             "Dates of earnings": ({"events": dates}, {"event_move": "move"}),

@@ -20,7 +20,7 @@ from .checks.outcomes import Outcomes
 from .checks.spread import Spread
 from .columns.infer_schema import infer_schema
 from .columns.instruments import QUOTE, SHARE
-from .columns.schema import Schema
+from .columns.schema import SAMPLE_ROWS, Schema
 from .contracts.adjustments import as_written, with_lowered_strikes
 from .contracts.amounts import discounted
 from .contracts.clock_settings import book_clock, with_calendar
@@ -47,9 +47,6 @@ from .side_tables.spots import read_spots
 from .vendors.headers import BOOK_NAMES
 from .vendors.listings import ON_FUTURES
 
-# This many rows at the top of a book decide what its columns mean.
-SAMPLE_ROWS = 20_000
-
 
 class Chunk(NamedTuple):
     rows: pl.DataFrame
@@ -65,6 +62,7 @@ class Fitted(Protocol):
     curve: tuple[np.ndarray, np.ndarray] | None  # the book's, which it takes over
     dividend_model: DividendModel
     dynamics: str
+    local_markets: Any
     rule: str  # how its smile moves with the spot, in words
     shocks: Any  # moves in the spot, at which to look up `shocked_vols` if the smile moves too
 
@@ -113,6 +111,8 @@ class Book:
       plain options, so its results are to be multiplied by this.
     - `special`, if some dividends lower the strikes: the part of them in each contract's life,
       which is already taken off its spot and its strike.
+    - The `TERMS` of `contracts.exotics`, if the book has barriers or payoffs. On a surface with no
+      model, such rows have its number in `parameter_surface`, and its spot in `parameter_spot`.
     - `status`: null, or the reason why the row cannot be read or is set aside.
     """
 
@@ -196,7 +196,7 @@ class Book:
             )
             raise BookError(
                 f"only a chain's quotes can imply {what}, and the vols here do not come from "
-                f"quotes: give the table a column that is named {column}"
+                f"quotes: give each row a number, in a column that is named {column}"
             )
         self.curve: tuple[np.ndarray, np.ndarray] | None = None
         if settings.curve is not None:

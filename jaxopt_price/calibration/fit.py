@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..contracts import American, European, Option
+from ..contracts import American, European, Option, is_exotic
 from ..engine import prepare
 from ..limits import finite, not_negative, positive, raise_first
 from ..market import CashDividends, Market
@@ -89,6 +89,8 @@ def fit_surface(
     if np.any(market.is_future) != np.all(market.is_future):
         raise SurfaceError("a chain has one underlying, so is_future must be the same for all")
     future = bool(np.any(market.is_future))
+    if isinstance(option, Option) and is_exotic(option):
+        raise SurfaceError("a chain's options must be plain calls and puts: use calibrate")
     _, option, market = prepare(option, replace(market, vol=0.2, jumps=None), None)
     if not isinstance(option.exercise, American | European):
         raise SurfaceError("a chain's options must be American or European")

@@ -12,7 +12,7 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ..contracts import Option
+from ..contracts import Option, is_exotic
 from ..engine import check_values, prepare
 from ..limits import not_negative, positive, raise_first
 from ..market import Market
@@ -193,7 +193,7 @@ def _calibrate(setup: _Setup, start: Any, data: _Data) -> Calibration:
     weights = data.weights
     used = weights != 0
     option = replace(data.option, strike=jnp.broadcast_to(data.option.strike, used.shape))
-    if setup.by_vega:
+    if setup.by_vega and not is_exotic(option):  # whose vega may be zero
         rows: tuple[Any, ...] = option, lax.stop_gradient(with_flat_vol(as_stock(market), 0.2))
         rows += (Points(data.quotes[..., None]),)
         weights /= jnp.where(used, map_rows(_vega_rows, lax.stop_gradient(rows), 512), 1)

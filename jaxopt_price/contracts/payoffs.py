@@ -49,7 +49,8 @@ class Payoff:
     >>> import jaxopt_price as jp
     >>> def straddle(strike, spot):
     ...     return abs(spot - strike)
-    >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=True, payoff=jp.Payoff(straddle, 100.0))
+    >>> both = jp.Payoff(straddle, 100.0)
+    >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=True, payoff=both)
     >>> print(f"{jp.price(option, jp.Market(spot=100.0, rate=0.05, vol=0.2)):.1f}")
     16.2
     """

@@ -56,7 +56,7 @@ class Found(NamedTuple):
     ambiguous: Array
 
 
-def _first_true(*cases: tuple[Any, Status]) -> Array:
+def first_true(*cases: tuple[Any, Status]) -> Array:
     xp = namespace(cases[0][0])
     status = xp.zeros(cases[0][0].shape, xp.int32)
     for case, code in reversed(cases):
@@ -81,7 +81,7 @@ def pose(method: Method, option: Option, market: Market, given: Quote) -> Proble
         vol, vega, close, known = first_guess(option, market, quote, given.neighbour, error)
         known &= given.extrapolate
         market = with_flat_vol(market, vol)
-    status = _first_true(
+    status = first_true(
         (bad_rows(method, option, market) | (quote != quote), Status.BAD_INPUT),
         (quote < lower - margin, Status.BELOW_BOUND),
         (quote <= lower + margin, Status.NOT_IDENTIFIABLE),
@@ -118,7 +118,7 @@ def verdict(problem: Problem, found: Found | None) -> Array:
     flat = ~(vega >= xp.maximum(eps**0.6 * quote, eps * problem.size))
     flat |= 0.01 * vega < problem.error
     flat |= problem.target < (0 if exact else 1e-11) * problem.size
-    status = _first_true(
+    status = first_true(
         (found.below, Status.BELOW_BOUND),
         (found.ambiguous, Status.NOT_IDENTIFIABLE),
         (~found.converged, Status.NOT_CONVERGED),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..contracts import Option, with_snapped_expiry
+from ..contracts import Option, is_exotic, with_snapped_expiry
 from ..engine import by_route, prepare, with_padding
 from ..market import Market
 from ..market.state import with_flat_vol
@@ -22,6 +22,7 @@ from ..numerics.pytrees import Numbers
 from ..runtime.batch import is_on_host, map_rows, steered
 from .guess import Neighbour
 from .problem import Quote, pose, verdict
+from .scan import scanned_vols
 from .search import Contracts, find_vols, needs_own_program
 from .status import ImpliedVol
 
@@ -51,20 +52,26 @@ def _implicit_slope(primals: Any, tangents: Any) -> Any:
 def _traced(method: Method, option: Option, market: Market, given: Quote) -> tuple[ImpliedVol, Any]:
     contracts = method, with_snapped_expiry(option), market
     fixed = lax.stop_gradient(contracts)
-    problem = pose(*fixed, lax.stop_gradient(given))
-    found = (
-        None if isinstance(method, BlackScholes) else find_vols(fixed, problem, fixed[0]._rough())
-    )
-    status, best = verdict(problem, found), found or problem
+    if is_exotic(option):
+        best, status, vega = scanned_vols(*fixed, lax.stop_gradient(given.price))
+    else:
+        problem = pose(*fixed, lax.stop_gradient(given))
+        is_exact = isinstance(method, BlackScholes)
+        found = None if is_exact else find_vols(fixed, problem, fixed[0]._rough())
+        status, best, vega = (
+            verdict(problem, found),
+            (found or problem).vol,
+            (found or problem).vega,
+        )
 
     def if_found(x: Array) -> Array:
         """In reverse mode, a row without a vol would otherwise get 0 × NaN for its slopes."""
         return jnp.where(jnp.expand_dims(status == 0, range(1, x.ndim)), x, lax.stop_gradient(x))
 
     moving = jax.tree.map(if_found, (contracts, given.price))
-    vol = _implicit(jnp.where(status == 0, best.vol, 0.2), *moving)
+    vol = _implicit(jnp.where(status == 0, best, 0.2), *moving)
     result = ImpliedVol(vol=jnp.where(status == 0, vol, jnp.nan), status=status)
-    return result, lax.stop_gradient(best.vega)
+    return result, lax.stop_gradient(vega)
 
 
 def _on_host(are_few: bool, rows: Any) -> tuple[ImpliedVol, Any]:
@@ -84,6 +91,9 @@ def implied_vol(
 
     The vol is differentiable in the quote and in every other input. Where it is NaN its derivatives
     are zero, so such rows can be masked in a loss.
+
+    With a barrier or a payoff, vols from 0.5% to 500% are scanned, which takes 60 prices. If two of
+    them fit, the status is `NOT_IDENTIFIABLE`.
 
     Args:
         quote: the option prices, in the currency of the spot. They broadcast against the option and
@@ -140,6 +150,8 @@ def implied_near(
 
     def call(args: Any) -> Any:
         is_exact, tile = isinstance(args[0], BlackScholes), args[0].tile()
+        if is_exotic(option):
+            return map_rows(_traced, args, tile, args[0]._reverse)
         # For one contract, steering would cost ten times the search itself.
         if on_host and layout.batch and layout.size and not is_exact:
             return steered(functools.partial(_on_host, layout.size <= _FEW_QUOTES), args)

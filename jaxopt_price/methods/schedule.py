@@ -89,7 +89,7 @@ def exercise_dates(option: Option) -> Events | None:
 
 def watch_dates(option: Option) -> Events | None:
     """The dates on which a barrier is watched, after today and up to and at expiry."""
-    times = option.barrier and option.barrier.times
+    times = getattr(option.barrier, "times", None)
     return None if times is None else _in_life(times, option.expiry)
 
 
@@ -145,12 +145,12 @@ def is_exercise_date(option: Option, t: Array) -> Array:
 
     If it is also an ex-date, the holder may exercise just before or just after the dividend.
     """
-    return _is_listed(option.exercise.times if isinstance(option.exercise, Bermudan) else None, t)
+    return _is_listed(getattr(option.exercise, "times", None), t)
 
 
 def is_watch_date(option: Option, t: Array) -> Array:
     """Whether a barrier lists each of the times `t` (..., contract)."""
-    return _is_listed(option.barrier and option.barrier.times, t)
+    return _is_listed(getattr(option.barrier, "times", None), t)
 
 
 def _is_listed(times: Array | None, t: Array) -> Array:

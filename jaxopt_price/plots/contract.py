@@ -20,6 +20,7 @@ def _title(option: Option, market: Market) -> str:
     if lay_out((option, market))[1].batch:
         raise ValueError("a picture shows one contract, not an array of them")
     kind = f"{type(option.exercise).__name__} {'call' if option.is_call else 'put'}"
+    kind += "".join(f", {type(x).__name__}" for x in (option.payoff, option.barrier) if x)
     return f"{kind}, strike {float(option.strike):g}, years to expiry {float(option.expiry):.3g}"
 
 
@@ -55,7 +56,7 @@ def value(option: Option, market: Market, method: Method | None = None) -> Figur
     if not isinstance(option.exercise, European):
         european = pricing.price(replace(option, exercise=European()), spread)
         axes.plot(spots, european, "--", label="European")
-    payoff = np.maximum((1 if option.is_call else -1) * (spots - float(option.strike)), 0)
+    payoff = pricing.price(replace(option, expiry=0.0), spread, method)
     axes.plot(spots, payoff, ":", color="black", label="payoff")
     axes.plot(market.spot, today, "o", color="C0", label=f"today: {today:.4f}")
     axes.set(xlabel="spot", ylabel="value")

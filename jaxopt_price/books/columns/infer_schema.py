@@ -19,6 +19,7 @@ from ..settings import Settings, flag_for
 from ..vendors import responses, statements, words
 from ..vendors.headers import BAR, BOOK_NAMES, HOUR, MINUTE, QUOTE_FIELDS, SPOT_FIELDS
 from .assign import assign, column_flag, reference_columns
+from .exotics import LEVELS, settle_exotics
 from .hints import add_hinted
 from .infer_dates import counted_clues, infer_dates, infer_snapshot, infer_times
 from .infer_prices import infer_prices, infer_units
@@ -41,7 +42,7 @@ _LONGEST = 10
 NUMBERS = (
     *(*SPOT_FIELDS, "strike", "expiry", "days", *RATIOS, *QUOTE_FIELDS),
     *("quantity", "short_quantity", "multiplier", "value", "dividend_times", "dividend_amounts"),
-    *("deliverable", "deliverable_cash", "cost"),
+    *("deliverable", "deliverable_cash", "cost", *LEVELS, "rebate", "cash"),
 )
 # The fields that each flag replaces.
 _FLAGS = {
@@ -174,6 +175,7 @@ def infer_schema(
     nested = table.nested or is_flattened(table.header)
     keys = column_keys(visible(sample), settings, nested)
     columns = assign(visible(sample), keys, fields, spare, settings)
+    settle_exotics(columns, visible(sample))
     if "vol" in needs and "vol" not in {*columns, *constants}:
         spare -= {*QUOTE_FIELDS}
     add_hinted(columns, sample, _hinted_fields(columns, sample, needs, settings))

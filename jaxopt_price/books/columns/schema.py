@@ -14,6 +14,9 @@ from .reader import Reader
 from .sizes import Sizes
 from .spots import Spots
 
+# This many rows at the top of a book decide what its columns mean.
+SAMPLE_ROWS = 20_000
+
 
 @dataclass
 class Schema:

@@ -8,6 +8,7 @@ from ..parsing.deliverables import deliverable_in
 from ..parsing.vocabulary import key, ticker
 from ..vendors.headers import QUOTE_FIELDS
 from .amounts import known_multipliers, zero_rates
+from .exotics import are_exotic
 from .rows import Rows
 
 NO_DELIVERABLE = (
@@ -68,6 +69,7 @@ def with_lowered_strikes(
     extra = pl.when(amount > 0).then(
         (spot / (pl.col("spot") - amount * discount)).log() / pl.col("expiry")
     )
+    exotic = pl.when((amount > 0) & are_exotic(contracts))
     too_large = pl.when((amount > 0) & (pl.min_horizontal(spot, strike) <= 0))
     return contracts.with_columns(
         spot=spot,
@@ -75,14 +77,17 @@ def with_lowered_strikes(
         special=amount,
         dividend_yield=pl.col("dividend_yield") + extra.fill_null(0),
         status=pl.coalesce(
-            "status", too_large.then(pl.lit("a special dividend exceeds the spot or the strike"))
+            "status",
+            too_large.then(pl.lit("a special dividend exceeds the spot or the strike")),
+            exotic.then(pl.lit("a barrier or a digital cannot have a special dividend")),
         ),
     ).drop("special_time")
 
 
 def as_written(contracts: pl.DataFrame) -> pl.DataFrame:
-    """Give a status to the contracts that were restated, so that no check compares them."""
+    """Give a status to restated or exotic contracts, so that no check compares them."""
     restated = (pl.col("ratio") != 1) | (pl.col("special") > 0 if "special" in contracts else False)
+    restated |= are_exotic(contracts)
     return contracts.with_columns(
         status=pl.coalesce("status", pl.when(restated).then(pl.lit("restated")))
     )

@@ -11,6 +11,7 @@ from ..side_tables.dividends import Schedule, by_contract, listed_payments
 from ..vendors.listings import ON_FUTURES
 from .adjustments import as_plain_options
 from .amounts import currencies, multipliers, positions, quotes, vols
+from .exotics import with_exotics
 from .rows import Rows
 from .terms import futures, sides, strikes, styles, yields
 from .times import expiries, valuations, written_dates
@@ -96,7 +97,7 @@ def _options(read: Rows, schedule: Schedule | None) -> pl.DataFrame:
         size = multipliers(read)
         columns |= {"position": positions(read, size), "currency": currencies(read)}
         columns["multiplier"] = size
-    columns = as_plain_options(read, columns)
+    columns = with_exotics(read, as_plain_options(read, columns))
     return _with_dividends(read, pl.DataFrame(columns), schedule).with_columns(status=read.faults)
 
 

@@ -91,6 +91,13 @@ BOOK_NAMES = _names(
     deliverable="""deliverable_shares deliverable_units deliverable_note deliverables
         option_deliverables_list""",
     deliverable_cash="cash_in_lieu",
+    barrier_type="knock_type",
+    barrier="barrier_level barrier_price",
+    lower_barrier="barrier_low barrier_lower",
+    upper_barrier="barrier_high barrier_upper",
+    rebate="barrier_rebate",
+    payoff="payoff_type",
+    cash="cash_payoff payout",
     adjusted="non_standard is_adjusted",
     quantity="""position position_size net_position net_quantity contracts lots pos qty_quantity
         shares long_quantity long_position""",

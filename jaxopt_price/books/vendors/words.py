@@ -1,5 +1,7 @@
 """The words in cells. Keys are spelled as by `vocabulary.plain`; patterns ignore case."""
 
+import itertools
+
 SIDES = {
     **dict.fromkeys(("call", "calls", "c", "ce", "calloption", "calloptions"), True),
     **dict.fromkeys(("put", "puts", "p", "pe", "putoption", "putoptions"), False),
@@ -88,3 +90,26 @@ MULTIPLIERS = (1, 5, 10, 15, 20, 25, 30, 40, 50, 75, 100, 150, 200, 250, 500, 10
 PLACEHOLDER_VOL = 1e-4
 # Some write a vol this far below zero instead, such as -999 or -99.99.
 NO_VOL = -99
+
+
+def _spellings(*phrases: str) -> list[str]:
+    """Each phrase with or without hyphens between its words."""
+    parts = ([(word, f"{word}-") for word in x.split()] for x in phrases)
+    return ["".join(x).rstrip("-") for each in parts for x in itertools.product(*each)]
+
+
+# A barrier's side and what it does. The empty text stands for none.
+BARRIER_TYPES = dict.fromkeys(("none", "no", "vanilla", "plain", "false", "n", "0", "0.0"), "") | {
+    word: f"{side} {knock}"
+    for side, letter in (("down", "d"), ("up", "u"), ("double", "dk"))
+    for knock in ("out", "in")
+    for word in _spellings(
+        letter + knock[0], *(f"{side} {x} {knock}" for x in ("", "and", "&", "knock"))
+    )
+}
+PAYOFFS = {
+    **dict.fromkeys(("none", "vanilla", "plain", "plainvanilla", "standard", "call", "put"), ""),
+    **dict.fromkeys(_spellings("cash or nothing", "cash", "digital", "binary"), "cash"),
+    **dict.fromkeys(_spellings("asset or nothing", "asset"), "asset"),
+    **dict.fromkeys(_spellings("one touch"), "touch"),
+}

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ... import engine, pricing
-from ...contracts import European, Option, aged_option
+from ...contracts import European, Option, aged_option, is_exotic
 from ...limits import UnsupportedError
 from ...market import Market, RateCurve
 from ...market.coordinates import Coordinate
@@ -15,6 +15,7 @@ from ...market.state import coordinate, moved_market
 from ...methods.base import Method
 from ...methods.catalogue import named_methods
 from ...methods.defaults import default_method
+from ...models.local import LocalVol
 
 _HIGHER = {"vanna", "volga", "charm"}
 
@@ -35,6 +36,10 @@ class Batch(NamedTuple):
         return isinstance(self.option.exercise, European)
 
     @property
+    def is_exotic(self) -> bool:
+        return is_exotic(self.option)
+
+    @property
     def coordinate(self) -> Coordinate:
         return coordinate(self.market)
 
@@ -50,12 +55,14 @@ class Batch(NamedTuple):
         """Return the batch of the rows at these `positions`."""
 
         def shared(x: Any) -> bool:
-            return isinstance(x, RateCurve)
+            return isinstance(x, RateCurve | LocalVol)
 
         def of_rows(x: Any) -> Any:
             if isinstance(x, RateCurve):  # a shifted curve has rates and a start for each row
                 rates = x.rates[positions] if x.rates.ndim > 1 else x.rates
                 return RateCurve(x.times, rates, of_rows(x.start))
+            if isinstance(x, LocalVol):
+                return replace(x, shift=of_rows(x.shift), start=of_rows(x.start))
             return np.asarray(x)[positions] if np.ndim(x) else x
 
         option, market = jax.tree.map(of_rows, (self.option, self.market), is_leaf=shared)

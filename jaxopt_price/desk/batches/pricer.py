@@ -10,10 +10,19 @@ import polars as pl
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ...books.book import Book
+from ...books.contracts.exotics import are_exotic
 from ...books.settings import DividendModel, Units, VolModel
 from ...calibration.batching import by_kind
 from ...calibration.dynamics import PARAMETERS, Dynamics
-from ...contracts import American, European, Option
+from ...contracts import (
+    American,
+    AssetOrNothing,
+    CashOrNothing,
+    European,
+    KnockIn,
+    KnockOut,
+    Option,
+)
 from ...market import CashDividends, Market, RateCurve
 from ...market.dividends import LIST_LENGTHS
 from ...methods.analytic.black_scholes import BlackScholes
@@ -25,7 +34,10 @@ from ...tables.messages import BookError
 from ...timekeeping.clock_vols import clock_vols
 from ...timekeeping.trading_clock import TradingClock
 from .batch import Batch
+from .local_markets import LocalMarkets
 from .routes import LARGE_BOOK, routed
+
+_LOCAL = "parameter_surface", "parameter_spot"
 
 
 def _method(given: Method | str | None) -> Method | None:
@@ -57,6 +69,27 @@ def padded_lists(lists: pl.Series, width: int) -> np.ndarray:
     return matrix
 
 
+def _exotic_kinds(contracts: pl.DataFrame) -> np.ndarray:
+    """A number for each kind of barrier, payoff and local vol."""
+    if not are_exotic(contracts).any():
+        return np.zeros(len(contracts), int)
+    names = [x for x in ("knock", "payoff", *_LOCAL) if x in contracts]
+    return contracts.select(pl.struct(names).rank("dense")).to_series().to_numpy().astype(int)
+
+
+def _exotic_terms(contracts: pl.DataFrame, rows: np.ndarray) -> dict[str, Any]:
+    """The `barrier` and the `payoff` of these rows, which are of one kind."""
+    if "knock" not in contracts:
+        return {}
+    names = "lower_barrier", "upper_barrier", "rebate", "cash"
+    *levels, cash = (contracts[x].to_numpy()[rows] for x in names)
+    knock, payoff = (contracts[x][int(rows[0])] for x in ("knock", "payoff"))
+    return {
+        "barrier": {"out": KnockOut(*levels), "in": KnockIn(*levels)}.get(knock),
+        "payoff": {"cash": CashOrNothing(cash), "asset": AssetOrNothing()}.get(payoff),
+    }
+
+
 @dataclass(frozen=True)
 class Pricer:
     """What pricing needs besides the contracts. It is kept small, to be sent to cluster workers."""
@@ -74,6 +107,7 @@ class Pricer:
     # See `LARGE_BOOK`. It is decided once for the book, so that results do not depend on chunks.
     is_large: bool = False
     own_vols: bool = False  # any vols in the book are the user's, and not a vendor's
+    local_markets: LocalMarkets | None = None
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -81,6 +115,7 @@ class Pricer:
         with jax.enable_x64(True):
             method = _method(given.method)
         model = book.surface.dividend_model if book.surface else given.dividend_model
+        exotic = book.schema.reader.columns.keys() & {"barrier_type", "payoff"}
         return cls(
             method,
             book.curve,
@@ -93,6 +128,7 @@ class Pricer:
             additions=given.additions,
             is_large=book.first_rows >= LARGE_BOOK and method is None,
             own_vols=book.schema.has_own_vols,
+            local_markets=book.surface.local_markets if book.surface and exotic else None,
         )
 
     def batches(self, contracts: pl.DataFrame, by_routes: bool = False) -> Iterator[Batch]:
@@ -114,7 +150,8 @@ class Pricer:
         future = contracts["future"].fill_null(False).to_numpy()
         wanted = (contracts["status"].is_null() & ~contracts["share"]).to_numpy()
         lengths = np.searchsorted(LIST_LENGTHS, counts)
-        for rows, *traits, length in by_kind(wanted, european, proportional > 0, future, lengths):
+        kinds = european, proportional > 0, future, lengths, _exotic_kinds(contracts)
+        for rows, *traits, length, _ in by_kind(wanted, *kinds):
             batch = self._batch(contracts, rows, LIST_LENGTHS[length], *traits)
             yield routed(batch) if by_routes and self.is_large and not self.devices else batch
 
@@ -151,8 +188,11 @@ class Pricer:
             expiry=column("expiry"),
             is_call=contracts["is_call"].fill_null(False).to_numpy()[padded],
             exercise=European() if european else American(),
+            **_exotic_terms(contracts, padded),
         )
         vol = self._vol(column("vol"), len(padded))
+        first = {x: contracts[x][int(rows[0])] for x in _LOCAL if x in contracts}
+        local = self.local_markets if first.get(_LOCAL[0]) is not None else None
         if self.clock:
             vol = clock_vols(self.clock, contracts[padded], european, self.horizons)
         market = Market(
@@ -166,6 +206,8 @@ class Pricer:
         if self.dynamics:
             numbers = {name: column(f"parameter_{name}") for name in PARAMETERS[self.dynamics]}
             market = Dynamics.from_parameters(numbers).into(market)
+        if local:
+            market = local.into(market, option.expiry, int(first[_LOCAL[0]]), first[_LOCAL[1]])
         return Batch(rows, option, market, self._method_for(option, market))
 
     def _vol(self, given: np.ndarray | None, rows: int) -> Any:

@@ -62,6 +62,11 @@ class _GridIfNeeded(AdaptiveGrid):
 def routed(batch: Batch) -> Batch:
     """The batch of a large book, with a method that sends each row by its cheapest route."""
     market = batch.market
-    if batch.is_european or not isinstance(market.rate, RateCurve) or isinstance(market.vol, Model):
+    if (
+        batch.is_exotic
+        or batch.is_european
+        or not isinstance(market.rate, RateCurve)
+        or isinstance(market.vol, Model)
+    ):
         return batch
     return batch._replace(method=_GridIfNeeded())

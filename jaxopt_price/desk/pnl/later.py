@@ -3,6 +3,7 @@
 import polars as pl
 
 from ...books.book import Book
+from ...books.contracts.exotics import are_exotic, exotic_terms
 from ...books.contracts.rows import NO_SPOT
 from ...books.contracts.written import expiry_day
 from ...tables.cells import nulls
@@ -11,6 +12,7 @@ from ..risk.holdings import FAILED, UNNAMED, specials
 from .ageing import LISTS, aged, still_due, with_payments
 
 _MARKET = "^(spot|vol|parameter_.*|expiry|date|instant|rate|dividend_yield|status|dividend_.*s)$"
+_ABOVE_ANY_SPOT = 1e9
 _EXPIRED = (pl.col("expiry") == 0) & ~pl.col("share")
 
 
@@ -19,7 +21,36 @@ def keyed(rows: pl.DataFrame, by_currency: bool) -> pl.DataFrame:
     terms = [pl.col(x) for x in ("underlying", "share", "is_call", "european", "ratio")]
     terms += [pl.col("strike").round(6), expiry_day(), *[pl.col("currency")] * by_currency]
     texts = (x.cast(pl.String).fill_null("") for x in terms)
-    return rows.with_columns(contract=pl.concat_str(texts, separator="|"))
+    contract = pl.concat_str(texts, separator="|")
+    if names := exotic_terms(rows):
+        own = pl.concat_str((pl.col(x).cast(pl.String).fill_null("") for x in names), separator="|")
+        contract += pl.when(are_exotic(rows)).then(own).otherwise(pl.lit(""))
+    return rows.with_columns(contract=contract)
+
+
+def with_hits(rows: pl.DataFrame, valued: pl.DataFrame) -> pl.DataFrame:
+    """Make each hit in `valued` last, wherever the stock goes next. `rows` have the same `row`s."""
+    if "knock" not in rows:
+        return rows
+    spot, side = pl.col("spot"), 2 * pl.col("is_call").cast(pl.Int8) - 1
+    hit = pl.col("knock").is_not_null() & ~spot.is_between("lower_barrier", "upper_barrier", "none")
+    waiting = pl.col("knock").eq_missing("in") & ~hit
+    touched = (
+        pl.col("payoff").is_not_null()
+        & ~pl.col("european")
+        & (side * (spot - pl.col("strike")) >= 0)
+    )
+    ended = (hit & pl.col("knock").eq_missing("out")) | (touched & ~waiting)
+    fates = valued.filter(~FAILED).select("row", hit=hit, ended=ended, paid="model_price")
+    rows = rows.join(fates, "row", "left", maintain_order="left")
+    # What has ended is a knock-out that every spot has hit, whose rebate is what it paid.
+    over = pl.when("ended")
+    return rows.with_columns(
+        knock=over.then(pl.lit("out")).when("hit").then(None).otherwise("knock"),
+        lower_barrier=over.then(_ABOVE_ANY_SPOT).otherwise("lower_barrier"),
+        upper_barrier=over.then(float("inf")).otherwise("upper_barrier"),
+        rebate=over.then("paid").otherwise("rebate"),
+    ).drop(fates.columns[1:])
 
 
 def _spots_on(book: Book, rows: pl.DataFrame) -> pl.Series:
@@ -158,7 +189,7 @@ def _exercised(
     paying = (side * (new["spot"] - old["strike"]) > 0) | (
         (side * (old["spot"] - old["strike"]) > 0) & (new["expiry"] > 0)
     )
-    taken = (gone & paying & ~old["european"] & ~old["future"]).fill_null(False)
+    taken = (gone & paying & ~are_exotic(old) & ~old["european"] & ~old["future"]).fill_null(False)
     expected = pl.when("share").then("position").when(taken).then(pl.col("position") * side)
     shares = pl.concat(
         [

@@ -14,6 +14,7 @@ import polars as pl
 
 from ... import engine
 from ...books.book import Book
+from ...books.contracts.exotics import exotic_terms
 from ...limits import UnsupportedError
 from ..batches.pricer import Pricer
 from .ageing import LISTS, payments, still_due, with_payments, years_between
@@ -56,7 +57,7 @@ def paired(old: pl.DataFrame, new: pl.DataFrame, book: Book) -> pl.DataFrame:
     # An option that has expired has no later vol or carry.
     over, lapsed = new["expiry"] == 0, old.select(*_COLUMNS[1], *_COLUMNS[3])
     new = new.with_columns(pl.when(over).then(x).otherwise(x.name).alias(x.name) for x in lapsed)
-    terms = "underlying", "share", "is_call", "european", "future", "strike"
+    terms = "underlying", "share", "is_call", "european", "future", "strike", *exotic_terms(old)
     market = [x for columns in _COLUMNS for x in columns]
     return old.select(*terms, status=new["status"], exercised=new["exercised"]).with_columns(
         *(with_payments(old, x).select(*LISTS).to_struct(f"lists_{k}") for k, x in lists.items()),

@@ -24,7 +24,7 @@ from ..risk.holdings import FAILED, held
 from ..splits import Confirmed
 from ..surfaces.choice import days_of, opened
 from .ageing import aged
-from .later import in_export, keyed, on_day
+from .later import in_export, keyed, on_day, with_hits
 from .report import Explained, Step, explained, lines_of
 
 _FAILURES_NAMED = 20
@@ -116,12 +116,13 @@ def _on_surfaces(source: Any, asked: Asked) -> Iterator[tuple[Step, float]]:
     book = asked.open(source, date=as_moment(days[0]))
     bare = pl.concat((x.contracts for x in book.chunks(bare=True)), how="diagonal")
     bare, pricer = keyed(bare, True), Pricer.of(book)
-    valued = (held(pricer, on_day(book, bare, day)).rows for day in days)
-    for done, (old, new) in enumerate(itertools.pairwise(valued), 1):
-        yield (
-            Step((book, book), old, new.with_columns(exercised=False), None, days[done]),
-            done / (len(days) - 1),
-        )
+    bare, old = bare.with_columns(row=pl.int_range(1, pl.len() + 1)), None
+    for done, day in enumerate(days):
+        new = held(pricer, on_day(book, bare, day)).rows
+        if old is not None:
+            step = Step((book, book), old, new.with_columns(exercised=False), None, day)
+            yield step, done / (len(days) - 1)
+        bare, old = with_hits(bare, new), with_hits(new, new)
 
 
 def _steps(old: Any, new: Any, asked: Asked) -> Iterator[tuple[Step, float]]:

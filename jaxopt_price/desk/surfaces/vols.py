@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from ...books.columns.schema import Schema
+from ...books.contracts.exotics import are_exotic
 from ...books.settings import DividendModel, Settings, flag_for
 from ...calibration.carry import forward, stacked_dividends, zero_rates
 from ...calibration.dynamics import PARAMETERS, Dynamics
@@ -18,6 +19,7 @@ from ...tables.dates import DAYS_A_YEAR
 from ...tables.messages import BookError, log, quoted
 from ...timekeeping.ex_dates import ex_dates_of, years_to_drops
 from ...timekeeping.instants import Moments, instants_of
+from ..batches.local_markets import LocalMarkets
 from .choice import SNAPSHOT, SurfaceChoice
 
 OTHER_DAY = "spot is missing, and the surface's is that of another day: pass --spot or --spots"
@@ -47,6 +49,7 @@ class SurfaceVols:
         self._choice = choice = SurfaceChoice(settings.surface)
         self.surfaces = each = choice.surfaces
         # Rows are priced under a fitted model itself, and their vols are only reported.
+        self.local_markets = LocalMarkets(each)
         self._models = [Dynamics.of(x) for x in each]
         self.dynamics = choice.common(
             "whether they are Heston's or Bates's",
@@ -102,15 +105,21 @@ class SurfaceVols:
             self._said.add(kind)
             log.warning(message(int(np.argmax(where))) if message else kind)
 
-    @staticmethod
-    def labelled(result: tuple[Any, pl.DataFrame]) -> tuple[Any, pl.DataFrame]:
+    def labelled(self, result: tuple[Any, pl.DataFrame]) -> tuple[Any, pl.DataFrame]:
         """Put the vol and the forward that were used in front of a chunk's results."""
         chunk, added = result
         priced = pl.when(added["status"] == "ok")
         used = (
             priced.then(name).fill_nan(None).alias(f"model_{name}") for name in ("vol", "forward")
         )
-        return chunk, chunk.contracts.select(used).hstack(added)
+        columns, exotic = chunk.contracts.select(used), are_exotic(chunk.contracts)
+        if "knock" in chunk.contracts:
+            model = pl.when(exotic).then(pl.lit("local vol")).otherwise(pl.lit("implied vol"))
+            columns = columns.with_columns(
+                pl.when(~exotic).then("model_vol").alias("model_vol"),
+                model_dynamics=priced.then(pl.lit(self.dynamics) if self.dynamics else model),
+            )
+        return chunk, columns.hstack(added)
 
     def spots_on(self, contracts: pl.DataFrame) -> pl.Series:
         """Return the spot that was recorded with each row's surface, if that is of its own day."""
@@ -209,6 +218,8 @@ class SurfaceVols:
             models = np.array([jax.tree.leaves(x) for x in self._models], float)
             names = PARAMETERS[self.dynamics]
             added |= {f"parameter_{name}": models[own, i] for i, name in enumerate(names)}
+        if "knock" in contracts:
+            contracts, added = self._for_exotics(contracts, own, vol, added)
         self._warn_of_differences(own, spot, expiry)
         self._warn(
             abs(rate - fitted) > 1e-6,
@@ -225,6 +236,31 @@ class SurfaceVols:
             status=pl.coalesce("status", pl.when(lacking).then(pl.lit("the surface gives no vol"))),
             **added,
         )
+
+    def _for_exotics(
+        self, contracts: pl.DataFrame, own: np.ndarray, vol: np.ndarray, added: dict[str, Any]
+    ) -> tuple[pl.DataFrame, dict[str, Any]]:
+        """Put the barriers and digitals under a local vol, unless the surface has a model."""
+        exotic = are_exotic(contracts).to_numpy()
+        if exotic.any() and "exotic" not in self._said:
+            self._said.add("exotic")
+            model = f"{self.dynamics.title()} model" if self.dynamics else "local vol"
+            log.info(f"barriers and digitals are priced under the surface's {model}")
+        if self.dynamics:
+            return contracts, added
+        status = contracts["status"].clone()
+        for number in np.unique(own[exotic & status.is_null().to_numpy()]):
+            try:
+                self.local_markets.of(number)
+            except ValueError as error:
+                rows = np.flatnonzero(exotic & (own == number) & status.is_null().to_numpy())
+                status.scatter(rows, f"the surface has no local vol: {error}")
+        # A local vol moves the smile by itself.
+        added = {k: np.where(exotic, vol if x.ndim > 1 else 0, x.T).T for k, x in added.items()}
+        centre = self._spots[own] if self._sticky == "strike" else contracts["spot"].to_numpy()
+        for name, values in (("parameter_surface", own), ("parameter_spot", centre)):
+            added[name] = pl.Series(np.where(exotic, values, np.nan)).fill_nan(None)
+        return contracts.with_columns(status=status), added
 
     def _warn_of_differences(self, own: np.ndarray, spot: np.ndarray, expiry: np.ndarray) -> None:
         spots, first, last = self._spots[own], self._first[own], self._last[own]

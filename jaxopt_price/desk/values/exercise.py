@@ -99,6 +99,8 @@ def _before_ex_date(batch: Batch, contracts: pl.DataFrame) -> tuple[np.ndarray, 
 
 def decisions(batch: Batch, contracts: pl.DataFrame, prices: np.ndarray) -> np.ndarray:
     """Return `NOW`, `BEFORE_EX_DATE` or `HOLD` for each row of a batch that is worth `prices`."""
+    if batch.is_exotic:
+        return np.full(len(prices), None, object)
     (side, strike, size), spot = _terms(batch), batch.unpadded(batch.market.spot)
     proceeds = side * (spot - strike)
     now = (
@@ -183,6 +185,7 @@ def exercise_columns(
         rows = engine.run(pricing.price_rows, option, batch.market, None, scalar=True, strict=False)
         # The two methods' errors could put the European price just above the American.
         european = np.minimum(batch.unpadded(rows), prices)
+    if not batch.is_european and not batch.is_exotic:
         critical = _critical_today(batch)
         due, gain = _before_ex_date(batch, contracts)
         before = _critical(batch, gain, due, lambda spots: True) if gain else none

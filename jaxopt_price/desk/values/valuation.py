@@ -40,7 +40,7 @@ def find_greeks(
     spot, option = batch.unpadded(batch.market.spot), batch.option
     dropped = kept * spot - cash
     later = batch.later(years).at(dropped).greeks(*_DECAYS.values())
-    if not batch.is_european:
+    if not batch.is_european and not batch.is_exotic:
         # The holder of a call exercises before the drop if that is worth more.
         payoff = spot - batch.unpadded(option.strike)
         taken = batch.unpadded(option.is_call) & (dropped < spot) & (payoff > later["price"])

@@ -28,7 +28,7 @@ from .smiles import PastSmiles
 # The number of vols to solve at, for a range of the log of the vol up to each of these widths.
 _VOLS = {0: 1, 0.1: 4, 0.25: 5, 0.5: 7, 1.2: 9, 2.4: 13, np.inf: 19}
 # An option whose standard deviation is less than this many of the rungs' reaches bends between
-# them, and is priced at every move.
+# them, and is priced at every move. So is one with a barrier or a payoff.
 _SHARP = 2
 _SOLVED = 12
 
@@ -125,7 +125,7 @@ def _changes(
     if isinstance(batch.market.vol, NormalVol):
         std /= np.maximum(abs(batch.unpadded(batch.market.spot)), 1e-12)
     sharp, kind = (
-        std < _SHARP * scenarios.rungs.reach[names],
+        (std < _SHARP * scenarios.rungs.reach[names]) | batch.is_exotic,
         np.searchsorted([*_VOLS], np.ptp(near, axis=1)),
     )
     changes, known = np.full(logs.shape, np.nan), np.isfinite(logs).all(axis=1)

@@ -53,6 +53,7 @@ def breaks_of(option: Option, nodes: Array) -> Breaks:
         return Breaks(strike, jnp.ones_like(strike), jnp.full(strike.shape, bool(option.payoff)))
     still, half = lax.stop_gradient(option), jnp.diff(nodes, axis=0) / 2
     found = _search(still, nodes[:-1], nodes[1:])
+    tree: Any
     leaves, tree = jax.tree.flatten(option.payoff.params)
     if not leaves:
         return found
@@ -77,7 +78,7 @@ def breaks_of(option: Option, nodes: Array) -> Breaks:
 
 
 def largest_of(chosen: Array, places: Array, sizes: Array) -> tuple[Array, Array]:
-    """For each row of `chosen` (row, break, contract): whether it has any, and the largest's place."""
+    """For each row of `chosen` (row, break, contract): if it has any, and the largest one."""
     best = jnp.argmax(jnp.where(chosen, sizes[None], -1), axis=1)
     return chosen.any(axis=1), jnp.take_along_axis(places, best, axis=0)
 

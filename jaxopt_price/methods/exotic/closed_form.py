@@ -58,7 +58,7 @@ def _survives(drift: Array, ends: tuple[Array, Array], low: Array, high: Array) 
 
 
 def _first_hit(drift: Array, interest: Array, level: Array, width: Array) -> Array:
-    """The present value of 1, paid if the upper `level` is hit before expiry and before the other."""
+    """The present value of 1, paid if the upper `level` is hit first, and before expiry."""
     shifts = 2 * np.arange(-_IMAGES, _IMAGES + 1, dtype=level.dtype)[:, None] * width[None]
     squares = _SQUARES.astype(level.dtype)
     lift = at_least(_LEAST_SQUARE - drift**2 - 2 * interest, 0)

@@ -202,7 +202,7 @@ def _before_event(problem: Problem, values: Values, segment: Array) -> Values:
         dropped = dropped if is_normal(market) else at_least(dropped, 0)
         inside, (before, after) = dropped, values
         if is_continuous(option):
-            lower, upper = _walls(option, (cash != 0) | (fraction != 0))
+            lower = _walls(option, (cash != 0) | (fraction != 0))[0]
             inside, carried = at_least(dropped, lower[None]), lower > -jnp.inf
             walls = (
                 jnp.where(carried, (jnp.where(carried, lower, 0) + cash) / (1 - fraction), lower),

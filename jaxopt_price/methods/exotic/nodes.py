@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -74,6 +75,26 @@ def spread_of(option: Option, market: Market, profile: Profile | None) -> Spread
     return Spread(std, below, above, -path.min(axis=0) - jnp.log(left), path.max(axis=0))
 
 
+def _has_free_jumps(option: Option) -> bool:
+    """Whether the payoff may jump where the holder can exercise at any time."""
+    return isinstance(option.exercise, American) and option.payoff is not None
+
+
+def _through(marks: Array, cells: int) -> Array:
+    """Shares from 0 to 1, even between the `marks` (mark, contract), with an even node on each.
+
+    A mark that is too near to an end or to an earlier one is passed over.
+    """
+    taken = [0 * marks[0], 0 * marks[0] + 1]
+    for mark in marks:
+        is_free = abs(jnp.stack(taken) - mark[None]).min(axis=0) > 3 / cells
+        taken.append(jnp.where(is_free, mark, 0))
+    shares = jnp.sort(jnp.stack(taken), axis=0)
+    even = np.linspace(0, 1, cells + 1, dtype=marks.dtype)
+    knots = jnp.round(shares * (cells / 2)) * (2 / cells)
+    return jax.vmap(jnp.interp, (None, 1, 1), 1)(even, knots, shares)
+
+
 def even_nodes(
     option: Option, market: Market, profile: Profile | None, spots: Array, cells: int, dates: Array
 ) -> Array:
@@ -129,9 +150,9 @@ def even_nodes(
         return total, density
 
     first, last = count(jnp.stack([low, high]))[0]
-    wanted = (
-        first[None] + np.linspace(0, 1, cells + 1, dtype=low.dtype)[:, None] * (last - first)[None]
-    )
+    marks = (count(centres[:0:-1])[0] - first[None]) / (last - first)[None]
+    used = np.array([is_continuous(option)] * 2 + [_has_free_jumps(option)])[:, None]
+    wanted = first[None] + _through(jnp.where(used, marks, 0), cells) * (last - first)[None]
 
     def narrow(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         x, step = state
@@ -145,9 +166,9 @@ def even_nodes(
 
 
 def pinned_nodes(option: Option, points: Array, breaks: Breaks) -> Nodes:
-    """Move the nearest node onto each barrier and jump. The cell that this shortens costs no order."""
+    """Move the nearest node onto each barrier and jump. An odd cell there costs no order."""
     marks = []
-    if isinstance(option.exercise, American) and option.payoff is not None:
+    if _has_free_jumps(option):
         marks.append((jnp.where(breaks.jumps, breaks.places, jnp.inf), breaks.sizes))
     if option.barrier is not None and is_continuous(option):
         marks.append((x := jnp.stack(levels(option.barrier)), jnp.full_like(x, jnp.inf)))

@@ -13,6 +13,7 @@ from ...limits import Limit, UnsupportedError, raise_first
 from ...market.dividends import has_fractions
 from ...market.futures import as_stock
 from ...market.state import Market, check_market_types, is_lognormal
+from ...models.interfaces import LocalVarianceModel, SimulatedModel, offers
 from ...numerics.layout import lay_out
 from ...numerics.pytrees import Numbers, as_leaf
 from ...runtime.batch import is_traced
@@ -24,18 +25,27 @@ def as_rows(tree: Any) -> tuple[Any, tuple[int, ...]]:
     return layout.treedef.unflatten(layout.rows(leaves)), layout.batch
 
 
-def asset_rows(market: Market, correlation: Numbers) -> tuple[Market, Array | None, bool]:
-    """The market with a row per asset, the correlation matrix, and whether assets have an axis."""
+def asset_rows(
+    market: Market, correlation: Numbers, any_model: bool = False
+) -> tuple[Market, Array | None, bool]:
+    """The market with a row per asset, the correlation matrix, and whether assets have an axis.
+
+    With `any_model`, a single asset need not be lognormal.
+    """
     if not isinstance(market, Market):
         raise TypeError(f"market must be a jaxopt_price.Market, not {market!r}")
     check_market_types(market)
     if market.vol is None:
         raise ValueError("vol is missing: only implied_vol takes a Market without it")
     if not is_lognormal(market) or market.jumps is not None:
-        raise UnsupportedError(
-            "these paths are lognormal, and cannot be simulated with local or nonlinear vol, "
-            "under Heston's model or with jumps: for one asset, use price"
-        )
+        if not any_model or correlation is not None or lay_out(market)[1].batch:
+            raise UnsupportedError(
+                "paths of several assets are lognormal, and cannot be simulated with local or "
+                "nonlinear vol, under Heston's model or with jumps: take one asset at a time"
+            )
+        kinds = SimulatedModel, LocalVarianceModel
+        if not is_lognormal(market) and not any(offers(type(market.vol), x) for x in kinds):
+            raise UnsupportedError(f"paths cannot be simulated under {type(market.vol).__name__}")
     if market.dividends is not None and np.shape(market.dividends.times)[-1:] == (0,):
         market = replace(market, dividends=None)
     if has_fractions(market.dividends):

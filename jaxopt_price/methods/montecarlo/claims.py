@@ -16,6 +16,16 @@ from .policy import Observation
 from .timeline import Timeline, advance, per_asset, stock
 
 
+def rescaled(
+    polynomials: Polynomials, variables: Sequence[Array], low: Array, high: Array
+) -> list[Array]:
+    """Map each variable's fitted range to [-1, 1], or [0, 2] for Laguerre, and clip to it."""
+    width = high - low
+    wide = width > 100 * float(jnp.finfo(width.dtype).eps) * jnp.abs(high)
+    slope, shift = jnp.where(wide, 2 / width, 0), "laguerre" not in polynomials.family
+    return [jnp.clip((x - low[i]) * slope[i], 0, 2) - int(shift) for i, x in enumerate(variables)]
+
+
 @dataclass(frozen=True)
 class Vanilla:
     """A call or put on one asset. Its control variate is the European with the same terms."""
@@ -101,17 +111,8 @@ class Vanilla:
             on_arrival=jnp.where(pays[k], control, 0), on_leaving=jnp.where(pays[k + 1], control, 0)
         )
 
-    def _rescaled(self, variables: Sequence[Array], low: Array, high: Array) -> list[Array]:
-        """Map each variable's fitted range to [-1, 1], or [0, 2] for Laguerre, and clip to it."""
-        width = high - low
-        wide = width > 100 * float(jnp.finfo(width.dtype).eps) * jnp.abs(high)
-        slope, shift = jnp.where(wide, 2 / width, 0), "laguerre" not in self.polynomials.family
-        return [
-            jnp.clip((x - low[i]) * slope[i], 0, 2) - int(shift) for i, x in enumerate(variables)
-        ]
-
     def basis(self, variables: Sequence[Array], low: Array, high: Array) -> Sequence[Array]:
-        return self.polynomials.columns(self._rescaled(variables, low, high))
+        return self.polynomials.columns(rescaled(self.polynomials, variables, low, high))
 
 
 @dataclass(frozen=True)
@@ -168,7 +169,7 @@ class MultiAsset(Vanilla):
         return [*self._leaders(spots), *spots], 1.0
 
     def basis(self, variables: Sequence[Array], low: Array, high: Array) -> Sequence[Array]:
-        scaled, count = self._rescaled(variables, low, high), len(self.weights)
+        scaled, count = rescaled(self.polynomials, variables, low, high), len(self.weights)
         # Products of two assets grow as the square of their number: 36 columns for eight.
         each = Polynomials("monomial", 2 if count <= 8 else 1).columns(scaled[-count:])
         return [*self.polynomials.columns(scaled[:-count]), *each[1:]]

@@ -10,21 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...contracts import American, Option, sign
+from ...contracts import (
+    American,
+    AssetOrNothing,
+    CashOrNothing,
+    Option,
+    Payoff,
+    is_exotic,
+    payoff,
+    sign,
+)
 from ...limits import Limit
 from ...market import Market
 from ...market.curves import VarianceCurve
-from ...models.interfaces import SimulatedModel
+from ...models.interfaces import LocalVarianceModel, SimulatedModel
 from ...numerics import safe
 from ...numerics.polynomials import Polynomials
 from ...numerics.pytrees import pytree, static
 from ...numerics.surrogate import slopes_only
 from ..base import Evaluation, Method
-from ..schedule import exercise_dates, is_exercise_date, may_exercise_now
+from ..pde.local_vol import sign_limits
+from ..schedule import exercise_dates, is_exercise_date, may_exercise_now, watch_dates
 from ..takes import Takes
 from . import estimator, noise, stepped
 from .claims import Vanilla
 from .timeline import Timeline, build_timeline, dividend_model, ex_dates, first_state
+from .walk import Walk
+from .watched import simulated
 
 
 @pytree(kw_only=True)
@@ -48,10 +60,16 @@ def _schedule(option: Option, market: Market, steps: int) -> tuple[Timeline, Arr
             # A date next to an ex-date moves onto it, since a very short step makes theta noisy.
             nearest = paid.times[jnp.argmin(jnp.abs(dates[:, None] - paid.times[None]), axis=1)]
             dates = jnp.where(jnp.abs(dates - nearest) < expiry / (2 * steps), nearest, dates)
+    if (watched := watch_dates(option)) is not None:
+        dates = jnp.append(dates, jnp.minimum(watched.parked(expiry).times, expiry))
     line = build_timeline(jnp.append(dates, expiry), expiry, market)
     distinct = (jnp.diff(line.times, prepend=0) > 0) | line.pays
     is_open = is_exercise_date(option, line.times) | isinstance(exercise, American)
     return line, distinct & is_open, may_exercise_now(option)
+
+
+def _is_watched(option: Option, market: Market) -> bool:
+    return is_exotic(option) or isinstance(market.vol, LocalVarianceModel)
 
 
 @pytree()
@@ -59,8 +77,10 @@ class LeastSquaresMC(Method):
     """Longstaff and Schwartz (2001): an exercise rule by regression, valued on fresh paths.
 
     An American option may be exercised today, on evenly spaced dates, and just before and after
-    each ex-date. A Bermudan uses its own dates. Under jumps or a `SimulatedModel` such as `Heston`,
-    there are no Greeks. `evaluate` adds `.standard_error`.
+    each ex-date. A Bermudan uses its own dates. There are no Greeks under jumps, a local vol or a
+    `SimulatedModel` such as `Heston`, nor with a barrier or a payoff. Local vols, barriers and
+    payoffs have no control variate and no upper bound either.
+    `evaluate` adds `.standard_error`.
 
     Attributes:
         key: a JAX random key, or an array of keys that broadcasts with the contracts. Contracts
@@ -103,10 +123,12 @@ class LeastSquaresMC(Method):
     inner_paths: int = static(default=128)
 
     takes: ClassVar[Takes] = Takes(
-        vols=(float, VarianceCurve, SimulatedModel),
-        jumps_on=(float, VarianceCurve, SimulatedModel),
+        vols=(float, VarianceCurve, LocalVarianceModel, SimulatedModel),
+        jumps_on=(float, VarianceCurve, LocalVarianceModel, SimulatedModel),
         rate_curves=True,
         dividends=("spot", "escrowed"),
+        barriers=("continuous", "discrete"),
+        payoffs=(CashOrNothing, AssetOrNothing, Payoff),
     )
 
     def __post_init__(self) -> None:
@@ -130,8 +152,14 @@ class LeastSquaresMC(Method):
     def check(self, option: Option, market: Market) -> None:
         super().check(option, market)
         noise.check_key(self.key)
+        if self.upper_bound and _is_watched(option, market):
+            self.refuse(
+                "give an upper bound with a local vol, a barrier or a payoff", "the default"
+            )
 
     def limits(self, option: Option, market: Market) -> Iterator[Limit]:
+        if isinstance(market.vol, LocalVarianceModel):
+            yield from sign_limits(option, market)
         if stepped.is_needed(market):
             steps = stepped.steps_a_year(market) * option.expiry
             rule = "is too long for this model: a path would need {:.0f} steps"
@@ -143,6 +171,8 @@ class LeastSquaresMC(Method):
     def solve(self, option: Option, market: Market) -> MonteCarloEvaluation:
         def one(row: tuple[LeastSquaresMC, Option, Market]) -> MonteCarloEvaluation:
             method, option, market = row
+            if _is_watched(option, market):
+                return method._watched(*stepped.without_derivatives((option, market)))
             kind: Callable[..., Vanilla] = Vanilla
             if stepped.is_needed(market):
                 option, market = stepped.without_derivatives((option, market))
@@ -153,6 +183,30 @@ class LeastSquaresMC(Method):
 
         # One contract at a time, on any device: its paths are work enough, and memory stays flat.
         return lax.map(one, (self, option, market))
+
+    def _samples(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        """The shapes of the sample that fits the exercise policy, and of the one that values it."""
+        # An error in the policy costs only its square in the price, so training can use fewer paths
+        # than pricing. The quarter and the floor are heuristic.
+        training = self.training_paths or max(self.paths // 4, 4096)
+        return noise.sample_shape(training, self.antithetic), noise.sample_shape(
+            self.paths, self.antithetic
+        )
+
+    def _watched(self, option: Option, market: Market) -> MonteCarloEvaluation:
+        rows = jax.tree.map(lambda x: x[None], market)
+        line, open_dates, open_now = _schedule(option, rows, self.steps)
+        # The bridge holds the variance still, so where it moves a step must be shorter.
+        steps = self.steps * (5 if isinstance(market.vol, SimulatedModel) else 1)
+        walk, key = Walk(line, rows, steps), noise.as_key(self.key)
+        values, today = simulated(
+            option, walk, open_dates, self._polynomials(), key, self._samples()
+        )
+        (held, error), now = noise.mean_and_error(values), payoff(option, market.spot)
+        price = jnp.where(open_now & today.started, jnp.maximum(held, now), held)
+        return MonteCarloEvaluation(
+            price=jnp.where(today.ended, today.cash, price), standard_error=error
+        )
 
     def estimate(
         self, option: Option, market: Market, lower: Array | None, kind: Callable[..., Vanilla]
@@ -180,17 +234,12 @@ class LeastSquaresMC(Method):
         start = claim.start(first_state(line, model, spot))
         still = lax.stop_gradient(start)
 
-        def sample(paths: int) -> Array:
-            return estimator.fan_out(still, noise.sample_shape(paths, self.antithetic))
-
         training_key, key, dual_key = jax.random.split(noise.as_key(self.key), 3)
-        # An error in the exercise policy costs only its square in the price, so training can use
-        # fewer paths than pricing. The quarter and the floor are heuristic.
-        training = sample(self.training_paths or max(self.paths // 4, 4096))
+        training, fresh = (estimator.fan_out(still, x) for x in self._samples())
         simulation, policy = estimator.train(
             estimator.Simulation(claim, lower), training_key, training
         )
-        net, gross = estimator.follow(simulation, policy, key, sample(self.paths))
+        net, gross = estimator.follow(simulation, policy, key, fresh)
         held, error = noise.mean_and_error(net)
         held += simulation.claim.control(None, start)
         if not isinstance(claim, stepped.Stepped):

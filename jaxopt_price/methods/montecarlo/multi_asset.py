@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...contracts import American, Bermudan, European, Option, option_limits
-from ...limits import Limit, finite, not_negative, raise_first
+from ...contracts import American, Bermudan, European, Option, is_exotic, option_limits
+from ...limits import Limit, UnsupportedError, finite, not_negative, raise_first
 from ...market.state import Market, escrow_limits, market_limits
 from ...numerics.pytrees import Numbers, as_leaf
 from ...runtime.batch import is_traced, users_code
@@ -109,6 +109,8 @@ def evaluate_multi_asset(
         raise TypeError(f"method must be a LeastSquaresMC, not {method!r}")
     if not isinstance(getattr(option, "exercise", None), American | European | Bermudan):
         raise TypeError(f"option must be an Option with a known exercise style, not {option!r}")
+    if is_exotic(option):
+        raise UnsupportedError("an option on several assets can have no barrier and no payoff")
     if jnp.asarray(option.is_call).dtype != np.bool_:
         raise ValueError(f"is_call must be True or False: got {option.is_call!r}")
     noise.check_key(method.key)

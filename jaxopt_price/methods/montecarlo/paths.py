@@ -1,4 +1,4 @@
-"""Brownian and geometric Brownian paths."""
+"""Paths of Brownian motion, and of stocks."""
 
 import functools
 from collections.abc import Iterator
@@ -12,9 +12,15 @@ from ...limits import Limit, not_negative
 from ...market.state import Market, escrow_limits, market_limits
 from ...numerics import safe
 from ...numerics.pytrees import Numbers, as_leaf
-from . import noise
+from ...runtime.batch import users_code
+from ...runtime.programs import program
+from . import noise, stepped
 from .assets import as_correlation, asset_rows, correlation_limits, validity_factor
 from .timeline import advance, build_timeline, dividend_model, first_state, stock
+from .walk import Walk
+
+# Paths that are not lognormal take at least this many steps.
+_LEAST_STEPS = 50
 
 
 def _checked(key: Any, times: Numbers, paths: int) -> tuple[Array, Array]:
@@ -106,6 +112,21 @@ def _geometric(
     return _by_path(history[jnp.searchsorted(line.times, times, side="right") - 1], paths)
 
 
+def _walked(
+    paths: int, antithetic: bool, fingerprint: Any, words: Array, market: Market, times: Array
+) -> Array:
+    line, key = build_timeline(times, times[-1], market), noise.as_key(words)
+    walk = Walk(line, stepped.without_derivatives(market), _LEAST_STEPS)
+
+    def step(state: Any, k: Array) -> tuple[Any, Array]:
+        state = walk.advance(key, k, state, None, lambda *_: None)[0]
+        return state, state[0][None] + walk.owed(k)
+
+    start = walk.start(noise.sample_shape(paths, antithetic))
+    history = lax.scan(step, start, jnp.arange(len(line.times), dtype=jnp.int32))[1]
+    return _by_path(history[jnp.searchsorted(line.times, times, side="right") - 1], paths)
+
+
 def gbm_paths(
     key: Any,
     market: Market,
@@ -115,7 +136,10 @@ def gbm_paths(
     correlation: Numbers = None,
     antithetic: bool = False,
 ) -> Array:
-    """Simulate risk-neutral lognormal stock prices, with no discretisation error.
+    """Simulate risk-neutral stock prices.
+
+    Lognormal paths have no discretisation error. One asset may also have jumps, a local vol or a
+    `SimulatedModel` such as `Heston`. Its paths then take small steps, and have no derivatives.
 
     Args:
         key: one JAX random key.
@@ -134,7 +158,7 @@ def gbm_paths(
 
     Raises:
         ValueError: for a bad value or shape. Under `jit` or `vmap`, a bad value gives NaN instead.
-        UnsupportedError: for a vol model, jumps or proportional dividends.
+        UnsupportedError: for proportional dividends, or a model that cannot be simulated.
         TypeError: if `key` is not a random key.
 
     >>> import jaxopt_price as jp
@@ -144,7 +168,7 @@ def gbm_paths(
     (100000, 2, 2) 105
     """
     words, times = _checked(key, times, paths)
-    market, matrix, several = asset_rows(market, correlation)
+    market, matrix, several = asset_rows(market, correlation, any_model=True)
     times = times.astype(market.spot.dtype)
     limits = [
         *_time_limits(times),
@@ -152,6 +176,14 @@ def gbm_paths(
         *escrow_limits(market, jnp.broadcast_to(times[-1], market.spot.shape)),
         *correlation_limits(matrix),
     ]
+    if stepped.is_needed(market):
+        steps = stepped.steps_a_year(market) * times[-1:]
+        rule = "go too far for this model: a path would need {:.0f} steps"
+        limits.append(Limit("times", times[-1:], steps > stepped.MAX_STEPS, rule, steps))
     validity = validity_factor(limits, (market, times, matrix), times.dtype)
+    if stepped.is_needed(market):
+        args = words, market, times
+        mark = users_code(functools.partial(_walked, paths, antithetic, None), args, lambda: args)
+        return validity * program(_walked, paths, antithetic, mark)(*args)[..., 0]
     spots = validity * _geometric(words, market, times, matrix, paths, antithetic)
     return spots if several else spots[..., 0]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ...limits import UnsupportedError
 from ...market import Market
-from ...models.interfaces import Jumps, SimulatedModel
+from ...models.interfaces import Jumps, LocalVarianceModel, SimulatedModel
 from ..analytic.black_scholes import black
 from .claims import Vanilla
 from .noise import normals
@@ -20,19 +20,22 @@ from .policy import Observation
 MAX_STEPS = 20_000
 # A step expects at most half a jump, so more than this many come once in 1e14 steps.
 _MAX_JUMPS = 12
+# Euler's step under a local vol is of first order.
+_LOCAL_STEPS_A_YEAR = 250.0
 
 
 def is_needed(market: Market) -> bool:
     """Whether paths need small steps. If not, one exact lognormal step joins each pair of dates."""
-    return isinstance(market.vol, SimulatedModel) or market.jumps is not None
+    return isinstance(market.vol, SimulatedModel | LocalVarianceModel) or market.jumps is not None
 
 
 def steps_a_year(market: Market) -> Any:
     own = market.vol.steps_a_year() if isinstance(market.vol, SimulatedModel) else 0.0
+    own = _LOCAL_STEPS_A_YEAR if isinstance(market.vol, LocalVarianceModel) else own
     return own if market.jumps is None else jnp.maximum(own, 2 * market.jumps.intensity)
 
 
-def _jumped(jumps: Jumps, key: Array, years: Array, like: Array) -> Array:
+def jumped(jumps: Jumps, key: Array, years: Array, like: Array) -> Array:
     """The factor by which a step's jumps move each stock against its forward."""
     expected = jumps.intensity * years
     # The count is Poisson: what is left of a uniform draw after the chances of 0, 1, 2... jumps.
@@ -63,8 +66,8 @@ def without_derivatives(inputs: Any) -> Any:
 @without_derivatives.defjvp
 def _refuse_derivatives(primals: Any, tangents: Any) -> Any:
     raise UnsupportedError(
-        "LeastSquaresMC cannot give derivatives under a random variance or jumps: use HestonADI "
-        "for Heston's model, and FiniteDifference for jumps on any other vol"
+        "LeastSquaresMC cannot give derivatives under a random variance or jumps, a local vol, a "
+        "barrier or a payoff: use HestonADI for Heston's model, and otherwise FiniteDifference"
     )
 
 
@@ -122,7 +125,7 @@ class Stepped(Vanilla):
                 later, shock = v, jnp.zeros_like(v)
                 growth = jnp.exp(jnp.sqrt(variance / count) * draws[0] - variance / count / 2)
             if market.jumps is not None:
-                growth *= _jumped(market.jumps, jump_key, span / count, risky)
+                growth *= jumped(market.jumps, jump_key, span / count, risky)
             lead = span * (1 - i.astype(v.dtype) / count)
             moves = risky * (growth - 1), shock
             hedge = jax.jvp(lambda x, y: self._black(k, x, y, lead), (risky, v), moves)[1]

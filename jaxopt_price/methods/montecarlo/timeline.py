@@ -7,7 +7,7 @@ from jax import Array
 
 from ...market import VolCurve
 from ...market.curves import accrued, variance
-from ...market.state import Market, carry
+from ...market.state import Market, carry, is_lognormal
 from ...numerics import safe
 from .. import schedule
 
@@ -58,7 +58,10 @@ def build_timeline(dates: Array, horizon: Array, market: Market) -> Timeline:
     times, drop = events.times, events.amounts.T
 
     each = jnp.broadcast_to(times[:, None], drop.shape)
-    carried, total = carry(market, each), variance(market.vol, each)
+    carried, total = (
+        carry(market, each),
+        variance(market.vol if is_lognormal(market) else 0.0, each),
+    )
     moves = (jnp.diff(times, prepend=0) > 0)[:, None]
     step = jnp.where(moves, safe.at_least(jnp.diff(total, axis=0, prepend=0), 0), 0)
     growth = jnp.exp(carried)
