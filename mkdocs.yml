@@ -85,6 +85,7 @@ nav:
       - vol-models.md
       - heston.md
       - jumps.md
+      - barriers.md
       - trees.md
       - approximations.md
       - monte-carlo.md

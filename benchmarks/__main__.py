@@ -25,6 +25,7 @@ SECTIONS = (
     "montecarlo",
     "heston",
     "jumps",
+    "barriers",
     "limit",
     "memory",
     "files",

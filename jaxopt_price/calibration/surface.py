@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..contracts import Option
+from ..contracts import Option, is_exotic
 from ..limits import Limit, not_negative, positive, raise_first
 from ..market import CashDividends, Market
 from ..models.heston import Heston
@@ -303,11 +303,14 @@ class VolSurface:
 
         Returns:
             A `Market` with each contract's own rate, yield and vol, so it suits only these
-            contracts. For a Heston or Bates surface it holds that model in place of the vols.
+            contracts. For a Heston or Bates surface it holds that model in place of the vols. For
+            any other, options with a barrier or a payoff get `local_market()`.
 
         Raises:
             ValueError: If a vol must be looked up for a strike or expiry that `vol` refuses.
         """
+        if is_exotic(option) and not Dynamics.of(self):
+            return self.local_market()
         vol = self.smiles if Dynamics.of(self) else self.vol(option.strike, option.expiry)
         market = Market(
             spot=self.spot,

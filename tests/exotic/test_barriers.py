@@ -207,7 +207,7 @@ def test_nothing_ignores_a_barrier_or_a_payoff():
     for terms in ({"barrier": jp.KnockOut(90.0)}, {"payoff": jp.CashOrNothing()}):
         option = european(**terms)
         for method in (Mine(), *(x for x in others if type(x) not in taking)):
-            with pytest.raises(jp.UnsupportedError, match="cannot price (a barrier|the payoff)"):
+            with pytest.raises(jp.UnsupportedError, match=r"cannot price (a barrier|the payoff)"):
                 jp.price(option, MARKET, method)
         american, simulation = (
             replace(option, exercise=jp.American()),
