@@ -85,7 +85,7 @@ CASES = {
     ),
     "monte-carlo": Case(
         jp.LeastSquaresMC(np.zeros(2, np.uint32), 8192, 16),
-        STYLES | DIVIDENDS | CURVES | {"heston", "jumps"},
+        STYLES | DIVIDENDS | CURVES | {"heston", "jumps", "local vol", "dupire vol"},
         2e-3,
         LONG,
     ),

@@ -240,7 +240,7 @@ def test_the_reference_has_every_status():
     listed = quoted_in(REFERENCE / "statuses.md")
     statuses = {*statuses_in_the_source(), *(x.message for x in jp.ImpliedVolStatus)}
     assert {"crossed quote", "row has more cells than the header"} <= statuses
-    # One of these is internal, and the other is advice.
-    statuses -= {"has a vol", "likely to be assigned"}
+    # One of these is internal, one is advice, and the others name models.
+    statuses -= {"has a vol", "likely to be assigned", "implied vol", "local vol"}
     assert {x.split(":")[0] for x in statuses} - listed == set()
     assert {x.name for x in jp.ImpliedVolStatus} <= listed

@@ -243,3 +243,17 @@ def test_calibration():
     option = european(strike=[90.0, 100.0, 110.0], barrier=jp.KnockOut(80.0))
     fit = jp.calibrate(lambda vol: replace(MARKET, vol=vol), 0.15, jp.price(option, MARKET), option)
     assert fit.params == pytest.approx(0.25, abs=1e-6)
+
+
+@slow
+def test_a_traced_book_lowers_for_cuda_in_float32():
+    def price(lower, market):
+        put = jp.Option(strike=100.0, expiry=1.0, is_call=False, barrier=jp.KnockIn(lower))
+        return jp.price(put, market)
+
+    with jax.enable_x64(False):
+        slopes = jax.jit(jax.vmap(jax.value_and_grad(price, (0, 1)), (0, None)))
+        text = jax.export.export(slopes, platforms=["cuda"])(
+            np.float32([80, 90]), MARKET
+        ).mlir_module()
+    assert not any(x in text for x in ("callback", "xla_cpu", "lapack", "f64"))

@@ -116,15 +116,15 @@ def test_explain_tells_a_barrier_from_its_plain_twin():
 
 @slow
 def test_on_a_surface():
-    surface = jp.fit_chain(CHAIN, rate=0.04).surface
-    terms = {"expiry": 0.25, "type": "put", "exercise": "american"}
+    surface = jp.fit_chain(CHAIN, rate=0.04, exercise="european").surface
+    terms = {"expiry": 0.25, "type": "put"}
     far, near = ({"barrier_type": "up-and-out", "barrier": x} for x in (1000.0, 105.0))
     rows = book({}, far, near, **terms).drop("spot")
     found = jp.price_book(rows, surface=surface, add="inputs")
     assert found["model_dynamics"].to_list() == ["implied vol", "local vol", "local vol"]
     assert found["model_vol"].null_count() == 2
     assert found["model_price"][1] == pytest.approx(found["model_price"][0], abs=0.02)
-    option = jp.Option(strike=100.0, expiry=0.25, is_call=False, barrier=jp.KnockOut(upper=105.0))
+    option = european(expiry=0.25, is_call=False, barrier=jp.KnockOut(upper=105.0))
     assert found["model_price"][2] == pytest.approx(
         float(jp.price(option, surface.market(option))), abs=1e-4
     )

@@ -168,9 +168,9 @@ def test_monte_carlo_simulates_the_jumps(model):
     assert (abs(found.price + 0.02 - np.array(truth)) < 0.03 + 3 * found.standard_error).all()
 
 
-def test_lognormal_paths_refuse_jumps():
+def test_paths_of_several_assets_refuse_jumps():
     with pytest.raises(jp.UnsupportedError, match="jumps"):
-        jp.gbm_paths(jax.random.key(0), KOU, [1.0], 8)
+        jp.gbm_paths(jax.random.key(0), KOU, [1.0], 8, correlation=0.5)
 
 
 def test_jumps_given_as_the_vol_are_refused_even_where_the_vol_is_not_used():

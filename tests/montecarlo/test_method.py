@@ -150,7 +150,7 @@ def test_refusals():
     option, market = contracts(PUT)
     local = replace(market, vol=jp.LocalVol(lambda _, spot, time: 0.2))
     with pytest.raises(jp.UnsupportedError, match="FiniteDifference"):
-        jp.price(option, local, jp.LeastSquaresMC(KEY))
+        jp.greeks(option, local, jp.LeastSquaresMC(KEY))
     with pytest.raises(TypeError, match="random key"):
         jp.price(option, market, jp.LeastSquaresMC(42))
     for settings in ({"paths": 1}, {"steps": 0}, {"basis": "fourier"}, {"degree": -1}):
