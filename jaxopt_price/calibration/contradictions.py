@@ -60,6 +60,9 @@ def contradicted(
 
     near, every = abs(strike - 1) < _NEAR, np.ones(len(line), bool)
     orderly = (np.bincount(line, near, count) >= _FEWEST) & (share(hit, near) <= _DISORDER)
+    # A chain lists a contract once or twice. A list of cases repeats it, at any vol.
+    repeats = np.bincount(2 * contract + is_call)[2 * contract + is_call] > 2
+    orderly &= share(repeats, near) < 0.5
     stale = share(gross, every)
     found = hit & (orderly | (stale > 0))[line]
     # The other option on a stale strike is stale too, and so is a whole expiry of such strikes.

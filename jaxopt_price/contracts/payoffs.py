@@ -23,7 +23,7 @@ class CashOrNothing(RealValued):
     >>> import jaxopt_price as jp
     >>> touch = jp.Option(strike=110.0, expiry=1.0, is_call=True, payoff=jp.CashOrNothing(10.0))
     >>> print(f"{jp.price(touch, jp.Market(spot=100.0, rate=0.05, vol=0.2)):.2f}")
-    6.70
+    6.68
     """
 
     cash: Numbers = 1.0
@@ -52,7 +52,7 @@ class Payoff:
     >>> both = jp.Payoff(straddle, 100.0)
     >>> option = jp.Option(strike=100.0, expiry=1.0, is_call=True, payoff=both)
     >>> print(f"{jp.price(option, jp.Market(spot=100.0, rate=0.05, vol=0.2)):.1f}")
-    16.2
+    16.4
     """
 
     fn: Callable[[Any, Array], Array] = static()

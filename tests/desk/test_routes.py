@@ -54,6 +54,7 @@ def test_a_large_book_gives_the_vols_and_greeks_of_a_small_one():
     large = jp.implied_vol_book(pl.concat([book] * (LARGE_BOOK // len(book) + 1)), **market)
     large, clear = large.tail(len(book)), (small["model_vega"] > 1).fill_null(False)
     assert clear.sum() > len(book) / 2
+    assert not small["status"].str.starts_with("contradicts").any()
     assert (large.filter(clear)["status"] == "ok").all()
     assert (large["status"] != small["status"]).mean() < 0.02
     small, large = small.filter(clear), large.filter(clear)
