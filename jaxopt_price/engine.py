@@ -60,7 +60,7 @@ def prepare(option: Option, market: Market, method: Method | None) -> tuple[Meth
     else:
         raise TypeError(f"method must be a value such as IntegralEquation(), not {method!r}")
     if is_exotic(option) and (other := stand_in(type(method))):
-        method = other.standing_for(method, market)
+        method = other.standing_for(method)
         method.check(option, market)
     if is_normal(market) and has_fractions(market.dividends):
         method.refuse("price proportional dividends under NormalVol", "cash amounts or a yield")

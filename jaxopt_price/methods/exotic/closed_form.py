@@ -98,7 +98,7 @@ class Images(Method):
     )
 
     @classmethod
-    def standing_for(cls, method: Method, market: Market) -> Method:
+    def standing_for(cls, method: Method) -> Method:
         return cls()
 
     def solve(self, option: Option, market: Market) -> Evaluation:

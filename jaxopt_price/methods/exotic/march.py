@@ -50,13 +50,15 @@ def _each(x: Array, like: Array) -> Array:
     return jnp.broadcast_to(x, like.shape)
 
 
+def _is_touched(option: Option, spots: Array) -> Array:
+    return _each(sign(option), spots) * (spots - _each(option.strike, spots)) >= 0
+
+
 def exercised(option: Option, held: Array, spots: Array, discount: Array) -> Array:
     """The value to a holder who may exercise now. A one-touch pays without being asked."""
     paid = _each(discount, spots) * payoff(option, spots)
     if is_one_touch(option):
-        return jnp.where(
-            _each(sign(option), spots) * (spots - _each(option.strike, spots)) >= 0, paid, held
-        )
+        return jnp.where(_is_touched(option, spots), paid, held)
     return at_least(held, paid)
 
 
@@ -101,9 +103,7 @@ def _advance(problem: Problem, operator: Operator, discounts: Array, values: Val
     paid = discounts * payoff(option, points)[None]
     rule = Rule(nowhere, paid, None, jnp.zeros_like(points))
     if is_one_touch(option):
-        rule = rule._replace(
-            fixed=_each(sign(option), points) * (points - _each(option.strike, points)) >= 0
-        )
+        rule = rule._replace(fixed=_is_touched(option, points))
     elif isinstance(option.exercise, American):
         rule = rule._replace(floor=paid)
     if after is not None:

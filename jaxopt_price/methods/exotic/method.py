@@ -59,7 +59,7 @@ class ExoticGrid(Method):
     _reverse: ClassVar[bool] = True
 
     @classmethod
-    def standing_for(cls, method: Any, market: Market) -> Method:
+    def standing_for(cls, method: Any) -> Method:
         usual = FiniteDifference(space_steps=method.space_steps, time_steps=method.time_steps)
         for name in (x.name for x in fields(usual)):
             mine, default = getattr(method, name), getattr(usual, name)
@@ -178,7 +178,7 @@ class ExoticADI(ExoticGrid):
     takes: ClassVar[Takes] = replace(ExoticGrid.takes, vols=(Heston,), jumps_on=(Heston,))
 
     @classmethod
-    def standing_for(cls, method: Any, market: Market) -> Method:
+    def standing_for(cls, method: Any) -> Method:
         # These differences are of second order, and those for plain options of fourth.
         cells = 2 * (method.space_steps or 80)
         return cls(cells, method.time_steps, method.variance_nodes)

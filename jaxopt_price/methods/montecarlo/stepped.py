@@ -35,6 +35,13 @@ def steps_a_year(market: Market) -> Any:
     return own if market.jumps is None else jnp.maximum(own, 2 * market.jumps.intensity)
 
 
+def step_count(market: Market, span: Array, life: Array, steps: int) -> Array:
+    """The steps across a `span` of years, if a whole `life` has at least so many `steps`."""
+    # The margin of 1e-3 keeps rounding error from adding a step.
+    count = jnp.ceil(span * jnp.maximum(steps / life, steps_a_year(market)) - 1e-3)
+    return jnp.where((span > 0) & (count <= MAX_STEPS + steps), jnp.maximum(count, 1), 0)
+
+
 def jumped(jumps: Jumps, key: Array, years: Array, like: Array) -> Array:
     """The factor by which a step's jumps move each stock against its forward."""
     expected = jumps.intensity * years
@@ -108,11 +115,7 @@ class Stepped(Vanilla):
     def advance(self, key: Array, k: Array, state: Array, lower: Array | None) -> Array:
         line, market, key = self.line, self.market, jax.random.fold_in(key, k)
         span, variance = jnp.diff(line.times, prepend=0)[k], line.step_std[k, 0] ** 2
-        # The margin of 1e-3 keeps rounding error from adding a step.
-        count = jnp.ceil(
-            span * jnp.maximum(self.steps / line.times[-1], steps_a_year(market)) - 1e-3
-        )
-        count = jnp.where((span > 0) & (count <= MAX_STEPS + self.steps), jnp.maximum(count, 1), 0)
+        count = step_count(market, span, line.times[-1], self.steps)
 
         def substep(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             risky, v, gain = carry

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ...market import Market
 from ...models.interfaces import LocalVarianceModel, SimulatedModel
 from .noise import normals
-from .stepped import MAX_STEPS, jumped, steps_a_year
+from .stepped import jumped, step_count
 from .timeline import Timeline, dividend_model, first_state
 
 
@@ -48,9 +48,7 @@ class Walk(NamedTuple):
         line, market, key = self.line, self.market, jax.random.fold_in(key, k)
         own = jax.tree.map(lambda x: x[0], market)
         span = jnp.diff(line.times, prepend=0)[k]
-        # The margin of 1e-3 keeps rounding error from adding a step.
-        count = jnp.ceil(span * jnp.maximum(self.steps / line.times[-1], steps_a_year(own)) - 1e-3)
-        count = jnp.where((span > 0) & (count <= MAX_STEPS + self.steps), jnp.maximum(count, 1), 0)
+        count = step_count(own, span, line.times[-1], self.steps)
         dt, carry = span / count, (line.drift[k, 0] + line.step_std[k, 0] ** 2 / 2) / count
         rate = jnp.diff(jnp.log(line.discount), prepend=0)[k] / count
 
